@@ -1,0 +1,88 @@
+"""Array helpers that every numerical folder shares."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.errors import InputError, NotDifferentiableError
+
+# Host planning works on NumPy arrays, compiled code on JAX arrays, and much code on either.
+Array: TypeAlias = Any
+Tree = TypeVar("Tree")
+
+# Stated on every product, or CUDA cards would multiply float32 in TF32.
+einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right. The barrier keeps XLA from folding transposes in, which halves its speed."""
+    left, right = jax.lax.optimization_barrier((left, right))
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced by jit, grad or vmap."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """jax.numpy under a trace, else NumPy, which has no compile time."""
+    return jnp if is_traced(trees) else np
+
+
+def as_float(values: Any) -> Array:
+    """A float64 array, on the host unless it is traced."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError("jaxmag needs float64, but jax_enable_x64 has been switched off.")
+    return namespace(values).asarray(values, dtype=np.float64)
+
+
+def require_concrete(what: str, remedy: str, *trees: Any) -> None:
+    """Refuse traced values where a silent zero derivative would be the alternative."""
+    if is_traced(trees):
+        raise NotDifferentiableError(f"{what} is planned on the host and cannot be traced. {remedy}")
+
+
+def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
+    """Move every array to the default device, with its float64 arrays as `dtype`."""
+
+    def move(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | jax.Array):
+            return leaf
+        return jnp.asarray(leaf, dtype=dtype if leaf.dtype == np.float64 else None)
+
+    return jax.tree.map(move, tree)
+
+
+def split_blocks(array: Array, size: int, *, pad: str = "edge") -> Array:
+    """Reshape the first axis to (blocks, size). The end is padded with copies or with zeros."""
+    padding = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, padding, mode=pad).reshape(-1, size, *array.shape[1:])
+
+
+def map_blocks(function: Callable[..., Array], size: int, *arrays: Array) -> Array:
+    """Apply `function` to blocks of rows, so that memory is bounded in gradients too."""
+    count = len(arrays[0])
+    size = max(1, min(size, count))
+    blocks = tuple(split_blocks(array, size) for array in arrays)
+    result = jax.lax.map(jax.checkpoint(lambda block: function(*block)), blocks)
+    return result.reshape(-1, *result.shape[2:])[:count]
+
+
+def sum_blocks(function: Callable[..., Array], size: int, values: Array, *arrays: Array) -> Array:
+    """Sum `function`, which is linear in `values`, over blocks of rows."""
+    size = max(1, min(size, len(values)))
+    blocks = (split_blocks(values, size, pad="constant"), *(split_blocks(a, size) for a in arrays))
+    term = jax.checkpoint(function)
+    shape = jax.eval_shape(function, *(block[0] for block in blocks))
+    start = jnp.zeros(shape.shape, shape.dtype)
+    return jax.lax.scan(lambda total, block: (total + term(*block), None), start, blocks)[0]
+
+
+def transpose(function: Callable[[Array], Array], shape: tuple[int, ...], values: Array) -> Array:
+    """Apply the adjoint of a linear function whose argument has this shape."""
+    return jax.linear_transpose(function, jax.ShapeDtypeStruct(shape, values.dtype))(values)[0]

@@ -1,0 +1,1 @@
+"""Parameters to field vectors: monopoles, harmonics, tesseroids and cap harmonics."""

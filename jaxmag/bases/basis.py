@@ -1,0 +1,50 @@
+"""What every basis offers: a linear map from its parameters to field vectors."""
+
+from typing import Literal
+
+import equinox as eqx
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import Body
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.solvers.operators import LinearOperator
+
+MatrixFree = Literal["fast", "direct"]
+
+
+class Basis(eqx.Module):
+    """A set of functions whose weighted sum is a magnetic field."""
+
+    body: eqx.AbstractVar[Body]
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        raise NotImplementedError
+
+    def design(self, points: Positions, along: Array) -> Array:
+        """The field along the local vectors `along` for each parameter, as [point, parameter]."""
+        raise NotImplementedError
+
+    def operator(
+        self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
+    ) -> LinearOperator:
+        """From parameters to [point, (r, theta, phi)], or with `radial` to [point, (r,)]."""
+        raise NotImplementedError
+
+    def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
+        """The way that takes less time over this many products, planning included."""
+        return "direct"
+
+    def check_points(self, points: Positions) -> None:
+        """Refuse points at which the basis does not describe the field."""
+
+    def constraint(self) -> Array | None:
+        """The vector c, if physical parameters x obey c'x = 0."""
+        return None
+
+    def to_gauss(self, parameters: Array, degree: int | None) -> GaussCoefficients:
+        """The Gauss coefficients of the field, by default to the degree that the basis resolves."""
+        raise InputError("A regional model has no Gauss coefficients, so it takes no degree band.")

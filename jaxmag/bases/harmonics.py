@@ -1,0 +1,87 @@
+"""Gauss coefficients as a basis."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.bases.basis import Basis, MatrixFree
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import WGS84, Body
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.fast_field import FastField
+from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, unpack, vector_order
+from jaxmag.harmonics.synthesis import design_rows, field_at_points
+from jaxmag.solvers.operators import Chain, LinearOperator
+
+
+class Harmonics(Basis):
+    """The degrees `lowest` to `highest`. The parameters are in the order of .shc files."""
+
+    lowest: int = eqx.field(static=True)
+    highest: int = eqx.field(static=True)
+    body: Body = eqx.field(static=True, default=WGS84, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_degree(self.highest)
+        if not 1 <= self.lowest <= self.highest:
+            raise InputError(f"The degree band {self.lowest}:{self.highest} must rise from 1 or more.")
+
+    @property
+    def size(self) -> int:
+        return (self.highest + 1) ** 2 - self.lowest**2
+
+    def design(self, points: Positions, along: Array) -> Array:
+        kind, n, m = vector_order(self.lowest, self.highest)
+        return design_rows(points, along, self.body.reference_radius_km, self.highest)[n, kind, m].T
+
+    def operator(
+        self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
+    ) -> LinearOperator:
+        radius_km, band = self.body.reference_radius_km, Band(self.lowest, self.highest)
+        if method == "direct":
+            return Chain(band, _DirectField(points, radius_km, self.highest, 1 if radial else 3))
+        # Every degree is asked to be equally accurate at the lowest point.
+        n = np.arange(self.highest + 1)
+        amplitude = (n >= self.lowest) * (points.radius_km.min() / radius_km) ** n
+        field = FastField(
+            points, reference_radius_km=radius_km, amplitude=amplitude, tolerance=tolerance, radial=radial
+        )
+        return Chain(band, field)
+
+    def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
+        return "fast" if uses * 6e-9 * points.size * self.highest**2 > 5 else "direct"
+
+    def to_gauss(self, parameters: Array, degree: int | None) -> GaussCoefficients:
+        coefficients = unpack(parameters, self.lowest, self.highest)
+        model = GaussCoefficients(coefficients, reference_radius_km=self.body.reference_radius_km)
+        return model.to_gauss(degree)
+
+
+class Band(eqx.Module):
+    """From a band's coefficients in .shc order to [g or h, n, m]."""
+
+    lowest: int = eqx.field(static=True)
+    highest: int = eqx.field(static=True)
+
+    def mv(self, vector: Array) -> Array:
+        return unpack(vector, self.lowest, self.highest)
+
+    def rmv(self, coefficients: Array) -> Array:
+        return coefficients[vector_order(self.lowest, self.highest)]
+
+
+class _DirectField(eqx.Module):
+    points: Positions
+    reference_radius_km: float = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    components: int = eqx.field(static=True)
+
+    def mv(self, coefficients: Array) -> Array:
+        field = field_at_points(coefficients, self.reference_radius_km, self.points)
+        return field[:, : self.components]
+
+    def rmv(self, field: Array) -> Array:
+        blank = jnp.zeros((2, self.degree + 1, self.degree + 1), field.dtype)
+        return jax.vjp(self.mv, blank)[1](field)[0]

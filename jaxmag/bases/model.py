@@ -1,0 +1,55 @@
+"""A basis with values for its parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmag.arrays import Array, as_float, is_traced
+from jaxmag.bases.basis import Basis
+from jaxmag.errors import InputError
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.solvers.operators import apply
+
+
+class Model(eqx.Module):
+    """A magnetic field: `parameters` in the basis `basis`."""
+
+    basis: Basis
+    parameters: Array = eqx.field(converter=as_float)
+
+    def __check_init__(self) -> None:
+        if self.parameters.shape != (self.basis.size,):
+            raise InputError(
+                f"The basis has {self.basis.size} parameters, not {self.parameters.shape}."
+            )
+
+    @property
+    def reference_radius_km(self) -> float:
+        """The radius that Gauss coefficients and altitudes refer to."""
+        return self.basis.body.reference_radius_km
+
+    def field(self, positions: Positions, *, tolerance: float = 1e-6) -> Array:
+        """(B_r, B_theta, B_phi) in nT on a new last axis.
+
+        Large sets take the basis's fast path at this relative rms `tolerance`. Small sets,
+        traced geometry and a tolerance of 0 use direct sums.
+        """
+        points = positions.flatten()
+        if points.size == 0:
+            return np.zeros((*positions.shape, 3))
+        method: Any = "direct"
+        if not is_traced(self.basis, points):
+            self.basis.check_points(points)
+            if tolerance > 0 and not is_traced(self):
+                method = self.basis.quicker_method(points, 1)
+        field = apply(self.basis.operator(points, method, tolerance), self.parameters)
+        return field.reshape(*positions.shape, 3)
+
+    def to_gauss(self, degree: int | None = None) -> GaussCoefficients:
+        """Gauss coefficients, by default to the highest degree that the basis resolves."""
+        return self.basis.to_gauss(self.parameters, degree)
+
+
+FieldModel = Model | GaussCoefficients

@@ -1,0 +1,70 @@
+"""The field of a monopole, and direct sums of it (Kother et al. 2015, eqs 2 and 10).
+
+A source of amplitude q nT at s has the potential q |s|^2 / |x - s|.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmag.arrays import Array, map_blocks, product, sum_blocks
+from jaxmag.geometry.positions import Positions
+from jaxmag.memory import block_size
+
+_LONGEST_SUM = 65_536
+
+
+def inverse_cube(point: Array, source: Array) -> Array:
+    """|x - s|^-3."""
+    squared = sum((point[axis] - source[axis]) ** 2 for axis in range(3))
+    return 1 / (squared * jnp.sqrt(squared))
+
+
+def monopole_field(point: Array, source: Array) -> Array:
+    """The Cartesian field in nT of a source of 1 nT. Both positions are Cartesian, in km."""
+    return jnp.sum(source**2) * inverse_cube(point, source) * (point - source)
+
+
+def monopole_rows(points: Array, along: Array, sources: Array) -> Array:
+    """The field along Cartesian vectors `along`, as [point, source]."""
+
+    def entry(point: Array, along: Array, source: Array) -> Array:
+        reach = sum(along[axis] * (point[axis] - source[axis]) for axis in range(3))
+        return jnp.sum(source**2) * inverse_cube(point, source) * reach
+
+    return jax.vmap(jax.vmap(entry, (None, None, 1)), (0, 0, None))(points, along, sources.T)
+
+
+def _pair_sums(targets: Array, others: Array, moments: Array) -> Array:
+    """For each target, the sum over the others of |distance|^-3 times their `moments`."""
+
+    def part(moments: Array, others: Array) -> Array:
+        columns = others.T
+        kernel = jax.vmap(jax.vmap(inverse_cube, (None, 1)), (0, None))
+        size = block_size(len(others) / 4)
+        return map_blocks(lambda block: product(kernel(block, columns), moments), size, targets)
+
+    parts = -(-len(others) // _LONGEST_SUM)
+    return sum_blocks(part, -(-len(others) // parts), moments, others)
+
+
+class DirectMonopoles(eqx.Module):
+    """Every source at every point. One product with [q, q s] gives all three components."""
+
+    sources: Array
+    points: Positions
+    components: int = eqx.field(static=True)
+
+    def mv(self, amplitudes: Array) -> Array:
+        charge = (amplitudes * jnp.sum(self.sources**2, axis=1))[:, None]
+        points = self.points.cartesian()
+        sums = _pair_sums(points, self.sources, jnp.hstack([charge, charge * self.sources]))
+        return self.points.to_local(points * sums[:, :1] - sums[:, 1:])[:, : self.components]
+
+    def rmv(self, field: Array) -> Array:
+        field = self.points.to_cartesian(jnp.pad(field, ((0, 0), (0, 3 - self.components))))
+        points = self.points.cartesian()
+        moments = jnp.hstack([jnp.sum(points * field, axis=1, keepdims=True), field])
+        sums = _pair_sums(self.sources, points, moments)
+        reach = sums[:, 0] - jnp.sum(self.sources * sums[:, 1:], axis=1)
+        return jnp.sum(self.sources**2, axis=1) * reach

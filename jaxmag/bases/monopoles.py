@@ -1,0 +1,118 @@
+"""Equivalent point sources (O'Brien and Parker 1994; Kother et al. 2015)."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmag.arrays import Array, is_traced
+from jaxmag.bases.basis import Basis, MatrixFree
+from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator
+from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import SPHERE, WGS84, Body
+from jaxmag.geometry.grids import equal_area_grid, icosahedral_grid
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
+from jaxmag.harmonics.synthesis import harmonic_moments
+from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.solvers.operators import LinearOperator, apply
+
+
+class Monopoles(Basis):
+    """Monopoles at `sources`. The parameters are their amplitudes in nT, which sum to zero."""
+
+    sources: Positions = eqx.field(converter=Positions.flatten)
+    body: Body = eqx.field(static=True, default=WGS84, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.sources.size < 2:
+            raise InputError("A monopole basis needs at least two sources.")
+
+    @classmethod
+    def equal_area(cls, count: int, *, depth_km: Any = None, body: Body = WGS84) -> "Monopoles":
+        """Leopardi's grid, as in LCS-1.
+
+        The default depth is the papers' 100 km, or more on a grid so coarse that the single
+        sources would show at the surface.
+        """
+        return cls._below(equal_area_grid(count), depth_km, body)
+
+    @classmethod
+    def icosahedral(cls, level: int, *, depth_km: Any = None, body: Body = SPHERE) -> "Monopoles":
+        """Kother et al.'s grid of 30 * 4^level + 2 sources. The depth is as for `equal_area`."""
+        return cls._below(icosahedral_grid(level), depth_km, body)
+
+    @classmethod
+    def _below(cls, grid: tuple[Array, Array], depth_km: Any, body: Body) -> "Monopoles":
+        latitude, longitude = grid
+        if depth_km is None:
+            depth_km = default_depth_km(len(latitude), body)
+        if not is_traced(depth_km) and not 0 < depth_km < 0.9 * body.reference_radius_km:
+            raise InputError(f"A depth of {depth_km} km is not inside the body.")
+        radius_km = body.surface_radius_km(latitude) - depth_km
+        return cls(Positions(latitude=latitude, longitude=longitude, radius_km=radius_km), body=body)
+
+    @property
+    def size(self) -> int:
+        return self.sources.size
+
+    def design(self, points: Positions, along: Array) -> Array:
+        return monopole_rows(points.cartesian(), points.to_cartesian(along), self.sources.cartesian())
+
+    def operator(
+        self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
+    ) -> LinearOperator:
+        if method == "fast":
+            return fast_operator(self.sources, points, tolerance, radial=radial)
+        return DirectMonopoles(self.sources.cartesian(), points, 1 if radial else 3)
+
+    def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
+        # Seconds on two CPU cores; only their ratio matters.
+        is_close = points.radius_km < 1.04 * self.sources.radius_km.max()
+        planning = 5 + 2e-6 * points.size + 8e-5 * is_close.sum()
+        fast = planning + uses * (0.04 + 5e-7 * points.size)
+        compact = points.radius_km.max() < 2 * points.radius_km.min()
+        return "fast" if compact and fast < uses * 2.7e-9 * points.size * self.size else "direct"
+
+    def check_points(self, points: Positions) -> None:
+        top = self.sources.radius_km.max()
+        if below := int(np.sum(points.radius_km <= top)):
+            raise InputError(
+                f"{below:,} of {points.size:,} points are not above the sources: the lowest has "
+                f"radius_km {points.radius_km.min():.6g}, and the sources reach {top:.6g} km. "
+                "radius_km is the distance from the centre, not the altitude."
+            )
+
+    def constraint(self) -> Array:
+        return np.ones(self.size)
+
+    def to_gauss(self, parameters: Array, degree: int | None) -> GaussCoefficients:
+        if degree is None:
+            # As many coefficients as sources, rounded down as LCS-1 does: 185 for 35,000.
+            degree = max(1, int(np.sqrt(self.size)) - 2)
+        check_degree(degree)
+        radius_km = self.body.reference_radius_km
+        if is_traced(self, parameters) or self.size * degree**2 < 8e8 or degree > 600:
+            ratio = self.sources.radius_km / radius_km
+            directions = self.sources.unit_vectors()
+            coefficients = harmonic_moments(parameters * ratio**2, directions, ratio, degree)
+        else:
+            exponent = np.arange(degree + 1) + 2.0
+            transform = ScatteredTransform(
+                self.sources,
+                reference_radius_km=radius_km,
+                exponent=exponent,
+                amplitude=(radius_km / self.sources.radius_km.max()) ** exponent,
+                tolerance=1e-10,
+            )
+            coefficients = apply(SourcesToGauss(transform, np.ones(degree + 1)), parameters)
+        return GaussCoefficients(coefficients, reference_radius_km=radius_km)
+
+
+def default_depth_km(count: float, body: Body) -> float:
+    """100 km, or 0.8 of the spacing of `count` sources over the globe if that is more."""
+    spacing = body.reference_radius_km * np.sqrt(4 * np.pi / count)
+    if body.reference_radius_km < 6000:
+        return float(min(0.8 * spacing, 0.5 * body.reference_radius_km))
+    return float(np.clip(round(0.8 * spacing, -1), 100, 0.5 * body.reference_radius_km))

@@ -1,0 +1,1 @@
+"""The command line, one command a module. Commands import JAX only when they run."""

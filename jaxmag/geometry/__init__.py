@@ -1,0 +1,1 @@
+"""Positions, frames, time, reference bodies, source grids and caps."""

@@ -1,0 +1,145 @@
+"""Points in geocentric coordinates, and their local (r, theta, phi) frames."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmag.arrays import Array, as_float, is_traced, namespace
+from jaxmag.errors import InputError
+
+# Beyond this, a radius around any rocky body can only be metres.
+LARGEST_RADIUS_KM = 1e6
+
+
+class Positions(eqx.Module):
+    """Points by geocentric latitude and longitude in degrees and radius in km.
+
+    The three are broadcast together. At a pole, the longitude picks the meridian that fixes
+    the theta and phi directions.
+    """
+
+    latitude: Array
+    longitude: Array
+    radius_km: Array
+
+    def __init__(self, *, latitude: Any, longitude: Any, radius_km: Any) -> None:
+        coordinates = [as_float(values) for values in (latitude, longitude, radius_km)]
+        shapes = [values.shape for values in coordinates]
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise InputError(f"Coordinates of shapes {shapes} do not broadcast.") from None
+        self.latitude, self.longitude, self.radius_km = (
+            namespace(values).broadcast_to(values, shape) for values in coordinates
+        )
+
+    def __check_init__(self) -> None:
+        for name, (low, high) in COORDINATE_LIMITS.items():
+            values = getattr(self, name)
+            if is_traced(values) or values.size == 0:
+                continue
+            if not low <= values.min() <= values.max() <= high:
+                index = int(np.flatnonzero(~((values >= low) & (values <= high)))[0])
+                raise InputError(f"Point {index}: {coordinate_fault(name, values.flat[index])}")
+
+    @classmethod
+    def from_cartesian(cls, xyz_km: Array) -> "Positions":
+        """From planet-fixed x, y and z on the last axis."""
+        xp = namespace(xyz_km)
+        x, y, z = (xyz_km[..., axis] for axis in range(3))
+        from_axis = xp.hypot(x, y)
+        return cls(
+            latitude=xp.degrees(xp.arctan2(z, from_axis)),
+            longitude=xp.degrees(xp.arctan2(y, x)),
+            radius_km=xp.hypot(from_axis, z),
+        )
+
+    @classmethod
+    def concatenate(cls, parts: list["Positions"]) -> "Positions":
+        """Several flat sets, one after another."""
+        xp = namespace(parts)
+        return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that the coordinates share."""
+        return tuple(self.latitude.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return int(self.latitude.size)
+
+    def __getitem__(self, index: Any) -> "Positions":
+        return jax.tree.map(lambda values: values[index], self)
+
+    def flatten(self) -> "Positions":
+        """The same points along one axis."""
+        return jax.tree.map(lambda values: values.reshape(-1), self)
+
+    def trigonometry(self) -> tuple[Array, Array, Array, Array]:
+        """sin(theta), cos(theta), sin(phi) and cos(phi), with theta the colatitude."""
+        xp = namespace(self)
+        latitude, longitude = xp.radians(self.latitude), xp.radians(self.longitude)
+        return xp.cos(latitude), xp.sin(latitude), xp.sin(longitude), xp.cos(longitude)
+
+    def unit_vectors(self) -> Array:
+        """Directions from the centre, with x, y and z on the last axis."""
+        sin_theta, cos_theta, sin_phi, cos_phi = self.trigonometry()
+        return namespace(self).stack([sin_theta * cos_phi, sin_theta * sin_phi, cos_theta], -1)
+
+    def cartesian(self) -> Array:
+        """Planet-fixed x, y and z in km on the last axis."""
+        return self.unit_vectors() * self.radius_km[..., None]
+
+    def to_local(self, cartesian: Array) -> Array:
+        """Rotate vectors at these points from (x, y, z) to (r, theta, phi)."""
+        parts = rotate_to_local(self.trigonometry(), *(cartesian[..., i] for i in range(3)))
+        return namespace(self, cartesian).stack(parts, axis=-1)
+
+    def to_cartesian(self, local: Array) -> Array:
+        """Rotate vectors at these points from (r, theta, phi) to (x, y, z)."""
+        parts = rotate_to_cartesian(self.trigonometry(), *(local[..., i] for i in range(3)))
+        return namespace(self, local).stack(parts, axis=-1)
+
+
+COORDINATE_LIMITS = {
+    "latitude": (-90.0, 90.0),
+    "longitude": (-360.0, 720.0),
+    "radius_km": (1e-9, LARGEST_RADIUS_KM),
+}
+
+
+def coordinate_fault(name: str, value: float) -> str:
+    """Say what is wrong with a coordinate that is outside COORDINATE_LIMITS."""
+    if np.isnan(value):
+        return f"{name} is missing (NaN)."
+    if name == "radius_km":
+        cause = "looks like metres, not km" if value > 0 else "must be positive"
+        return f"radius_km is {value:.10g}, which {cause}."
+    low, high = COORDINATE_LIMITS[name]
+    return f"{name} is {value:.10g}, outside {low:g} to {high:g} degrees."
+
+
+def rotate_to_local(trigonometry: Any, x: Array, y: Array, z: Array) -> list[Array]:
+    """The r, theta and phi components of a Cartesian vector."""
+    sin_theta, cos_theta, sin_phi, cos_phi = trigonometry
+    outward = x * cos_phi + y * sin_phi
+    return [
+        outward * sin_theta + z * cos_theta,
+        outward * cos_theta - z * sin_theta,
+        y * cos_phi - x * sin_phi,
+    ]
+
+
+def rotate_to_cartesian(trigonometry: Any, r: Array, theta: Array, phi: Array) -> list[Array]:
+    """The x, y and z components of a local vector."""
+    sin_theta, cos_theta, sin_phi, cos_phi = trigonometry
+    outward = r * sin_theta + theta * cos_theta
+    return [
+        outward * cos_phi - phi * sin_phi,
+        outward * sin_phi + phi * cos_phi,
+        r * cos_theta - theta * sin_theta,
+    ]

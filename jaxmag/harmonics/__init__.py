@@ -1,0 +1,1 @@
+"""Gauss coefficients, Legendre functions and the scattered-point transform."""

@@ -1,0 +1,115 @@
+"""From one tolerance to the grid, kernel and radial terms of the fast transform.
+
+Errors are rms and relative, for a field whose degree n has the rms `amplitude[n]`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+from scipy.fft import next_fast_len
+
+from jaxmag.arrays import Array, namespace
+from jaxmag.errors import InputError
+
+SMALLEST_TOLERANCE = 1e-11
+_NODES, _WEIGHTS = legendre.leggauss(64)
+
+
+def check_tolerance(tolerance: float) -> None:
+    """Refuse a tolerance that the transform cannot meet."""
+    if not SMALLEST_TOLERANCE <= tolerance <= 0.1:
+        raise InputError(f"The tolerance must be from {SMALLEST_TOLERANCE} to 0.1, not {tolerance}.")
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The exponential-of-semicircle kernel (Barnett et al. 2019) on a rows x 2 rows grid."""
+
+    rows: int
+    width: int
+    shape: float
+
+    def __call__(self, cells: Array) -> Array:
+        """The weight of a node this many cells away."""
+        xp = namespace(cells)
+        inside = 1 - (2 * cells / self.width) ** 2
+        return xp.where(inside > 0, xp.exp(self.shape * (xp.sqrt(xp.abs(inside)) - 1)), 0.0)
+
+    def response(self, wavenumber: Array) -> Array:
+        """The factor by which interpolation scales exp(i wavenumber angle)."""
+        # The substitution removes the square-root ends from the integrand.
+        cells = self.width / 2 * np.sin(np.pi / 2 * _NODES)
+        measure = self.width * np.pi / 4 * np.cos(np.pi / 2 * _NODES) * _WEIGHTS
+        return np.cos(np.multiply.outer(wavenumber * np.pi / self.rows, cells)) @ (
+            self(cells) * measure
+        )
+
+    def error(self, wavenumber: Array) -> Array:
+        """The rms error of interpolating that wave at a random place, along one axis."""
+        cells = (np.arange(16)[:, None] + 0.5) / 16 + np.arange(self.width) - self.width / 2
+        waves = np.exp(1j * np.multiply.outer(wavenumber * np.pi / self.rows, cells))
+        ratio = (waves * self(cells)).sum(axis=-1) / self.response(wavenumber)[:, None]
+        return np.sqrt(np.mean(np.abs(ratio - 1) ** 2, axis=-1))
+
+
+def choose_kernel(amplitude: Array, tolerance: float, points: int) -> Kernel:
+    """The cheapest grid and kernel for this many points that meet the tolerance."""
+    degree = len(amplitude) - 1
+    groups = np.array_split(np.arange(degree + 1), min(degree + 1, 24))
+    wavenumber = np.array([group[-1] for group in groups])
+    share = np.array([np.sum(amplitude[group] ** 2) for group in groups]) / np.sum(amplitude**2)
+
+    def error(kernel: Kernel) -> float:
+        return float(np.sqrt(2 * share @ kernel.error(wavenumber) ** 2))
+
+    def narrowest(oversampling: float) -> Kernel | None:
+        rows = 2 * next_fast_len(max(12, int(oversampling * (degree + 1) / 2) + 1), real=True)
+        for width in range(max(2, int(-np.log10(tolerance))), 17):
+            shapes = np.linspace(1.7, 2.9, 9) * width
+            best = min((Kernel(rows, width, float(shape)) for shape in shapes), key=error)
+            if error(best) <= tolerance:
+                return best
+        return None
+
+    kernels = [kernel for kernel in map(narrowest, (1.25, 1.5, 2.0, 3.0)) if kernel]
+    # A grid node costs about as much as sixty kernel weights.
+    return min(kernels, key=lambda k: 120 * k.rows**2 + points * (k.width + 2) ** 2)
+
+
+@dataclass(frozen=True)
+class RadialTerms:
+    """(r / a)^exponent[n] as a short sum of by_degree[k, n] times functions of radius."""
+
+    by_degree: Array
+    series: Array
+    log_range: tuple[float, float]
+
+    def scaled(self, log_ratio: Array) -> Array:
+        """Where log(r / a) lies on the interval -1 to 1 of the Chebyshev `series`."""
+        low, high = self.log_range
+        return (2 * log_ratio - low - high) / max(high - low, 1e-9)
+
+
+def choose_radial_terms(
+    exponent: Array, amplitude: Array, log_range: tuple[float, float], tolerance: float
+) -> RadialTerms:
+    """The fewest terms that meet the tolerance on every sphere; `amplitude` is at r = a."""
+    low, high = log_range
+    count = 16 + int(np.abs(exponent).max() * (high - low) / 2)
+    nodes = chebyshev.chebpts1(count)
+    profiles = np.exp(np.outer(exponent, (low + high + (high - low) * nodes) / 2))
+    weighted = amplitude[:, None] * profiles
+    norm = np.linalg.norm(weighted, axis=0)
+    _, singular, vectors = np.linalg.svd(weighted / norm, full_matrices=False)
+    left_out = np.sqrt(np.cumsum((singular[::-1, None] * vectors[::-1]) ** 2, axis=0))[::-1]
+    vectors = vectors[: max(1, int(np.sum(left_out.max(axis=1) > tolerance)))]
+    norm /= norm.max()
+    series = chebyshev.chebfit(nodes, (vectors * norm).T, count - 1)
+    return RadialTerms(vectors @ (profiles / norm).T, series, log_range)
+
+
+def truncation_degree(amplitude: Array, tolerance: float) -> int:
+    """The lowest degree above which the rest of the spectrum is within the tolerance."""
+    tail = np.cumsum(amplitude[::-1] ** 2)[::-1]
+    return max(1, int(np.sum(tail > tolerance**2 * tail[0])) - 1)

@@ -1,0 +1,56 @@
+"""The magnetic field of Gauss coefficients at fixed points, through the fast transform."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.arrays import Array, transpose
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.gradient import cartesian_expansions
+from jaxmag.harmonics.transform import ScatteredTransform
+
+
+class FastField(eqx.Module):
+    """From Gauss coefficients [2, n, m] to (B_r, B_theta, B_phi), or with `radial` to B_r alone.
+
+    `amplitude[n]` is the rms field that degree n is expected to have at the reference radius.
+    Only its shape matters: it tells the transform which degrees need its accuracy.
+    """
+
+    transform: ScatteredTransform
+    degree: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        points: Positions,
+        *,
+        reference_radius_km: float,
+        amplitude: Array,
+        tolerance: float,
+        radial: bool = False,
+    ) -> None:
+        self.degree = len(amplitude) - 1
+        exponent = -2.0 - np.arange(0 if radial else -1, self.degree + 1)
+        self.transform = ScatteredTransform(
+            points,
+            reference_radius_km=reference_radius_km,
+            exponent=exponent,
+            amplitude=amplitude if radial else np.append(0.0, amplitude),
+            tolerance=tolerance,
+            vector=not radial,
+        )
+
+    def mv(self, coefficients: Array) -> Array:
+        """The field as [point, component]."""
+        return self.transform.mv(self._expansions(coefficients))
+
+    def rmv(self, field: Array) -> Array:
+        """The adjoint."""
+        shape = (2, self.degree + 1, self.degree + 1)
+        return transpose(self._expansions, shape, self.transform.rmv(field))
+
+    def _expansions(self, coefficients: Array) -> Array:
+        if self.transform.channels == 3:
+            return cartesian_expansions(coefficients)
+        factor = jnp.arange(1, self.degree + 2, dtype=coefficients.dtype)
+        return (coefficients * factor[None, :, None])[None]

@@ -1,0 +1,171 @@
+"""A static internal field as Gauss coefficients."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmag.arrays import Array, as_float, is_traced, namespace
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.accuracy import truncation_degree
+from jaxmag.harmonics.fast_field import FastField
+from jaxmag.harmonics.gradient import valid_terms
+from jaxmag.harmonics.legendre import MAX_DEGREE
+from jaxmag.harmonics.oversampled import table_bytes
+from jaxmag.harmonics.synthesis import field_at_points, field_on_grid
+from jaxmag.memory import device_bytes
+
+_POINTS_PER_PLAN = 2_500_000
+
+
+class GaussCoefficients(eqx.Module):
+    """Schmidt semi-normalised coefficients in nT, indexed [g or h, degree, order]."""
+
+    coefficients: Array
+    reference_radius_km: float = eqx.field(static=True)
+
+    def __init__(self, coefficients: Any, *, reference_radius_km: float = EARTH_RADIUS_KM) -> None:
+        values = as_float(coefficients)
+        if values.ndim != 3 or values.shape[0] != 2 or values.shape[1] != values.shape[2]:
+            raise InputError(f"Coefficients need the shape (2, N + 1, N + 1), not {values.shape}.")
+        check_degree(values.shape[1] - 1)
+        if not is_traced(values) and not np.isfinite(values).all():
+            raise InputError("Gauss coefficients must be finite.")
+        if not reference_radius_km > 0:
+            raise InputError(f"The reference radius must be positive, not {reference_radius_km}.")
+        keep = valid_terms(values.shape[1] - 1)
+        keep[:, 0] = False
+        self.coefficients = namespace(values).where(keep, values, 0.0)
+        self.reference_radius_km = float(reference_radius_km)
+
+    @classmethod
+    def from_vector(
+        cls, vector: Any, *, reference_radius_km: float = EARTH_RADIUS_KM
+    ) -> "GaussCoefficients":
+        """From the order g10, g11, h11, g20, ... of .shc files and ChaosMagPy."""
+        vector = as_float(vector)
+        degree = round(np.sqrt(vector.size + 1)) - 1
+        if vector.shape != (degree * (degree + 2),):
+            raise InputError(f"A vector of shape {vector.shape} does not hold whole degrees from 1.")
+        return cls(unpack(vector, 1, degree), reference_radius_km=reference_radius_km)
+
+    @classmethod
+    def from_pyshtools(cls, model: Any) -> "GaussCoefficients":
+        """From a pyshtools SHMagCoeffs, in any normalisation."""
+        values = model.to_array(normalization="schmidt", csphase=1, errors=False)
+        scale = 1e9 if model.units == "T" else 1.0
+        return cls(values * scale, reference_radius_km=model.r0 / 1000)
+
+    def to_pyshtools(self) -> Any:
+        """As a pyshtools SHMagCoeffs."""
+        import pyshtools
+
+        return pyshtools.SHMagCoeffs.from_array(
+            np.array(self.coefficients), r0=1000 * self.reference_radius_km, units="nT"
+        )
+
+    def to_vector(self) -> Array:
+        """In the order g10, g11, h11, g20, ..."""
+        return self.coefficients[vector_order(1, self.degree)]
+
+    @property
+    def degree(self) -> int:
+        """The highest degree held."""
+        return int(self.coefficients.shape[1] - 1)
+
+    def to_gauss(self, degree: int | None = None) -> "GaussCoefficients":
+        """Cut or padded with zeros to this degree."""
+        return self if degree is None else self.band(1, degree)
+
+    def band(self, lowest: int, highest: int) -> "GaussCoefficients":
+        """Only the degrees from `lowest` to `highest`, both included."""
+        check_degree(highest)
+        if not 0 <= lowest <= highest:
+            raise InputError(f"The degree band {lowest}:{highest} is empty.")
+        growth = (0, max(0, highest - self.degree))
+        values = namespace(self).pad(self.coefficients, ((0, 0), growth, growth))
+        inside = (np.arange(highest + 1) >= lowest)[None, :, None]
+        values = namespace(self).where(inside, values[:, : highest + 1, : highest + 1], 0.0)
+        return GaussCoefficients(values, reference_radius_km=self.reference_radius_km)
+
+    def with_reference_radius(self, radius_km: float) -> "GaussCoefficients":
+        """The same field, expanded about another radius."""
+        scale = (self.reference_radius_km / radius_km) ** (np.arange(self.degree + 1) + 2)
+        values = self.coefficients * scale[None, :, None]
+        return GaussCoefficients(values, reference_radius_km=radius_km)
+
+    def __add__(self, other: "GaussCoefficients") -> "GaussCoefficients":
+        degree, radius_km = max(self.degree, other.degree), self.reference_radius_km
+        ours, theirs = self.to_gauss(degree), other.with_reference_radius(radius_km).to_gauss(degree)
+        total = ours.coefficients + theirs.coefficients
+        return GaussCoefficients(total, reference_radius_km=radius_km)
+
+    def __sub__(self, other: "GaussCoefficients") -> "GaussCoefficients":
+        return self + eqx.tree_at(lambda model: model.coefficients, other, -other.coefficients)
+
+    def field(self, positions: Positions, *, tolerance: float = 1e-9) -> Array:
+        """(B_r, B_theta, B_phi) in nT on a new last axis.
+
+        Large sets go through the fast transform, with an rms error below `tolerance` times the
+        rms field. Small sets, traced calls and a tolerance of 0 use the exact sum.
+        """
+        points = positions.flatten()
+        if points.size == 0:
+            return np.zeros((*positions.shape, 3))
+        if tolerance > 0 and not is_traced(self, points) and self._is_worth_planning(points):
+            starts = range(0, points.size, _POINTS_PER_PLAN)
+            parts = [points[start : start + _POINTS_PER_PLAN] for start in starts]
+            field = np.concatenate([self._fast_field(part, tolerance) for part in parts])
+        else:
+            field = field_at_points(self.coefficients, self.reference_radius_km, points)
+        return field.reshape(*positions.shape, 3)
+
+    def grid(self, *, latitude: Any, longitude: Any, radius_km: Any) -> Array:
+        """The field as [latitude, longitude, component]. The radius may vary with latitude."""
+        meridian = Positions(latitude=latitude, longitude=0.0, radius_km=radius_km).flatten()
+        longitude = as_float(longitude).reshape(-1)
+        return field_on_grid(self.coefficients, self.reference_radius_km, meridian, longitude)
+
+    def _is_worth_planning(self, points: Positions) -> bool:
+        spread = self.degree * np.log(points.radius_km.max() / points.radius_km.min())
+        fits = table_bytes(self.degree) < device_bytes() / 3 and spread < 100
+        exact_seconds = 6e-9 * points.size * self.degree**2
+        return bool(fits and exact_seconds > 4 + 5e-8 * self.degree**3 + 4e-6 * points.size)
+
+    def _fast_field(self, points: Positions, tolerance: float) -> Array:
+        n = np.arange(self.degree + 1)
+        amplitude = np.sqrt((n + 1) * np.sum(np.square(self.coefficients), axis=(0, 2)))
+        if not amplitude.any():
+            return np.zeros((points.size, 3))
+        lowest = amplitude * (self.reference_radius_km / points.radius_km.min()) ** n
+        size = truncation_degree(lowest, 0.3 * tolerance) + 1
+        operator = FastField(
+            points,
+            reference_radius_km=self.reference_radius_km,
+            amplitude=amplitude[:size],
+            tolerance=tolerance,
+        )
+        return eqx.filter_jit(FastField.mv)(operator, self.coefficients[:, :size, :size])
+
+
+def check_degree(degree: int) -> None:
+    """Refuse a degree that the Legendre recurrence cannot reach."""
+    if not 1 <= degree <= MAX_DEGREE:
+        raise InputError(f"The degree must be from 1 to {MAX_DEGREE:,}, not {degree:,}.")
+
+
+def vector_order(lowest: int, highest: int) -> tuple[Array, Array, Array]:
+    """Indices into [g or h, n, m] of a band's coefficients, in the order of .shc files."""
+    position = np.arange(lowest**2, (highest + 1) ** 2)
+    n = np.sqrt(position).astype(int)
+    within = position - n**2
+    return ((within > 0) & (within % 2 == 0)).astype(int), n, (within + 1) // 2
+
+
+def unpack(vector: Array, lowest: int, highest: int) -> Array:
+    """From a band's coefficients in .shc order to [g or h, n, m]."""
+    index = np.zeros((2, highest + 1, highest + 1), np.int32)
+    index[vector_order(lowest, highest)] = np.arange(1, len(vector) + 1)
+    return namespace(vector).pad(vector, (1, 0))[index]

@@ -1,0 +1,60 @@
+"""Sort points into tiles that share a patch of grid nodes, so that interpolation is a product."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmag.arrays import Array
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tiles of equally many slots. An empty slot holds the number of points, one past the last."""
+
+    point_in_slot: Array
+    corner: Array
+    patch: tuple[int, int]
+
+
+def tile_points(row: Array, column: Array, width: int, shape: tuple[int, int], depth: int) -> Tiling:
+    """Tile points whose kernels start at these nodes of a grid with `depth` numbers a node."""
+    span, slots = _choose_tile(row, column, width, shape, depth)
+    stride = shape[1] + span[1]
+    key = (row // span[0]) * np.int32(stride) + column
+    order = np.argsort(key).astype(np.int32)
+    key = key[order]
+
+    # Every strip of rows is cut greedily from west to east, all strips in step.
+    edges = np.searchsorted(key, np.arange(shape[0] // span[0] + 2, dtype=key.dtype) * stride)
+    start, stop = edges[:-1], edges[1:]
+    cuts = []
+    while np.any(unfinished := start < stop):
+        start, stop = start[unfinished], stop[unfinished]
+        cuts.append(start)
+        start = np.minimum(start + slots, np.searchsorted(key, key[start] + span[1]))
+    first = np.sort(np.concatenate(cuts))
+
+    index = first[:, None].astype(np.int32) + np.arange(slots, dtype=np.int32)
+    index[index >= np.append(first[1:], len(key))[:, None]] = len(key)
+    patch = (span[0] + width - 1, span[1] + width - 1)
+    top = np.minimum(key[first] // stride * span[0], shape[0] - patch[0])
+    corner = np.stack([top, key[first] % stride], axis=-1).astype(np.int32)
+    return Tiling(np.append(order, np.int32(len(key)))[index], corner, patch)
+
+
+def _choose_tile(
+    row: Array, column: Array, width: int, shape: tuple[int, int], depth: int
+) -> tuple[tuple[int, int], int]:
+    """The span in cells and the slots that cost least at the points' typical density."""
+    counts = np.bincount((row // 8) * (shape[1] // 8 + 1) + column // 8)
+    density = counts[counts > 0].mean() / 64
+
+    def cost(choice: tuple[tuple[int, int], int]) -> float:
+        (rows, columns), slots = choice
+        expected = 1 + density * rows * (columns - 0.5)
+        filled = (expected**-4 + slots**-4.0) ** -0.25
+        nodes = (rows + width - 1) * (columns + width - 1)
+        return float((nodes * (slots * (8 + depth) + 10 * depth) + 6000) / filled)
+
+    spans = [(rows, rows + extra) for rows in (1, 2, 3, 4, 6, 8) for extra in (0, 1, 2)]
+    return min(((span, slots) for span in spans for slots in (8, 16, 32, 64, 128)), key=cost)

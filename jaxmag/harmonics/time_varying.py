@@ -1,0 +1,126 @@
+"""Core-field models: Gauss coefficients that are piecewise polynomials in time."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmag.arrays import Array, as_float, einsum, map_blocks, require_concrete
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM
+from jaxmag.geometry.positions import Positions
+from jaxmag.geometry.time import days_from_year, year_from_days
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.harmonics.synthesis import cartesian_field
+from jaxmag.memory import block_size
+
+_POINTS_PER_CALL = 2048
+
+
+class TimeVaryingCoefficients(eqx.Module):
+    """Snapshots [time, g or h, n, m] at MJD2000 `days`, joined as .shc files define it.
+
+    A new piece starts at every `step`-th snapshot. Each piece is the polynomial through
+    `order` snapshots from its start.
+    """
+
+    snapshots: Array = eqx.field(converter=as_float)
+    days: Array = eqx.field(converter=as_float)
+    order: int = eqx.field(static=True, default=2, kw_only=True)
+    step: int = eqx.field(static=True, default=1, kw_only=True)
+    reference_radius_km: float = eqx.field(static=True, default=EARTH_RADIUS_KM, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if len(self.days) != len(self.snapshots) or not np.all(np.diff(self.days) > 0):
+            raise InputError("A time-varying model needs one snapshot a time, in rising order.")
+        if not (1 <= self.order <= len(self.days) and self.step >= 1):
+            raise InputError(f"{len(self.days)} snapshots cannot make pieces of order {self.order}.")
+
+    @property
+    def degree(self) -> int:
+        """The highest degree held."""
+        return int(self.snapshots.shape[2] - 1)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and last decimal calendar year that the model covers."""
+        first, last = year_from_days(self.days[[0, -1]])
+        return float(first), float(last)
+
+    def band(self, lowest: int, highest: int) -> "TimeVaryingCoefficients":
+        """Only the degrees from `lowest` to `highest`, both included."""
+        bands = [GaussCoefficients(s).band(lowest, highest).coefficients for s in self.snapshots]
+        return eqx.tree_at(lambda model: model.snapshots, self, np.stack(bands))
+
+    def at(self, year: float) -> GaussCoefficients:
+        """The field at a decimal calendar year."""
+        if not 1 <= year <= 9999:
+            raise InputError(f"The epoch must be a decimal year, not {year}.")
+        days = days_from_year([year])
+        first = int(self._piece_starts(days)[0])
+        values = np.tensordot(self._weights(first, days)[0], self._piece(first), 1)
+        return GaussCoefficients(values, reference_radius_km=self.reference_radius_km)
+
+    def field(self, positions: Positions, *, mjd2000: Any) -> Array:
+        """(B_r, B_theta, B_phi) in nT, each point at its own time in days since 2000."""
+        require_concrete("The choice of time pieces", "Use at(year).field.", positions, mjd2000)
+        points = positions.flatten()
+        days = np.broadcast_to(as_float(mjd2000), positions.shape).reshape(-1)
+        starts = self._piece_starts(days)
+        field = np.empty((points.size, 3))
+        for first in np.unique(starts):
+            members = np.flatnonzero(starts == first)
+            for start in range(0, len(members), _POINTS_PER_CALL):
+                # Calls of one size compile once.
+                index = np.resize(members[start : start + _POINTS_PER_CALL], _POINTS_PER_CALL)
+                field[index] = _blended_field(
+                    self._piece(first),
+                    self._weights(first, days[index]),
+                    self.reference_radius_km,
+                    points[index],
+                )
+        return field.reshape(*positions.shape, 3)
+
+    def check_times(self, days: Array) -> None:
+        """Refuse MJD2000 times that are missing or outside the model's span."""
+        # The slack covers epochs that files round to a few decimals.
+        inside = (days >= self.days[0] - 0.1) & (days <= self.days[-1] + 0.1)
+        if not inside.all():
+            value = days[~inside][0]
+            when = f"The time {year_from_days(value):.3f}" if np.isfinite(value) else "A missing time"
+            raise InputError(
+                f"{when} is outside the model's span, {self.span[0]:.3f} to {self.span[1]:.3f}."
+            )
+
+    def _piece(self, first: int) -> Array:
+        return self.snapshots[first : first + self.order]
+
+    def _piece_starts(self, days: Array) -> Array:
+        self.check_times(days)
+        starts = np.arange(0, len(self.days) - self.order + 1, self.step)
+        return starts[np.maximum(np.searchsorted(self.days[starts], days, "right") - 1, 0)]
+
+    def _weights(self, first: int, days: Array) -> Array:
+        """Lagrange weights of a piece's snapshots, as [time, snapshot]."""
+        nodes = self.days[first : first + self.order]
+        weights = np.ones((len(days), self.order))
+        for i, node in enumerate(nodes):
+            for other in np.delete(nodes, i):
+                weights[:, i] *= (days - other) / (node - other)
+        return weights
+
+
+@jax.jit
+def _blended_field(snapshots: Array, weights: Array, radius_km: float, points: Positions) -> Array:
+    def block(weights: Array, directions: Array, ratio: Array) -> Array:
+        fields = jax.vmap(partial(cartesian_field, directions=directions, ratio=ratio))(snapshots)
+        return einsum("pt,tpi->pi", weights, fields)
+
+    size = block_size(64 * snapshots.shape[2])
+    ratio = radius_km / points.radius_km
+    return points.to_local(map_blocks(block, size, weights, points.unit_vectors(), ratio))
+
+
+CoreModel = GaussCoefficients | TimeVaryingCoefficients

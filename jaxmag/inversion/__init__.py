@@ -1,0 +1,1 @@
+"""Bases, observations, objectives and solvers put together, with their results."""

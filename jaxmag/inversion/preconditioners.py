@@ -1,0 +1,175 @@
+"""Approximate inverses of the normal matrix, built in harmonic space where it is nearly diagonal."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+from scipy.spatial import QhullError, SphericalVoronoi
+
+from jaxmag.arrays import Array, to_device
+from jaxmag.bases.harmonics import Band, Harmonics
+from jaxmag.bases.monopole_fast import SourcesToGauss
+from jaxmag.bases.monopoles import Monopoles
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.inversion.zonal_blocks import apply_blocks, zonal_blocks
+from jaxmag.observations.data import Observations
+from jaxmag.solvers.cg import Map, conjugate_gradients, constrained
+from jaxmag.solvers.operators import Chain, Scaled
+
+# A grid of K sources tells harmonics apart up to about this share of degree sqrt(K).
+_RESOLVED = 0.8
+_LEAST_GLOBAL_SOURCES = 100
+
+
+class MonopolePreconditioner(eqx.Module):
+    """Inverts the zonal blocks on the resolved harmonics, and the penalty on all that is left.
+
+    With U the harmonics made orthonormal on the sources, B the blocks, f the floor that the
+    eigenvalues fall to and h = f / (B + f), it is U h (1 - h) / f U' + H H / f, where
+    H = 1 - U (1 - h) U'. That is 1 / (B + f) on the harmonics and 1 / f off them, and unlike
+    the shorter Woodbury form it stays positive when U is only nearly orthonormal.
+    """
+
+    analysis: Chain
+    root_area: Array
+    blocks: Array
+    data_floor: Array
+    # The penalty's eigenvalues for a curvature of 1: an excess by degree, and a floor.
+    penalty_excess: Array | None
+    penalty_floor: Array
+
+    def __call__(self, curvature: Array) -> Map:
+        typical = jnp.exp(jnp.mean(jnp.log(curvature + 1e-30)))
+        floor = self.data_floor + typical * self.penalty_floor
+        identity = jnp.eye(len(self.blocks), dtype=curvature.dtype)[None]
+        matrix = self.blocks + floor * identity
+        if self.penalty_excess is None:
+            rest = 1 / (self.data_floor + curvature)
+        else:
+            matrix, rest = matrix + typical * jnp.diag(self.penalty_excess)[None], 1 / floor
+        kept = floor * _inverse(matrix)
+
+        def inverse(residual: Array) -> Array:
+            residual = self.root_area * residual
+            harmonics = self.analysis.mv(residual)
+            smooth = harmonics - apply_blocks(kept, harmonics)
+            rough = rest * (residual - self.analysis.rmv(smooth))
+            leak = self.analysis.mv(rough)
+            correction = apply_blocks(kept, smooth / floor + leak) - leak
+            return self.root_area * (rough + self.analysis.rmv(correction))
+
+        return inverse
+
+
+class HarmonicPreconditioner(eqx.Module):
+    """The inverse zonal blocks, for a basis of Gauss coefficients."""
+
+    band: Band
+    blocks: Array
+    penalty: Array
+
+    def inverse_blocks(self, curvature: Array) -> Array:
+        """[m, n, n'], with 1 on the diagonal where there is no such coefficient."""
+        n = np.arange(len(self.blocks))
+        inside = (n[None] >= n[:, None]) & (n[None] >= self.band.lowest)
+        diagonal = jnp.where(inside, jnp.mean(curvature) * self.penalty[None], 1)
+        blocks = jnp.where(inside[:, :, None] & inside[:, None], self.blocks, 0)
+        return _inverse(blocks + diagonal[:, None] * jnp.eye(len(n), dtype=blocks.dtype)[None])
+
+    def __call__(self, curvature: Array) -> Map:
+        blocks = self.inverse_blocks(curvature)
+        return lambda residual: self.band.rmv(apply_blocks(blocks, self.band.mv(residual)))
+
+
+class Jacobi(eqx.Module):
+    """Divides by the diagonal, for bases that have no structure to use."""
+
+    diagonal: Array
+
+    def __call__(self, curvature: Array) -> Map:
+        same_size = curvature.shape == self.diagonal.shape
+        diagonal = self.diagonal + curvature if same_size else self.diagonal
+        return lambda residual: residual / (diagonal + 1e-12 * diagonal.mean())
+
+
+def _inverse(blocks: Array) -> Array:
+    """Of symmetric blocks, in float64 and with a ridge, since polar gaps leave them near singular."""
+    identity = np.eye(blocks.shape[1])[None]
+    ridge = 1 + 20 * jnp.finfo(blocks.dtype).eps * identity
+    factor = cho_factor(blocks.astype(float) * ridge + 1e-200 * identity)
+    return cho_solve(factor, jnp.broadcast_to(identity, blocks.shape)).astype(blocks.dtype)
+
+
+def harmonic_preconditioner(
+    basis: Harmonics, data: Observations, weights: Array, surface: Positions | None
+) -> HarmonicPreconditioner:
+    """For Gauss coefficients, with the penalty on them or on B_r at `surface`."""
+    n = np.arange(basis.highest + 1)
+    blocks = zonal_blocks(data, weights, basis.body.reference_radius_km, basis.highest)
+    penalty = np.ones(len(n)) if surface is None else surface.size * (n + 1) ** 2 / (2 * n + 1)
+    return HarmonicPreconditioner(Band(basis.lowest, basis.highest), blocks, penalty)
+
+
+def monopole_preconditioner(
+    basis: Monopoles, data: Observations, weights: Array, surface: Positions | None
+) -> MonopolePreconditioner | None:
+    """For a near-uniform global layer of sources. None for any other arrangement."""
+    sources, size = basis.sources, basis.size
+    depth = basis.body.surface_radius_km(sources.latitude) - sources.radius_km
+    area = _cell_areas(sources)
+    if area is None or area.max() > 4 * area.min() or np.ptp(depth) > 0.01 * sources.radius_km.min():
+        return None
+    degree = int(_RESOLVED * np.sqrt(size))
+    n = np.arange(degree + 1)
+    transform = ScatteredTransform(
+        eqx.tree_at(lambda points: points.radius_km, sources, np.ones(size)),
+        reference_radius_km=1.0,
+        exponent=np.zeros(degree + 1),
+        amplitude=np.ones(degree + 1),
+        tolerance=1e-4,
+    )
+    unit = np.sqrt((2 * n + 1) / size)
+    harmonics = to_device(SourcesToGauss(transform, unit))
+    root_area = np.sqrt(_exact_quadrature(harmonics, area / area.mean()))
+
+    # Heights above the flattened layer are taken as heights above a sphere.
+    layer_km = basis.body.surface_radius_km(data.sites.latitude) - depth.mean()
+    blocks = np.asarray(zonal_blocks(data, weights, layer_km, degree)) / np.outer(unit, unit)
+    by_degree = np.einsum("mnn,m->n", blocks, np.minimum(n + 1, 2)) / (2 * n + 1)
+    data_floor = _floor(by_degree[-1], (by_degree[-1] / by_degree[-3]) ** 0.5, degree, size)
+
+    excess, penalty_floor = None, 1.0
+    if surface is not None:
+        decay = (sources.radius_km.mean() / surface.radius_km.mean()) ** 2
+        by_degree = surface.size * size * ((n + 1) / (2 * n + 1)) ** 2 * decay ** (n + 2)
+        excess = np.maximum(by_degree - by_degree[-1], 0)
+        penalty_floor = _floor(by_degree[-1], decay, degree, size)
+    analysis = Chain(Scaled(root_area), harmonics)
+    return MonopolePreconditioner(
+        analysis, root_area, blocks, np.array(data_floor), excess, np.array(penalty_floor)
+    )
+
+
+def _floor(last: float, decay: float, degree: int, size: int) -> float:
+    """The mean eigenvalue of the unresolved modes, onto which all higher degrees alias."""
+    n = np.arange(degree + 1, 20 * degree)
+    return float(last * np.sum((2 * n + 1) * min(decay, 0.995) ** (n - degree)) / (size - degree**2))
+
+
+def _cell_areas(sources: Positions) -> Array | None:
+    if sources.size < _LEAST_GLOBAL_SOURCES:
+        return None
+    try:
+        return SphericalVoronoi(sources.unit_vectors()).calculate_areas()
+    except (ValueError, QhullError):
+        return None
+
+
+@eqx.filter_jit
+def _exact_quadrature(harmonics: SourcesToGauss, area: Array) -> Array:
+    """Adjust the areas to integrate the harmonics exactly, so that low degrees do not leak."""
+    error = harmonics.mv(area).at[0, 0, 0].set(0.0)
+    plain = constrained(lambda vector: vector, None)
+    fix = conjugate_gradients(lambda c: harmonics.mv(harmonics.rmv(c)), error, plain, 1e-3, 6).value
+    return jnp.maximum(area - harmonics.rmv(fix), area / 2)

@@ -1,0 +1,43 @@
+"""Weighted samples of the data whose normal matrix is close to that of all the data."""
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.observations.data import Observations
+
+
+def sample_rows(
+    data: Observations, weights: Array, count: int, degree: int, *, zonal: bool
+) -> tuple[Array, Array]:
+    """Draw the rows of about `count` records, and the factors that make their sums unbiased.
+
+    A record is the likelier the larger its share of its region's information, taken at low,
+    middle and high degrees up to `degree`. The draw is systematic along a path through the
+    data, so that it covers them evenly. `zonal` regions are whole bands of latitude.
+    """
+    if count >= data.records:
+        return np.arange(data.size), np.ones(data.size)
+    points = data.positions
+    weight = np.bincount(data.record, weights, data.records)
+    band = ((points.latitude + 90) / 4).astype(np.int32)
+    longitude = points.longitude % 360
+    region = band if zonal else band * 46 + (longitude / 8).astype(np.int32)
+    area = 1.0 if zonal else np.maximum(np.cos(np.radians(4 * band - 88)), 0.05)
+    decay = np.log(points.radius_km.min() / points.radius_km)
+    chance = np.zeros(data.records)
+    for n in (0, degree / 2, degree):
+        information = weight * np.exp(2 * n * decay) + 1e-300
+        chance += area * information / np.bincount(region, information)[region]
+    for _ in range(4):
+        chance = np.minimum(chance * count / chance.sum(), 1)
+
+    # Records that measure the same things follow each other, a narrow strip at a time.
+    signature = np.bincount(data.record, 2.0**data.component, data.records).astype(np.int64)
+    signature += 16 * (2 * data.platform.astype(np.int64) + (data.second_site >= 0))
+    strips = 720 if zonal else degree
+    strip = signature * (strips + 1) + ((points.latitude + 90) * strips / 180).astype(int)
+    path = np.argsort(strip * 361.0 + longitude)
+    is_drawn = np.zeros(data.records, bool)
+    is_drawn[path] = np.diff(np.floor(np.cumsum(chance[path]) + 0.5), prepend=0) > 0
+    rows = np.flatnonzero(is_drawn[data.record])
+    return rows, 1 / chance[data.record[rows]]

@@ -1,0 +1,1 @@
+"""Field vectors to data: types, selection, differences, uncertainties, simulation."""

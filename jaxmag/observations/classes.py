@@ -1,0 +1,34 @@
+"""The classes by which data are weighted and tabulated: kind, latitude and illumination."""
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.geometry.sun import DARK_ELEVATION, solar_elevation
+from jaxmag.observations.data import Observations
+
+POLAR_LATITUDE = 55.0
+KINDS = ("field", "difference")
+LIGHTS = ("dark", "sunlit", "unknown")
+
+
+def magnetic_latitude(data: Observations) -> Array:
+    """By datum: quasi-dipole latitude where it is known, else geocentric latitude."""
+    known = np.isfinite(data.qd_latitude)
+    return np.where(known, data.qd_latitude, data.positions.latitude)[data.record]
+
+
+def kind(data: Observations) -> Array:
+    """By datum: an index into KINDS."""
+    return (data.second_site >= 0).astype(np.int8)[data.record]
+
+
+def light(data: Observations) -> Array:
+    """By datum: an index into LIGHTS."""
+    elevation = solar_elevation(data.positions, data.mjd2000)
+    index = np.where(np.isnan(elevation), 2, elevation > DARK_ELEVATION)
+    return index.astype(np.int8)[data.record]
+
+
+def data_type(data: Observations) -> Array:
+    """By datum: one number for each platform, kind and component."""
+    return (data.platform[data.record] * len(KINDS) + kind(data)) * 4 + data.component

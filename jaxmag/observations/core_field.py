@@ -1,0 +1,62 @@
+"""What observations take from a core model: field directions and quasi-dipole latitudes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.geometry.positions import Positions
+from jaxmag.geometry.time import days_from_year
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.harmonics.time_varying import CoreModel
+from jaxmag.observations.data import SCALAR, Observations
+from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
+
+# Above this degree, an internal field model of the Earth is crustal.
+CORE_DEGREE = 15
+
+
+def core_part(core: CoreModel, degree: int = CORE_DEGREE) -> CoreModel:
+    """The model without its crustal degrees."""
+    return core.band(1, min(degree, core.degree))
+
+
+def core_field(core: CoreModel, points: Positions, mjd2000: Array) -> Array:
+    """The model's field, at each point's own time if it varies."""
+    if isinstance(core, GaussCoefficients):
+        return np.asarray(core.field(points))
+    return core.field(points, mjd2000=mjd2000)
+
+
+def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None) -> Observations:
+    """Project scalar anomalies on this core model, and fill in quasi-dipole latitudes.
+
+    The model is taken at each record's time, or for all at the decimal year `epoch`.
+    """
+    core = core_part(core)
+    days = data.mjd2000 if epoch is None else np.full(data.records, days_from_year(epoch))
+    is_timed = np.isfinite(days) | isinstance(core, GaussCoefficients)
+
+    direction = None
+    scalar = data.record[data.component == SCALAR]
+    if len(scalar):
+        if not is_timed[scalar].all():
+            raise InputError(
+                "Scalar anomalies need the core field's direction, but some have no time. "
+                "Add a time column or give an epoch (--epoch)."
+            )
+        direction = np.zeros((data.sites.size, 3))
+        paired = scalar[data.second_site[scalar] >= 0]
+        for sites, records in ((scalar, scalar), (data.second_site[paired], paired)):
+            field = core_field(core, data.sites[sites], days[records])
+            strength = np.linalg.norm(field, axis=1, keepdims=True)
+            if not strength.all():
+                raise InputError("The core model has no field at degrees 1 to 15.")
+            direction[sites] = field / strength
+
+    latitude = np.array(data.qd_latitude)
+    missing = np.flatnonzero(np.isnan(latitude) & is_timed)
+    if len(missing):
+        latitude[missing] = quasi_dipole_latitude(core, data.sites[missing], mjd2000=days[missing])
+    return replace(data, core_direction=direction, qd_latitude=latitude)

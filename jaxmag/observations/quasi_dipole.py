@@ -1,0 +1,121 @@
+"""Quasi-dipole latitude (Richmond 1995), by tracing each field line to its apex."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from jaxmag.arrays import Array, map_blocks
+from jaxmag.geometry.bodies import WGS84
+from jaxmag.geometry.positions import Positions
+from jaxmag.geometry.time import year_from_days
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.harmonics.synthesis import cartesian_field
+from jaxmag.harmonics.time_varying import CoreModel
+
+_MEAN_RADIUS_KM = 6371.009
+_TRACED_DEGREE = 10
+# Twelve steps of a quarter of the radius reach the apex, or a distance where the field is dipolar.
+_STEPS, _STEP_LENGTH = 12, 0.25
+_LINES_PER_CALL = 1024
+# The table that serves large sets.
+_SPACING, _RADIUS_STEP_KM, _YEAR_STEP = 5, 300.0, 5.0
+
+
+def quasi_dipole_latitude(core: CoreModel, positions: Positions, *, mjd2000: Any = np.nan) -> Array:
+    """Quasi-dipole latitudes in degrees. A time-varying core model needs the times."""
+    points = positions.flatten()
+    years, epochs = np.zeros(points.size), np.zeros(1)
+    if not isinstance(core, GaussCoefficients):
+        days = np.broadcast_to(np.asarray(mjd2000, float), positions.shape).reshape(-1)
+        core.check_times(days)
+        first, last = year_from_days(np.array([days.min(), days.max()]))
+        years = np.interp(days, [days.min(), days.max()], [first, last])
+        epochs = _nodes(first, last, _YEAR_STEP, least=0.01)
+
+    sine = np.zeros(points.size)
+    for epoch, hat in zip(epochs, np.eye(len(epochs)), strict=True):
+        weight = np.interp(years, epochs, hat)
+        if (near := np.flatnonzero(weight)).size:
+            model = core if isinstance(core, GaussCoefficients) else core.at(epoch)
+            sine[near] += weight[near] * _sines(model.to_gauss(_TRACED_DEGREE), points[near])
+    return np.degrees(np.arcsin(np.clip(sine, -1, 1))).reshape(positions.shape)
+
+
+def _nodes(low: float, high: float, step: float, *, least: float) -> Array:
+    count = 1 + int(np.ceil((high - low) / step)) if high - low > least else 1
+    return np.linspace(low, high, count)
+
+
+def _sines(model: GaussCoefficients, points: Positions) -> Array:
+    """sin(latitude), which unlike the latitude is smooth at the magnetic poles."""
+    radii = _nodes(points.radius_km.min(), points.radius_km.max(), _RADIUS_STEP_KM, least=1.0)
+    rows = 180 // _SPACING
+    if points.size < 2 * rows**2 * len(radii):
+        return _trace_all(model, points)
+    nodes = Positions(
+        latitude=(np.arange(rows)[:, None] + 0.5) * _SPACING - 90,
+        longitude=np.arange(2 * rows) * _SPACING,
+        radius_km=radii[:, None, None],
+    )
+    table = _trace_all(model, nodes.flatten()).reshape(nodes.shape)
+    # Running on over the poles makes latitude periodic too.
+    table = np.concatenate([table, np.roll(table[:, ::-1], rows, axis=2)], axis=1)
+    place = np.stack([(points.latitude + 90) / _SPACING - 0.5, points.longitude / _SPACING])
+    sine = np.zeros(points.size)
+    for shell, hat in zip(table, np.eye(len(radii)), strict=True):
+        weight = np.interp(points.radius_km, radii, hat)
+        near = np.flatnonzero(weight)
+        sine[near] += weight[near] * map_coordinates(shell, place[:, near], mode="grid-wrap")
+    return sine
+
+
+def _trace_all(model: GaussCoefficients, points: Positions) -> Array:
+    starts = np.resize(points.cartesian(), (-(-points.size // _LINES_PER_CALL), _LINES_PER_CALL, 3))
+    traced = [_trace(model.coefficients, model.reference_radius_km, block) for block in starts]
+    return np.concatenate(traced)[: points.size]
+
+
+@jax.jit
+def _trace(coefficients: Array, reference_radius_km: float, starts: Array) -> Array:
+    def length(vectors: Array) -> Array:
+        return jnp.linalg.norm(vectors, axis=1, keepdims=True)
+
+    def tangent(place: Array) -> Array:
+        radius = length(place)
+        field = cartesian_field(coefficients, place / radius, reference_radius_km / radius[:, 0])
+        return field / length(field)
+
+    def dip(place: Array, heading: Array) -> Array:
+        """tan(inclination), positive where the field points down."""
+        down = -jnp.sum(heading * place, axis=1, keepdims=True) / length(place)
+        return down / jnp.sqrt(jnp.maximum(1 - down**2, 1e-30))
+
+    def runge_kutta(place: Array, _: None) -> tuple[Array, Array]:
+        first = tangent(place)
+        tangent_dip = dip(place, first)
+        # Near the apex of a dipole line, it lies r tan(I) / 2 back along the field.
+        step = -length(place) * jnp.clip(tangent_dip / 2, -_STEP_LENGTH, _STEP_LENGTH)
+
+        def stage(slope: Array, reach: Array) -> tuple[Array, Array]:
+            slope = tangent(place + reach * step * slope)
+            return slope, slope
+
+        _, (second, third, fourth) = jax.lax.scan(stage, first, jnp.array([0.5, 0.5, 1.0]))
+        following = place + step / 6 * (first + 2 * second + 2 * third + fourth)
+        return following, jnp.hstack([place, tangent_dip])
+
+    def height(place: Array) -> Array:
+        points = Positions.from_cartesian(place)
+        return points.radius_km - WGS84.surface_radius_km(points.latitude)
+
+    def block(starts: Array) -> Array:
+        _, path = jax.lax.scan(runge_kutta, starts, None, length=_STEPS + 1)
+        end, last_dip = path[-1, :, :3], path[-1, :, 3]
+        apex = height(end) + length(end)[:, 0] * last_dip**2 / 4
+        ratio = (_MEAN_RADIUS_KM + height(starts)) / (_MEAN_RADIUS_KM + apex)
+        return jnp.sign(path[0, :, 3]) * jnp.sqrt(jnp.maximum(1 - ratio, 0))
+
+    return map_blocks(block, 256, starts)

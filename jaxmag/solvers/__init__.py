@@ -1,0 +1,1 @@
+"""Operators, objectives and solvers. Nothing here knows of geomagnetism."""

@@ -1,0 +1,49 @@
+"""The strength of a quadratic penalty that maximises the evidence (MacKay 1992)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmag.arrays import Array
+from jaxmag.solvers.irls import State
+from jaxmag.solvers.operators import dot
+from jaxmag.solvers.problem import NormalEquations, Problem
+
+# Noise-free data would drive the strength to zero, so the noise is at least sigma / 10.
+_LEAST_VARIANCE = 0.01
+
+
+def signs(seed: Array, like: Array) -> Array:
+    """A repeatable probe of random signs."""
+    return jax.random.rademacher(jax.random.key(seed), like.shape).astype(like.dtype)
+
+
+def trace_sample(equations: NormalEquations, seed: Array, tolerance: float, steps: Array) -> Array:
+    """One of Hutchinson's samples of the trace of the resolution matrix."""
+    probe = equations.forward.rmv(jnp.sqrt(equations.weights) * signs(seed, equations.weights))
+    return dot(probe, equations.solve(probe, tolerance, steps).value)
+
+
+@eqx.filter_jit
+def first_strength(problem: Problem) -> Array:
+    """The strength at which random parameters would give the data their observed size."""
+    probe = problem.forward.rmv(jnp.sqrt(problem.share) / problem.sigma * signs(0, problem.values))
+    penalised = problem.penalised.mv(signs(1, probe))
+    observed = dot(problem.values, problem.weights(problem.values) * problem.values)
+    signal = jnp.maximum(observed - jnp.sum(problem.share), 0.1 * observed + 1e-30)
+    return dot(probe, probe) / signal * len(probe) / dot(penalised, penalised)
+
+
+@eqx.filter_jit
+def next_strength(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Array, Array]:
+    """MacKay's update, noise variance x degrees of freedom / sum of squares, and those degrees."""
+    weights = problem.weights(state.residual)
+    penalised = problem.penalised.mv(state.parameters)
+    equations = problem.normal_equations(weights, problem.penalty.curvature(penalised))
+    seeds = jnp.arange(1 + 2000 // len(state.parameters) if len(state.parameters) > 200 else 10)
+    freedom = jax.lax.map(lambda s: trace_sample(equations, s, 0.02, max_cg_steps), seeds).mean()
+    unexplained = jnp.maximum(1 - freedom / len(weights), 0.05)
+    variance = dot(state.residual, weights * state.residual) / jnp.sum(problem.share) / unexplained
+    strength = jnp.maximum(variance, _LEAST_VARIANCE) * freedom / dot(penalised, penalised)
+    present = problem.penalty.strength
+    return jnp.clip(strength, present / 30, present * 30), freedom

@@ -1,0 +1,112 @@
+"""Matrix-free linear operators: pytrees with a product and its adjoint."""
+
+from typing import Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxmag.arrays import Array, einsum
+
+
+class LinearOperator(Protocol):
+    """Anything that can be applied forwards and as its adjoint."""
+
+    def mv(self, vector: Array, /) -> Array:
+        """The product."""
+
+    def rmv(self, vector: Array, /) -> Array:
+        """The adjoint product."""
+
+
+class Identity(eqx.Module):
+    """Changes nothing."""
+
+    def mv(self, vector: Array) -> Array:
+        return vector
+
+    rmv = mv
+
+
+class Matrix(eqx.Module):
+    """A stored matrix."""
+
+    entries: Array
+
+    def mv(self, vector: Array) -> Array:
+        return einsum("ij,j->i", self.entries, vector)
+
+    def rmv(self, vector: Array) -> Array:
+        return einsum("i,ij->j", vector, self.entries)
+
+
+class Chain(eqx.Module):
+    """Operators applied in turn, the first listed first."""
+
+    steps: tuple[LinearOperator, ...]
+
+    def __init__(self, *steps: LinearOperator) -> None:
+        self.steps = steps
+
+    def mv(self, vector: Array) -> Array:
+        for step in self.steps:
+            vector = step.mv(vector)
+        return vector
+
+    def rmv(self, vector: Array) -> Array:
+        for step in reversed(self.steps):
+            vector = step.rmv(vector)
+        return vector
+
+
+class Sum(eqx.Module):
+    """Two operators of one shape, added."""
+
+    first: LinearOperator
+    second: LinearOperator
+
+    def mv(self, vector: Array) -> Array:
+        return self.first.mv(vector) + self.second.mv(vector)
+
+    def rmv(self, vector: Array) -> Array:
+        return self.first.rmv(vector) + self.second.rmv(vector)
+
+
+class Interleaved(eqx.Module):
+    """Operators that each give some rows of the result. `rows[i]` are those of `parts[i]`."""
+
+    parts: tuple[LinearOperator, ...]
+    rows: tuple[Array, ...]
+
+    def mv(self, vector: Array) -> Array:
+        stacked = jnp.concatenate([part.mv(vector) for part in self.parts])
+        return jnp.empty_like(stacked).at[jnp.concatenate(self.rows)].set(stacked)
+
+    def rmv(self, vector: Array) -> Array:
+        return sum(part.rmv(vector[rows]) for part, rows in zip(self.parts, self.rows, strict=True))
+
+
+class Scaled(eqx.Module):
+    """Multiplies entry by entry."""
+
+    factors: Array
+
+    def mv(self, vector: Array) -> Array:
+        return self.factors * vector
+
+    rmv = mv
+
+
+def dot(left: Array, right: Array) -> Array:
+    """The inner product. It is summed in float64, whatever the vectors' precision."""
+    return jnp.sum(left.astype(float) * right.astype(float)).astype(left.dtype)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean length."""
+    return jnp.sqrt(dot(vector, vector))
+
+
+@eqx.filter_jit
+def apply(operator: LinearOperator, vector: Array) -> Array:
+    """The compiled product."""
+    return operator.mv(vector)

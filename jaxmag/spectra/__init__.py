@@ -1,0 +1,1 @@
+"""Power spectra, model comparison and the statistical crustal spectrum."""
