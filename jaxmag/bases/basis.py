@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
+from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.solvers.operators import LinearOperator
@@ -23,6 +24,11 @@ class Basis(eqx.Module):
     def size(self) -> int:
         """The number of parameters."""
         raise NotImplementedError
+
+    @property
+    def cap(self) -> Cap | None:
+        """The region in which a regional basis describes the field."""
+        return None
 
     def design(self, points: Positions, along: Array) -> Array:
         """The field along the local vectors `along` for each parameter, as [point, parameter]."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, einsum, map_blocks, sum_blocks
+from jaxmag.arrays import Array, einsum, map_blocks, product, sum_blocks
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gradient import cartesian_expansions, ladder_factors, valid_terms
 from jaxmag.harmonics.legendre import scan_harmonics
@@ -15,7 +15,7 @@ from jaxmag.memory import block_size
 
 
 def _points_per_block(degree: int) -> int:
-    return block_size(16 * (degree + 2))
+    return block_size(128 * (degree + 2))
 
 
 def cartesian_field(coefficients: Array, directions: Array, ratio: Array) -> Array:
@@ -23,7 +23,7 @@ def cartesian_field(coefficients: Array, directions: Array, ratio: Array) -> Arr
     expansions = jnp.moveaxis(cartesian_expansions(coefficients), 2, 0)
 
     def add(total: Array, harmonics: Array, expansion: Array) -> tuple[Array, None]:
-        return total + einsum("ism,smp->ip", expansion, harmonics), None
+        return total + product(expansion.reshape(3, -1), harmonics.reshape(-1, len(ratio))), None
 
     start = jnp.zeros_like(directions.T)
     total, _ = scan_harmonics(directions, ratio, len(expansions) - 1, add, start, expansions)

@@ -54,6 +54,11 @@ class TimeVaryingCoefficients(eqx.Module):
         bands = [GaussCoefficients(s).band(lowest, highest).coefficients for s in self.snapshots]
         return eqx.tree_at(lambda model: model.snapshots, self, np.stack(bands))
 
+    def __add__(self, static: GaussCoefficients) -> "TimeVaryingCoefficients":
+        parts = (GaussCoefficients(s, reference_radius_km=self.reference_radius_km) for s in self.snapshots)
+        sums = np.stack([(part + static).coefficients for part in parts])
+        return eqx.tree_at(lambda model: model.snapshots, self, sums)
+
     def at(self, year: float) -> GaussCoefficients:
         """The field at a decimal calendar year."""
         if not 1 <= year <= 9999:
@@ -118,7 +123,7 @@ def _blended_field(snapshots: Array, weights: Array, radius_km: float, points: P
         fields = jax.vmap(partial(cartesian_field, directions=directions, ratio=ratio))(snapshots)
         return einsum("pt,tpi->pi", weights, fields)
 
-    size = block_size(64 * snapshots.shape[2])
+    size = 2 ** int(np.log2(block_size(128 * snapshots.shape[2])))
     ratio = radius_km / points.radius_km
     return points.to_local(map_blocks(block, size, weights, points.unit_vectors(), ratio))
 

@@ -27,7 +27,7 @@ from jaxmag.solvers.problem import Problem, StandIn
 
 METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
-_STAND_IN_RECORDS_PER_PARAMETER = 8
+_STAND_IN_RECORDS_PER_PARAMETER = 4
 # The stand-in and the penalty only shape the model, so their operators may be this much rougher.
 _SLACK = 10
 

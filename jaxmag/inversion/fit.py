@@ -43,15 +43,18 @@ class Fit(eqx.Module):
         scaled = self.residuals / self.data.sigma
         return float(np.sqrt(np.average(scaled**2, weights=self.weights)))
 
-    def __repr__(self) -> str:
+    def verdict(self) -> list[str]:
+        """Whether it converged, its size, misfit and strength, in sentences."""
         verdict = "Converged" if self.converged else "NOT converged"
-        lines = [
+        return [
             f"{verdict} after {len(self.history)} iterations on the {self.method} path.",
             f"{self.data.size:,} data, {self.model.basis.size:,} parameters.",
             f"Weighted rms misfit {self.rms_nt:.4g} nT, or {self.normalised_rms:.3f} sigma.",
             f"Strength {self.strength:.4g}: {self.strength_note}",
         ]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.verdict(), *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

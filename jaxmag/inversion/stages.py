@@ -22,7 +22,12 @@ from jaxmag.solvers.splitting import Split
 
 # Kother et al.'s omegas are about this share of the rms of their quadratic models.
 _OMEGA_SHARE = 0.4
-_ROUGH_TOLERANCE = 0.05
+ROUGH_TOLERANCE = 0.1
+
+
+def start_strength(l1_strength: Array, values: Array) -> Array:
+    """The quadratic strength that starts an L1 model: its weight for ten times the data's size."""
+    return l1_strength / (10 * jnp.sqrt(jnp.mean(values**2)))
 
 
 @dataclass
@@ -89,8 +94,8 @@ class Run:
         return irls.begin(self._number(at.parameters), self._residual(at.parameters), split)
 
     def _is_tuned(self, stage: str) -> bool:
-        """Whether the strength follows the evidence. An L1 strength says little about L2."""
-        return stage != "final" and (self.penalty.is_automatic or isinstance(self.penalty, Absolute))
+        """Whether the strength follows the evidence."""
+        return stage != "final" and self.penalty.is_automatic
 
     def _posed(self, stage: str) -> Problem:
         """The problem of a stage. All before the last are convex and quadratic in the penalty."""
@@ -108,8 +113,11 @@ class Run:
 
     def _open_stage(self, stage: str) -> None:
         at = self.progress
-        if not self._is_tuned(stage) and not self.penalty.is_automatic:
-            at = replace(at, strength=float(self.penalty.strength))
+        if not self.penalty.is_automatic:
+            strength = self.penalty.strength
+            if stage != "final" and isinstance(self.penalty, Absolute):
+                strength = start_strength(strength, self.problem.values)
+            at = replace(at, strength=float(strength))
         elif at.strength is None:
             at = replace(at, strength=float(first_strength(self._posed(stage))))
         elif stage == "final" and isinstance(self.penalty, Absolute):
@@ -125,10 +133,9 @@ class Run:
         if self.progress.iteration == 0:
             self._open_stage(stage)
         state = self._state()
-        is_rough = stage == "start" or (stage != "final" and not self._is_tuned(stage))
-        tolerance = _ROUGH_TOLERANCE if is_rough else self.tolerance
+        tolerance = self.tolerance
         if stage != "final":
-            tolerance = max(tolerance, 1e-3)
+            tolerance = max(tolerance, 1e-3) if self._is_tuned(stage) else ROUGH_TOLERANCE
         finished = False
         while not finished:
             state, converged = self._iterate(stage, state, tolerance)

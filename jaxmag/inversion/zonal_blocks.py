@@ -14,7 +14,7 @@ from jaxmag.inversion.sampling import sample_rows
 from jaxmag.memory import block_size
 from jaxmag.observations.data import Observations
 
-_RECORDS_PER_DEGREE = 16
+_ROWS_PER_DEGREE = 20
 
 
 def zonal_blocks(data: Observations, weights: Array, radius_km: Array, degree: int) -> Array:
@@ -22,7 +22,8 @@ def zonal_blocks(data: Observations, weights: Array, radius_km: Array, degree: i
 
     `radius_km` is the reference radius, one for all sites or one for each.
     """
-    drawn, scale = sample_rows(data, weights, _RECORDS_PER_DEGREE * degree, degree, zonal=True)
+    count = _ROWS_PER_DEGREE * max(degree, 50) * data.records // data.size
+    drawn, scale = sample_rows(data, weights, count, degree, zonal=True)
     is_drawn = np.zeros(data.size, bool)
     is_drawn[drawn] = True
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)

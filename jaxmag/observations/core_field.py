@@ -60,3 +60,15 @@ def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None
     if len(missing):
         latitude[missing] = quasi_dipole_latitude(core, data.sites[missing], mjd2000=days[missing])
     return replace(data, core_direction=direction, qd_latitude=latitude)
+
+
+def holds_core_field(data: Observations) -> str | None:
+    """A platform whose typical record is far too large to be the Earth's crustal field, if any."""
+    largest = np.zeros(data.records)
+    np.maximum.at(largest, data.record, np.abs(data.values))
+    # The core field is over 10,000 nT everywhere, and changes by over 100 nT in a degree.
+    is_huge = largest > np.where(data.second_site >= 0, 100, 5000)
+    is_huge &= (data.second_site < 0) | (data.positions.radius_km > 6500)
+    is_typical = np.bincount(data.platform, is_huge) > 0.5 * np.bincount(data.platform)
+    share = np.mean(is_typical[data.platform])
+    return data.platform_names[int(np.argmax(is_typical))] if share > 0.02 else None

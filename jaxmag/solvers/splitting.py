@@ -18,7 +18,7 @@ ITERATIONS_PER_ROUND = 10
 _CG_STEPS = 2
 _RELAXATION = 1.7
 # The coupling is this many times the reweighting's weight for a value of average size.
-_COUPLING = 2.0
+_COUPLING = 0.3
 
 
 class Split(NamedTuple):

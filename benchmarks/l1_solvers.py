@@ -1,0 +1,63 @@
+"""Check the L1 stopping rule, and time both L1 solvers, on LCS-1 shrunk fourfold in degree.
+
+Heights, depth and separations are quadrupled, which keeps the attenuation across the band.
+"""
+
+import sys
+
+import numpy as np
+
+import jaxmag as jm
+from benchmarks.measure import heading, show, timed
+from jaxmag.geometry.grids import equal_area_grid
+
+RADIUS_KM, SOURCES = 6371.2, 35_000 // 16
+
+
+def shrunk_data() -> jm.Observations:
+    """Simulated. A 16th of the records would match; a 400th, with less noise, weighs the same."""
+    real = jm.read_model("wmmhr", epoch=2025).coefficients
+    # The longest crustal waves, degrees 16-60, move to 4-15. Each degree carries four's power.
+    coefficients = 2 * real[:, :47, :47]
+    coefficients[:, :16] = 8 * real[:, :64:4, :47]
+    crust = jm.GaussCoefficients(coefficients).band(4, 46)
+    data = jm.simulate(crust, core=jm.read_model("igrf"), preset="lcs1", fraction=1 / 400)
+    sites = data.sites.cartesian()
+    sites[data.records :] = 4 * sites[data.records :] - 3 * sites[: data.records]
+    moved = jm.Positions.from_cartesian(sites)
+    radius_km = RADIUS_KM + 4 * (data.sites.radius_km - RADIUS_KM)
+    data = data.updated(
+        sites=jm.Positions(latitude=moved.latitude, longitude=moved.longitude, radius_km=radius_km),
+        sigma=0.2 * data.sigma,
+    )
+    noise = data.sigma * np.random.default_rng(0).standard_t(4, data.size)
+    return data.updated(values=data.predicted(crust) + noise)
+
+
+def main(with_reweighting: bool) -> None:
+    basis, data = jm.Monopoles.equal_area(SOURCES, depth_km=400), shrunk_data()
+    latitude, longitude = equal_area_grid(20_000)
+    surface = jm.Positions(latitude=latitude, longitude=longitude, radius_km=jm.WGS84.surface_radius_km(latitude))
+
+    def solve(solver: str, **limits: float) -> tuple[jm.Fit, float]:
+        penalty = jm.SurfaceL1(3.0, solver=solver)
+        return timed(lambda: jm.invert(basis, data, misfit=jm.Tukey(), penalty=penalty, method="fast", **limits))
+
+    def distance(fit: jm.Fit, other: jm.Fit) -> float:
+        ours, theirs = (np.asarray(f.model.field(surface))[:, 0] for f in (fit, other))
+        return float(100 * np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
+
+    fit, seconds = solve("splitting", tolerance=1e-4)
+    rounds = sum(entry["stage"] == "final" for entry in fit.history)
+    longer, _ = solve("splitting", tolerance=1e-14, max_iterations=5 * rounds)
+    heading(f"L1 with {SOURCES:,} sources and {data.size:,} simulated data")
+    show("Splitting to the preset's tolerance", f"{rounds} rounds, {seconds:.0f} s")
+    show("Its surface Br from a run five times as long", distance(fit, longer), "%")
+    if with_reweighting:
+        fit, seconds = solve("reweighting", tolerance=1e-4, max_iterations=12, max_cg_steps=100)
+        show("Reweighting, cut off at 12 iterations of 100 CG steps", seconds, "s")
+        show("Its surface Br from the long run", distance(fit, longer), "%")
+
+
+if __name__ == "__main__":
+    main("reweighting" in sys.argv)

@@ -1,0 +1,5 @@
+"""python -m jaxmag."""
+
+from jaxmag.cli.main import main
+
+main()

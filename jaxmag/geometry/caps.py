@@ -1,0 +1,72 @@
+"""Spherical caps, and the frame whose north pole is a cap's centre."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmag.arrays import Array, namespace
+from jaxmag.errors import InputError
+from jaxmag.geometry.positions import Positions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cap:
+    """The points within `half_angle` degrees of a centre, which may be anywhere."""
+
+    latitude: float
+    longitude: float
+    half_angle: float
+
+    def __post_init__(self) -> None:
+        if not (abs(self.latitude) <= 90 and abs(self.longitude) <= 360):
+            raise InputError(f"({self.latitude}, {self.longitude}) is no latitude and longitude.")
+        if not 0.5 <= self.half_angle <= 90:
+            raise InputError(f"A cap's half-angle is from 0.5 to 90 degrees, not {self.half_angle}.")
+
+    @property
+    def axes(self) -> Array:
+        """Rows x, y and z of the cap's frame: south, east and up at its centre."""
+        centre = Positions(latitude=[self.latitude] * 3, longitude=self.longitude, radius_km=1)
+        return centre.to_cartesian(np.eye(3)[[1, 2, 0]])
+
+    def rotate_in(self, vectors: Array) -> Array:
+        """Planet-fixed Cartesian vectors in the cap's frame."""
+        return namespace(vectors).sum(vectors[..., None, :] * _like(self.axes, vectors), axis=-1)
+
+    def rotate_out(self, vectors: Array) -> Array:
+        """The inverse of `rotate_in`."""
+        return namespace(vectors).sum(vectors[..., None, :] * _like(self.axes.T, vectors), axis=-1)
+
+    def distance(self, latitude: Array, longitude: Array) -> Array:
+        """Degrees from the centre."""
+        unit = Positions(latitude=latitude, longitude=longitude, radius_km=1).unit_vectors()
+        return 90 - Positions.from_cartesian(self.rotate_in(unit)).latitude
+
+    def contains(self, latitude: Array, longitude: Array) -> Array:
+        """True inside the cap and on its rim."""
+        return self.distance(latitude, longitude) <= self.half_angle + 1e-9
+
+    def spiral(self, count: int, radius_km: Array) -> Positions:
+        """`count` points that cover the cap evenly, on a Fibonacci spiral."""
+        step = np.arange(count) + 0.5
+        cosine = 1 - (1 - np.cos(np.radians(self.half_angle))) * step / count
+        local = Positions(
+            latitude=np.degrees(np.arcsin(cosine)),
+            longitude=step * 180 * (3 - np.sqrt(5)) % 360,
+            radius_km=radius_km,
+        )
+        return Positions.from_cartesian(self.rotate_out(local.cartesian()))
+
+    def crop(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
+        """The part of global axes around the cap. Longitudes rise on past the date line."""
+        rows = np.abs(latitude - self.latitude) <= self.half_angle + (latitude[1] - latitude[0]) / 2
+        if abs(self.latitude) + self.half_angle >= 90:
+            return latitude[rows], longitude
+        reach = np.arcsin(np.sin(np.radians(self.half_angle)) / np.cos(np.radians(self.latitude)))
+        turns = np.concatenate([longitude[:-1] + 360 * turn for turn in (-1, 0, 1)])
+        offset = np.abs(turns - ((self.longitude + 180) % 360 - 180))
+        return latitude[rows], turns[offset <= np.degrees(reach) + (longitude[1] - longitude[0]) / 2]
+
+
+def _like(matrix: Array, vectors: Array) -> Array:
+    return matrix.astype(vectors.dtype).reshape((1,) * (vectors.ndim - 1) + (3, 3))

@@ -1,0 +1,103 @@
+"""Resolution and trade-off of a fitted model (Kother et al. 2015, section 4.6)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.inversion.fit import Fit
+from jaxmag.solvers import irls
+from jaxmag.solvers.evidence import trace_sample
+from jaxmag.solvers.operators import apply
+from jaxmag.solvers.penalties import Absolute
+from jaxmag.solvers.problem import NormalEquations, Problem
+from jaxmag.solvers.splitting import Split
+
+_MAX_CG_STEPS = 1000
+_FEWEST_SAMPLES = 6
+# The L1 norm has no curvature, so its corner is rounded at this share of the mean magnitude.
+_L1_ROUNDING = 0.1
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error, which is zero if the value is exact."""
+
+    value: Array
+    error: Array
+
+
+def degrees_of_freedom(fit: Fit, *, precision: float = 0.01, max_samples: int = 400) -> Estimate:
+    """The trace of the resolution matrix, by random probes until its relative error is `precision`."""
+    samples: list[float] = []
+    for seed in range(max(max_samples, 2)):
+        samples.append(float(_trace_sample(fit._problem, *_point(fit), jnp.int32(seed))))
+        error = np.std(samples, ddof=1) / np.sqrt(len(samples)) if seed else np.inf
+        if len(samples) >= _FEWEST_SAMPLES and error <= precision * np.mean(samples):
+            break
+    return Estimate(float(np.mean(samples)), float(error))
+
+
+def resolution_column(fit: Fit, index: int) -> Array:
+    """The model that this inversion would return if parameter `index` alone were 1."""
+    parameters, residual = _point(fit)
+    if not 0 <= index < len(parameters):
+        raise InputError(f"There is no parameter {index} among {len(parameters)}.")
+    spike = jnp.zeros_like(parameters).at[index].set(1)
+    return np.asarray(_resolve(fit._problem, parameters, residual, spike), float)
+
+
+def l_curve(
+    fit: Fit, strengths: Sequence[float], *, tolerance: float = 1e-3, max_iterations: int = 60
+) -> pd.DataFrame:
+    """Misfit and model norm at each strength, from the largest down, each started from the last.
+
+    The columns are strength, misfit, norm (the penalty over the strength) and converged.
+    """
+    if not len(strengths) or min(strengths) <= 0:
+        raise InputError("An L-curve needs strengths above 0.")
+    problem, (parameters, residual) = fit._problem, _point(fit)
+    copy = apply(problem.penalised, parameters)
+    split, rows = Split(copy, jnp.sign(copy)), []
+    for strength in sorted(strengths, reverse=True):
+        penalty = replace(problem.penalty, strength=jnp.asarray(strength, parameters.dtype))
+        state = irls.iterate(
+            replace(problem, penalty=penalty),
+            irls.begin(parameters, residual, split),
+            jnp.asarray(tolerance, parameters.dtype),
+            jnp.int32(max_iterations),
+            jnp.int32(_MAX_CG_STEPS),
+        )
+        parameters, residual, split = state[:3]
+        converged = bool(state.converged(tolerance))
+        rows.append((strength, float(state.misfit), float(state.penalty) / strength, converged))
+    return pd.DataFrame(rows, columns=["strength", "misfit", "norm", "converged"])
+
+
+def _point(fit: Fit) -> tuple[Array, Array]:
+    dtype = fit._problem.values.dtype
+    return jnp.asarray(fit.model.parameters, dtype), jnp.asarray(fit.residuals, dtype)
+
+
+def _linearised(problem: Problem, parameters: Array, residual: Array) -> NormalEquations:
+    penalised = problem.penalised.mv(parameters)
+    if isinstance(problem.penalty, Absolute):
+        penalised = jnp.hypot(penalised, _L1_ROUNDING * jnp.mean(jnp.abs(penalised)))
+    curvature = problem.penalty.curvature(penalised)
+    return problem.normal_equations(problem.weights(residual), curvature, exact=True)
+
+
+@eqx.filter_jit
+def _trace_sample(problem: Problem, parameters: Array, residual: Array, seed: Array) -> Array:
+    return trace_sample(_linearised(problem, parameters, residual), seed, 0.01, _MAX_CG_STEPS)
+
+
+@eqx.filter_jit
+def _resolve(problem: Problem, parameters: Array, residual: Array, truth: Array) -> Array:
+    equations = _linearised(problem, parameters, residual)
+    return equations.solve(equations.data_term(truth), 1e-6, _MAX_CG_STEPS).value

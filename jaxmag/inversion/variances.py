@@ -1,0 +1,73 @@
+"""Formal variances of Gauss coefficients, from positions and sigmas alone (Olsen et al. 2017, eq. 9)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from jaxmag.arrays import Array
+from jaxmag.bases.harmonics import Harmonics
+from jaxmag.errors import InputError
+from jaxmag.inversion.diagnostics import Estimate
+from jaxmag.inversion.invert import assemble
+from jaxmag.inversion.zonal_blocks import apply_blocks
+from jaxmag.observations.data import Observations
+from jaxmag.solvers.cholesky import Cholesky
+from jaxmag.solvers.evidence import signs
+from jaxmag.solvers.penalties import Quadratic
+from jaxmag.solvers.problem import Problem
+
+_TOLERANCE, _MAX_CG_STEPS = 1e-3, 500
+_UNDETERMINED = "These data do not determine all the coefficients. Lower the highest degree."
+
+
+def coefficient_variances(
+    basis: Harmonics, data: Observations, *, method: str = "auto", samples: int = 32
+) -> Estimate:
+    """The diagonal of (G'WG)^-1 in nT^2, in the basis's order. The measured values play no part.
+
+    The dense method is exact. The others start from the variances that the data would give if
+    they were even in longitude, and estimate the rest from `samples` random probes.
+    """
+    if np.isnan(data.sigma).any():
+        raise InputError("Variances need a sigma for every datum. A fit's data have them.")
+    if samples < 2:
+        raise InputError("An error estimate needs at least 2 samples.")
+    assembly = assemble(basis, data, Quadratic(0.0), method, 1e-5, "float64")
+    problem = assembly.weighted(assembly.operators(np.ones(data.size)), data.sigma)
+    if isinstance(problem.preconditioner, Cholesky):
+        try:
+            factor = cho_factor(np.asarray(problem.preconditioner.normal_matrix))
+        except LinAlgError:
+            raise InputError(_UNDETERMINED) from None
+        return Estimate(np.diag(cho_solve(factor, np.eye(basis.size))), np.zeros(basis.size))
+
+    blocks = problem.preconditioner
+    inverse = np.asarray(blocks.inverse_blocks(jnp.zeros(1)))  # type: ignore[attr-defined]
+    lower = np.linalg.cholesky(inverse)
+    roots = (lower.swapaxes(1, 2), np.linalg.inv(lower))
+    probes = [_probe(problem, *roots, jnp.int32(seed)) for seed in range(samples)]
+    if not all(reduction <= 10 * _TOLERANCE for _, reduction in probes):
+        raise InputError(_UNDETERMINED)
+    departures = np.array([departure for departure, _ in probes])
+    zonal = blocks.band.rmv(np.stack([np.einsum("mnn->nm", inverse)] * 2))  # type: ignore[attr-defined]
+    return Estimate(zonal + departures.mean(axis=0), departures.std(axis=0, ddof=1) / np.sqrt(samples))
+
+
+@eqx.filter_jit
+def _probe(problem: Problem, root: Array, inverse_root: Array, seed: Array) -> tuple[Array, Array]:
+    """With L L' the inverse blocks, (L z) (N^-1 L^-T z - L z) has the mean diag(N^-1 - L L')."""
+    band = problem.preconditioner.band  # type: ignore[attr-defined]
+    nothing = jnp.zeros_like(band.rmv(jnp.zeros((2, *root.shape[1:]))))
+    noise = band.mv(signs(seed, nothing))
+    left, right = (band.rmv(apply_blocks(blocks, noise)) for blocks in (root, inverse_root))
+    equations = problem.normal_equations(problem.sigma**-2, nothing, exact=True)
+    solution = equations.solve(right, _TOLERANCE, _MAX_CG_STEPS)
+    return left * (solution.value - left), solution.reduction
+
+
+def variance_ratio(numerator: Estimate, denominator: Estimate) -> Estimate:
+    """How one data set's variances compare with another's (Olsen et al. 2017, fig. 6)."""
+    ratio = numerator.value / denominator.value
+    relative = np.hypot(numerator.error / numerator.value, denominator.error / denominator.value)
+    return Estimate(ratio, np.abs(ratio) * relative)

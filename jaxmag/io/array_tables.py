@@ -1,0 +1,105 @@
+"""Tables from arrays: netCDF and CDF files, and xarray and pandas objects."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.io.columns import LATITUDES, ROLES, UNITS, split_name
+from jaxmag.io.files import PathLike, read_bytes
+from jaxmag.io.netcdf import check_version, read_groups
+from jaxmag.io.table import Table
+
+_LATITUDE_NAMES = {spelling for role in LATITUDES for spelling in ROLES[role]}
+
+
+def _table(source: str, arrays: dict[str, Any], units: dict[str, Any]) -> Table:
+    """Columns as long as the latitude. Vectors become name_N, name_E and name_C."""
+    lengths = [len(a) for name, a in arrays.items() if split_name(name)[0] in _LATITUDE_NAMES and a.ndim]
+    length = lengths[0] if lengths else max((len(a) for a in arrays.values() if a.ndim), default=0)
+    if length == 0:
+        raise InputError(f"{source}: there are no records.")
+    columns, stated = {}, {}
+    for name, values in arrays.items():
+        if values.shape in ((length, 3), (length, 2)):
+            axes = "NEC" if values.shape[1] == 3 else "12"
+            parts = {f"{name}_{axis}": values[:, i] for i, axis in enumerate(axes)}
+        else:
+            parts = {name: values} if values.shape == (length,) else {}
+        for part, column in parts.items():
+            columns[part] = pd.Series(column.astype(str) if column.dtype.kind == "S" else column)
+            stated[part] = split_name(name)[1] or UNITS.get(str(units.get(name, "")).strip().lower(), "")
+    return Table(source, columns, lambda row: f"record {row}", stated)
+
+
+def dataset_table(dataset: xr.Dataset, source: str = "the dataset") -> Table:
+    """From an xarray Dataset."""
+    arrays: dict[str, Any] = {str(name): variable.values for name, variable in dataset.variables.items()}
+    if "platform_names" in arrays and "platform" in arrays:
+        names = [str(name) for name in arrays.pop("platform_names")]
+        arrays["platform"] = pd.Categorical.from_codes(arrays["platform"], categories=pd.Index(names))
+    return _table(source, arrays, {str(n): v.attrs.get("units", "") for n, v in dataset.variables.items()})
+
+
+def frame_table(frame: pd.DataFrame) -> Table:
+    """From a pandas DataFrame. Cells that hold arrays, as viresclient makes them, are vectors."""
+    if isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.rename_axis(frame.index.name or "time").reset_index()
+    arrays: dict[str, Any] = {}
+    for name, column in frame.items():
+        is_vector = len(column) and isinstance(column.iloc[0], np.ndarray | list)
+        arrays[str(name)] = np.stack(column.to_list()) if is_vector else column.array
+    return _table("the data frame", arrays, {})
+
+
+def netcdf_tables(path: PathLike) -> list[Table]:
+    """One table for each group that has a latitude."""
+    groups = read_groups(path)
+    tables = []
+    for name, group in groups.items():
+        check_version(path, group)
+        if len(groups) == 1 or any(split_name(str(v))[0] in _LATITUDE_NAMES for v in group.variables):
+            tables.append(dataset_table(group, str(path) if name == "/" else f"{path}, group {name}"))
+    if not tables:
+        raise InputError(f"{path}: no group has a latitude.")
+    return tables
+
+
+def cdf_table(path: PathLike) -> Table:
+    """From a NASA CDF file, which may be in a ZIP."""
+    import cdflib
+
+    content = read_bytes(path)
+    # The global descriptor holds the file's length, and cdflib reads past a cut without a word.
+    if content[:8] == b"\xcd\xf3\x00\x01\x00\x00\xff\xff":
+        descriptor = int.from_bytes(content[20:28], "big")
+        if not descriptor + 44 <= len(content) >= int.from_bytes(content[descriptor + 36 : descriptor + 44], "big"):
+            raise InputError(f"{path}: the CDF file is cut short.")
+    arrays, units = {}, {}
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "data.cdf")).write_bytes(content)
+        try:
+            cdf = cdflib.CDF(copy)
+            for name in cdf.cdf_info().zVariables + cdf.cdf_info().rVariables:
+                if (description := cdf.varinq(name)).Last_Rec < 0:
+                    continue
+                values: Array = np.asarray(cdf.varget(name))
+                if values.ndim == len(description.Dim_Sizes):
+                    values = values[None]
+                attributes = cdf.varattsget(name)
+                if description.Data_Type_Description == "CDF_EPOCH":
+                    since_1970 = np.where(values > 0, values - 62_167_219_200_000, np.nan)
+                    values = np.rint(since_1970 * 1000).astype("datetime64[us]")
+                elif description.Data_Type_Description in ("CDF_EPOCH16", "CDF_TIME_TT2000"):
+                    values = cdflib.cdfepoch.to_datetime(values)
+                elif values.dtype.kind == "f" and "FILLVAL" in attributes:
+                    values = np.where(values == attributes["FILLVAL"], np.nan, values)
+                arrays[name], units[name] = values, attributes.get("UNITS", "")
+        except Exception as error:  # cdflib has no error class, and fails in many ways on damage
+            raise InputError(f"{path}: the CDF file is damaged ({error}).") from None
+    return _table(str(path), arrays, units)

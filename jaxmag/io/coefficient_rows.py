@@ -1,0 +1,63 @@
+"""From the rows of a coefficient file to arrays, refusing sets with holes or repeats."""
+
+import re
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM
+from jaxmag.harmonics.gradient import valid_terms
+from jaxmag.harmonics.legendre import MAX_DEGREE
+from jaxmag.io.files import PathLike
+from jaxmag.io.number_rows import Line, fault
+
+# A line, and its degree, order (negative for h) and one value for each time.
+Term = tuple[Line, float, float, list[float]]
+
+_RADIUS = (
+    re.compile(r"^\W*(\d{3,}(?:[.,]\d+)?)[\s;,]*(?:km\s+)?reference radius", re.IGNORECASE),
+    re.compile(r"(?:radius|ref\w*\.? surface)[^\d\n]{0,12}(\d{3,}(?:[.,]\d+)?)", re.IGNORECASE),
+)
+
+
+def snapshots(path: PathLike, terms: list[Term], band: tuple[int, int] | None = None) -> Array:
+    """[time, g or h, n, m]. Every term of `band`, by default of the degrees found, must be there."""
+    if not terms:
+        raise InputError(f"{path}: found no coefficients. Expected rows of degree, order and value.")
+    for line, n, m, values in terms:
+        if not (0 <= n <= MAX_DEGREE and abs(m) <= n and n == int(n) and m == int(m)):
+            raise fault(path, line, f"needs a whole degree up to {MAX_DEGREE:,} and an order within it")
+        if band and not band[0] <= n <= band[1]:
+            raise fault(path, line, f"the header says degrees {band[0]} to {band[1]}")
+        if not np.isfinite(sum(values)):
+            raise fault(path, line, "a coefficient is not finite")
+    n, m = np.array([term[1:3] for term in terms], int).T
+    lowest, highest = band or (n.min(), n.max())
+    index = ((m < 0).astype(int), n, np.abs(m))
+    count = np.zeros((2, highest + 1, highest + 1), np.int32)
+    np.add.at(count, index, 1)
+    if count.max() > 1:
+        raise fault(path, terms[np.flatnonzero(count[index] > 1)[-1]][0], "this term is given twice")
+    missing = np.argwhere((valid_terms(highest) & (count == 0)).transpose(1, 2, 0)[lowest:])
+    if len(missing):
+        degree, order, is_h = missing[0]
+        raise InputError(
+            f"{path}: {'gh'[is_h]}({degree + lowest}, {order}) is missing, though the degrees run "
+            f"from {lowest} to {highest}. The file is cut short or damaged."
+        )
+    if highest < 1:
+        raise InputError(f"{path}: there is no coefficient above degree 0.")
+    result = np.zeros((len(terms[0][3]), *count.shape))
+    result[(slice(None), *index)] = np.array([term[3] for term in terms]).T
+    return result
+
+
+def stated_radius_km(header: list[Line]) -> float:
+    """The reference radius that a header names, or else the Earth's."""
+    for pattern in _RADIUS:
+        for line in header:
+            if match := pattern.search(line.text):
+                radius = float(match[1].replace(",", "."))
+                return radius / 1000 if radius > 1e5 else radius
+    return EARTH_RADIUS_KM

@@ -1,0 +1,136 @@
+"""Reading files as people save them, and writing files whole or not at all."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from jaxmag.errors import InputError
+
+PathLike = str | os.PathLike[str]
+LARGEST_TEXT_BYTES = 4 * 10**9
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[IO[bytes]]:
+    """The file's bytes, unpacked if it is gzip, bzip2, xz or a ZIP of one data file."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: {'this is a folder' if Path(path).is_dir() else 'no such file'}.")
+    try:
+        with open(path, "rb") as stream:
+            start = stream.read(6)
+            stream.seek(0)
+            if start.startswith(b"PK\x03\x04"):
+                with zipfile.ZipFile(stream) as archive:
+                    yield archive.open(_data_member(path, archive.namelist()))
+            else:
+                opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
+                yield opener(stream) if opener else stream
+    except _DAMAGE as error:
+        raise InputError(f"{path}: the file is damaged or cannot be read ({error}).") from None
+
+
+def _data_member(path: PathLike, names: list[str]) -> str:
+    if "[Content_Types].xml" in names:
+        raise InputError(f"{path}: this is a spreadsheet or document. Save it as CSV.")
+    members = [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX")]
+    # A Swarm product holds a header and calibration data beside its measurements.
+    for ending in (".cdf", "mdr_mag_lr.cdf"):
+        members = [name for name in members if name.lower().endswith(ending)] or members
+    if len(members) != 1:
+        raise InputError(f"{path}: the archive holds {len(members)} data files. Unpack it first.")
+    return members[0]
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """All of the unpacked file."""
+    chunks, size = [], 0
+    with opened(path) as stream:
+        while chunk := stream.read(2**24):
+            chunks.append(chunk)
+            if (size := size + len(chunk)) > LARGEST_TEXT_BYTES:
+                raise InputError(f"{path}: more than 4 GB. Split it, or use uncompressed netCDF.")
+    return b"".join(chunks)
+
+
+def file_kind(path: PathLike) -> str:
+    """"netcdf", "cdf" or "text", by content."""
+    with opened(path) as stream:
+        start = stream.read(4)
+    if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        return "netcdf"
+    return "cdf" if start[:2] == b"\xcd\xf3" or start[:2] == b"\xcd\xf2" else "text"
+
+
+def read_lines(path: PathLike) -> list[str]:
+    """The lines of a text file in any common encoding, with any line ends."""
+    text = _decode(path, read_bytes(path)).replace("\ufeff", "").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file, or it is damaged.")
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty.")
+    if not text.isascii():
+        text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _decode(path: PathLike, raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:400].count(0) > len(raw[:400]) / 3:
+        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path}: the {encoding} text is cut short or damaged.") from None
+        # Numbers are ASCII in every legacy code page, so only labels depend on this choice.
+        return raw.decode("cp1252", errors="replace")
+
+
+def check_target(path: PathLike, overwrite: bool) -> None:
+    """Refuse, before any long work, a target that exists or cannot be written."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target} is a folder, and a file name is needed.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} exists. Use --overwrite (overwrite=True) to replace it.")
+    folder = next(parent for parent in target.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{target} cannot be written: {folder} is not a writable folder.")
+
+
+@contextmanager
+def written_whole(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """A temporary path that becomes `path` only once the block has finished."""
+    check_target(path, overwrite)
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".partial-{os.getpid()}-{target.name}")
+    try:
+        yield partial
+        with open(partial, "rb+") as stream:
+            os.fsync(stream.fileno())
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str, overwrite: bool) -> None:
+    """Write UTF-8 text, whole."""
+    with written_whole(path, overwrite) as partial:
+        partial.write_text(text, encoding="utf-8")

@@ -1,0 +1,64 @@
+"""Opening and writing netCDF, and the version stamps of jaxmag's own files."""
+
+import struct
+from typing import Any
+
+import xarray as xr
+
+from jaxmag import __version__
+from jaxmag.errors import InputError
+from jaxmag.io.files import PathLike, opened, read_bytes, written_whole
+from jaxmag.memory import require_memory
+
+FORMAT_VERSIONS = {"model": 1, "observations": 1, "checkpoint": 1}
+
+
+def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
+    """Every group that holds variables, in memory."""
+    with opened(path) as stream, open(path, "rb") as raw:
+        start = stream.read(4)
+        is_packed = raw.read(4) != start
+    # SciPy notices a classic file that is cut short, where the C library reads zeros.
+    engine = "scipy" if start in (b"CDF\x01", b"CDF\x02") else "netcdf4"
+    source: Any = read_bytes(path) if is_packed or engine == "scipy" else path
+    try:
+        groups = xr.open_groups(source, engine=engine, decode_timedelta=False)
+        try:
+            require_memory(sum(g.nbytes for g in groups.values()), f"{path}", "Split the file.")
+            return {name: group.load() for name, group in groups.items() if group.variables}
+        finally:
+            for group in groups.values():
+                group.close()
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, LookupError, RuntimeError, struct.error) as error:
+        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(f"{path}: the netCDF file is cut short or damaged ({cause}).") from None
+
+
+def read_own(path: PathLike, kind: str) -> xr.Dataset:
+    """A file of this kind that jaxmag wrote."""
+    dataset = read_groups(path).get("/")
+    if dataset is None or dataset.attrs.get("jaxmag_format") != kind:
+        raise InputError(f"{path}: this netCDF file is not a jaxmag {kind}.")
+    check_version(path, dataset)
+    return dataset
+
+
+def check_version(path: PathLike, dataset: xr.Dataset) -> None:
+    """Refuse a file from a later jaxmag."""
+    known = FORMAT_VERSIONS.get(str(dataset.attrs.get("jaxmag_format")))
+    version = dataset.attrs.get("jaxmag_format_version", 0)
+    if known is not None and version > known:
+        raise InputError(f"{path} has format version {version}. It needs a later jaxmag.")
+
+
+def write_dataset(path: PathLike, dataset: xr.Dataset, kind: str | None, overwrite: bool) -> None:
+    """Write whole. `kind` stamps one of jaxmag's own formats."""
+    stamp = {"jaxmag_format": kind, "jaxmag_format_version": FORMAT_VERSIONS[kind]} if kind else {}
+    dataset = dataset.assign_attrs(source=f"jaxmag {__version__}", **stamp)
+    with written_whole(path, overwrite) as partial:
+        try:
+            dataset.to_netcdf(partial, engine="netcdf4")
+        except RuntimeError as error:
+            raise OSError(f"{path} could not be written ({error}). Is the disk full?") from None

@@ -1,0 +1,59 @@
+"""Free-format lines of numbers, as coefficient files and plain grids hold them."""
+
+import re
+from dataclasses import dataclass
+
+from jaxmag.errors import InputError
+from jaxmag.io.files import PathLike, read_lines
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|nan", re.IGNORECASE)
+_FORTRAN = str.maketrans("dD", "ee")
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line that is not blank. `numbers` is None unless it holds nothing but numbers."""
+
+    number: int
+    text: str
+    words: list[str]
+    numbers: list[float] | None
+
+    @property
+    def is_comment(self) -> bool:
+        return not self.words
+
+
+def read_number_lines(path: PathLike) -> list[Line]:
+    """Split on spaces, tabs, semicolons or commas. Beside another separator, a comma is decimal."""
+    texts = read_lines(path)
+    sample = [_code(text) for text in texts[-200:]]
+    commas_are_decimal = any(
+        re.search(r"\d,\d", code) and re.search(r'\d"?[\s;|]+"?[-+\d]|"[-+]?\d+,\d', code) and "." not in code
+        for code in sample
+    )
+    lines = []
+    for number, text in enumerate(texts, start=1):
+        code = _code(text)
+        if commas_are_decimal:
+            code = re.sub(r'("[-+]?\d+),(?=\d)' if '"' in code else r"(\d),(?=\d)", r"\1.", code)
+        words = re.sub(r'[;,|"]', " ", code).split()
+        if words or text.strip(' \t;,|"'):
+            lines.append(Line(number, text, words, to_numbers(words)))
+    return lines
+
+
+def _code(text: str) -> str:
+    return re.split("[#%!]", text, maxsplit=1)[0]
+
+
+def to_numbers(words: list[str]) -> list[float] | None:
+    """The words as numbers, or None if there are none or one is not a number."""
+    if not words or not all(map(_NUMBER.fullmatch, words)):
+        return None
+    return [float(word.translate(_FORTRAN)) for word in words]
+
+
+def fault(path: PathLike, line: Line, cause: str) -> InputError:
+    """An error that names the line."""
+    return InputError(f"{path}, line {line.number}: {cause} (the line reads {line.text.strip()[:60]!r}).")

@@ -1,0 +1,72 @@
+"""A table of named columns from any source, which can say where a bad value stands."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+
+BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "?")
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+
+
+@dataclass
+class Table:
+    """`locate` turns a row's index into words such as "line 12"."""
+
+    source: str
+    columns: dict[str, pd.Series]
+    locate: Callable[[int], str]
+    units: dict[str, str] = field(default_factory=dict)
+    decimal_mark: str = "."
+
+    def fault(self, name: str, wrong: Array, cause: str) -> InputError:
+        """An error about the first row for which `wrong` is true. `cause` may use {value}."""
+        row = int(np.argmax(np.asarray(wrong)))
+        cause = cause.replace("{value}", repr(str(self.columns[name].iloc[row])[:40]))
+        return InputError(f"{self.source}, {self.locate(row)}, column {name!r}: {cause}")
+
+    def texts(self, name: str) -> pd.Series:
+        """The column as trimmed text, empty where it is missing."""
+        column = self.columns[name]
+        return column.astype(object).where(column.notna(), "").astype(str).str.strip()
+
+    def settle_decimal_mark(self, names: list[str]) -> None:
+        """Decide between 1.5 and 1,5 from these numeric columns."""
+        texts = {n: self.texts(n) for n in names if not pd.api.types.is_numeric_dtype(self.columns[n])}
+        if not any(text.str.contains(",", regex=False).any() for text in texts.values()):
+            return
+        proofs = {}
+        for mark in ".,":
+            decimal = rf"[+-]?(?:\d[\d.,' ]*)?{re.escape(mark)}\d+(?:[eEdD][+-]?\d+)?"
+            for name, text in texts.items():
+                proof = text.str.fullmatch(decimal) & ~text.str.fullmatch(_GROUPED.format(re.escape(mark)))
+                if proof.any():
+                    proofs[mark] = (name, proof)
+        if len(proofs) == 2:
+            raise self.fault(*proofs[","], "{value} has a decimal comma, but others have a point.")
+        if not proofs:
+            name = next(n for n, text in texts.items() if text.str.contains(",", regex=False).any())
+            cause = "the comma in {value} could mark decimals or thousands. Use decimal points."
+            raise self.fault(name, texts[name].str.contains(",", regex=False), cause)
+        (self.decimal_mark,) = proofs
+
+    def numbers(self, name: str) -> Array:
+        """The column as floats, with NaN where a cell is empty."""
+        column = self.columns[name]
+        if pd.api.types.is_numeric_dtype(column):
+            return column.to_numpy(dtype=float, na_value=np.nan)
+        text = self.texts(name).str.lower()
+        grouping = "[, ']" if self.decimal_mark == "." else "[. ']"
+        is_grouped = text.str.fullmatch(_GROUPED.format(grouping) + r"(?:[.,]\d*)?")
+        text = text.where(~is_grouped, text.str.replace(grouping, "", regex=True))
+        text = text.str.replace(self.decimal_mark, ".", regex=False)
+        text = text.str.replace(r"(?<=[\d.])d(?=[+-]?\d)", "e", regex=True)
+        is_blank = text.isin(BLANKS)
+        if (wrong := ~is_blank & ~text.str.fullmatch(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?")).any():
+            raise self.fault(name, wrong, "{value} is not a number.")
+        return text.where(~is_blank, "nan").to_numpy(dtype=object).astype(float)

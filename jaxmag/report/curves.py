@@ -1,0 +1,87 @@
+"""Spectra, residuals and convergence, as matplotlib figures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxmag.bases.model import FieldModel
+from jaxmag.inversion.fit import Fit
+from jaxmag.observations.classes import magnetic_latitude
+from jaxmag.observations.data import COMPONENTS
+from jaxmag.report.maps import new_figure
+from jaxmag.spectra.power import degree_correlation, power_spectrum
+
+_MOST_PLATFORMS = 8
+
+
+def add_legend(axes: Axes, labels: list[str]) -> None:
+    """Label the lines in order. The labels are shown as they are, never as mathematics."""
+    for text in axes.legend(axes.get_lines(), labels, fontsize=8).get_texts():
+        text.set_parse_math(False)
+    axes.grid(alpha=0.3)
+
+
+def plot_spectra(models: Mapping[str, FieldModel], *, lowest: int = 1) -> Figure:
+    """Lowes spectra by name, and the first model's degree correlation with each of the others."""
+    gauss = [model.to_gauss() for model in models.values()]
+    figure, axes = new_figure(1, min(len(gauss), 2), 3.6)
+    for model in gauss:
+        power = power_spectrum(model, radius_km=gauss[0].reference_radius_km)[: gauss[0].degree + 1]
+        axes[0].semilogy(np.arange(len(power))[lowest:], np.where(power > 0, power, np.nan)[lowest:])
+    axes[0].set(xlabel="degree", ylabel="power at the reference radius (nT²)")
+    add_legend(axes[0], list(models))
+    for index, other in enumerate(gauss[1:], start=1):
+        correlation = degree_correlation(gauss[0], other)
+        axes[1].plot(np.arange(len(correlation))[lowest:], correlation[lowest:], f"C{index}")
+    if len(gauss) > 1:
+        axes[1].set(xlabel="degree", ylabel="degree correlation", ylim=(-0.1, 1.02))
+        add_legend(axes[1], [f"with {name}" for name in list(models)[1:]])
+    return figure
+
+
+def plot_residuals(fit: Fit) -> Figure:
+    """Weighted rms residual by latitude and component, and residuals over sigma by data set."""
+    data = fit.data
+    figure, (left, right) = new_figure(1, 2, 3.6)
+    band = np.minimum((magnetic_latitude(data) + 90) // 5, 35).astype(int)
+    present = np.flatnonzero(np.bincount(data.component))
+    for component in present:
+        weight = fit.weights * (data.component == component)
+        total = np.bincount(band, weight, 36)
+        mean_square = np.bincount(band, weight * fit.residuals**2, 36) / np.where(total > 0, total, np.nan)
+        left.semilogy(np.arange(-87.5, 90, 5), np.sqrt(mean_square), ".-")
+    is_magnetic = np.isfinite(data.qd_latitude).all()
+    left.set(xlabel="quasi-dipole latitude" if is_magnetic else "latitude", ylabel="weighted rms residual (nT)")
+    add_legend(left, [COMPONENTS[component] for component in present])
+
+    edges, platform = np.linspace(-8, 8, 65), data.platform[data.record]
+    counts = np.bincount(platform)
+    shown = [index for index in np.argsort(-counts)[:_MOST_PLATFORMS] if counts[index]]
+    for index in shown:
+        density = np.histogram((fit.residuals / data.sigma)[platform == index], edges)[0] / (counts[index] * 0.25)
+        right.semilogy(edges[1:] - 0.125, np.where(density > 0, density, np.nan), drawstyle="steps-mid")
+    right.semilogy(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "k:")
+    right.set(xlabel="residual / sigma", ylabel="density", ylim=(1e-5, 2))
+    add_legend(right, [*(data.platform_names[index] or "data" for index in shown), "normal"])
+    return figure
+
+
+def plot_convergence(fit: Any) -> Figure:
+    """The objective and the change of the model at each iteration, by stage."""
+    history = pd.DataFrame(fit.history)
+    figure, (left, right) = new_figure(1, 2, 3.0)
+    stages = list(dict.fromkeys(history["stage"]))
+    for stage in stages:
+        rows = history[history["stage"] == stage]
+        steps = rows["iteration"] if "iteration" in rows else rows.index + 1
+        left.semilogy(steps, rows["misfit"] + rows["penalty"], ".-")
+        right.semilogy(steps, rows["change"].where(rows["change"] > 0), ".-")
+    left.set(xlabel="iteration", ylabel="misfit + penalty")
+    right.set(xlabel="iteration", ylabel="relative change")
+    add_legend(left, stages)
+    add_legend(right, stages)
+    return figure

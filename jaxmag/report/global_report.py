@@ -1,0 +1,32 @@
+"""The report of a global inversion of point observations."""
+
+from typing import Any
+
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.misfit_table import misfit_table
+from jaxmag.report.curves import plot_convergence, plot_residuals, plot_spectra
+from jaxmag.report.maps import plot_map
+from jaxmag.report.page import Page
+
+
+def start_page(title: str, fit: Fit, settings: dict[str, Any], notes: list[str]) -> Page:
+    """A page that opens with the fit's verdict."""
+    return Page(title, fit.converged, [*fit.verdict(), *notes], fit.warnings, settings)
+
+
+def global_report(
+    fit: Fit,
+    gauss: GaussCoefficients,
+    references: dict[str, GaussCoefficients],
+    settings: dict[str, Any],
+    notes: list[str],
+) -> Page:
+    """Map, spectra, residuals and convergence."""
+    page = start_page("Global monopole model", fit, settings, notes)
+    page.add("Radial field", plot_map(gauss), "On the reference sphere. The largest 1% saturate.")
+    page.add("Spectrum", plot_spectra({"this model": gauss, **references}))
+    page.add("Residuals", plot_residuals(fit))
+    page.add("Misfit by data set", misfit_table(fit), "Means and rms use the final robust weights.")
+    page.add("Convergence", plot_convergence(fit), "The stages before the final one have other objectives.")
+    return page

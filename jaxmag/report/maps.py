@@ -1,0 +1,77 @@
+"""Maps, as matplotlib figures."""
+
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from jaxmag.arrays import Array
+from jaxmag.bases.model import FieldModel
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM
+from jaxmag.geometry.grids import regular_axes
+
+DIVERGING = "RdBu_r"
+
+
+@cache
+def _coastlines() -> list[Array]:
+    lines = files("jaxmag.report").joinpath("coastlines.txt").read_text().splitlines()
+    return [np.array(line.split(), float).reshape(-1, 2) for line in lines if line[0] != "#"]
+
+
+def new_figure(rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+    """A figure of the report's width that needs no display, and its axes."""
+    figure = Figure(figsize=(10, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
+
+
+def centred_scale(values: Array) -> dict[str, Any]:
+    """Colours centred on zero that saturate for the largest 1% of the values."""
+    sizes = np.abs(values[np.isfinite(values)])
+    limit = (np.percentile(sizes, 99) if sizes.size else 0) or 1.0
+    return {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+
+
+def finish_map(axes: Axes, image: Any, title: str, unit: str, reference_radius_km: float) -> None:
+    """Add the labels, the colour bar and, on the Earth, coastlines."""
+    if abs(reference_radius_km - EARTH_RADIUS_KM) < 20:
+        shifted = [line + (turn, 0) for line in _coastlines() for turn in (-360, 0, 360)]
+        axes.add_collection(LineCollection(shifted, colors="0.15", linewidths=0.5), autolim=False)
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.tick_params(labelsize=8)
+    axes.set_aspect(1 / max(np.cos(np.radians(np.mean(axes.get_ylim()))), 0.2))
+    bar = axes.inset_axes((1.02, 0, 0.025, 1))
+    axes.figure.colorbar(image, cax=bar, extend="both", label=unit).ax.tick_params(labelsize=8)
+
+
+def draw_map(
+    axes: Axes,
+    latitude: Array,
+    longitude: Array,
+    values: Array,
+    title: str,
+    unit: str = "nT",
+    *,
+    reference_radius_km: float = EARTH_RADIUS_KM,
+    scale: dict[str, Any] | None = None,
+) -> None:
+    """Draw values [latitude, longitude] that lie on rising, evenly spaced axes."""
+    half = [(axis[-1] - axis[0]) / max(2 * len(axis) - 2, 1) or 0.5 for axis in (longitude, latitude)]
+    extent = (longitude[0] - half[0], longitude[-1] + half[0], latitude[0] - half[1], latitude[-1] + half[1])
+    image = axes.imshow(values, origin="lower", extent=extent, **(scale or centred_scale(values)))
+    finish_map(axes, image, title, unit, reference_radius_km)
+
+
+def plot_map(model: FieldModel, *, altitude_km: float = 0.0, spacing: float = 0.5) -> Figure:
+    """B_r of a global model's Gauss coefficients, on a sphere above the reference radius."""
+    gauss, (latitude, longitude) = model.to_gauss(), regular_axes(spacing)
+    radius_km = gauss.reference_radius_km
+    field = gauss.grid(latitude=latitude, longitude=longitude, radius_km=radius_km + altitude_km)
+    figure, (axes,) = new_figure(1, 1, 4.9)
+    title = f"Br at {altitude_km:g} km, to degree {gauss.degree}"
+    draw_map(axes, latitude, longitude, np.asarray(field[..., 0]), title, reference_radius_km=radius_km)
+    return figure

@@ -1,0 +1,50 @@
+"""Spectra of part of the globe: from the sources inside it, or from a masked field."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.bases.model import Model
+from jaxmag.bases.monopoles import Monopoles
+from jaxmag.errors import InputError
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.spectra.power import power_spectrum
+
+# From latitudes and longitudes in degrees to 1 inside and 0 outside.
+Region = Callable[[Array, Array], Array]
+
+
+def source_spectrum(model: Model, region: Region, *, degree: int | None = None) -> Array:
+    """The spectrum of the monopoles inside a region, over their share of all (Kother et al. 2015)."""
+    if not isinstance(getattr(model, "basis", None), Monopoles):
+        raise InputError("A source spectrum needs a monopole model.")
+    sources = model.basis.sources  # type: ignore[attr-defined]
+    inside = np.asarray(region(sources.latitude, sources.longitude), float)
+    if not inside.any():
+        raise InputError("There is no source inside the region.")
+    part = Model(model.basis, model.parameters * inside).to_gauss(degree)
+    return power_spectrum(part) / np.mean(inside**2)
+
+
+def masked_spectrum(model: GaussCoefficients, region: Region, *, area_corrected: bool = True) -> Array:
+    """The Lowes spectrum of the field with B_r set to zero outside a region.
+
+    Without correction, a region and its complement add up to about the whole, as in Thebault and
+    Vervelidou 2015, fig. 6. With it, the power is divided by the region's share of the sphere.
+    """
+    from pyshtools import expand
+
+    n = np.arange(model.degree + 1)
+    # The finer grid keeps what the mask spreads to higher degrees from folding back.
+    fine = int(1.25 * model.degree) + 16
+    cosines, weights = expand.SHGLQ(fine)
+    latitude, longitude = expand.GLQGridCoord(fine)
+    mask = np.broadcast_to(region(latitude[:, None], longitude[None]), (len(latitude), len(longitude)))
+    area = weights @ np.mean(np.square(mask, dtype=float), axis=1) / 2
+    if not area > 0:
+        raise InputError("The region is empty.")
+    radial = np.asarray(model.coefficients) * (n + 1)[:, None]
+    grid = expand.MakeGridGLQ(radial, cosines, lmax=fine, norm=2)
+    masked = expand.SHExpandGLQ(grid * mask, weights, cosines, norm=2, lmax_calc=model.degree)
+    return np.sum(masked**2, axis=(0, 2)) / (n + 1) / (area if area_corrected else 1)
