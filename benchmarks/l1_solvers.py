@@ -37,11 +37,17 @@ def shrunk_data() -> jm.Observations:
 def main(with_reweighting: bool) -> None:
     basis, data = jm.Monopoles.equal_area(SOURCES, depth_km=400), shrunk_data()
     latitude, longitude = equal_area_grid(20_000)
-    surface = jm.Positions(latitude=latitude, longitude=longitude, radius_km=jm.WGS84.surface_radius_km(latitude))
+    surface = jm.Positions(
+        latitude=latitude, longitude=longitude, radius_km=jm.WGS84.surface_radius_km(latitude)
+    )
 
     def solve(solver: str, **limits: float) -> tuple[jm.Fit, float]:
         penalty = jm.SurfaceL1(3.0, solver=solver)
-        return timed(lambda: jm.invert(basis, data, misfit=jm.Tukey(), penalty=penalty, method="fast", **limits))
+        return timed(
+            lambda: jm.invert(
+                basis, data, misfit=jm.Tukey(), penalty=penalty, method="fast", **limits
+            )
+        )
 
     def distance(fit: jm.Fit, other: jm.Fit) -> float:
         ours, theirs = (np.asarray(f.model.field(surface))[:, 0] for f in (fit, other))

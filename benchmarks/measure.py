@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.blas import dsyrk
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -25,6 +27,23 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 def best_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
     """The least time of each, taken in turns so that a slow spell of the machine hits all."""
     return list(np.min([[timed(f)[1] for f in functions] for _ in range(rounds)], axis=0))
+
+
+def dense_iteration_seconds(rows: int, parameters: int) -> float:
+    """An estimate: BLAS's G'WG on a slice of 1,500 rows and a Cholesky factor, both scaled up.
+
+    Making the rows of G is left out, which favours the dense side. The slice has at most 17,500
+    columns, at the same rate of work, so that it fits in memory.
+    """
+    columns = min(parameters, 17_500)
+    design = np.random.default_rng(0).normal(size=(1500, columns))
+    matrix, small = np.zeros((columns, columns), order="F"), np.eye(4000) + 1e-4
+    update, factor = best_times(
+        lambda: dsyrk(1.0, design.T, beta=1.0, c=matrix, overwrite_c=True), lambda: cholesky(small)
+    )
+    return float(
+        update * (parameters / columns) ** 2 * rows / 1500 + factor * (parameters / 4000) ** 3
+    )
 
 
 def run_python(*arguments: Any) -> tuple[float, float]:
@@ -60,7 +79,10 @@ def heading(title: str) -> None:
 
     cpu = platform.processor() or platform.machine()
     if (info := Path("/proc/cpuinfo")).exists():
-        cpu = next((line[13:] for line in info.read_text().splitlines() if line.startswith("model name")), cpu)
+        cpu = next(
+            (line[13:] for line in info.read_text().splitlines() if line.startswith("model name")),
+            cpu,
+        )
     device = jax.devices()[0].device_kind
     print(f"\n{title}: {cpu}, {os.cpu_count()} cores, JAX {jax.__version__} on {device}\n")
     print("| Figure | Value |\n|---|---|", flush=True)

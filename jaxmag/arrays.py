@@ -44,7 +44,9 @@ def as_float(values: Any) -> Array:
 def require_concrete(what: str, remedy: str, *trees: Any) -> None:
     """Refuse traced values where a silent zero derivative would be the alternative."""
     if is_traced(trees):
-        raise NotDifferentiableError(f"{what} is planned on the host and cannot be traced. {remedy}")
+        raise NotDifferentiableError(
+            f"{what} is planned on the host and cannot be traced. {remedy}"
+        )
 
 
 def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
@@ -86,3 +88,16 @@ def sum_blocks(function: Callable[..., Array], size: int, values: Array, *arrays
 def transpose(function: Callable[[Array], Array], shape: tuple[int, ...], values: Array) -> Array:
     """Apply the adjoint of a linear function whose argument has this shape."""
     return jax.linear_transpose(function, jax.ShapeDtypeStruct(shape, values.dtype))(values)[0]
+
+
+def chebyshev_sum(series: Array, place: Array) -> Array:
+    """The sum over the first axis of series[j] T_j(place), by Clenshaw's recurrence."""
+
+    def step(sums: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        return (term + 2 * place * sums[0] - sums[1], sums[0]), None
+
+    zeros = jnp.zeros(np.broadcast_shapes(series.shape[1:], place.shape), place.dtype)
+    (last, before), _ = jax.lax.scan(
+        step, (zeros, zeros), jnp.asarray(series, place.dtype), reverse=True
+    )
+    return last - place * before

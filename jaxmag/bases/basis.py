@@ -1,8 +1,9 @@
 """What every basis offers: a linear map from its parameters to field vectors."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
+import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
@@ -19,6 +20,8 @@ class Basis(eqx.Module):
     """A set of functions whose weighted sum is a magnetic field."""
 
     body: eqx.AbstractVar[Body]
+    # Whether `design` needs concrete points, and so cannot be compiled.
+    plans_on_host: ClassVar[bool] = False
 
     @property
     def size(self) -> int:
@@ -46,6 +49,23 @@ class Basis(eqx.Module):
 
     def check_points(self, points: Positions) -> None:
         """Refuse points at which the basis does not describe the field."""
+        if self.cap is not None and (outside := int(np.sum(~self.covers(points)))):
+            raise InputError(
+                f"{outside:,} of {points.size:,} points lie outside the model's cone, "
+                f"{self.extent()}. A regional model cannot be extrapolated."
+            )
+
+    def covers(self, points: Positions) -> Array:
+        """Which points lie in the basis's region."""
+        if self.cap is None:
+            return np.ones(points.shape, bool)
+        return self.cap.contains(points.latitude, points.longitude)
+
+    def extent(self) -> str:
+        """The region in words."""
+        if self.cap is None:
+            return "the globe"
+        return f"{self.cap.half_angle:g} degrees around ({self.cap.latitude:g}, {self.cap.longitude:g})"
 
     def constraint(self) -> Array | None:
         """The vector c, if physical parameters x obey c'x = 0."""

@@ -27,7 +27,8 @@ def field_grid(model: FieldModel, altitude_km: float, spacing: float) -> tuple[A
         field = model.grid(latitude=latitude, longitude=longitude, radius_km=radius_km)
         return latitude, longitude, np.asarray(field)
     nodes = Positions(latitude=latitude[:, None], longitude=longitude[None], radius_km=radius_km)
-    inside = np.ones(nodes.shape, bool) if cap is None else cap.contains(nodes.latitude, nodes.longitude)
+    if not (inside := model.basis.covers(nodes)).any():
+        raise InputError(f"No node of this grid lies in the model's cone, {model.basis.extent()}.")
     field = np.full((*nodes.shape, 3), np.nan)
     field[inside] = model.field(nodes[inside])
     return latitude, longitude, field

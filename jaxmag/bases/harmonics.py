@@ -26,7 +26,9 @@ class Harmonics(Basis):
     def __check_init__(self) -> None:
         check_degree(self.highest)
         if not 1 <= self.lowest <= self.highest:
-            raise InputError(f"The degree band {self.lowest}:{self.highest} must rise from 1 or more.")
+            raise InputError(
+                f"The degree band {self.lowest}:{self.highest} must rise from 1 or more."
+            )
 
     @property
     def size(self) -> int:
@@ -46,7 +48,11 @@ class Harmonics(Basis):
         n = np.arange(self.highest + 1)
         amplitude = (n >= self.lowest) * (points.radius_km.min() / radius_km) ** n
         field = FastField(
-            points, reference_radius_km=radius_km, amplitude=amplitude, tolerance=tolerance, radial=radial
+            points,
+            reference_radius_km=radius_km,
+            amplitude=amplitude,
+            tolerance=tolerance,
+            radial=radial,
         )
         return Chain(band, field)
 

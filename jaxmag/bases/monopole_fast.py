@@ -141,7 +141,9 @@ def _missed_field(
         ratio, cosine = radius / jnp.linalg.norm(point), jnp.sum(outward * source) / radius
 
         # Clenshaw sums of (n + 1) t^n P_n and of t^n P_n', a Gegenbauer polynomial of degree n - 1.
-        def step(sums: tuple[Array, ...], term: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        def step(
+            sums: tuple[Array, ...], term: tuple[Array, ...]
+        ) -> tuple[tuple[Array, ...], None]:
             n, weight = term
             up, up_before, side, side_before = sums
             tilt, square = ratio * cosine, ratio**2
@@ -158,5 +160,7 @@ def _missed_field(
     def block(points: Array, neighbours: Array) -> Array:
         return jax.vmap(jax.vmap(pair, (None, 0)))(points, sources[neighbours])
 
-    missed = map_blocks(block, block_size(128 * neighbours.shape[1]), points.cartesian(), neighbours)
+    missed = map_blocks(
+        block, block_size(128 * neighbours.shape[1]), points.cartesian(), neighbours
+    )
     return jnp.swapaxes(points[:, None].to_local(missed)[..., :components], 1, 2)

@@ -7,16 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array, map_blocks, product, sum_blocks
+from jaxmag.arrays import Array
+from jaxmag.bases.pair_sums import pair_sums, squared_distance
 from jaxmag.geometry.positions import Positions
-from jaxmag.memory import block_size
-
-_LONGEST_SUM = 65_536
 
 
 def inverse_cube(point: Array, source: Array) -> Array:
     """|x - s|^-3."""
-    squared = sum((point[axis] - source[axis]) ** 2 for axis in range(3))
+    squared = squared_distance(point, source)
     return 1 / (squared * jnp.sqrt(squared))
 
 
@@ -35,19 +33,6 @@ def monopole_rows(points: Array, along: Array, sources: Array) -> Array:
     return jax.vmap(jax.vmap(entry, (None, None, 1)), (0, 0, None))(points, along, sources.T)
 
 
-def _pair_sums(targets: Array, others: Array, moments: Array) -> Array:
-    """For each target, the sum over the others of |distance|^-3 times their `moments`."""
-
-    def part(moments: Array, others: Array) -> Array:
-        columns = others.T
-        kernel = jax.vmap(jax.vmap(inverse_cube, (None, 1)), (0, None))
-        size = block_size(len(others) / 4)
-        return map_blocks(lambda block: product(kernel(block, columns), moments), size, targets)
-
-    parts = -(-len(others) // _LONGEST_SUM)
-    return sum_blocks(part, -(-len(others) // parts), moments, others)
-
-
 class DirectMonopoles(eqx.Module):
     """Every source at every point. One product with [q, q s] gives all three components."""
 
@@ -58,13 +43,15 @@ class DirectMonopoles(eqx.Module):
     def mv(self, amplitudes: Array) -> Array:
         charge = (amplitudes * jnp.sum(self.sources**2, axis=1))[:, None]
         points = self.points.cartesian()
-        sums = _pair_sums(points, self.sources, jnp.hstack([charge, charge * self.sources]))
+        sums = pair_sums(
+            inverse_cube, points, self.sources, jnp.hstack([charge, charge * self.sources])
+        )
         return self.points.to_local(points * sums[:, :1] - sums[:, 1:])[:, : self.components]
 
     def rmv(self, field: Array) -> Array:
         field = self.points.to_cartesian(jnp.pad(field, ((0, 0), (0, 3 - self.components))))
         points = self.points.cartesian()
         moments = jnp.hstack([jnp.sum(points * field, axis=1, keepdims=True), field])
-        sums = _pair_sums(self.sources, points, moments)
+        sums = pair_sums(inverse_cube, self.sources, points, moments)
         reach = sums[:, 0] - jnp.sum(self.sources * sums[:, 1:], axis=1)
         return jnp.sum(self.sources**2, axis=1) * reach

@@ -1,5 +1,6 @@
 """Equivalent point sources (O'Brien and Parker 1994; Kother et al. 2015)."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator
 from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import SPHERE, WGS84, Body
+from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.grids import equal_area_grid, icosahedral_grid
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
@@ -24,6 +26,7 @@ class Monopoles(Basis):
 
     sources: Positions = eqx.field(converter=Positions.flatten)
     body: Body = eqx.field(static=True, default=WGS84, kw_only=True)
+    region: Cap | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.sources.size < 2:
@@ -44,6 +47,43 @@ class Monopoles(Basis):
         return cls._below(icosahedral_grid(level), depth_km, body)
 
     @classmethod
+    def in_cap(
+        cls, cap: Cap, count: int, *, depth_km: Any = None, body: Body = WGS84
+    ) -> "Monopoles":
+        """A regional grid: about `count` sources in and just around the cap, and a coarse globe.
+
+        The coarse sources lie deeper, and take up the field that comes from outside. The default
+        depth of the fine ones is their spacing.
+        """
+        fine = replace(cap, half_angle=min(90.0, cap.half_angle * (1 + 4 / np.sqrt(count))))
+        share = (1 - np.cos(np.radians(fine.half_angle))) / 2
+        if depth_km is None:
+            depth_km = body.reference_radius_km * np.sqrt(4 * np.pi * share / count)
+        spiral = fine.spiral(count, 1.0)
+        inner = cls._below((spiral.latitude, spiral.longitude), depth_km, body).sources
+        # The outer grid is fine beside the cap and thins out with distance, as its depth grows.
+        rings, angle = [inner], fine.half_angle
+        while angle < 180:
+            step = max(
+                0.35 * (angle - cap.half_angle), 2 * fine.half_angle * np.sqrt(np.pi / count)
+            )
+            size = max(1, int(360 * np.sin(np.radians(min(angle + step / 2, 180))) / step))
+            ring = Positions(
+                latitude=90 - min(angle + step / 2, 180),
+                longitude=360 * np.arange(size) / size,
+                radius_km=1,
+            )
+            ring = Positions.from_cartesian(cap.rotate_out(ring.unit_vectors()))
+            ring_depth = min(np.radians(step), 0.3) * body.reference_radius_km
+            rings.append(
+                cls._below((ring.latitude, ring.longitude), ring_depth, body).sources
+                if size > 1
+                else inner[:0]
+            )
+            angle += step
+        return cls(Positions.concatenate(rings), body=body, region=cap)
+
+    @classmethod
     def _below(cls, grid: tuple[Array, Array], depth_km: Any, body: Body) -> "Monopoles":
         latitude, longitude = grid
         if depth_km is None:
@@ -51,14 +91,22 @@ class Monopoles(Basis):
         if not is_traced(depth_km) and not 0 < depth_km < 0.9 * body.reference_radius_km:
             raise InputError(f"A depth of {depth_km} km is not inside the body.")
         radius_km = body.surface_radius_km(latitude) - depth_km
-        return cls(Positions(latitude=latitude, longitude=longitude, radius_km=radius_km), body=body)
+        return cls(
+            Positions(latitude=latitude, longitude=longitude, radius_km=radius_km), body=body
+        )
 
     @property
     def size(self) -> int:
         return self.sources.size
 
+    @property
+    def cap(self) -> Cap | None:
+        return self.region
+
     def design(self, points: Positions, along: Array) -> Array:
-        return monopole_rows(points.cartesian(), points.to_cartesian(along), self.sources.cartesian())
+        return monopole_rows(
+            points.cartesian(), points.to_cartesian(along), self.sources.cartesian()
+        )
 
     def operator(
         self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
@@ -72,10 +120,11 @@ class Monopoles(Basis):
         is_close = points.radius_km < 1.04 * self.sources.radius_km.max()
         planning = 5 + 2e-6 * points.size + 8e-5 * is_close.sum()
         fast = planning + uses * (0.04 + 5e-7 * points.size)
-        compact = points.radius_km.max() < 2 * points.radius_km.min()
+        compact = self.cap is None and points.radius_km.max() < 2 * points.radius_km.min()
         return "fast" if compact and fast < uses * 2.7e-9 * points.size * self.size else "direct"
 
     def check_points(self, points: Positions) -> None:
+        super().check_points(points)
         top = self.sources.radius_km.max()
         if below := int(np.sum(points.radius_km <= top)):
             raise InputError(

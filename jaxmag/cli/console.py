@@ -29,7 +29,9 @@ def working(first: str) -> Iterator[Callable[..., None]]:
         task = bar.add_task(first, total=None)
 
         def update(text: str, done: float | None = None) -> None:
-            bar.update(task, description=text, total=None if done is None else 1, completed=done or 0)
+            bar.update(
+                task, description=text, total=None if done is None else 1, completed=done or 0
+            )
 
         yield update
         bar.update(task, total=1, completed=1)

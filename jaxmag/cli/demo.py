@@ -16,5 +16,11 @@ def demo(out: options.OutFolder = Path("demo"), overwrite: options.Overwrite = F
     say("The field is the real WMMHR-2025 crust. The orbits and their noise are simulated.")
     data = out / "simulated.nc"
     simulate("wmmhr", data, fraction=_FRACTION, overwrite=True)
-    flags = {"data": [data], "sources": _SOURCES, "method": "fast", "reference": "wmmhr", "tolerance": 0.01}
+    flags = {
+        "data": [data],
+        "sources": _SOURCES,
+        "method": "fast",
+        "reference": "wmmhr",
+        "tolerance": 0.01,
+    }
     invert.run(invert.InvertSettings.gather(None, flags), out, overwrite=True, resume=False)

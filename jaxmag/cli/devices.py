@@ -11,7 +11,9 @@ def devices() -> None:
 
     from jaxmag.memory import device_bytes, on_accelerator
 
-    print(f"JAX {jax.__version__}, default backend {jax.default_backend()}, {device_bytes() / 1e9:.1f} GB")
+    print(
+        f"JAX {jax.__version__}, default backend {jax.default_backend()}, {device_bytes() / 1e9:.1f} GB"
+    )
     for device in jax.devices():
         print(f"{device.platform}:{device.id}  {device.device_kind}")
     if not on_accelerator():
@@ -29,4 +31,6 @@ def _reasons() -> list[str]:
     names = (distribution.name.replace("_", "-") for distribution in metadata.distributions())
     if not any(name.startswith("jax-cuda") for name in names):
         reasons.append('JAX\'s CUDA plugin is not installed. In a clone: pip install ".[cuda]".')
-    return reasons or ["The CUDA plugin did not start. Run with JAX_PLATFORMS=cuda to see its error."]
+    return reasons or [
+        "The CUDA plugin did not start. Run with JAX_PLATFORMS=cuda to see its error."
+    ]

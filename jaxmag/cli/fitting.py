@@ -25,11 +25,15 @@ class FitSettings(Settings):
     missing: list[float] = setting([], TABLE_HELP["missing"])
     frame: Literal["geodetic", "geocentric"] | None = setting(None, TABLE_HELP["frame"])
     date_order: Literal["dmy", "mdy"] | None = setting(None, TABLE_HELP["date_order"])
-    reference_radius: float = setting(6371.2, "In km. Any other than the Earth's is a sphere.", gt=0)
+    reference_radius: float = setting(
+        6371.2, "In km. Any other than the Earth's is a sphere.", gt=0
+    )
     reject_above: float | None = setting(None, "Leave out data larger than this, in nT.", gt=0)
     misfit: Literal["huber", "tukey", "squares"] = setting("huber", "The misfit.")
     threshold: float | None = setting(None, "In sigmas: 1.5 for huber, 4.5 for tukey.", gt=0)
-    method: Literal["auto", "fast", "direct", "dense"] = setting("auto", "How to apply the operator.")
+    method: Literal["auto", "fast", "direct", "dense"] = setting(
+        "auto", "How to apply the operator."
+    )
     accuracy: float = setting(1e-4, "The fast operator's relative error.", ge=1e-10, le=0.1)
     precision: Literal["float64", "float32"] = setting("float64", "Of the solver.")
     tolerance: float = setting(1e-3, "Stop at this relative change of the model.", gt=0, lt=1)
@@ -65,7 +69,9 @@ def read_data(settings: FitSettings) -> tuple[Any, list[str]]:
     sigma: Any = settings.sigma[0] if len(settings.sigma) == 1 else settings.sigma or None
     with working("Reading the data"):
         core = as_core(settings.core) if has_core else None
-        data = read_observations(settings.data, core=core, epoch=settings.epoch, sigma=sigma, layout=layout)
+        data = read_observations(
+            settings.data, core=core, epoch=settings.epoch, sigma=sigma, layout=layout
+        )
     if settings.is_earth and (platform := holds_core_field(data)) is not None:
         raise InputError(
             f"{platform or ', '.join(settings.data)}: the data seem to hold the core field still: "
@@ -76,7 +82,9 @@ def read_data(settings: FitSettings) -> tuple[Any, list[str]]:
         notes.append("The data are simulated.")
     if settings.reject_above is not None:
         keep = np.abs(data.values) <= settings.reject_above
-        notes.append(f"{np.sum(~keep):,} data larger than {settings.reject_above:g} nT were left out.")
+        notes.append(
+            f"{np.sum(~keep):,} data larger than {settings.reject_above:g} nT were left out."
+        )
         data = data if keep.all() else data.select(keep)
     if np.isnan(data.sigma).any():
         notes.append("Missing sigmas were estimated from the residuals, by data type and latitude.")
@@ -102,12 +110,16 @@ def fit_with_checkpoints(
     robust: Any = Tukey if settings.misfit == "tukey" else Huber
     threshold = [] if settings.threshold is None else [settings.threshold]
 
-    with working(f"Planning and compiling for {data.size:,} data and {basis.size:,} parameters") as update:
+    with working(
+        f"Planning and compiling for {data.size:,} data and {basis.size:,} parameters"
+    ) as update:
 
         def on_iteration(progress: Any) -> None:
             write_checkpoint(path, progress, decisive, digest)
             last = progress.history[-1]
-            done = math.log(min(max(last["change"], settings.tolerance), 1)) / math.log(settings.tolerance)
+            done = math.log(min(max(last["change"], settings.tolerance), 1)) / math.log(
+                settings.tolerance
+            )
             update(
                 f"Iteration {len(progress.history)} ({last['stage']}): misfit "
                 f"{last['misfit'] / data.size:.4f} a datum, change {last['change']:.1e}, "
@@ -120,7 +132,14 @@ def fit_with_checkpoints(
             data,
             misfit=Squares() if settings.misfit == "squares" else robust(*threshold),
             **settings.model_dump(
-                include={"method", "accuracy", "precision", "tolerance", "max_iterations", "max_cg_steps"}
+                include={
+                    "method",
+                    "accuracy",
+                    "precision",
+                    "tolerance",
+                    "max_iterations",
+                    "max_cg_steps",
+                }
             ),
             on_iteration=on_iteration,
             resume=progress,
@@ -132,7 +151,16 @@ def summarise(fit: Any, notes: list[str], started: float) -> dict[str, Any]:
     """The content of summary.json."""
     from jaxmag.inversion.misfit_table import misfit_table
 
-    names = ("converged", "warnings", "method", "rms_nt", "normalised_rms", "strength", "strength_note", "omega")
+    names = (
+        "converged",
+        "warnings",
+        "method",
+        "rms_nt",
+        "normalised_rms",
+        "strength",
+        "strength_note",
+        "omega",
+    )
     return {
         **{name: getattr(fit, name) for name in names},
         "notes": notes,

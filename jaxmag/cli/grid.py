@@ -31,6 +31,9 @@ def grid(
     with working(f"Evaluating {model} at {altitude:g} km"):
         latitude, longitude, field = field_grid(source, altitude, spacing)
     names = ("radial (up)", "southward", "eastward")
-    layers = {COMPONENTS[i]: (field[..., i], "nT", f"{name} magnetic field") for i, name in enumerate(names)}
+    layers = {
+        COMPONENTS[i]: (field[..., i], "nT", f"{name} magnetic field")
+        for i, name in enumerate(names)
+    }
     attributes = {"altitude_km": altitude, "radius_km": source.reference_radius_km + altitude}
     write_grid(out, latitude, longitude, layers, attributes, overwrite)

@@ -27,23 +27,41 @@ class InvertSettings(FitSettings):
         },
         "lcs1": {
             "sources": 35_000, "grid": "equal-area", "surface": "ellipsoid", "penalty": "l1",
-            "strength": 3.0, "misfit": "tukey", "area_weights": False, "tolerance": 1e-4,
+            "strength": 0.01, "misfit": "tukey", "area_weights": False, "tolerance": 1e-4,
         },
     }  # fmt: skip
 
-    preset: Literal["kother", "lcs1"] | None = setting(None, "A paper's grid, weights, penalty and stop.")
-    sources: int | None = setting(None, "How many; else a tenth of the data, up to 35,000.", ge=12, le=5_000_000)
+    preset: Literal["kother", "lcs1"] | None = setting(
+        None, "A paper's grid, weights, penalty and stop."
+    )
+    sources: int | None = setting(
+        None, "How many; else a tenth of the data, up to 35,000.", ge=12, le=5_000_000
+    )
     grid: Literal["equal-area", "icosahedral"] = setting("equal-area", "The sources' grid.")
-    depth: float | None = setting(None, "Of the sources in km; else 100, or more on a coarse grid.", gt=0)
-    surface: Literal["ellipsoid", "sphere"] = setting("ellipsoid", "What the depth is measured from.")
-    penalty: Literal["quadratic", "entropy", "l1", "l2"] = setting("quadratic", "l1 and l2 act on surface Br.")
+    depth: float | None = setting(
+        None, "Of the sources in km; else 100, or more on a coarse grid.", gt=0
+    )
+    surface: Literal["ellipsoid", "sphere"] = setting(
+        "ellipsoid", "What the depth is measured from."
+    )
+    penalty: Literal["quadratic", "entropy", "l1", "l2"] = setting(
+        "quadratic", "l1 and l2 act on surface Br."
+    )
     strength: float | Literal["auto"] = setting("auto", "The penalty's factor, or auto.")
-    omega: float | None = setting(None, "The entropy's scale in nT; else from the quadratic model.", gt=0)
-    l1_solver: Literal["splitting", "reweighting"] = setting("splitting", "reweighting is the paper's.")
+    omega: float | None = setting(
+        None, "The entropy's scale in nT; else from the quadratic model.", gt=0
+    )
+    l1_solver: Literal["splitting", "reweighting"] = setting(
+        "splitting", "reweighting is the paper's."
+    )
     surface_points: int | None = setting(None, "For l1 and l2; else 10 for every 7 sources.", ge=12)
     area_weights: bool = setting(False, "Weigh data by sin(colatitude).")
-    polar_gap: str | None = setting(None, "Fill the polar gaps with synthetic data from this model.")
-    degree: int | None = setting(None, "Of model.shc; else what the sources resolve.", ge=1, le=1800)
+    polar_gap: str | None = setting(
+        None, "Fill the polar gaps with synthetic data from this model."
+    )
+    degree: int | None = setting(
+        None, "Of model.shc; else what the sources resolve.", ge=1, le=1800
+    )
 
 
 def run(settings: InvertSettings, out: Path, overwrite: bool, resume: bool) -> None:
@@ -59,9 +77,13 @@ def run(settings: InvertSettings, out: Path, overwrite: bool, resume: bool) -> N
     if settings.polar_gap is not None:
         filling = polar_gap_data(static_model(settings.polar_gap, "16:60"))
         data = Observations.concatenate([data, filling])
-        notes.append(f"{filling.size:,} synthetic data from {Path(settings.polar_gap).name} fill the polar gaps.")
+        notes.append(
+            f"{filling.size:,} synthetic data from {Path(settings.polar_gap).name} fill the polar gaps."
+        )
     basis, settings = _basis(settings, data.size)
-    fit = fit_with_checkpoints(settings, basis, data, out, resume, penalty=penalty, area_weights=settings.area_weights)
+    fit = fit_with_checkpoints(
+        settings, basis, data, out, resume, penalty=penalty, area_weights=settings.area_weights
+    )
 
     from jaxmag.report.global_report import global_report
     from jaxmag.spectra.power import degree_correlation
@@ -73,7 +95,12 @@ def run(settings: InvertSettings, out: Path, overwrite: bool, resume: bool) -> N
         summary["degree_correlation"] = dict(enumerate(correlation.tolist()))
         notes.append(_agreement(name, correlation))
     write_results(
-        out, settings, fit.model, gauss, summary, lambda: global_report(fit, gauss, references, settings.used(), notes)
+        out,
+        settings,
+        fit.model,
+        gauss,
+        summary,
+        lambda: global_report(fit, gauss, references, settings.used(), notes),
     )
 
 
@@ -103,7 +130,9 @@ def _basis(settings: InvertSettings, data: int) -> tuple[Any, InvertSettings]:
         count = settings.sources or min(_LEVELS, key=lambda size: abs(math.log(size / count)))
         if count not in _LEVELS:
             sizes = ", ".join(f"{size}" for size in list(_LEVELS)[1:7])
-            raise InputError(f"An icosahedral grid has {sizes}, ... sources, not {count}. Or use --grid equal-area.")
+            raise InputError(
+                f"An icosahedral grid has {sizes}, ... sources, not {count}. Or use --grid equal-area."
+            )
     depth = settings.depth or default_depth_km(count, body)
     if settings.grid == "icosahedral":
         basis = Monopoles.icosahedral(_LEVELS[count], depth_km=depth, body=body)
@@ -117,7 +146,9 @@ def _penalty(settings: InvertSettings) -> Any:
     from jaxmag.solvers.penalties import Entropy, Quadratic
 
     if settings.penalty == "l1":
-        return SurfaceL1(settings.strength, points=settings.surface_points, solver=settings.l1_solver)
+        return SurfaceL1(
+            settings.strength, points=settings.surface_points, solver=settings.l1_solver
+        )
     if settings.penalty == "l2":
         return SurfaceL2(settings.strength, points=settings.surface_points)
     if settings.penalty == "entropy":

@@ -18,7 +18,8 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier
 Degrees = Annotated[str | None, typer.Option(metavar="A:B", help="Use only these degrees.")]
 Epoch = Annotated[float | None, typer.Option(help="Decimal year, for a model that varies in time.")]
 Radius = Annotated[
-    float | None, typer.Option(help="Reference radius in km, for a coefficient file that names none.")
+    float | None,
+    typer.Option(help="Reference radius in km, for a coefficient file that names none."),
 ]
 
 TABLE_HELP = {
@@ -70,7 +71,10 @@ def at_epoch(model: Any, name: str, epoch: float | None) -> Any:
 
 
 def static_model(
-    name: str, degrees: str | None = None, epoch: float | None = None, radius_km: float | None = None
+    name: str,
+    degrees: str | None = None,
+    epoch: float | None = None,
+    radius_km: float | None = None,
 ) -> Any:
     """Read MODEL, at one epoch and within a band."""
     from jaxmag.io.models import read_model
@@ -90,6 +94,33 @@ def crustal_model(name: str, degrees: str | None = None, radius_km: float | None
     model: Any = read_model(name, reference_radius_km=radius_km)
     if hasattr(model, "band") and model.reference_radius_km == EARTH_RADIUS_KM:
         if model.degree <= CORE_DEGREE:
-            raise InputError(f"{name} has no crustal degrees, which start at 16. --degrees picks others.")
+            raise InputError(
+                f"{name} has no crustal degrees, which start at 16. --degrees picks others."
+            )
         model = model.band(CORE_DEGREE + 1, model.degree)
     return at_epoch(model, name, None)
+
+
+def read_static_band(
+    name: str, lowest: int, highest: int, epoch: float | None, radius_km: float | None
+) -> Any:
+    """Gauss coefficients of MODEL in a band that must lie wholly within it."""
+    from jaxmag.io.models import read_model
+
+    model: Any = read_model(name, reference_radius_km=radius_km)
+    if highest > getattr(model, "degree", highest):
+        raise InputError(
+            f"{name} ends at degree {model.degree}, so the band {lowest}:{highest} lies beyond it."
+        )
+    return at_epoch(in_band(model, name, f"{lowest}:{highest}"), name, epoch)
+
+
+def parse_range(flag: str, text: str | None) -> tuple[float, float] | None:
+    """A:B as two numbers. A single number stands for both."""
+    if text is None:
+        return None
+    try:
+        low, high = map(float, text.split(":") if ":" in text else [text, text])
+    except ValueError:
+        raise InputError(f"{flag} takes a number or A:B, not {text!r}.") from None
+    return low, high

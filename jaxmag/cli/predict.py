@@ -32,18 +32,32 @@ def predict(
     from jaxmag.cli.runtime import configure
     from jaxmag.io.columns import Layout
     from jaxmag.io.models import read_model
-    from jaxmag.io.observations import check_table_target, write_table
     from jaxmag.io.records import read_tables, to_records
+    from jaxmag.io.table_writer import check_table_target, write_batches
     from jaxmag.observations.data import COMPONENTS
     from jaxmag.observations.frames import positions_of
 
     check_table_target(out, overwrite)
     configure()
-    source: Any = options.in_band(read_model(model, reference_radius_km=reference_radius), model, degrees)
-    layout = Layout(columns=columns, frame=frame, date_order=date_order, reference_radius_km=source.reference_radius_km)
-    table = pd.concat([to_records(part, layout, positions_only=True) for part in read_tables(points, layout)])
+    source: Any = options.in_band(
+        read_model(model, reference_radius_km=reference_radius), model, degrees
+    )
+    layout = Layout(
+        columns=columns,
+        frame=frame,
+        date_order=date_order,
+        reference_radius_km=source.reference_radius_km,
+    )
+    table = pd.concat(
+        [to_records(part, layout, positions_only=True) for part in read_tables(points, layout)]
+    )
     times = {}
-    if hasattr(source, "at") and epoch is None and "mjd2000" in table and np.ptp(source.snapshots, axis=0).any():
+    if (
+        hasattr(source, "at")
+        and epoch is None
+        and "mjd2000" in table
+        and np.ptp(source.snapshots, axis=0).any()
+    ):
         times = {"mjd2000": table["mjd2000"].to_numpy()}
     else:
         source = options.at_epoch(source, model, epoch)
@@ -57,4 +71,6 @@ def predict(
     except InputError as error:
         raise InputError(f"{points}: {error}") from None
     table = table.assign(**dict(zip(COMPONENTS, field.T, strict=False)))
-    write_table(out, table if times else table.drop(columns="mjd2000", errors="ignore"), overwrite)
+    write_batches(
+        out, [table if times else table.drop(columns="mjd2000", errors="ignore")], overwrite
+    )

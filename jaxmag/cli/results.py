@@ -19,7 +19,9 @@ def check_folder(folder: Path, overwrite: bool, resume: bool = False) -> None:
     """Refuse, before any long work, to lose an earlier result or an unfinished run."""
     is_unfinished = (folder / CHECKPOINT).exists()
     if is_unfinished and not (resume or overwrite):
-        raise InputError(f"{folder} holds an unfinished run. Use --resume, or --overwrite to start again.")
+        raise InputError(
+            f"{folder} holds an unfinished run. Use --resume, or --overwrite to start again."
+        )
     for name in RESULTS:
         check_target(folder / name, overwrite or is_unfinished)
 

@@ -25,6 +25,8 @@ def configure(device: str | None = None) -> None:
         return
     platform, _, index = device.lower().partition(":")
     try:
-        jax.config.update("jax_default_device", jax.local_devices(backend=platform)[int(index or 0)])
+        jax.config.update(
+            "jax_default_device", jax.local_devices(backend=platform)[int(index or 0)]
+        )
     except (RuntimeError, IndexError, ValueError):
         raise InputError(f"--device: JAX sees no {device!r}. jaxmag devices says why.") from None

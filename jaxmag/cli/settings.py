@@ -41,10 +41,14 @@ class Settings(BaseModel):
         values: dict[str, Any] = {}
         given = {name: value for name, value in flags.items() if value not in (None, [], ())}
         for layer, folder in ((cls._read(config), config and config.parent), (given, None)):
-            located = {name: _located(layer[name], folder or Path()) for name in cls.files if name in layer}
+            located = {
+                name: _located(layer[name], folder or Path()) for name in cls.files if name in layer
+            }
             values |= cls.presets.get(str(layer.get("preset")), {}) | layer | located
         if cls.argument not in values:
-            raise InputError(f"{cls.argument.upper()} is missing. Give it, or a --config that has it.")
+            raise InputError(
+                f"{cls.argument.upper()} is missing. Give it, or a --config that has it."
+            )
         try:
             return cls(**values)
         except ValidationError as error:
@@ -54,7 +58,9 @@ class Settings(BaseModel):
             where = f"--{name.replace('_', '-')}" if is_flag else f"{config}, {name}"
             if first["type"] == "missing":
                 raise InputError(f"{where} is missing.") from None
-            cause = "there is no such setting" if first["type"] == "extra_forbidden" else first["msg"]
+            cause = (
+                "there is no such setting" if first["type"] == "extra_forbidden" else first["msg"]
+            )
             raise InputError(f"{where}: {cause} (given: {values.get(name)!r}).") from None
 
     @classmethod
@@ -79,7 +85,9 @@ class Settings(BaseModel):
 
     def toml(self) -> str:
         """The text of run.toml."""
-        return tomli_w.dumps({"format_version": FORMAT_VERSION, "command": self.command, **self.used()})
+        return tomli_w.dumps(
+            {"format_version": FORMAT_VERSION, "command": self.command, **self.used()}
+        )
 
 
 def _located(value: Any, folder: Path) -> Any:
@@ -92,7 +100,11 @@ def _located(value: Any, folder: Path) -> Any:
 
 def as_command(kind: type[Settings], run: Callable[..., None]) -> Callable[..., None]:
     """A typer command with a flag for each setting, which calls run(settings, out, ...)."""
-    own = {"out": (OutFolder, inspect.Parameter.empty), "config": (_Config, None), "overwrite": (Overwrite, False)}
+    own = {
+        "out": (OutFolder, inspect.Parameter.empty),
+        "config": (_Config, None),
+        "overwrite": (Overwrite, False),
+    }
     if "resume" in inspect.signature(run).parameters:
         own["resume"] = (_Resume, False)
     for name, field in kind.model_fields.items():
@@ -110,7 +122,9 @@ def as_command(kind: type[Settings], run: Callable[..., None]) -> Callable[..., 
         run(kind.gather(values.pop("config"), flags), **values)
 
     parameters = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=default
+        )
         for name, (annotation, default) in own.items()
     ]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -9,9 +9,13 @@ from jaxmag.cli import options
 
 def spectrum(
     model: options.ModelName,
-    compare: Annotated[str | None, typer.Option(metavar="MODEL", help="Add the degree correlation.")] = None,
+    compare: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="Add the degree correlation.")
+    ] = None,
     degrees: options.Degrees = None,
-    altitude: Annotated[float, typer.Option(min=-3600, max=1e5, help="In km above the reference sphere.")] = 0.0,
+    altitude: Annotated[
+        float, typer.Option(min=-3600, max=1e5, help="In km above the reference sphere.")
+    ] = 0.0,
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
 ) -> None:

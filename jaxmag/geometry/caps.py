@@ -21,7 +21,9 @@ class Cap:
         if not (abs(self.latitude) <= 90 and abs(self.longitude) <= 360):
             raise InputError(f"({self.latitude}, {self.longitude}) is no latitude and longitude.")
         if not 0.5 <= self.half_angle <= 90:
-            raise InputError(f"A cap's half-angle is from 0.5 to 90 degrees, not {self.half_angle}.")
+            raise InputError(
+                f"A cap's half-angle is from 0.5 to 90 degrees, not {self.half_angle}."
+            )
 
     @property
     def axes(self) -> Array:
@@ -65,7 +67,9 @@ class Cap:
         reach = np.arcsin(np.sin(np.radians(self.half_angle)) / np.cos(np.radians(self.latitude)))
         turns = np.concatenate([longitude[:-1] + 360 * turn for turn in (-1, 0, 1)])
         offset = np.abs(turns - ((self.longitude + 180) % 360 - 180))
-        return latitude[rows], turns[offset <= np.degrees(reach) + (longitude[1] - longitude[0]) / 2]
+        return latitude[rows], turns[
+            offset <= np.degrees(reach) + (longitude[1] - longitude[0]) / 2
+        ]
 
 
 def _like(matrix: Array, vectors: Array) -> Array:

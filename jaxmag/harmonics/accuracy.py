@@ -19,7 +19,9 @@ _NODES, _WEIGHTS = legendre.leggauss(64)
 def check_tolerance(tolerance: float) -> None:
     """Refuse a tolerance that the transform cannot meet."""
     if not SMALLEST_TOLERANCE <= tolerance <= 0.1:
-        raise InputError(f"The tolerance must be from {SMALLEST_TOLERANCE} to 0.1, not {tolerance}.")
+        raise InputError(
+            f"The tolerance must be from {SMALLEST_TOLERANCE} to 0.1, not {tolerance}."
+        )
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def choose_kernel(amplitude: Array, tolerance: float, points: int) -> Kernel:
 
 @dataclass(frozen=True)
 class RadialTerms:
-    """(r / a)^exponent[n] as a short sum of by_degree[k, n] times functions of radius."""
+    """Function n of radius, as the sum over a few k of by_degree[k, n] times Chebyshev series k."""
 
     by_degree: Array
     series: Array
@@ -94,19 +96,33 @@ class RadialTerms:
 def choose_radial_terms(
     exponent: Array, amplitude: Array, log_range: tuple[float, float], tolerance: float
 ) -> RadialTerms:
-    """The fewest terms that meet the tolerance on every sphere; `amplitude` is at r = a."""
+    """Terms for (r / a)^exponent[n] that meet the tolerance on every sphere.
+
+    `amplitude` is at r = a.
+    """
+    profiles = np.exp(np.outer(exponent, radial_nodes(np.abs(exponent).max(), log_range)))
+    size = np.linalg.norm(amplitude[:, None] * profiles, axis=0)
+    return compress_profiles(profiles, amplitude, size, log_range, tolerance)
+
+
+def radial_nodes(steepest: float, log_range: tuple[float, float]) -> Array:
+    """Enough Chebyshev nodes in log(r / a) for exponents up to `steepest` in size."""
     low, high = log_range
-    count = 16 + int(np.abs(exponent).max() * (high - low) / 2)
-    nodes = chebyshev.chebpts1(count)
-    profiles = np.exp(np.outer(exponent, (low + high + (high - low) * nodes) / 2))
-    weighted = amplitude[:, None] * profiles
-    norm = np.linalg.norm(weighted, axis=0)
-    _, singular, vectors = np.linalg.svd(weighted / norm, full_matrices=False)
+    nodes = chebyshev.chebpts1(18 + int(0.7 * steepest * (high - low)))
+    return (low + high + (high - low) * nodes) / 2
+
+
+def compress_profiles(
+    profiles: Array, amplitude: Array, size: Array, log_range: tuple[float, float], tolerance: float
+) -> RadialTerms:
+    """The fewest terms for profiles [function, node], to `tolerance` times each node's `size`."""
+    count = profiles.shape[1]
+    _, singular, vectors = np.linalg.svd(amplitude[:, None] * profiles / size, full_matrices=False)
     left_out = np.sqrt(np.cumsum((singular[::-1, None] * vectors[::-1]) ** 2, axis=0))[::-1]
     vectors = vectors[: max(1, int(np.sum(left_out.max(axis=1) > tolerance)))]
-    norm /= norm.max()
-    series = chebyshev.chebfit(nodes, (vectors * norm).T, count - 1)
-    return RadialTerms(vectors @ (profiles / norm).T, series, log_range)
+    size = size / size.max()
+    series = chebyshev.chebfit(chebyshev.chebpts1(count), (vectors * size).T, count - 1)
+    return RadialTerms(vectors @ (profiles / size).T, series, log_range)
 
 
 def truncation_degree(amplitude: Array, tolerance: float) -> int:

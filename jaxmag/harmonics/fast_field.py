@@ -50,7 +50,7 @@ class FastField(eqx.Module):
         return transpose(self._expansions, shape, self.transform.rmv(field))
 
     def _expansions(self, coefficients: Array) -> Array:
-        if self.transform.channels == 3:
+        if self.transform.interpolation.channels == 3:
             return cartesian_expansions(coefficients)
         factor = jnp.arange(1, self.degree + 2, dtype=coefficients.dtype)
         return (coefficients * factor[None, :, None])[None]

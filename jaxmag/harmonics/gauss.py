@@ -48,7 +48,9 @@ class GaussCoefficients(eqx.Module):
         vector = as_float(vector)
         degree = round(np.sqrt(vector.size + 1)) - 1
         if vector.shape != (degree * (degree + 2),):
-            raise InputError(f"A vector of shape {vector.shape} does not hold whole degrees from 1.")
+            raise InputError(
+                f"A vector of shape {vector.shape} does not hold whole degrees from 1."
+            )
         return cls(unpack(vector, 1, degree), reference_radius_km=reference_radius_km)
 
     @classmethod
@@ -98,7 +100,10 @@ class GaussCoefficients(eqx.Module):
 
     def __add__(self, other: "GaussCoefficients") -> "GaussCoefficients":
         degree, radius_km = max(self.degree, other.degree), self.reference_radius_km
-        ours, theirs = self.to_gauss(degree), other.with_reference_radius(radius_km).to_gauss(degree)
+        ours, theirs = (
+            self.to_gauss(degree),
+            other.with_reference_radius(radius_km).to_gauss(degree),
+        )
         total = ours.coefficients + theirs.coefficients
         return GaussCoefficients(total, reference_radius_km=radius_km)
 

@@ -36,7 +36,9 @@ class OversampledGrid(eqx.Module):
     def mv(self, coefficients: Array) -> Array:
         """From [expansion, cos or sin, n, m] to the grid."""
         parts = []
-        for table, terms, block in zip(self.tables, self.terms, self._skew(coefficients), strict=True):
+        for table, terms, block in zip(
+            self.tables, self.terms, self._skew(coefficients), strict=True
+        ):
             block = (block[..., None] * terms[:, :, :, None]).reshape(*block.shape[:3], -1)
             parts.append(product(jnp.swapaxes(block, 2, 3), table))
         fourier = jnp.concatenate(parts)

@@ -19,15 +19,17 @@ def _points_per_block(degree: int) -> int:
 
 
 def cartesian_field(coefficients: Array, directions: Array, ratio: Array) -> Array:
-    """B as [point, xyz] at unit vectors `directions` and radii a / ratio, in one block."""
-    expansions = jnp.moveaxis(cartesian_expansions(coefficients), 2, 0)
+    """B as [point, ..., xyz] of models [..., 2, n, m], at unit vectors and radii a / ratio."""
+    models = coefficients.reshape(-1, *coefficients.shape[-3:])
+    expansions = jnp.moveaxis(jax.vmap(cartesian_expansions)(models), 3, 0)
+    expansions = expansions.reshape(len(expansions), 3 * len(models), -1)
 
     def add(total: Array, harmonics: Array, expansion: Array) -> tuple[Array, None]:
-        return total + product(expansion.reshape(3, -1), harmonics.reshape(-1, len(ratio))), None
+        return total + product(expansion, harmonics.reshape(-1, len(ratio))), None
 
-    start = jnp.zeros_like(directions.T)
+    start = jnp.zeros((3 * len(models), len(ratio)), ratio.dtype)
     total, _ = scan_harmonics(directions, ratio, len(expansions) - 1, add, start, expansions)
-    return total.T * ratio[:, None]
+    return (total.T * ratio[:, None]).reshape(len(ratio), *coefficients.shape[:-3], 3)
 
 
 @jax.jit

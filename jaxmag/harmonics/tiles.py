@@ -16,7 +16,9 @@ class Tiling:
     patch: tuple[int, int]
 
 
-def tile_points(row: Array, column: Array, width: int, shape: tuple[int, int], depth: int) -> Tiling:
+def tile_points(
+    row: Array, column: Array, width: int, shape: tuple[int, int], depth: int
+) -> Tiling:
     """Tile points whose kernels start at these nodes of a grid with `depth` numbers a node."""
     span, slots = _choose_tile(row, column, width, shape, depth)
     stride = shape[1] + span[1]

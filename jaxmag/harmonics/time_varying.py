@@ -1,13 +1,12 @@
 """Core-field models: Gauss coefficients that are piecewise polynomials in time."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmag.arrays import Array, as_float, einsum, map_blocks, require_concrete
+from jaxmag.arrays import Array, as_float, map_blocks, require_concrete
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.geometry.positions import Positions
@@ -36,7 +35,9 @@ class TimeVaryingCoefficients(eqx.Module):
         if len(self.days) != len(self.snapshots) or not np.all(np.diff(self.days) > 0):
             raise InputError("A time-varying model needs one snapshot a time, in rising order.")
         if not (1 <= self.order <= len(self.days) and self.step >= 1):
-            raise InputError(f"{len(self.days)} snapshots cannot make pieces of order {self.order}.")
+            raise InputError(
+                f"{len(self.days)} snapshots cannot make pieces of order {self.order}."
+            )
 
     @property
     def degree(self) -> int:
@@ -55,7 +56,10 @@ class TimeVaryingCoefficients(eqx.Module):
         return eqx.tree_at(lambda model: model.snapshots, self, np.stack(bands))
 
     def __add__(self, static: GaussCoefficients) -> "TimeVaryingCoefficients":
-        parts = (GaussCoefficients(s, reference_radius_km=self.reference_radius_km) for s in self.snapshots)
+        parts = (
+            GaussCoefficients(s, reference_radius_km=self.reference_radius_km)
+            for s in self.snapshots
+        )
         sums = np.stack([(part + static).coefficients for part in parts])
         return eqx.tree_at(lambda model: model.snapshots, self, sums)
 
@@ -94,7 +98,9 @@ class TimeVaryingCoefficients(eqx.Module):
         inside = (days >= self.days[0] - 0.1) & (days <= self.days[-1] + 0.1)
         if not inside.all():
             value = days[~inside][0]
-            when = f"The time {year_from_days(value):.3f}" if np.isfinite(value) else "A missing time"
+            when = (
+                f"The time {year_from_days(value):.3f}" if np.isfinite(value) else "A missing time"
+            )
             raise InputError(
                 f"{when} is outside the model's span, {self.span[0]:.3f} to {self.span[1]:.3f}."
             )
@@ -120,8 +126,8 @@ class TimeVaryingCoefficients(eqx.Module):
 @jax.jit
 def _blended_field(snapshots: Array, weights: Array, radius_km: float, points: Positions) -> Array:
     def block(weights: Array, directions: Array, ratio: Array) -> Array:
-        fields = jax.vmap(partial(cartesian_field, directions=directions, ratio=ratio))(snapshots)
-        return einsum("pt,tpi->pi", weights, fields)
+        fields = cartesian_field(snapshots, directions, ratio)
+        return sum(weights[:, i, None] * fields[:, i] for i in range(len(snapshots)))
 
     size = 2 ** int(np.log2(block_size(128 * snapshots.shape[2])))
     ratio = radius_km / points.radius_km

@@ -3,43 +3,38 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, map_blocks, sum_blocks, to_device
+from jaxmag.arrays import Array, to_device
 from jaxmag.bases.basis import Basis, MatrixFree
+from jaxmag.bases.cap_harmonics import CapHarmonics
 from jaxmag.bases.harmonics import Harmonics
 from jaxmag.bases.monopoles import Monopoles
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
-from jaxmag.inversion.preconditioners import Jacobi, harmonic_preconditioner, monopole_preconditioner
+from jaxmag.inversion.cap_preconditioner import cap_preconditioner
+from jaxmag.inversion.dense_rows import column_squares, design_matrix
+from jaxmag.inversion.preconditioners import (
+    Jacobi,
+    harmonic_preconditioner,
+    monopole_preconditioner,
+)
 from jaxmag.inversion.sampling import sample_rows
-from jaxmag.memory import block_size, device_bytes, require_memory
+from jaxmag.memory import device_bytes, require_memory
 from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
 from jaxmag.solvers.cholesky import Cholesky, gram
 from jaxmag.solvers.misfits import Squares
-from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Matrix
+from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Matrix, OnlyComponent
 from jaxmag.solvers.penalties import Quadratic
 from jaxmag.solvers.problem import Problem, StandIn
 
 METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
-_STAND_IN_RECORDS_PER_PARAMETER = 4
+_STAND_IN_RECORDS_PER_PARAMETER = 5
+_FEWEST_RECORDS_FOR_STAND_IN = 200_000
 # The stand-in and the penalty only shape the model, so their operators may be this much rougher.
 _SLACK = 10
-
-
-class OnlyComponent(eqx.Module):
-    """Drops the last axis of [point, 1]."""
-
-    def mv(self, field: Array) -> Array:
-        return field[:, 0]
-
-    def rmv(self, values: Array) -> Array:
-        return values[:, None]
 
 
 @dataclass(frozen=True)
@@ -64,7 +59,11 @@ class Assembly:
         if method == "auto":
             # The normal matrix costs rows x size^2 once, and each product rows x size.
             is_small = rows * size * (size + 4000) < 1e11 and dense_bytes < device_bytes() / 3
-            method = "dense" if is_small else self.basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
+            method = (
+                "dense"
+                if is_small
+                else self.basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
+            )
         what = f"The {method} method for {self.data.size:,} data and {size:,} parameters"
         if method == "dense":
             require_memory(dense_bytes, what, "Use the fast method.")
@@ -80,7 +79,9 @@ class Assembly:
         if self.method == "dense":
             forward = Matrix(design_matrix(self.basis, self.data.sites, rows))
             if surface is not None:
-                upward = Rows((np.arange(surface.size),), (np.eye(3)[[0] * surface.size],), surface.size)
+                upward = Rows(
+                    (np.arange(surface.size),), (np.eye(3)[[0] * surface.size],), surface.size
+                )
                 penalised = Matrix(design_matrix(self.basis, surface, upward))
         else:
             forward = Chain(self.basis.operator(self.data.sites, self._way, self.accuracy), rows)
@@ -114,6 +115,8 @@ class Assembly:
         if isinstance(problem.forward, Matrix):
             penalty = problem.penalised.entries if isinstance(problem.penalised, Matrix) else None
             return Cholesky(gram(problem.forward.entries, weights.astype(self.dtype)), penalty)
+        if isinstance(basis, CapHarmonics):
+            return cap_preconditioner(basis, data, weights)
         if isinstance(basis, Harmonics):
             return harmonic_preconditioner(basis, data, weights, self.surface)
         if isinstance(basis, Monopoles) and (
@@ -121,39 +124,20 @@ class Assembly:
         ):
             return spectral
         drawn, scale = sample_rows(data, weights, 10 * basis.size, 100, zonal=False)
-        rows, sites = data.rows().take(drawn, data.sites)
-        return Jacobi(_column_squares(basis, sites, rows, weights[drawn] * scale))
+        sample = data.select(drawn)
+        return Jacobi(column_squares(basis, sample.sites, sample.rows(), weights[drawn] * scale))
 
     def _stand_in(self, weights: Array) -> StandIn | None:
         count = _STAND_IN_RECORDS_PER_PARAMETER * self.basis.size
-        is_global = isinstance(self.basis, Monopoles | Harmonics)
-        if self.method == "dense" or not is_global or self.data.records < max(3 * count, 200_000):
+        is_global = isinstance(self.basis, Monopoles | Harmonics) and self.basis.cap is None
+        if (
+            self.method == "dense"
+            or not is_global
+            or self.data.records < max(3 * count, _FEWEST_RECORDS_FOR_STAND_IN)
+        ):
             return None
         degree = int(0.7 * np.sqrt(self.basis.size))
         drawn, scale = sample_rows(self.data, weights, count, degree, zonal=False)
-        is_drawn = np.zeros(self.data.size, bool)
-        is_drawn[drawn] = True
-        sample = self.data.select(is_drawn)
+        sample = self.data.select(drawn)
         forward = Chain(self.basis.operator(sample.sites, self._way, self._rough), sample.rows())
-        return StandIn(forward, drawn.astype(np.int32), scale)
-
-
-def _design_block(basis: Basis, sites: Positions, *ends: Array) -> Array:
-    """The dense rows whose ends are the sites, then the directions, in `ends`."""
-    half = len(ends) // 2
-    return sum(basis.design(sites[site], along) for site, along in zip(ends[:half], ends[half:], strict=True))
-
-
-@eqx.filter_jit
-def design_matrix(basis: Basis, sites: Positions, rows: Rows) -> Array:
-    """The dense matrix from parameters to data."""
-    block = jax.tree_util.Partial(_design_block, basis, sites)
-    return map_blocks(block, block_size(basis.size), *rows.site, *rows.along)
-
-
-@eqx.filter_jit
-def _column_squares(basis: Basis, sites: Positions, rows: Rows, weights: Array) -> Array:
-    def block(weights: Array, *ends: Array) -> Array:
-        return jnp.sum(weights[:, None] * _design_block(basis, sites, *ends) ** 2, axis=0)
-
-    return sum_blocks(block, block_size(basis.size), weights, *rows.site, *rows.along)
+        return StandIn(forward, np.flatnonzero(drawn).astype(np.int32), scale)

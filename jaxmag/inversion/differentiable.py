@@ -65,15 +65,33 @@ class Inversion(eqx.Module):
         max_iterations: int = 200,
         max_cg_steps: int = 1000,
     ) -> None:
-        require_concrete("An Inversion", "Build it first and pass traced values to solve.", basis, data, penalty)
-        if penalty.is_automatic or np.isnan(data.sigma).any() or getattr(penalty, "omega", 1) is None:
-            raise InputError("An Inversion needs sigmas, a strength and omega. invert can find them.")
+        require_concrete(
+            "An Inversion", "Build it first and pass traced values to solve.", basis, data, penalty
+        )
+        if (
+            penalty.is_automatic
+            or np.isnan(data.sigma).any()
+            or getattr(penalty, "omega", 1) is None
+        ):
+            raise InputError(
+                "An Inversion needs sigmas, a strength and omega. invert can find them."
+            )
         assembly = assemble(basis, data, penalty, method, accuracy, precision)
         problem = assembly.weighted(assembly.operators(area_shares(data, area_weights)), data.sigma)
-        number = {name: jnp.asarray(getattr(penalty, name), assembly.dtype) for name in ("strength", "omega") if hasattr(penalty, name)}
-        self._problem = replace(problem, misfit=misfit or Huber(), penalty=replace(penalty, **number))
+        number = {
+            name: jnp.asarray(getattr(penalty, name), assembly.dtype)
+            for name in ("strength", "omega")
+            if hasattr(penalty, name)
+        }
+        self._problem = replace(
+            problem, misfit=misfit or Huber(), penalty=replace(penalty, **number)
+        )
         self._basis, self._data, self._surface = basis, data, assembly.surface
-        self._limits = (jnp.asarray(tolerance, assembly.dtype), jnp.int32(max_iterations), jnp.int32(max_cg_steps))
+        self._limits = (
+            jnp.asarray(tolerance, assembly.dtype),
+            jnp.int32(max_iterations),
+            jnp.int32(max_cg_steps),
+        )
         self.method = assembly.method
         self._has_scalars = bool(np.any(data.component == SCALAR))
 
@@ -97,11 +115,20 @@ class Inversion(eqx.Module):
         for name, new in (("values", values), ("sigma", sigma)):
             if new is not None:
                 if np.shape(new) not in ((), problem.values.shape):
-                    raise InputError(f"{name} has the shape {np.shape(new)} for {len(problem.values)} data.")
-                problem = replace(problem, **{name: jnp.broadcast_to(jnp.asarray(new, dtype), problem.values.shape)})
+                    raise InputError(
+                        f"{name} has the shape {np.shape(new)} for {len(problem.values)} data."
+                    )
+                problem = replace(
+                    problem,
+                    **{name: jnp.broadcast_to(jnp.asarray(new, dtype), problem.values.shape)},
+                )
         if omega is not None and not isinstance(problem.penalty, Entropy):
             raise InputError("Only the entropy penalty has an omega.")
-        numbers = {n: jnp.asarray(v, dtype) for n, v in (("strength", strength), ("omega", omega)) if v is not None}
+        numbers = {
+            n: jnp.asarray(v, dtype)
+            for n, v in (("strength", strength), ("omega", omega))
+            if v is not None
+        }
         problem = replace(problem, penalty=replace(problem.penalty, **numbers))
         is_stale = not (sigma is None and basis is None and sites is None)
         parameters, *status = _solve(problem, *self._limits, self._basis.size, is_stale)
@@ -114,23 +141,39 @@ class Inversion(eqx.Module):
                 'Build the Inversion with method="direct" or "dense" to move them.'
             )
         if sites is not None and self._has_scalars:
-            raise NotDifferentiableError("Sites with scalar anomalies cannot move: their core directions are fixed.")
+            raise NotDifferentiableError(
+                "Sites with scalar anomalies cannot move: their core directions are fixed."
+            )
         if basis is not None and basis.size != self._basis.size:
             raise InputError(f"The basis must keep its {self._basis.size} parameters.")
         problem, dtype = self._problem, self._problem.values.dtype
         data = self._data.updated(sites=sites)
-        moved = Assembly(basis or self._basis, data, self._surface, self.method, 0.0, dtype).operators(problem.share)
-        return replace(problem, forward=moved.forward, penalised=to_device(moved.penalised, dtype), stand_in=None)
+        moved = Assembly(
+            basis or self._basis, data, self._surface, self.method, 0.0, dtype
+        ).operators(problem.share)
+        return replace(
+            problem,
+            forward=moved.forward,
+            penalised=to_device(moved.penalised, dtype),
+            stand_in=None,
+        )
 
 
 @eqx.filter_jit
 def _solve(
-    problem: Problem, tolerance: Array, iterations: Array, cg_steps: Array, size: int, is_stale: bool
+    problem: Problem,
+    tolerance: Array,
+    iterations: Array,
+    cg_steps: Array,
+    size: int,
+    is_stale: bool,
 ) -> tuple[Array, ...]:
     fixed = stop_gradient(problem)
     if is_stale and isinstance(fixed.forward, Matrix):
         normal_matrix = gram(fixed.forward.entries, fixed.share / fixed.sigma**2)
-        fixed = replace(fixed, preconditioner=Cholesky(normal_matrix, getattr(fixed.penalised, "entries", None)))
+        fixed = replace(
+            fixed, preconditioner=Cholesky(normal_matrix, getattr(fixed.penalised, "entries", None))
+        )
         problem = replace(problem, preconditioner=fixed.preconditioner)
     parameters, residual = jnp.zeros(size, fixed.values.dtype), fixed.values
     copy = fixed.penalised.mv(parameters)
@@ -139,8 +182,18 @@ def _solve(
         strength = fixed.penalty.strength
         strength = start_strength(strength, fixed.values) if is_l1 else strength
         easy = replace(fixed, misfit=Huber(), penalty=Quadratic(strength))
-        start = irls.iterate(easy, irls.begin(parameters, residual, Split(copy, copy)), ROUGH_TOLERANCE, iterations, cg_steps)
-        parameters, residual, copy = start.parameters, start.residual, fixed.penalised.mv(start.parameters)
+        start = irls.iterate(
+            easy,
+            irls.begin(parameters, residual, Split(copy, copy)),
+            ROUGH_TOLERANCE,
+            iterations,
+            cg_steps,
+        )
+        parameters, residual, copy = (
+            start.parameters,
+            start.residual,
+            fixed.penalised.mv(start.parameters),
+        )
     state = irls.begin(parameters, residual, Split(copy, jnp.sign(copy)))
     state = irls.iterate(fixed, state, tolerance, iterations, cg_steps)
     parameters = minimiser(problem, state, tolerance, cg_steps)

@@ -26,7 +26,10 @@ def misfit_table(fit: Fit, by: Sequence[str] = GROUPS) -> pd.DataFrame:
         "platform": (data.platform[data.record], data.platform_names),
         "kind": (classes.kind(data), classes.KINDS),
         "component": (data.component, COMPONENTS),
-        "region": (np.abs(classes.magnetic_latitude(data)) > classes.POLAR_LATITUDE, ("non-polar", "polar")),
+        "region": (
+            np.abs(classes.magnetic_latitude(data)) > classes.POLAR_LATITUDE,
+            ("non-polar", "polar"),
+        ),
         "light": (classes.light(data), classes.LIGHTS),
     }
     shape = [len(labels[name][1]) for name in by]

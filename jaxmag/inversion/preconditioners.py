@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import QhullError, SphericalVoronoi
 
 from jaxmag.arrays import Array, to_device
@@ -12,7 +11,7 @@ from jaxmag.bases.monopole_fast import SourcesToGauss
 from jaxmag.bases.monopoles import Monopoles
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.transform import ScatteredTransform
-from jaxmag.inversion.zonal_blocks import apply_blocks, zonal_blocks
+from jaxmag.inversion.zonal_blocks import apply_blocks, invert_blocks, invert_used, zonal_blocks
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.cg import Map, conjugate_gradients, constrained
 from jaxmag.solvers.operators import Chain, Scaled
@@ -48,7 +47,7 @@ class MonopolePreconditioner(eqx.Module):
             rest = 1 / (self.data_floor + curvature)
         else:
             matrix, rest = matrix + typical * jnp.diag(self.penalty_excess)[None], 1 / floor
-        kept = floor * _inverse(matrix)
+        kept = floor * invert_blocks(matrix)
 
         def inverse(residual: Array) -> Array:
             residual = self.root_area * residual
@@ -73,9 +72,7 @@ class HarmonicPreconditioner(eqx.Module):
         """[m, n, n'], with 1 on the diagonal where there is no such coefficient."""
         n = np.arange(len(self.blocks))
         inside = (n[None] >= n[:, None]) & (n[None] >= self.band.lowest)
-        diagonal = jnp.where(inside, jnp.mean(curvature) * self.penalty[None], 1)
-        blocks = jnp.where(inside[:, :, None] & inside[:, None], self.blocks, 0)
-        return _inverse(blocks + diagonal[:, None] * jnp.eye(len(n), dtype=blocks.dtype)[None])
+        return invert_used(self.blocks, inside, jnp.mean(curvature) * self.penalty[None])
 
     def __call__(self, curvature: Array) -> Map:
         blocks = self.inverse_blocks(curvature)
@@ -91,14 +88,6 @@ class Jacobi(eqx.Module):
         same_size = curvature.shape == self.diagonal.shape
         diagonal = self.diagonal + curvature if same_size else self.diagonal
         return lambda residual: residual / (diagonal + 1e-12 * diagonal.mean())
-
-
-def _inverse(blocks: Array) -> Array:
-    """Of symmetric blocks, in float64 and with a ridge, since polar gaps leave them near singular."""
-    identity = np.eye(blocks.shape[1])[None]
-    ridge = 1 + 20 * jnp.finfo(blocks.dtype).eps * identity
-    factor = cho_factor(blocks.astype(float) * ridge + 1e-200 * identity)
-    return cho_solve(factor, jnp.broadcast_to(identity, blocks.shape)).astype(blocks.dtype)
 
 
 def harmonic_preconditioner(
@@ -117,8 +106,12 @@ def monopole_preconditioner(
     """For a near-uniform global layer of sources. None for any other arrangement."""
     sources, size = basis.sources, basis.size
     depth = basis.body.surface_radius_km(sources.latitude) - sources.radius_km
-    area = _cell_areas(sources)
-    if area is None or area.max() > 4 * area.min() or np.ptp(depth) > 0.01 * sources.radius_km.min():
+    area = _cell_areas(sources) if basis.cap is None else None
+    if (
+        area is None
+        or area.max() > 4 * area.min()
+        or np.ptp(depth) > 0.01 * sources.radius_km.min()
+    ):
         return None
     degree = int(_RESOLVED * np.sqrt(size))
     n = np.arange(degree + 1)
@@ -154,7 +147,9 @@ def monopole_preconditioner(
 def _floor(last: float, decay: float, degree: int, size: int) -> float:
     """The mean eigenvalue of the unresolved modes, onto which all higher degrees alias."""
     n = np.arange(degree + 1, 20 * degree)
-    return float(last * np.sum((2 * n + 1) * min(decay, 0.995) ** (n - degree)) / (size - degree**2))
+    return float(
+        last * np.sum((2 * n + 1) * min(decay, 0.995) ** (n - degree)) / (size - degree**2)
+    )
 
 
 def _cell_areas(sources: Positions) -> Array | None:

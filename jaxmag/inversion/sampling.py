@@ -9,14 +9,14 @@ from jaxmag.observations.data import Observations
 def sample_rows(
     data: Observations, weights: Array, count: int, degree: int, *, zonal: bool
 ) -> tuple[Array, Array]:
-    """Draw the rows of about `count` records, and the factors that make their sums unbiased.
+    """Mark the rows of about `count` records, and give the factors that make their sums unbiased.
 
     A record is the likelier the larger its share of its region's information, taken at low,
     middle and high degrees up to `degree`. The draw is systematic along a path through the
     data, so that it covers them evenly. `zonal` regions are whole bands of latitude.
     """
     if count >= data.records:
-        return np.arange(data.size), np.ones(data.size)
+        return np.ones(data.size, bool), np.ones(data.size)
     points = data.positions
     weight = np.bincount(data.record, weights, data.records)
     band = ((points.latitude + 90) / 4).astype(np.int32)
@@ -28,16 +28,25 @@ def sample_rows(
     for n in (0, degree / 2, degree):
         information = weight * np.exp(2 * n * decay) + 1e-300
         chance += area * information / np.bincount(region, information)[region]
+    strips = 720 if zonal else degree
+    return draw_evenly(
+        data, chance, count, np.floor((points.latitude + 90) * strips / 180) * 361 + longitude
+    )
+
+
+def record_types(data: Observations) -> Array:
+    """One number for each platform, kind and set of components."""
+    components = np.bincount(data.record, 2.0**data.component, data.records).astype(np.int64)
+    return components + 16 * (2 * data.platform.astype(np.int64) + (data.second_site >= 0))
+
+
+def draw_evenly(data: Observations, odds: Array, count: int, place: Array) -> tuple[Array, Array]:
+    """Draw records by their `odds`, systematically by type and then by `place` along a path."""
+    chance = odds
     for _ in range(4):
         chance = np.minimum(chance * count / chance.sum(), 1)
-
-    # Records that measure the same things follow each other, a narrow strip at a time.
-    signature = np.bincount(data.record, 2.0**data.component, data.records).astype(np.int64)
-    signature += 16 * (2 * data.platform.astype(np.int64) + (data.second_site >= 0))
-    strips = 720 if zonal else degree
-    strip = signature * (strips + 1) + ((points.latitude + 90) * strips / 180).astype(int)
-    path = np.argsort(strip * 361.0 + longitude)
+    path = np.argsort(record_types(data) * (place.max() + 1) + place)
     is_drawn = np.zeros(data.records, bool)
     is_drawn[path] = np.diff(np.floor(np.cumsum(chance[path]) + 0.5), prepend=0) > 0
-    rows = np.flatnonzero(is_drawn[data.record])
+    rows = is_drawn[data.record]
     return rows, 1 / chance[data.record[rows]]

@@ -51,7 +51,9 @@ def coefficient_variances(
         raise InputError(_UNDETERMINED)
     departures = np.array([departure for departure, _ in probes])
     zonal = blocks.band.rmv(np.stack([np.einsum("mnn->nm", inverse)] * 2))  # type: ignore[attr-defined]
-    return Estimate(zonal + departures.mean(axis=0), departures.std(axis=0, ddof=1) / np.sqrt(samples))
+    return Estimate(
+        zonal + departures.mean(axis=0), departures.std(axis=0, ddof=1) / np.sqrt(samples)
+    )
 
 
 @eqx.filter_jit

@@ -1,20 +1,20 @@
 """The normal matrix of Gauss coefficients, averaged over longitude: one block for each order."""
 
-from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxmag.arrays import Array, product, sum_blocks
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.synthesis import design_rows
 from jaxmag.inversion.sampling import sample_rows
-from jaxmag.memory import block_size
 from jaxmag.observations.data import Observations
 
-_ROWS_PER_DEGREE = 20
+_ROWS_PER_DEGREE, _ROWS_PER_BLOCK = 20, 64
 
 
 def zonal_blocks(data: Observations, weights: Array, radius_km: Array, degree: int) -> Array:
@@ -24,33 +24,58 @@ def zonal_blocks(data: Observations, weights: Array, radius_km: Array, degree: i
     """
     count = _ROWS_PER_DEGREE * max(degree, 50) * data.records // data.size
     drawn, scale = sample_rows(data, weights, count, degree, zonal=True)
-    is_drawn = np.zeros(data.size, bool)
-    is_drawn[drawn] = True
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
-    sample = data.updated(sites=sites).select(is_drawn)
-    rows = sample.rows()
+    sample = data.updated(sites=sites).select(drawn)
+    return blocks_by_order(_HarmonicRows(degree), sample, weights[drawn] * scale)
+
+
+class _HarmonicRows(eqx.Module):
+    degree: int = eqx.field(static=True)
+
+    def __call__(self, points: Positions, along: Array) -> Array:
+        return design_rows(points, along, 1.0, self.degree).transpose(2, 0, 1, 3)
+
+
+def blocks_by_order(rows_of: Any, data: Observations, weights: Array) -> Array:
+    """Blocks [m, j, j'] of a basis whose rows_of(points, along) are [m, j, cos or sin, point]."""
+    rows = data.rows()
     ends = [
-        np.column_stack([*jax.tree.leaves(sample.sites[site]), along])
+        np.column_stack([*jax.tree.leaves(data.sites[site]), along])
         for site, along in zip(rows.site, rows.along, strict=True)
     ]
-    return _blocks(weights[drawn] * scale, np.stack(ends, axis=1), degree)
+    return _blocks(rows_of, weights, np.stack(ends, axis=1))
 
 
-@partial(jax.jit, static_argnames="degree")
-def _blocks(weights: Array, ends: Array, degree: int) -> Array:
+@eqx.filter_jit
+def _blocks(rows_of: Any, weights: Array, ends: Array) -> Array:
     def block(weights: Array, ends: Array) -> Array:
         flat = jnp.swapaxes(ends, 0, 1).reshape(-1, 6)
         points = Positions(latitude=flat[:, 0], longitude=flat[:, 1], radius_km=flat[:, 2])
-        rows = design_rows(points, flat[:, 3:], 1.0, degree)
+        rows = rows_of(points, flat[:, 3:])
         rows = sum(jnp.split(rows, ends.shape[1], axis=-1)) * jnp.sqrt(weights)[None, None, None]
-        rows = rows.transpose(2, 0, 1, 3).reshape(degree + 1, degree + 1, -1)
+        rows = rows.reshape(*rows.shape[:2], -1)
         return product(rows, jnp.swapaxes(rows, 1, 2))
 
-    size = max(64, block_size(4 * degree**2))
-    # Turning a row in longitude shares its weight equally between g and h.
-    return sum_blocks(block, size, weights, ends) * np.where(np.arange(degree + 1), 0.5, 1)[:, None, None]
+    blocks = sum_blocks(block, _ROWS_PER_BLOCK, weights, ends)
+    # Turning a row in longitude shares its weight equally between cosine and sine.
+    return blocks * np.where(np.arange(len(blocks)), 0.5, 1)[:, None, None]
 
 
 def apply_blocks(blocks: Array, coefficients: Array) -> Array:
     """Multiply coefficients [g or h, n, m] by blocks [m, n, n']."""
     return product(coefficients.transpose(2, 0, 1), blocks).transpose(1, 2, 0)
+
+
+def invert_blocks(blocks: Array) -> Array:
+    """Of symmetric blocks, in float64 and with a ridge, since gaps leave them near singular."""
+    identity = np.eye(blocks.shape[1])[None]
+    ridge = 1 + 100 * jnp.finfo(blocks.dtype).eps * identity
+    factor = cho_factor(blocks.astype(float) * ridge + 1e-200 * identity)
+    return cho_solve(factor, jnp.broadcast_to(identity, blocks.shape)).astype(blocks.dtype)
+
+
+def invert_used(blocks: Array, is_used: Array, diagonal: Array) -> Array:
+    """The inverse of blocks plus `diagonal` [m, j], with 1 for the terms that are not used."""
+    blocks = jnp.where(is_used[:, :, None] & is_used[:, None], blocks, 0)
+    identity = jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]
+    return invert_blocks(blocks + jnp.where(is_used, diagonal, 1)[:, None] * identity)

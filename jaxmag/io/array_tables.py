@@ -20,7 +20,9 @@ _LATITUDE_NAMES = {spelling for role in LATITUDES for spelling in ROLES[role]}
 
 def _table(source: str, arrays: dict[str, Any], units: dict[str, Any]) -> Table:
     """Columns as long as the latitude. Vectors become name_N, name_E and name_C."""
-    lengths = [len(a) for name, a in arrays.items() if split_name(name)[0] in _LATITUDE_NAMES and a.ndim]
+    lengths = [
+        len(a) for name, a in arrays.items() if split_name(name)[0] in _LATITUDE_NAMES and a.ndim
+    ]
     length = lengths[0] if lengths else max((len(a) for a in arrays.values() if a.ndim), default=0)
     if length == 0:
         raise InputError(f"{source}: there are no records.")
@@ -33,17 +35,25 @@ def _table(source: str, arrays: dict[str, Any], units: dict[str, Any]) -> Table:
             parts = {name: values} if values.shape == (length,) else {}
         for part, column in parts.items():
             columns[part] = pd.Series(column.astype(str) if column.dtype.kind == "S" else column)
-            stated[part] = split_name(name)[1] or UNITS.get(str(units.get(name, "")).strip().lower(), "")
+            stated[part] = split_name(name)[1] or UNITS.get(
+                str(units.get(name, "")).strip().lower(), ""
+            )
     return Table(source, columns, lambda row: f"record {row}", stated)
 
 
 def dataset_table(dataset: xr.Dataset, source: str = "the dataset") -> Table:
     """From an xarray Dataset."""
-    arrays: dict[str, Any] = {str(name): variable.values for name, variable in dataset.variables.items()}
+    arrays: dict[str, Any] = {
+        str(name): variable.values for name, variable in dataset.variables.items()
+    }
     if "platform_names" in arrays and "platform" in arrays:
         names = [str(name) for name in arrays.pop("platform_names")]
-        arrays["platform"] = pd.Categorical.from_codes(arrays["platform"], categories=pd.Index(names))
-    return _table(source, arrays, {str(n): v.attrs.get("units", "") for n, v in dataset.variables.items()})
+        arrays["platform"] = pd.Categorical.from_codes(
+            arrays["platform"], categories=pd.Index(names)
+        )
+    return _table(
+        source, arrays, {str(n): v.attrs.get("units", "") for n, v in dataset.variables.items()}
+    )
 
 
 def frame_table(frame: pd.DataFrame) -> Table:
@@ -63,8 +73,12 @@ def netcdf_tables(path: PathLike) -> list[Table]:
     tables = []
     for name, group in groups.items():
         check_version(path, group)
-        if len(groups) == 1 or any(split_name(str(v))[0] in _LATITUDE_NAMES for v in group.variables):
-            tables.append(dataset_table(group, str(path) if name == "/" else f"{path}, group {name}"))
+        if len(groups) == 1 or any(
+            split_name(str(v))[0] in _LATITUDE_NAMES for v in group.variables
+        ):
+            tables.append(
+                dataset_table(group, str(path) if name == "/" else f"{path}, group {name}")
+            )
     if not tables:
         raise InputError(f"{path}: no group has a latitude.")
     return tables
@@ -78,7 +92,11 @@ def cdf_table(path: PathLike) -> Table:
     # The global descriptor holds the file's length, and cdflib reads past a cut without a word.
     if content[:8] == b"\xcd\xf3\x00\x01\x00\x00\xff\xff":
         descriptor = int.from_bytes(content[20:28], "big")
-        if not descriptor + 44 <= len(content) >= int.from_bytes(content[descriptor + 36 : descriptor + 44], "big"):
+        if (
+            not descriptor + 44
+            <= len(content)
+            >= int.from_bytes(content[descriptor + 36 : descriptor + 44], "big")
+        ):
             raise InputError(f"{path}: the CDF file is cut short.")
     arrays, units = {}, {}
     with tempfile.TemporaryDirectory() as folder:

@@ -19,16 +19,30 @@ from jaxmag.observations.data import Observations
 def fingerprint(data: Observations) -> str:
     """A digest of what the files said. Derived values may round differently on another machine."""
     digest = hashlib.sha256()
-    stated = (data.sites, data.second_site, data.mjd2000, data.record, data.component, data.values, data.sigma)
+    stated = (
+        data.sites,
+        data.second_site,
+        data.mjd2000,
+        data.record,
+        data.component,
+        data.values,
+        data.sigma,
+    )
     for array in jax.tree.leaves(stated):
-        digest.update(np.ascontiguousarray(np.nan_to_num(np.asarray(array, np.float32), nan=0)).data)
+        digest.update(
+            np.ascontiguousarray(np.nan_to_num(np.asarray(array, np.float32), nan=0)).data
+        )
     return digest.hexdigest()
 
 
-def write_checkpoint(path: PathLike, progress: Progress, settings: dict[str, Any], digest: str) -> None:
+def write_checkpoint(
+    path: PathLike, progress: Progress, settings: dict[str, Any], digest: str
+) -> None:
     """Replace the checkpoint. If writing fails, the earlier one stays."""
     fields = asdict(progress)
-    arrays = {name: fields.pop(name) for name in list(fields) if isinstance(fields[name], np.ndarray)}
+    arrays = {
+        name: fields.pop(name) for name in list(fields) if isinstance(fields[name], np.ndarray)
+    }
     dataset = xr.Dataset(
         {name: (f"{name}_index", values) for name, values in arrays.items()},
         attrs={"progress": json.dumps(fields), "settings": json.dumps(settings), "data": digest},

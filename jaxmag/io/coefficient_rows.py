@@ -24,10 +24,14 @@ _RADIUS = (
 def snapshots(path: PathLike, terms: list[Term], band: tuple[int, int] | None = None) -> Array:
     """[time, g or h, n, m]. Every term of `band`, by default of the degrees found, must be there."""
     if not terms:
-        raise InputError(f"{path}: found no coefficients. Expected rows of degree, order and value.")
+        raise InputError(
+            f"{path}: found no coefficients. Expected rows of degree, order and value."
+        )
     for line, n, m, values in terms:
         if not (0 <= n <= MAX_DEGREE and abs(m) <= n and n == int(n) and m == int(m)):
-            raise fault(path, line, f"needs a whole degree up to {MAX_DEGREE:,} and an order within it")
+            raise fault(
+                path, line, f"needs a whole degree up to {MAX_DEGREE:,} and an order within it"
+            )
         if band and not band[0] <= n <= band[1]:
             raise fault(path, line, f"the header says degrees {band[0]} to {band[1]}")
         if not np.isfinite(sum(values)):
@@ -38,7 +42,9 @@ def snapshots(path: PathLike, terms: list[Term], band: tuple[int, int] | None = 
     count = np.zeros((2, highest + 1, highest + 1), np.int32)
     np.add.at(count, index, 1)
     if count.max() > 1:
-        raise fault(path, terms[np.flatnonzero(count[index] > 1)[-1]][0], "this term is given twice")
+        raise fault(
+            path, terms[np.flatnonzero(count[index] > 1)[-1]][0], "this term is given twice"
+        )
     missing = np.argwhere((valid_terms(highest) & (count == 0)).transpose(1, 2, 0)[lowest:])
     if len(missing):
         degree, order, is_h = missing[0]

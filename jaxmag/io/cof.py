@@ -42,9 +42,13 @@ def parse_cof(path: PathLike, lines: list[Line]) -> CoreModel:
     radius_km = stated_radius_km(header)
     if len(values) == 1 or not values[1].any():
         return GaussCoefficients(values[0], reference_radius_km=radius_km)
-    epochs = [year for line in header for year in to_numbers(line.words[:1]) or [] if 1500 < year < 2500]
+    epochs = [
+        year for line in header for year in to_numbers(line.words[:1]) or [] if 1500 < year < 2500
+    ]
     if not epochs:
-        raise InputError(f"{path}: the rows have rates of change, but no header line starts with the epoch.")
+        raise InputError(
+            f"{path}: the rows have rates of change, but no header line starts with the epoch."
+        )
     ends = np.stack([values[0], values[0] + _FORECAST_YEARS * values[1]])
     days = days_from_year([epochs[0], epochs[0] + _FORECAST_YEARS])
     return TimeVaryingCoefficients(ends, days, reference_radius_km=radius_km)

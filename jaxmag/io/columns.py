@@ -79,8 +79,12 @@ class Layout:
         if self.date_order not in (None, "dmy", "mdy"):
             raise InputError(f"The date order is dmy or mdy, not {self.date_order!r}.")
         for role in [*self.named, *self.ordered]:
-            if role not in _SKIP and not any(split_name(role)[0] in names for names in ROLES.values()):
-                raise InputError(f"--columns: {role!r} is not a role. The roles are {', '.join(ROLES)}.")
+            if role not in _SKIP and not any(
+                split_name(role)[0] in names for names in ROLES.values()
+            ):
+                raise InputError(
+                    f"--columns: {role!r} is not a role. The roles are {', '.join(ROLES)}."
+                )
 
     @property
     def named(self) -> dict[str, str]:
@@ -122,7 +126,9 @@ def assign_roles(source: str, names: list[str], layout: Layout) -> dict[str, str
     roles = {}
     for spelling, wanted in layout.named.items():
         role = next(r for r, spellings in ROLES.items() if split_name(spelling)[0] in spellings)
-        matches = [n for n in names if n == wanted] or [n for n in names if plain[n] == split_name(wanted)[0]]
+        matches = [n for n in names if n == wanted] or [
+            n for n in names if plain[n] == split_name(wanted)[0]
+        ]
         if not matches:
             raise InputError(f"{source}: there is no column {wanted!r}. It has {', '.join(names)}.")
         roles[role] = matches[0]

@@ -30,7 +30,9 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, Ru
 def opened(path: PathLike) -> Iterator[IO[bytes]]:
     """The file's bytes, unpacked if it is gzip, bzip2, xz or a ZIP of one data file."""
     if not Path(path).is_file():
-        raise InputError(f"{path}: {'this is a folder' if Path(path).is_dir() else 'no such file'}.")
+        raise InputError(
+            f"{path}: {'this is a folder' if Path(path).is_dir() else 'no such file'}."
+        )
     try:
         with open(path, "rb") as stream:
             start = stream.read(6)
@@ -69,7 +71,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def file_kind(path: PathLike) -> str:
-    """"netcdf", "cdf" or "text", by content."""
+    """ "netcdf", "cdf" or "text", by content."""
     with opened(path) as stream:
         start = stream.read(4)
     if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"):

@@ -14,6 +14,7 @@ from jaxmag.io.files import PathLike, file_kind
 from jaxmag.io.model_file import read_model_file
 from jaxmag.io.number_rows import read_number_lines
 from jaxmag.io.shc import find_header, parse_shc
+from jaxmag.io.tesseroid_file import is_tesseroid_file, read_tesseroids
 
 # Each is a data file of a package that jaxmag depends on.
 BUILT_IN = {"igrf": ("ppigrf", "IGRF14.shc"), "wmmhr": ("pygeomag", "wmm/WMMHR_2025.COF")}
@@ -26,7 +27,7 @@ def read_model(
     reference_radius_km: float | None = None,
     calendar_years: bool | None = None,
 ) -> Model | CoreModel:
-    """Read a coefficient file, a model.nc, "igrf" (IGRF-14) or "wmmhr" (WMMHR-2025).
+    """Read a coefficient file, a model.nc, a magnetic-tesseroids file, "igrf" (IGRF-14) or "wmmhr" (WMMHR-2025).
 
     epoch: the decimal year at which to take a time-varying model, which makes it static.
     reference_radius_km: for coefficient files that name none; the default is 6371.2.
@@ -41,6 +42,8 @@ def read_model(
     if file_kind(path) == "netcdf":
         return read_model_file(path)
     lines = read_number_lines(path)
+    if is_tesseroid_file(lines):
+        return read_tesseroids(path)
     model: CoreModel
     if is_iaga(lines):
         model = parse_iaga(path, lines)

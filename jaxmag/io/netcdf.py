@@ -1,6 +1,8 @@
 """Opening and writing netCDF, and the version stamps of jaxmag's own files."""
 
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import xarray as xr
@@ -53,12 +55,22 @@ def check_version(path: PathLike, dataset: xr.Dataset) -> None:
         raise InputError(f"{path} has format version {version}. It needs a later jaxmag.")
 
 
+def stamp(kind: str | None) -> dict[str, Any]:
+    """The attributes that name the writer and, for one of jaxmag's own formats, its version."""
+    own = {"jaxmag_format": kind, "jaxmag_format_version": FORMAT_VERSIONS[kind]} if kind else {}
+    return {"source": f"jaxmag {__version__}", **own}
+
+
+@contextmanager
+def as_os_error(path: PathLike) -> Iterator[None]:
+    """The netCDF library reports a full disk as a RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(f"{path} could not be written ({error}). The disk may be full") from None
+
+
 def write_dataset(path: PathLike, dataset: xr.Dataset, kind: str | None, overwrite: bool) -> None:
-    """Write whole. `kind` stamps one of jaxmag's own formats."""
-    stamp = {"jaxmag_format": kind, "jaxmag_format_version": FORMAT_VERSIONS[kind]} if kind else {}
-    dataset = dataset.assign_attrs(source=f"jaxmag {__version__}", **stamp)
-    with written_whole(path, overwrite) as partial:
-        try:
-            dataset.to_netcdf(partial, engine="netcdf4")
-        except RuntimeError as error:
-            raise OSError(f"{path} could not be written ({error}). Is the disk full?") from None
+    """Write whole."""
+    with written_whole(path, overwrite) as partial, as_os_error(path):
+        dataset.assign_attrs(stamp(kind)).to_netcdf(partial, engine="netcdf4")

@@ -3,6 +3,9 @@
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
+from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.files import PathLike, read_lines
 
@@ -29,7 +32,9 @@ def read_number_lines(path: PathLike) -> list[Line]:
     texts = read_lines(path)
     sample = [_code(text) for text in texts[-200:]]
     commas_are_decimal = any(
-        re.search(r"\d,\d", code) and re.search(r'\d"?[\s;|]+"?[-+\d]|"[-+]?\d+,\d', code) and "." not in code
+        re.search(r"\d,\d", code)
+        and re.search(r'\d"?[\s;|]+"?[-+\d]|"[-+]?\d+,\d', code)
+        and "." not in code
         for code in sample
     )
     lines = []
@@ -56,4 +61,18 @@ def to_numbers(words: list[str]) -> list[float] | None:
 
 def fault(path: PathLike, line: Line, cause: str) -> InputError:
     """An error that names the line."""
-    return InputError(f"{path}, line {line.number}: {cause} (the line reads {line.text.strip()[:60]!r}).")
+    return InputError(
+        f"{path}, line {line.number}: {cause} (the line reads {line.text.strip()[:60]!r})."
+    )
+
+
+def number_array(path: PathLike, lines: list[Line], widths: tuple[int, ...]) -> Array:
+    """The rows under any header, which must all have the same one of `widths`."""
+    first = next((i for i, line in enumerate(lines) if len(line.numbers or []) in widths), None)
+    if first is None:
+        raise InputError(f"{path}: found no row of {' or '.join(map(str, widths))} numbers.")
+    rows = [line for line in lines[first:] if not line.is_comment]
+    for line in rows:
+        if len(line.numbers or []) != len(rows[0].words):
+            raise fault(path, line, f"expected {len(rows[0].words)} numbers")
+    return np.array([line.numbers for line in rows])

@@ -44,11 +44,16 @@ def read_tables(sources: Any, layout: Layout) -> Iterator[Table]:
             yield cdf_table(source) if kind == "cdf" else read_text_table(source, layout)
 
 
-def to_records(table: Table, layout: Layout, *, positions_only: bool = False) -> pd.DataFrame:
-    """Geocentric degrees and km, nT in (r, theta, phi), MJD2000, and whatever else is known."""
+def to_records(
+    table: Table, layout: Layout, *, positions_only: bool = False, allow_unplaced: bool = False
+) -> pd.DataFrame:
+    """Geocentric degrees and km, nT in (r, theta, phi), MJD2000, and whatever else is known.
+
+    With `allow_unplaced`, a missing coordinate is NaN rather than an error.
+    """
     roles = assign_roles(table.source, list(table.columns), layout)
     table.settle_decimal_mark([name for role, name in roles.items() if role not in _TEXT_ROLES])
-    reader = _Reader(table, roles, layout)
+    reader = _Reader(table, roles, layout, allow_unplaced)
     columns, tilt = reader.position("")
     if any(role.endswith("_2") and not role.startswith("flags") for role in roles):
         columns |= reader.position("_2")[0]
@@ -69,10 +74,13 @@ def to_records(table: Table, layout: Layout, *, positions_only: bool = False) ->
 
 
 def _labels(table: Table, name: str) -> pd.Categorical:
-    if isinstance(table.columns[name].dtype, pd.CategoricalDtype) and table.columns[name].notna().all():
+    if (
+        isinstance(table.columns[name].dtype, pd.CategoricalDtype)
+        and table.columns[name].notna().all()
+    ):
         return pd.Categorical(table.columns[name])
     # The apostrophe that keeps a spreadsheet from running a label is not part of it.
-    return pd.Categorical(table.texts(name).str.replace(r"^'(?=[=+\-@'])", "", regex=True))
+    return pd.Categorical(table.texts(name).str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,7 @@ class _Reader:
     table: Table
     roles: dict[str, str]
     layout: Layout
+    allow_unplaced: bool
 
     def values(self, role: str, units: dict[str, float] | None = None, unit: str = "") -> Array:
         name = self.roles[role]
@@ -97,14 +106,22 @@ class _Reader:
 
     def _unit(self, role: str) -> str:
         name = self.roles[role]
-        told = [split_name(r)[1] for r, n in self.layout.named.items() if split_name(n)[0] == split_name(name)[0]]
+        told = [
+            split_name(r)[1]
+            for r, n in self.layout.named.items()
+            if split_name(n)[0] == split_name(name)[0]
+        ]
         return (told[0] if told else "") or self.table.units.get(name, "")
 
     def field(self, role: str) -> Array:
         values = self.values(role, _NANOTESLA)
         if role.startswith("sigma") and np.any(wrong := values <= 0):
-            raise self.table.fault(self.roles[role], wrong, "sigma is {value}, and must be above 0.")
-        is_mark = np.isin(np.abs(values), (88888, 99999, 999999)) | (np.abs(values) > _LARGEST_FIELD_NT)
+            raise self.table.fault(
+                self.roles[role], wrong, "sigma is {value}, and must be above 0."
+            )
+        is_mark = np.isin(np.abs(values), (88888, 99999, 999999)) | (
+            np.abs(values) > _LARGEST_FIELD_NT
+        )
         if is_mark.any() and not role.startswith("sigma"):
             cause = "{value} is no field in nT. If it marks a missing value, pass it as --missing."
             raise self.table.fault(self.roles[role], is_mark, cause)
@@ -120,7 +137,9 @@ class _Reader:
         north, east, down = (self.field(role) if role in self.roles else blank for role in local)
         if tilt is not None:
             if np.isnan(north + down).all() and np.isfinite([north, down]).any():
-                raise InputError(f"{self.table.source}: geodetic X and Z can only be rotated together.")
+                raise InputError(
+                    f"{self.table.source}: geodetic X and Z can only be rotated together."
+                )
             cosine, sine = np.cos(tilt), np.sin(tilt)
             north, down = north * cosine - down * sine, north * sine + down * cosine
         return dict(zip(spherical, (-down, -north, east), strict=True))
@@ -142,6 +161,8 @@ class _Reader:
         latitude = 90 - latitude if across == "colatitude" else latitude
         vertical = self._kilometres(up, suffix)
         has_position = np.isfinite([latitude, longitude, vertical]).any(axis=0) if suffix else True
+        if self.allow_unplaced:
+            has_position = np.isfinite([latitude, longitude, vertical]).all(axis=0)
 
         def checked(name: str, role: str, values: Array) -> Array:
             low, high = COORDINATE_LIMITS[name]
@@ -154,7 +175,9 @@ class _Reader:
         is_height = up.startswith("height")
         if self._is_geodetic(across, suffix, is_height):
             if not is_height:
-                raise InputError(f"{self.table.source}: a geodetic latitude needs a height, not a radius.")
+                raise InputError(
+                    f"{self.table.source}: a geodetic latitude needs a height, not a radius."
+                )
             geocentric, vertical = WGS84.geocentric(latitude, vertical)
             latitude, tilt = geocentric, np.radians(latitude - geocentric)
         elif is_height:

@@ -30,7 +30,9 @@ def _is_header(line: Line) -> bool:
     return len(numbers) in (5, 7) and all(value.is_integer() for value in numbers[:5])
 
 
-def parse_shc(path: PathLike, lines: list[Line], start: int, calendar_years: bool | None) -> CoreModel:
+def parse_shc(
+    path: PathLike, lines: list[Line], start: int, calendar_years: bool | None
+) -> CoreModel:
     """Read one block, or several that hold further degrees."""
     radius_km = stated_radius_km(lines[:start])
     rows = [line for line in lines[start:] if not line.is_comment]
@@ -57,7 +59,9 @@ def _block(
         limits = f"degree {MAX_DEGREE:,} and {_MOST_VALUES:,} values"
         raise fault(path, header, f"this header is impossible, or beyond the limits of {limits}")
     years = np.array(rows[1].numbers or [])
-    if len(years) != times or (times > 1 and not (np.all(np.diff(years) > 0) and 1 <= years[0] <= years[-1] < 9999)):
+    if len(years) != times or (
+        times > 1 and not (np.all(np.diff(years) > 0) and 1 <= years[0] <= years[-1] < 9999)
+    ):
         raise fault(path, rows[1], f"expected {times} decimal years in rising order")
     end = 2 + (highest + 1) ** 2 - lowest**2
     terms = []
@@ -73,7 +77,9 @@ def _block(
     if calendar_years is None:
         calendar_years = bool(np.all(years == np.round(years)))
     days, step = days_from_year(years, calendar=calendar_years), step or max(order - 1, 1)
-    model = TimeVaryingCoefficients(values, days, order=order, step=step, reference_radius_km=radius_km)
+    model = TimeVaryingCoefficients(
+        values, days, order=order, step=step, reference_radius_km=radius_km
+    )
     return model, rows[end:]
 
 
@@ -88,6 +94,11 @@ def write_shc(
     lines += [f"# {line}" for line in comment.splitlines()]
     lines += [f"1 {model.degree} 1 1 1", f"{epoch:.4f}"]
     is_h, degrees, orders = vector_order(1, model.degree)
-    rows = zip(degrees, np.where(is_h, -orders, orders), np.asarray(model.to_vector()).tolist(), strict=True)
+    rows = zip(
+        degrees,
+        np.where(is_h, -orders, orders),
+        np.asarray(model.to_vector()).tolist(),
+        strict=True,
+    )
     lines += [f"{n:4d} {m:5d} {value!r:>24}" for n, m, value in rows]
     write_text(path, "\n".join(lines) + "\n", overwrite)

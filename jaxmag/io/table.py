@@ -37,14 +37,18 @@ class Table:
 
     def settle_decimal_mark(self, names: list[str]) -> None:
         """Decide between 1.5 and 1,5 from these numeric columns."""
-        texts = {n: self.texts(n) for n in names if not pd.api.types.is_numeric_dtype(self.columns[n])}
+        texts = {
+            n: self.texts(n) for n in names if not pd.api.types.is_numeric_dtype(self.columns[n])
+        }
         if not any(text.str.contains(",", regex=False).any() for text in texts.values()):
             return
         proofs = {}
         for mark in ".,":
             decimal = rf"[+-]?(?:\d[\d.,' ]*)?{re.escape(mark)}\d+(?:[eEdD][+-]?\d+)?"
             for name, text in texts.items():
-                proof = text.str.fullmatch(decimal) & ~text.str.fullmatch(_GROUPED.format(re.escape(mark)))
+                proof = text.str.fullmatch(decimal) & ~text.str.fullmatch(
+                    _GROUPED.format(re.escape(mark))
+                )
                 if proof.any():
                     proofs[mark] = (name, proof)
         if len(proofs) == 2:
@@ -67,6 +71,8 @@ class Table:
         text = text.str.replace(self.decimal_mark, ".", regex=False)
         text = text.str.replace(r"(?<=[\d.])d(?=[+-]?\d)", "e", regex=True)
         is_blank = text.isin(BLANKS)
-        if (wrong := ~is_blank & ~text.str.fullmatch(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?")).any():
+        if (
+            wrong := ~is_blank & ~text.str.fullmatch(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?")
+        ).any():
             raise self.fault(name, wrong, "{value} is not a number.")
         return text.where(~is_blank, "nan").to_numpy(dtype=object).astype(float)

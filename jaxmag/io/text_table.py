@@ -31,7 +31,9 @@ def read_text_table(path: PathLike, layout: Layout) -> Table:
     numbers = [
         number
         for number, line in enumerate(lines[first:], start=first + 1)
-        if line.strip(' \t,;|"') and not line.lstrip(' \t"').startswith(_COMMENTS) and line.strip() != header_text
+        if line.strip(' \t,;|"')
+        and not line.lstrip(' \t"').startswith(_COMMENTS)
+        and line.strip() != header_text
     ]
     rows = [lines[number - 1] for number in numbers]
     units = {name: split_name(name)[1] for name in names}
@@ -47,12 +49,18 @@ def read_text_table(path: PathLike, layout: Layout) -> Table:
     kept = [index for index, name in enumerate(names) if name]
     if len({names[index] for index in kept}) < len(kept):
         twice = next(name for name in names if name and names.count(name) > 1)
-        raise InputError(f"{path}, line {first}: {twice!r} appears twice. Name the columns in order with --columns.")
+        raise InputError(
+            f"{path}, line {first}: {twice!r} appears twice. Name the columns in order with --columns."
+        )
     width = len(names) if layout.ordered else kept[-1] + 1
     text = "\n".join(_evened(path, rows, numbers, separator, width))
     # Commas inside fields may be decimal, and pandas must not guess at those.
     as_text = '"' in text or "," in text and separator != ","
-    is_label = [split_name(names[index])[0] in ROLES["platform"] or names[index] == layout.named.get("platform") for index in kept]
+    is_label = [
+        split_name(names[index])[0] in ROLES["platform"]
+        or names[index] == layout.named.get("platform")
+        for index in kept
+    ]
     frame = pd.read_csv(
         io.StringIO(text),
         sep=r"\s+" if separator == " " else separator,
@@ -84,14 +92,20 @@ def _split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def _evened(path: PathLike, rows: list[str], numbers: list[int], separator: str, width: int) -> list[str]:
+def _evened(
+    path: PathLike, rows: list[str], numbers: list[int], separator: str, width: int
+) -> list[str]:
     """The rows, less the empty fields that spreadsheets leave past the last column."""
     for index, row in enumerate(rows):
         if separator != " " and '"' not in row and row.count(separator) == width - 1:
             continue
         fields = _split(row, separator)
         if len(fields) < width or any(map(str.strip, fields[width:])) or row.count('"') % 2:
-            cause = "The file is cut short or damaged" if len(fields) <= width else "Is there a decimal comma, or a separator in a name"
+            cause = (
+                "The file is cut short or damaged"
+                if len(fields) <= width
+                else "Is there a decimal comma, or a separator in a name"
+            )
             raise InputError(
                 f"{path}, line {numbers[index]}: {len(fields)} fields where {width} were expected. "
                 f"{cause}{'.' if len(fields) <= width else '?'}"
@@ -113,7 +127,12 @@ def _header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str,
             score = sum(split_name(name)[0] in known for name in names)
             if score > best[0] or score == best[0] > 1 and number > best[1]:
                 best = (score, number, separator, names)
-        if best[1] and number > best[1] and not line.lstrip().startswith(_COMMENTS) and _numeric_fields(line, best[2]) > 1:
+        if (
+            best[1]
+            and number > best[1]
+            and not line.lstrip().startswith(_COMMENTS)
+            and _numeric_fields(line, best[2]) > 1
+        ):
             break
     if not best[1]:
         raise InputError(
@@ -131,9 +150,13 @@ def _first_row(path: PathLike, lines: list[str], roles: list[str]) -> tuple[int,
     for index, line in enumerate(lines[:_LONGEST_PREAMBLE]):
         for separator in _SEPARATORS:
             count = len(_split(line, separator))
-            is_row = count >= len(roles) and _numeric_fields(line, separator) >= max(3, len(roles) / 2)
+            is_row = count >= len(roles) and _numeric_fields(line, separator) >= max(
+                3, len(roles) / 2
+            )
             # With spaces between the fields, commas are decimal.
-            is_split_number = separator == "," and re.search(r"\d +[-+]?\d+,", line) and "." not in line
+            is_split_number = (
+                separator == "," and re.search(r"\d +[-+]?\d+,", line) and "." not in line
+            )
             if is_row and not is_split_number and not line.lstrip().startswith(_COMMENTS):
                 return index, separator, roles + [""] * (count - len(roles))
     raise InputError(f"{path}: no row has the {len(roles)} fields that --columns names.")

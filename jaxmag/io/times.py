@@ -30,9 +30,16 @@ def read_times(table: Table, roles: dict[str, str], date_order: str | None) -> A
     if "time" in roles and "date" in roles:
         text = (table.texts(roles["date"]) + " " + text).str.strip()
     text = text.where(~text.str.lower().isin(BLANKS), "")
-    if text.str.fullmatch(r"([+-]?\d+[.,]?\d*([eE][+-]?\d+)?)?").all() and not text.str.fullmatch(r"((19|20)\d{6}(\d{6})?)?(\.0)?").all():
+    if (
+        text.str.fullmatch(r"([+-]?\d+[.,]?\d*([eE][+-]?\d+)?)?").all()
+        and not text.str.fullmatch(r"((19|20)\d{6}(\d{6})?)?(\.0)?").all()
+    ):
         return _from_numbers(table, name)
-    return _plausible(table, name, _from_text(table, name, text.str.replace(r"^(\d+)\.0$", r"\1", regex=True), date_order))
+    return _plausible(
+        table,
+        name,
+        _from_text(table, name, text.str.replace(r"^(\d+)\.0$", r"\1", regex=True), date_order),
+    )
 
 
 def _plausible(table: Table, name: str, days: Array) -> Array:
@@ -61,16 +68,24 @@ def _from_text(table: Table, name: str, text: pd.Series, date_order: str | None)
         if (wrong := parts[2] < 100).any():
             raise table.fault(name, wrong, "{value} has no four-digit year, so it is ambiguous.")
         day_first, month_first = (parts[0] > 12).any(), (parts[1] > 12).any()
-        if date_order is None and day_first == month_first and (parts[0] != parts[1])[is_numeric].any():
+        if (
+            date_order is None
+            and day_first == month_first
+            and (parts[0] != parts[1])[is_numeric].any()
+        ):
             cause = "in {value} either the day or the month may come first. Say which with --date-order."
             raise table.fault(name, is_numeric & (parts[0] != parts[1]), cause)
         is_dmy = date_order == "dmy" if date_order else day_first
         text = text.str.replace(_DAY_AND_MONTH, r"\3-\2-\1" if is_dmy else r"\3-\1-\2", regex=True)
     times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
     # Month names and AM or PM. A cell with no year would otherwise be taken as today.
-    if (rest := times.isna() & text.str.contains(r"\d{4}") & text.str.contains("[A-Za-z]{2}")).any():
+    if (
+        rest := times.isna() & text.str.contains(r"\d{4}") & text.str.contains("[A-Za-z]{2}")
+    ).any():
         times = times.astype("datetime64[us, UTC]")
         times[rest] = pd.to_datetime(text[rest], format="mixed", utc=True, errors="coerce")
     if (wrong := (times.isna() | ~text.str.contains(r"\d")) & (text != "")).any():
-        raise table.fault(name, wrong, "{value} is not a date and time, such as 2018-04-01T00:55:00Z.")
+        raise table.fault(
+            name, wrong, "{value} is not a date and time, such as 2018-04-01T00:55:00Z."
+        )
     return days_from_datetime(times.dt.tz_localize(None).to_numpy())

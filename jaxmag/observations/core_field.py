@@ -15,6 +15,8 @@ from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
 
 # Above this degree, an internal field model of the Earth is crustal.
 CORE_DEGREE = 15
+# Typical data that are larger than this still hold the Earth's core field.
+LEAST_CORE_FIELD_NT = 5000.0
 
 
 def core_part(core: CoreModel, degree: int = CORE_DEGREE) -> CoreModel:
@@ -67,7 +69,7 @@ def holds_core_field(data: Observations) -> str | None:
     largest = np.zeros(data.records)
     np.maximum.at(largest, data.record, np.abs(data.values))
     # The core field is over 10,000 nT everywhere, and changes by over 100 nT in a degree.
-    is_huge = largest > np.where(data.second_site >= 0, 100, 5000)
+    is_huge = largest > np.where(data.second_site >= 0, 100, LEAST_CORE_FIELD_NT)
     is_huge &= (data.second_site < 0) | (data.positions.radius_km > 6500)
     is_typical = np.bincount(data.platform, is_huge) > 0.5 * np.bincount(data.platform)
     share = np.mean(is_typical[data.platform])

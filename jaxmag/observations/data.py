@@ -109,11 +109,15 @@ class Observations(eqx.Module):
             raise InputError("Measured values must be finite.")
         if not is_traced(self.sigma) and np.any(wrong := (self.sigma <= 0) | np.isinf(self.sigma)):
             row = int(np.argmax(wrong))
-            raise InputError(f"Record {self.record[row]}: sigma is {self.sigma[row]}, not positive.")
+            raise InputError(
+                f"Record {self.record[row]}: sigma is {self.sigma[row]}, not positive."
+            )
 
     def __repr__(self) -> str:
         counts = "" if is_traced(self.component) else np.bincount(self.component, minlength=4)
-        parts = [f"{count:,} {name}" for count, name in zip(counts, COMPONENTS, strict=False) if count]
+        parts = [
+            f"{count:,} {name}" for count, name in zip(counts, COMPONENTS, strict=False) if count
+        ]
         return f"Observations({self.records:,} records: {', '.join(parts)})"
 
     @property
@@ -208,7 +212,9 @@ class Observations(eqx.Module):
         """The operator from the field at the sites to the data."""
         xp, is_scalar = namespace(self), (self.component == SCALAR)[:, None]
         if self.core_direction is None and not is_traced(is_scalar) and is_scalar.any():
-            raise InputError("Scalar anomalies need a core model: call with_core(data, core) first.")
+            raise InputError(
+                "Scalar anomalies need a core model: call with_core(data, core) first."
+            )
 
         def along(site: Array) -> Array:
             axes = xp.eye(4, 3)[self.component]

@@ -24,7 +24,9 @@ def from_frame(frame: pd.DataFrame) -> Observations:
     return Observations.from_columns(
         positions_of(frame),
         **{name: frame[name].to_numpy() for name in measured},
-        sigma={name: frame.get(f"sigma_{name}", shared).fillna(shared).to_numpy() for name in measured},
+        sigma={
+            name: frame.get(f"sigma_{name}", shared).fillna(shared).to_numpy() for name in measured
+        },
         second=positions_of(frame, "_2") if is_difference.any() else None,
         is_difference=is_difference,
         mjd2000=frame.get("mjd2000", np.nan),

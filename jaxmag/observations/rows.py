@@ -2,10 +2,8 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.geometry.positions import Positions
 
 
 class Rows(eqx.Module):
@@ -31,9 +29,3 @@ class Rows(eqx.Module):
         for site, along in zip(self.site, self.along, strict=True):
             field = field.at[site].add(along * values[:, None], mode="promise_in_bounds")
         return field
-
-    def take(self, rows: Array, sites: Positions) -> tuple["Rows", Positions]:
-        """These rows, and the sites that they use."""
-        used, site = np.unique(np.stack([end[rows] for end in self.site]), return_inverse=True)
-        site = site.reshape(len(self.site), -1).astype(np.int32)
-        return Rows(tuple(site), tuple(end[rows] for end in self.along), len(used)), sites[used]

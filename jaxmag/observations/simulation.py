@@ -101,7 +101,9 @@ class _Flight:
             b_r=0.0,
             b_theta=0.0,
             b_phi=0.0,
-            sigma={name: np.where(is_polar, high, low) for name, (low, high) in _KOTHER_SIGMA.items()},
+            sigma={
+                name: np.where(is_polar, high, low) for name, (low, high) in _KOTHER_SIGMA.items()
+            },
             mjd2000=days[chosen],
             qd_latitude=latitude[chosen],
             platform="CHAMP",

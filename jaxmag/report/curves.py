@@ -31,7 +31,9 @@ def plot_spectra(models: Mapping[str, FieldModel], *, lowest: int = 1) -> Figure
     figure, axes = new_figure(1, min(len(gauss), 2), 3.6)
     for model in gauss:
         power = power_spectrum(model, radius_km=gauss[0].reference_radius_km)[: gauss[0].degree + 1]
-        axes[0].semilogy(np.arange(len(power))[lowest:], np.where(power > 0, power, np.nan)[lowest:])
+        axes[0].semilogy(
+            np.arange(len(power))[lowest:], np.where(power > 0, power, np.nan)[lowest:]
+        )
     axes[0].set(xlabel="degree", ylabel="power at the reference radius (nT²)")
     add_legend(axes[0], list(models))
     for index, other in enumerate(gauss[1:], start=1):
@@ -52,18 +54,27 @@ def plot_residuals(fit: Fit) -> Figure:
     for component in present:
         weight = fit.weights * (data.component == component)
         total = np.bincount(band, weight, 36)
-        mean_square = np.bincount(band, weight * fit.residuals**2, 36) / np.where(total > 0, total, np.nan)
+        mean_square = np.bincount(band, weight * fit.residuals**2, 36) / np.where(
+            total > 0, total, np.nan
+        )
         left.semilogy(np.arange(-87.5, 90, 5), np.sqrt(mean_square), ".-")
     is_magnetic = np.isfinite(data.qd_latitude).all()
-    left.set(xlabel="quasi-dipole latitude" if is_magnetic else "latitude", ylabel="weighted rms residual (nT)")
+    left.set(
+        xlabel="quasi-dipole latitude" if is_magnetic else "latitude",
+        ylabel="weighted rms residual (nT)",
+    )
     add_legend(left, [COMPONENTS[component] for component in present])
 
     edges, platform = np.linspace(-8, 8, 65), data.platform[data.record]
     counts = np.bincount(platform)
     shown = [index for index in np.argsort(-counts)[:_MOST_PLATFORMS] if counts[index]]
     for index in shown:
-        density = np.histogram((fit.residuals / data.sigma)[platform == index], edges)[0] / (counts[index] * 0.25)
-        right.semilogy(edges[1:] - 0.125, np.where(density > 0, density, np.nan), drawstyle="steps-mid")
+        density = np.histogram((fit.residuals / data.sigma)[platform == index], edges)[0] / (
+            counts[index] * 0.25
+        )
+        right.semilogy(
+            edges[1:] - 0.125, np.where(density > 0, density, np.nan), drawstyle="steps-mid"
+        )
     right.semilogy(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "k:")
     right.set(xlabel="residual / sigma", ylabel="density", ylim=(1e-5, 2))
     add_legend(right, [*(data.platform_names[index] or "data" for index in shown), "normal"])

@@ -28,5 +28,9 @@ def global_report(
     page.add("Spectrum", plot_spectra({"this model": gauss, **references}))
     page.add("Residuals", plot_residuals(fit))
     page.add("Misfit by data set", misfit_table(fit), "Means and rms use the final robust weights.")
-    page.add("Convergence", plot_convergence(fit), "The stages before the final one have other objectives.")
+    page.add(
+        "Convergence",
+        plot_convergence(fit),
+        "The stages before the final one have other objectives.",
+    )
     return page

@@ -18,7 +18,10 @@ DIVERGING = "RdBu_r"
 
 
 @cache
-def _coastlines() -> list[Array]:
+def coastlines(reference_radius_km: float) -> list[Array]:
+    """Lines of (longitude, latitude), or none for a body that is not the Earth."""
+    if abs(reference_radius_km - EARTH_RADIUS_KM) > 20:
+        return []
     lines = files("jaxmag.report").joinpath("coastlines.txt").read_text().splitlines()
     return [np.array(line.split(), float).reshape(-1, 2) for line in lines if line[0] != "#"]
 
@@ -36,18 +39,6 @@ def centred_scale(values: Array) -> dict[str, Any]:
     return {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
 
 
-def finish_map(axes: Axes, image: Any, title: str, unit: str, reference_radius_km: float) -> None:
-    """Add the labels, the colour bar and, on the Earth, coastlines."""
-    if abs(reference_radius_km - EARTH_RADIUS_KM) < 20:
-        shifted = [line + (turn, 0) for line in _coastlines() for turn in (-360, 0, 360)]
-        axes.add_collection(LineCollection(shifted, colors="0.15", linewidths=0.5), autolim=False)
-    axes.set_title(title, fontsize=10, parse_math=False)
-    axes.tick_params(labelsize=8)
-    axes.set_aspect(1 / max(np.cos(np.radians(np.mean(axes.get_ylim()))), 0.2))
-    bar = axes.inset_axes((1.02, 0, 0.025, 1))
-    axes.figure.colorbar(image, cax=bar, extend="both", label=unit).ax.tick_params(labelsize=8)
-
-
 def draw_map(
     axes: Axes,
     latitude: Array,
@@ -60,10 +51,25 @@ def draw_map(
     scale: dict[str, Any] | None = None,
 ) -> None:
     """Draw values [latitude, longitude] that lie on rising, evenly spaced axes."""
-    half = [(axis[-1] - axis[0]) / max(2 * len(axis) - 2, 1) or 0.5 for axis in (longitude, latitude)]
-    extent = (longitude[0] - half[0], longitude[-1] + half[0], latitude[0] - half[1], latitude[-1] + half[1])
+    half = [
+        (axis[-1] - axis[0]) / max(2 * len(axis) - 2, 1) or 0.5 for axis in (longitude, latitude)
+    ]
+    extent = (
+        longitude[0] - half[0],
+        longitude[-1] + half[0],
+        latitude[0] - half[1],
+        latitude[-1] + half[1],
+    )
     image = axes.imshow(values, origin="lower", extent=extent, **(scale or centred_scale(values)))
-    finish_map(axes, image, title, unit, reference_radius_km)
+    lines = [
+        line + (turn, 0) for line in coastlines(reference_radius_km) for turn in (-360, 0, 360)
+    ]
+    axes.add_collection(LineCollection(lines, colors="0.15", linewidths=0.5), autolim=False)
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.tick_params(labelsize=8)
+    axes.set_aspect(1 / max(np.cos(np.radians(np.mean(latitude))), 0.2))
+    bar = axes.inset_axes((1.02, 0, 0.025, 1))
+    axes.figure.colorbar(image, cax=bar, extend="both", label=unit).ax.tick_params(labelsize=8)
 
 
 def plot_map(model: FieldModel, *, altitude_km: float = 0.0, spacing: float = 0.5) -> Figure:
@@ -73,5 +79,7 @@ def plot_map(model: FieldModel, *, altitude_km: float = 0.0, spacing: float = 0.
     field = gauss.grid(latitude=latitude, longitude=longitude, radius_km=radius_km + altitude_km)
     figure, (axes,) = new_figure(1, 1, 4.9)
     title = f"Br at {altitude_km:g} km, to degree {gauss.degree}"
-    draw_map(axes, latitude, longitude, np.asarray(field[..., 0]), title, reference_radius_km=radius_km)
+    draw_map(
+        axes, latitude, longitude, np.asarray(field[..., 0]), title, reference_radius_km=radius_km
+    )
     return figure

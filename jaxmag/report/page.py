@@ -35,14 +35,22 @@ class Page:
         else:
             if len(content) > _MOST_ROWS:
                 section["caption"] += f" The first {_MOST_ROWS} rows; summary.json has them all."
-            section["columns"] = [str(name).replace("_nt", " (nT)").replace("_", " ") for name in content]
-            section["rows"] = [list(map(_cell, row)) for row in content[:_MOST_ROWS].itertuples(index=False)]
+            section["columns"] = [
+                str(name).replace("_nt", " (nT)").replace("_", " ") for name in content
+            ]
+            section["rows"] = [
+                list(map(_cell, row)) for row in content[:_MOST_ROWS].itertuples(index=False)
+            ]
         self.sections.append(section)
 
     def html(self) -> str:
         """The whole page."""
         source = files("jaxmag.report").joinpath("page.html").read_text(encoding="utf-8")
-        return jinja2.Environment(autoescape=True).from_string(source).render(page=self, version=__version__)
+        return (
+            jinja2.Environment(autoescape=True)
+            .from_string(source)
+            .render(page=self, version=__version__)
+        )
 
 
 def _cell(value: Any) -> str:

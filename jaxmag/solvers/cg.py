@@ -47,7 +47,9 @@ def conjugate_gradients(
 
     start = (jnp.zeros_like(right_side), residual, direction, initial, jnp.int32(0))
     value, residual, _, energy, steps = jax.lax.while_loop(unfinished, step, start)
-    return Solution(value, residual, steps, jnp.sqrt(jnp.abs(energy) / jnp.where(initial, initial, 1)))
+    return Solution(
+        value, residual, steps, jnp.sqrt(jnp.abs(energy) / jnp.where(initial, initial, 1))
+    )
 
 
 def constrained(inverse: Map, constraint: Array | None) -> Callable[[Array], tuple[Array, Array]]:

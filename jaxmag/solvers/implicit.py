@@ -35,7 +35,9 @@ def solve_symmetric(matrix: Map, right_side: Array, solver: Any, tolerance: Arra
 
 def minimiser(problem: Problem, state: irls.State, tolerance: Array, max_cg_steps: Array) -> Array:
     """The converged parameters of `state`, made differentiable in all the arrays of `problem`."""
-    return _minimiser(problem, stop_gradient((state.parameters, state.split, tolerance, max_cg_steps)))
+    return _minimiser(
+        problem, stop_gradient((state.parameters, state.split, tolerance, max_cg_steps))
+    )
 
 
 @eqx.filter_custom_jvp
@@ -52,7 +54,11 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def project(vector: Array) -> Array:
         normal = fixed.constraint
-        return vector if normal is None else vector - normal * dot(normal, vector) / dot(normal, normal)
+        return (
+            vector
+            if normal is None
+            else vector - normal * dot(normal, vector) / dot(normal, normal)
+        )
 
     def pull(problem: Problem, residual: Array) -> Array:
         return problem.weights(residual) * residual
@@ -65,7 +71,9 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def derivative(function: Map, values: Array) -> Array:
         return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
 
-    weights = derivative(lambda r: pull(problem, r), problem.values - problem.forward.mv(parameters))
+    weights = derivative(
+        lambda r: pull(problem, r), problem.values - problem.forward.mv(parameters)
+    )
     curvature = derivative(lambda z: slope(problem, z), problem.penalised.mv(parameters))
     solver = fixed.normal_equations(*stop_gradient((weights, curvature)), exact=True)
     hessian = solver._replace(

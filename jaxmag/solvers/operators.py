@@ -1,5 +1,6 @@
 """Matrix-free linear operators: pytrees with a product and its adjoint."""
 
+from itertools import accumulate
 from typing import Protocol
 
 import equinox as eqx
@@ -94,6 +95,30 @@ class Scaled(eqx.Module):
         return self.factors * vector
 
     rmv = mv
+
+
+class Stacked(eqx.Module):
+    """Operators whose results follow each other in one vector, `sizes[i]` entries from each."""
+
+    parts: tuple[LinearOperator, ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def mv(self, vector: Array) -> Array:
+        return jnp.concatenate([part.mv(vector) for part in self.parts])
+
+    def rmv(self, vector: Array) -> Array:
+        pieces = jnp.split(vector, list(accumulate(self.sizes[:-1])))
+        return sum(part.rmv(piece) for part, piece in zip(self.parts, pieces, strict=True))
+
+
+class OnlyComponent(eqx.Module):
+    """Drops the last axis of [point, 1]."""
+
+    def mv(self, field: Array) -> Array:
+        return field[:, 0]
+
+    def rmv(self, values: Array) -> Array:
+        return values[:, None]
 
 
 def dot(left: Array, right: Array) -> Array:

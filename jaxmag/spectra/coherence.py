@@ -17,7 +17,9 @@ def coherence(first: Array, second: Array, *, spacing_km: float, tapers: int = 3
     maps = [np.asarray(values, float) for values in (first, second)]
     shape = maps[0].shape
     if len(shape) != 2 or maps[1].shape != shape or not 1 <= tapers <= min(shape) / 4:
-        raise InputError("Coherence needs two maps of one shape, with 4 nodes a side for each taper.")
+        raise InputError(
+            "Coherence needs two maps of one shape, with 4 nodes a side for each taper."
+        )
     if not (np.isfinite(maps).all() and spacing_km > 0):
         raise InputError("Coherence needs maps without gaps and a spacing above 0.")
     rows, columns = (dpss(length, (tapers + 1) / 2, tapers) for length in shape)

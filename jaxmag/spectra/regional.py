@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import stats
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
 from jaxmag.bases.monopoles import Monopoles
 from jaxmag.errors import InputError
+from jaxmag.geometry.surfaces import Surface
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.spectra.power import power_spectrum
 
@@ -27,7 +29,9 @@ def source_spectrum(model: Model, region: Region, *, degree: int | None = None) 
     return power_spectrum(part) / np.mean(inside**2)
 
 
-def masked_spectrum(model: GaussCoefficients, region: Region, *, area_corrected: bool = True) -> Array:
+def masked_spectrum(
+    model: GaussCoefficients, region: Region, *, area_corrected: bool = True
+) -> Array:
     """The Lowes spectrum of the field with B_r set to zero outside a region.
 
     Without correction, a region and its complement add up to about the whole, as in Thebault and
@@ -40,7 +44,9 @@ def masked_spectrum(model: GaussCoefficients, region: Region, *, area_corrected:
     fine = int(1.25 * model.degree) + 16
     cosines, weights = expand.SHGLQ(fine)
     latitude, longitude = expand.GLQGridCoord(fine)
-    mask = np.broadcast_to(region(latitude[:, None], longitude[None]), (len(latitude), len(longitude)))
+    mask = np.broadcast_to(
+        region(latitude[:, None], longitude[None]), (len(latitude), len(longitude))
+    )
     area = weights @ np.mean(np.square(mask, dtype=float), axis=1) / 2
     if not area > 0:
         raise InputError("The region is empty.")
@@ -48,3 +54,27 @@ def masked_spectrum(model: GaussCoefficients, region: Region, *, area_corrected:
     grid = expand.MakeGridGLQ(radial, cosines, lmax=fine, norm=2)
     masked = expand.SHExpandGLQ(grid * mask, weights, cosines, norm=2, lmax_calc=model.degree)
     return np.sum(masked**2, axis=(0, 2)) / (n + 1) / (area if area_corrected else 1)
+
+
+def susceptibility_slope(grid: Surface, degrees: tuple[int, int]) -> tuple[float, float]:
+    """gamma of a global grid's power law, and its 95% error (Thebault and Vervelidou 2015, 6.2)."""
+    from pyshtools import expand
+
+    lowest, highest = degrees
+    resolved = len(grid.latitude) - 2
+    if not 1 <= lowest <= highest - 3 <= resolved - 3:
+        raise InputError(
+            f"The slope needs at least 4 degrees between 1 and {resolved}, for {grid.name}."
+        )
+    # Sampling at twice the grid's own density keeps the nearest-node steps from folding back.
+    cosines, weights = expand.SHGLQ(2 * resolved)
+    latitude, longitude = expand.GLQGridCoord(2 * resolved)
+    values = np.nan_to_num(grid.nearest(latitude[:, None], longitude[None]))
+    power = np.sum(
+        expand.SHExpandGLQ(values, weights, cosines, lmax_calc=highest) ** 2, axis=(0, 2)
+    )
+    n = np.arange(lowest, highest + 1)
+    if not power[n].all():
+        raise InputError(f"{grid.name} has no power at some of these degrees.")
+    line = stats.linregress(np.log(n), np.log(power[n]))
+    return float(-line.slope), float(1.96 * line.stderr)

@@ -1,0 +1,158 @@
+"""Revised spherical cap harmonics (Thebault et al. 2006; Vervelidou et al. 2018)."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.bases.basis import Basis, MatrixFree
+from jaxmag.bases.cap_fast import fast_cap_operator
+from jaxmag.bases.cap_functions import angular_tables
+from jaxmag.bases.cap_terms import CapTerms, DirectCap
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import WGS84, Body
+from jaxmag.geometry.caps import Cap
+from jaxmag.geometry.positions import Positions
+from jaxmag.solvers.operators import LinearOperator
+
+LARGEST_K, LARGEST_P = 160, 40
+# Terms cancel each other in a fitted model, so each must be this much more accurate than the sum.
+_CANCELLATION = 0.01
+
+
+class CapHarmonics(Basis):
+    """The field inside the cone over a cap, between two spheres.
+
+    Legendre terms have k = 0..kmax and m = 0..k. Mehler terms have p = 0..pmax and every order
+    up to `mehler_order`, by default twice pmax but at most kmax. The spheres default to the
+    paper's 500 km above and 10 km below the reference radius, the lower one going further down
+    where the ellipsoid does.
+    """
+
+    region: Cap = eqx.field(static=True)
+    kmax: int = eqx.field(static=True)
+    pmax: int = eqx.field(static=True)
+    mehler_order: int = eqx.field(static=True)
+    bottom_radius_km: float = eqx.field(static=True)
+    top_radius_km: float = eqx.field(static=True)
+    body: Body = eqx.field(static=True)
+    tables: CapTerms
+
+    def __init__(
+        self,
+        cap: Cap,
+        *,
+        kmax: int,
+        pmax: int,
+        mehler_order: int | None = None,
+        bottom_radius_km: float | None = None,
+        top_radius_km: float | None = None,
+        body: Body = WGS84,
+    ) -> None:
+        self.region, self.kmax, self.pmax, self.body = cap, kmax, pmax, body
+        self.mehler_order = (
+            default_mehler_order(kmax, pmax) if mehler_order is None else mehler_order
+        )
+        if not (
+            1 <= kmax <= LARGEST_K
+            and 0 <= pmax <= LARGEST_P
+            and 0 <= self.mehler_order <= LARGEST_K
+        ):
+            raise InputError(
+                f"kmax is from 1 to {LARGEST_K}, the Mehler order from 0 to that, and pmax from 0 to {LARGEST_P}."
+            )
+        bottom, top = default_radii_km(cap, body)
+        self.bottom_radius_km = bottom = float(
+            bottom if bottom_radius_km is None else bottom_radius_km
+        )
+        self.top_radius_km = top = float(top if top_radius_km is None else top_radius_km)
+        if not 0 < 1.001 * bottom < top < 3 * bottom:
+            raise InputError(
+                f"The cone's radii, {bottom:g} and {top:g} km, must rise by 0.1% to 200%."
+            )
+        tau = np.arange(pmax + 1) * np.pi / np.log(top / bottom)
+        degrees, series = angular_tables(
+            np.radians(cap.half_angle), kmax, tuple(tau), self.mehler_order
+        )
+
+        m = np.arange(len(degrees))[:, None]
+        # The constant potential of p = 0, m = 0 has no field.
+        is_mehler = (m <= self.mehler_order) & ((m > 0) | (tau > 0))
+        is_used = np.hstack([degrees > 0, degrees > 0, is_mehler])
+        is_used = np.stack([is_used, is_used & (m > 0)], axis=-1)
+        index = np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1).astype(
+            np.int32
+        )
+        self.tables = CapTerms(
+            degrees, tau, series, index, np.flatnonzero(is_used), cap, (bottom, top)
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.tables.place)
+
+    @property
+    def cap(self) -> Cap:
+        return self.region
+
+    @property
+    def valid_degree(self) -> float:
+        """The degree up to which the truncation holds every order: the lowest of order kmax."""
+        return float(self.tables.degrees[self.kmax, 0])
+
+    def terms(self) -> dict[str, Any]:
+        """For each parameter: its family (0 internal, 1 external, 2 Mehler), k or p, m and real degree.
+
+        m is negative for sine terms. A Mehler term's degree is its tau.
+        """
+        m, j, is_sine = np.unravel_index(np.asarray(self.tables.place), self.tables.index.shape)
+        family = np.minimum(j // (self.kmax + 1), 2)
+        within = j - family * (self.kmax + 1)
+        degrees = np.asarray(self.tables.degrees)
+        degrees = np.hstack(
+            [degrees, degrees, np.broadcast_to(self.tables.tau, (len(degrees), self.pmax + 1))]
+        )
+        return {
+            "family": family,
+            "index": within + m * (family < 2),
+            "order": np.where(is_sine, -m, m),
+            "degree": degrees[m, j],
+        }
+
+    def design(self, points: Positions, along: Array) -> Array:
+        return self.tables.pack(self.tables(points, along)).T
+
+    def operator(
+        self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
+    ) -> LinearOperator:
+        if method == "fast":
+            return fast_cap_operator(
+                self.tables, points, max(_CANCELLATION * tolerance, 1e-11), 1 if radial else 3
+            )
+        return DirectCap(self.tables, points, 1 if radial else 3)
+
+    def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
+        return "fast" if uses * points.size * self.size * 1e-7 > 4 else "direct"
+
+    def covers(self, points: Positions) -> Array:
+        is_between = (points.radius_km >= self.bottom_radius_km - 1e-9) & (
+            points.radius_km <= self.top_radius_km + 1e-9
+        )
+        return super().covers(points) & is_between
+
+    def extent(self) -> str:
+        return f"{super().extent()}, between radii {self.bottom_radius_km:g} and {self.top_radius_km:g} km"
+
+
+def default_mehler_order(kmax: int, pmax: int) -> int:
+    """Twice pmax, within what the Legendre terms reach."""
+    return min(kmax, 2 * max(pmax, 1))
+
+
+def default_radii_km(cap: Cap, body: Body) -> tuple[float, float]:
+    """The cone's lower and upper sphere."""
+    lowest_ground = body.surface_radius_km(min(90, abs(cap.latitude) + cap.half_angle))
+    return float(
+        min(body.reference_radius_km - 10, np.floor(lowest_ground - 1))
+    ), body.reference_radius_km + 500

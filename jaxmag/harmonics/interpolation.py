@@ -1,0 +1,199 @@
+"""Second stage of the fast transform: from a grid to points, one matrix product for each tile."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.arrays import Array, chebyshev_sum, product
+from jaxmag.geometry.positions import rotate_to_cartesian, rotate_to_local
+from jaxmag.harmonics.accuracy import Kernel
+from jaxmag.harmonics.oversampled import halo
+from jaxmag.harmonics.tiles import tile_points
+from jaxmag.memory import block_size
+
+
+class _Tiles(eqx.Module):
+    """Everything that is fixed for a tile, as [block, tile, ...] with the slots last."""
+
+    corner: Array
+    point: Array
+    row_weights: Array
+    column_weights: Array
+    radial_weights: Array
+    trigonometry: Array | None
+
+
+class Interpolation(eqx.Module):
+    """From a grid [row, column, channel x radial term], periodic in its columns, to points.
+
+    `row` is each point's place in cells and `height` its place on the interval of the radial
+    terms' Chebyshev `series`. Cartesian channels on a global grid come out as (r, theta, phi).
+    """
+
+    tiles: _Tiles
+    slot: Array
+    shape: tuple[int, int] = eqx.field(static=True)
+    channels: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        rows: int,
+        channels: int,
+        series: Array,
+        *,
+        row: Array,
+        longitude: Array,
+        height: Array,
+        tolerance: float,
+        is_cartesian: bool = False,
+    ) -> None:
+        self.shape, self.channels = (rows, 2 * kernel.rows), channels
+        # The column at which the kernel starts.
+        column = (longitude * (kernel.rows / 180) - kernel.width / 2) % (2 * kernel.rows)
+        tiling = tile_points(
+            np.ceil(row - kernel.width / 2).astype(np.int32),
+            np.ceil(column).astype(np.int32),
+            kernel.width,
+            (rows, 2 * kernel.rows + 1),
+            channels * series.shape[1],
+        )
+        count, slots = tiling.point_in_slot.shape
+        blocks = -(-count // block_size(16 * slots * tiling.patch[0] * tiling.patch[1]))
+        padding = ((0, -count % blocks), (0, 0))
+        point = np.pad(tiling.point_in_slot, padding, constant_values=len(row))
+        slot = np.empty(len(row) + 1, np.int32)
+        slot[point.ravel()] = np.arange(point.size, dtype=np.int32)
+        self.slot = jnp.asarray(slot[:-1])
+        self.tiles = _weigh_tiles(
+            np.pad(tiling.corner, padding).reshape(blocks, -1, 2),
+            point.reshape(blocks, -1, slots),
+            np.stack([row, column + kernel.width / 2, height], axis=-1),
+            series,
+            kernel=kernel,
+            patch=tiling.patch,
+            vector=is_cartesian,
+            # The weights are most of the memory. Rounding them costs about 1e-7.
+            storage=np.float32 if tolerance >= 1e-5 else np.float64,
+        )
+
+    def mv(self, grid: Array) -> Array:
+        """The values as [point, channel]."""
+        grid = jnp.concatenate([grid, grid[:, : self._patch[1]]], axis=1).reshape(-1)
+        run = (self._patch[1] * self._depth,)
+
+        @jax.checkpoint
+        def interpolate(tiles: _Tiles) -> Array:
+            angular, radial, trigonometry = _weights(tiles, grid.dtype)
+            count, nodes, slots = angular.shape
+            patches = jax.lax.gather(grid, self._runs(tiles), _GATHER, run, mode=_IN_BOUNDS)
+            terms = product(jnp.swapaxes(patches.reshape(count, nodes, -1), 1, 2), angular)
+            terms = terms.reshape(count, self.channels, -1, slots)
+            parts = [
+                sum(terms[:, channel, k] * radial[:, k] for k in range(radial.shape[1]))
+                for channel in range(self.channels)
+            ]
+            if trigonometry is not None:
+                parts = rotate_to_local(trigonometry, *jax.lax.optimization_barrier(parts))
+            return jnp.stack(jax.lax.optimization_barrier(parts), axis=-1)
+
+        values = jax.lax.map(interpolate, self.tiles).reshape(-1, self.channels)
+        return values.at[self.slot].get(mode=_IN_BOUNDS, unique_indices=True)
+
+    def rmv(self, values: Array) -> Array:
+        """The adjoint."""
+
+        def spread(grid: Array, block: tuple[_Tiles, Array]) -> tuple[Array, None]:
+            tiles, values = block
+            angular, radial, trigonometry = _weights(tiles, grid.dtype)
+            count, _, slots = angular.shape
+            parts = list(jnp.moveaxis(values, 2, 0))
+            if trigonometry is not None:
+                parts = rotate_to_cartesian(trigonometry, *parts)
+            stacked = jax.lax.optimization_barrier(jnp.stack(parts, axis=1))
+            terms = jax.lax.optimization_barrier(stacked[:, :, None] * radial[:, None])
+            patches = product(angular, jnp.swapaxes(terms.reshape(count, -1, slots), 1, 2))
+            runs = self._runs(tiles)
+            patches = patches.reshape(len(runs), -1)
+            return jax.lax.scatter_add(grid, runs, patches, _SCATTER, mode=_IN_BOUNDS), None
+
+        padded = jnp.concatenate([values, jnp.zeros_like(values[:1])])
+        in_slots = padded.at[self.tiles.point].get(mode=_IN_BOUNDS)
+        rows, columns = self.shape
+        shape = (rows, columns + self._patch[1], self._depth)
+        blank = jnp.zeros(np.prod(shape), values.dtype)
+        grid = jax.lax.scan(spread, blank, (self.tiles, in_slots))[0].reshape(shape)
+        return grid.at[:, : self._patch[1]].add(grid[:, columns:])[:, :columns]
+
+    @property
+    def _patch(self) -> tuple[int, int]:
+        return self.tiles.row_weights.shape[2], self.tiles.column_weights.shape[2]
+
+    @property
+    def _depth(self) -> int:
+        return int(self.channels * self.tiles.radial_weights.shape[2])
+
+    def _runs(self, tiles: _Tiles) -> Array:
+        """Where each row of each patch starts in the flattened grid."""
+        rows = tiles.corner[:, :1] + np.arange(self._patch[0], dtype=np.int32)[None]
+        nodes = rows * (self.shape[1] + self._patch[1]) + tiles.corner[:, 1:]
+        return jax.lax.optimization_barrier(nodes.reshape(-1, 1) * self._depth)
+
+
+_GATHER = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+_SCATTER = jax.lax.ScatterDimensionNumbers((1,), (), (0,))
+_IN_BOUNDS = "promise_in_bounds"
+
+
+def _weights(tiles: _Tiles, dtype: Any) -> tuple[Array, Array, Array | None]:
+    """A block's angular weights [tile, node, slot], radial weights and local frames."""
+    rows, columns = tiles.row_weights.astype(dtype), tiles.column_weights.astype(dtype)
+    angular = jax.lax.optimization_barrier(rows[:, :, None] * columns[:, None])
+    frames = tiles.trigonometry
+    return (
+        angular.reshape(len(rows), -1, rows.shape[-1]),
+        tiles.radial_weights.astype(dtype),
+        None if frames is None else jnp.moveaxis(frames.astype(dtype), 1, 0),
+    )
+
+
+@partial(jax.jit, static_argnames=("kernel", "patch", "vector", "storage"))
+def _weigh_tiles(
+    corner: Array,
+    point: Array,
+    places: Array,
+    series: Array,
+    *,
+    kernel: Kernel,
+    patch: tuple[int, int],
+    vector: bool,
+    storage: Any,
+) -> _Tiles:
+    def weigh(block: tuple[Array, Array]) -> _Tiles:
+        corner, point = block
+        row, column, height = jnp.moveaxis(places.at[point].get(mode="clip"), 2, 0)[:, :, None]
+        nodes = [
+            corner[:, i, None, None] + np.arange(patch[i], dtype=np.int32)[None, :, None]
+            for i in (0, 1)
+        ]
+
+        trigonometry = None
+        if vector:
+            theta = (row - halo(kernel) + 0.5) * np.pi / kernel.rows
+            phi = column * np.pi / kernel.rows
+            waves = [jnp.sin(theta), jnp.cos(theta), jnp.sin(phi), jnp.cos(phi)]
+            trigonometry = jnp.concatenate(waves, axis=1).astype(storage)
+        return _Tiles(
+            corner,
+            point,
+            kernel(nodes[0].astype(float) - row).astype(storage),
+            kernel(nodes[1].astype(float) - column).astype(storage),
+            chebyshev_sum(series[:, None, :, None], height).astype(storage),
+            trigonometry,
+        )
+
+    return jax.lax.map(weigh, (corner, point))

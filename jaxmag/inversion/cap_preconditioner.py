@@ -1,0 +1,50 @@
+"""The R-SCHA normal matrix averaged around the cap's centre, which leaves one block for each order."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.arrays import Array, product
+from jaxmag.bases.cap_harmonics import CapHarmonics
+from jaxmag.bases.cap_terms import CapTerms
+from jaxmag.inversion.sampling import draw_evenly, record_types
+from jaxmag.inversion.zonal_blocks import blocks_by_order, invert_used
+from jaxmag.observations.data import Observations
+from jaxmag.solvers.cg import Map
+
+_RECORDS_PER_K = 60
+
+
+class CapPreconditioner(eqx.Module):
+    """The inverse blocks."""
+
+    terms: CapTerms
+    blocks: Array
+
+    def __call__(self, curvature: Array) -> Map:
+        inverse = invert_used(self.blocks, self.terms.index[..., 0] >= 0, jnp.mean(curvature))
+        return lambda residual: self.terms.pack(product(inverse, self.terms.unpack(residual)))
+
+
+def cap_preconditioner(
+    basis: CapHarmonics, data: Observations, weights: Array
+) -> CapPreconditioner:
+    """From a sample that gives every type of data a like share, spread evenly in distance."""
+    points = data.positions
+    distance = basis.cap.distance(points.latitude, points.longitude)
+    shell = (
+        8
+        * (points.radius_km - basis.bottom_radius_km)
+        / (basis.top_radius_km - basis.bottom_radius_km)
+    ).astype(int)
+    _, group, counts = np.unique(
+        record_types(data) * 9 + shell, return_inverse=True, return_counts=True
+    )
+    # The high orders live in a thin ring at the rim, and the low ones need the centre.
+    odds = (1 + basis.cap.half_angle / (3 * distance + 1e-3)) / np.sqrt(counts[group])
+    count = _RECORDS_PER_K * max(basis.kmax, 30)
+    drawn, scale = draw_evenly(data, odds, count, 100 * shell + distance)
+    blocks = blocks_by_order(basis.tables, data.select(drawn), weights[drawn] * scale)
+    return CapPreconditioner(
+        eqx.tree_at(lambda terms: terms.series, basis.tables, np.zeros(0)), blocks
+    )

@@ -1,0 +1,148 @@
+"""Latitude-longitude grids: netCDF, lists of longitude latitude value, and CRUST1.0."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.geometry.surfaces import Surface
+from jaxmag.io.columns import UNITS, split_name
+from jaxmag.io.files import PathLike, file_kind
+from jaxmag.io.netcdf import read_groups, write_dataset
+from jaxmag.io.number_rows import number_array, read_number_lines
+
+_LATITUDE_NAMES, _LONGITUDE_NAMES = ("latitude", "lat", "y"), ("longitude", "lon", "long", "x")
+_CRUST1_BASEMENT, _CRUST1_MOHO = 5, 8
+
+
+def read_grid(path: PathLike) -> Surface:
+    """A netCDF file with one map, or text with the columns longitude, latitude and value."""
+    return _read_grid(path)[0]
+
+
+def _read_grid(path: PathLike) -> tuple[Surface, str]:
+    if file_kind(path) == "netcdf":
+        return _netcdf_grid(path)
+    lines = read_number_lines(path)
+    rows = number_array(path, lines, (3,))
+    header = [
+        line.text.lower()
+        for line in lines[: next(i for i, line in enumerate(lines) if line.numbers)]
+    ]
+    if header and 0 <= header[-1].find("lat") < header[-1].find("lon"):
+        rows = rows[:, [1, 0, 2]]
+    (longitude, column), (latitude, row) = (
+        np.unique(axis, return_inverse=True) for axis in rows.T[:2]
+    )
+    if len(np.unique(row * len(longitude) + column)) != len(rows) or len(rows) != len(
+        latitude
+    ) * len(longitude):
+        raise InputError(
+            f"{path}: {len(rows):,} rows do not fill a grid of {len(latitude):,} latitudes and "
+            f"{len(longitude):,} longitudes once each. The file is cut short, or is not a grid."
+        )
+    values = np.empty((len(latitude), len(longitude)))
+    values[row, column] = rows[:, 2]
+    return _surface(path, latitude, longitude, values), "m"
+
+
+def _netcdf_grid(path: PathLike) -> tuple[Surface, str]:
+    maps = [v.squeeze() for group in read_groups(path).values() for v in group.data_vars.values()]
+    maps = [v for v in maps if v.ndim == 2 and all(d in v.coords for d in v.dims)]
+    if len(maps) != 1:
+        raise InputError(
+            f"{path}: expected one variable on latitude and longitude, found {[v.name for v in maps]}."
+        )
+    names = {split_name(str(dimension))[0]: dimension for dimension in maps[0].dims}
+    axes = [
+        next((names[n] for n in known if n in names), None)
+        for known in (_LATITUDE_NAMES, _LONGITUDE_NAMES)
+    ]
+    if None in axes:
+        raise InputError(f"{path}: the axes {maps[0].dims} are not latitude and longitude.")
+    grid = maps[0].transpose(*axes).sortby(axes)
+    latitude, longitude = (grid[axis].values.astype(float) for axis in axes)
+    unit = UNITS.get(str(grid.attrs.get("units", "")).lower(), "")
+    return _surface(path, latitude, longitude, grid.values.astype(float)), unit
+
+
+def _surface(path: PathLike, latitude: Array, longitude: Array, values: Array) -> Surface:
+    steps = np.diff(longitude)
+    if len(steps) > 1 and steps.max() > 1.5 * np.median(steps):
+        # A region across the seam of its longitudes comes sorted in two pieces.
+        start = int(steps.argmax()) + 1
+        longitude = np.append(longitude[start:] - 360, longitude[:start])
+        values = np.roll(values, -start, axis=1)
+    return Surface(latitude=latitude, longitude=longitude, values=values, name=str(path))
+
+
+def read_boundaries(*paths: PathLike) -> list[Surface]:
+    """Heights in km, from the top down: CRUST1.0's basement and Moho, or a grid from each path.
+
+    Text grids are in metres, as magnetic-tesseroids has them. A netCDF grid without units is in
+    whichever of metres and km gives the whole stack a thickness that a crust can have.
+    """
+    if len(paths) == 1:
+        if file_kind(paths[0]) == "netcdf":
+            raise InputError(
+                f"{paths[0]} is one surface. Give the top and the bottom, each with --crust."
+            )
+        rows = number_array(paths[0], read_number_lines(paths[0]), (9,))
+        if len(rows) != 180 * 360:
+            raise InputError(
+                f"{paths[0]}: crust1.bnds has 64,800 rows, and this has {len(rows):,}."
+            )
+        axes = np.arange(-89.5, 90), np.arange(-179.5, 180)
+        return [
+            _surface(paths[0], *axes, rows[:, i].reshape(180, 360)[::-1])
+            for i in (_CRUST1_BASEMENT, _CRUST1_MOHO)
+        ]
+    grids = [_read_grid(path) for path in paths]
+    sizes = [np.nanmax(np.abs(grid.values)) for grid, _ in grids]
+    surfaces = []
+    for (grid, unit), size in zip(grids, sizes, strict=True):
+        if not unit and 0 < size <= 500 < max(sizes):
+            raise InputError(
+                f"{grid.name} could be in metres or km. Give its variable a units attribute."
+            )
+        if unit == "m" and max(sizes) <= 500:
+            raise InputError(
+                f"{grid.name} is read as metres, but no boundary passes 500 m. Is it in km?"
+            )
+        scale = 1e-3 if unit == "m" or not unit and size > 500 else 1.0
+        surfaces.append(_surface(grid.name, grid.latitude, grid.longitude, scale * grid.values))
+    return surfaces
+
+
+def write_grid(
+    path: PathLike,
+    latitude: Array,
+    longitude: Array,
+    layers: dict[str, tuple[Array, str, str]],
+    attributes: dict[str, Any],
+    overwrite: bool,
+) -> None:
+    """CF netCDF. Each layer is values [latitude, longitude], a unit and a description."""
+
+    def variable(dimensions: Any, values: Array, **described: str) -> xr.Variable:
+        span = [np.nanmin(values), np.nanmax(values)] if np.isfinite(values).any() else [0.0, 0.0]
+        encoding = {"_FillValue": None} if np.ndim(values) == 1 else {}
+        return xr.Variable(dimensions, values, {**described, "actual_range": span}, encoding)
+
+    coordinates = {
+        name: variable(
+            name, values, units=f"degrees_{way}", standard_name=name, long_name=name, axis=axis
+        )
+        for name, values, way, axis in (
+            ("latitude", latitude, "north", "Y"),
+            ("longitude", longitude, "east", "X"),
+        )
+    }
+    variables = {
+        name: variable(tuple(coordinates), values, units=unit, long_name=text)
+        for name, (values, unit, text) in layers.items()
+    }
+    stamp = {"Conventions": "CF-1.8", "comment": "Latitude is geocentric.", **attributes}
+    write_dataset(path, xr.Dataset(variables, coordinates, stamp), None, overwrite)

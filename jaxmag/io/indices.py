@@ -1,0 +1,152 @@
+"""Kp, Dst, RC and solar-wind files."""
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.geometry.time import days_from_datetime
+from jaxmag.io.columns import Layout, assign_roles
+from jaxmag.io.files import PathLike, file_kind
+from jaxmag.io.netcdf import read_groups
+from jaxmag.io.number_rows import Line, fault, read_number_lines, to_numbers
+from jaxmag.io.records import read_tables
+from jaxmag.io.times import read_times
+from jaxmag.observations.indices import ActivityIndex
+
+_HOUR, _THREE_HOURS = 1 / 24, 3 / 24
+
+
+def read_indices(
+    *, kp: PathLike | None, dst: PathLike | None, rc: PathLike | None, solar_wind: PathLike | None
+) -> dict[str, ActivityIndex]:
+    """The indices of the files that are given, by the names that selection rules use."""
+    indices = {} if solar_wind is None else read_solar_wind(solar_wind)
+    if kp is not None:
+        indices["kp"] = read_kp(kp)
+    if dst is not None:
+        indices["dst"] = read_dst(dst)
+    if rc is not None:
+        indices["rc_rate"] = read_rc(rc).hourly_rate()
+    return indices
+
+
+def _rows(path: PathLike) -> list[Line]:
+    """The lines from the first that starts like data."""
+    lines = [line for line in read_number_lines(path) if not line.is_comment]
+    first = next(
+        (
+            i
+            for i, line in enumerate(lines)
+            if to_numbers(line.words[:1]) or line.text.startswith("DST")
+        ),
+        None,
+    )
+    if first is None:
+        raise InputError(f"{path}: there are no index values.")
+    return lines[first:]
+
+
+def _day(year: float, month: float, day: float) -> float:
+    return float(days_from_datetime(np.datetime64(f"{int(year):04}-{int(month):02}-{int(day):02}")))
+
+
+def read_kp(path: PathLike) -> ActivityIndex:
+    """GFZ's files with a day or three hours a row, the WDC's fixed columns, or DTU's list."""
+    starts, values = [], []
+    for line in _rows(path):
+        try:
+            first, kp = _kp_row(line)
+        except (ValueError, IndexError):
+            raise fault(
+                path, line, "this is no row of a Kp file from GFZ, the WDC or DTU"
+            ) from None
+        starts += [first + i * _THREE_HOURS for i in range(len(kp))]
+        values += kp
+    index = np.array(values)
+    # Files write a third as .3 or .333.
+    return ActivityIndex(
+        str(path),
+        np.array(starts),
+        np.where(index < 0, np.nan, np.round(3 * index) / 3),
+        _THREE_HOURS,
+    )
+
+
+def _kp_row(line: Line) -> tuple[float, list[float]]:
+    numbers = line.numbers or []
+    if len(numbers) == 28 and numbers[0] > 1900:
+        first, kp = _day(*numbers[:3]), numbers[7:15]
+    elif len(numbers) == 10 and 1900 < numbers[0] < 2200:
+        first, kp = _day(*numbers[:3]) + numbers[3] / 24, numbers[7:8]
+    elif len(line.words) == 4 and len(line.text.rstrip()) < 55:
+        middle, tenfold = to_numbers(line.words[:2]) or []
+        first, kp = middle - _THREE_HOURS / 2, [tenfold / 10]
+    else:
+        text = line.text
+        year = int(text[:2]) + (1900 if int(text[:2]) >= 32 else 2000)
+        first, kp = (
+            _day(year, int(text[2:4]), int(text[4:6])),
+            [int(text[i : i + 2]) / 10 for i in range(12, 28, 2)],
+        )
+        kp = [-1 if value == 9.9 else value for value in kp]
+        int(text[55:58])  # the daily Ap, which a row that is cut short lacks
+    if max(kp) > 9:
+        raise ValueError
+    return first, kp
+
+
+def read_dst(path: PathLike) -> ActivityIndex:
+    """The WDC's format of 120 columns."""
+    starts, values = [], []
+    for line in _rows(path):
+        text = line.text
+        try:
+            if len(text.rstrip()) < 116:
+                raise ValueError
+            first = _day(
+                100 * int(text[14:16].strip() or 19) + int(text[3:5]),
+                int(text[5:7]),
+                int(text[8:10]),
+            )
+            hourly = np.array([int(text[i : i + 4]) for i in range(20, 116, 4)])
+            values.append(
+                np.where(hourly == 9999, np.nan, hourly + 100 * int(text[16:20].strip() or 0))
+            )
+        except ValueError:
+            raise fault(path, line, "this is no row of a WDC Dst file") from None
+        starts.append(first + np.arange(24) * _HOUR)
+    return ActivityIndex(str(path), np.concatenate(starts), np.concatenate(values), _HOUR)
+
+
+def read_rc(path: PathLike) -> ActivityIndex:
+    """DTU's hourly RC index: rows of `MJD2000 RC RC_e RC_i flag`, or ChaosMagPy's HDF5 file."""
+    if file_kind(path) == "netcdf":
+        dataset = read_groups(path).get("/", {})
+        if "RC" not in dataset or "time" not in dataset:
+            raise InputError(f"{path}: there are no variables time and RC.")
+        middles, values = dataset["time"].values, dataset["RC"].values
+    else:
+        rows = _rows(path)
+        for line in rows:
+            if len(line.words) != len(rows[0].words) or len(to_numbers(line.words[:4]) or []) != 4:
+                raise fault(path, line, "expected MJD2000, RC, RC_e, RC_i and a flag")
+        middles, values = np.array([to_numbers(line.words[:2]) for line in rows]).T
+    return ActivityIndex(str(path), middles - _HOUR / 2, values, _HOUR)
+
+
+def read_solar_wind(path: PathLike) -> dict[str, ActivityIndex]:
+    """A table with a time and merging_field in mV/m, imf_bz in nT, or both. Each holds from its time."""
+    table = next(read_tables(path, Layout()))
+    roles = assign_roles(table.source, list(table.columns), Layout())
+    names = {role: roles[role] for role in ("merging_field", "imf_bz") if role in roles}
+    table.settle_decimal_mark(list(names.values()))
+    days: Array = read_times(table, roles, None)
+    if days is None or len(days) < 2 or not names:
+        raise InputError(f"{path}: expected the columns time, and merging_field or imf_bz.")
+    step = float(np.median(np.diff(days)))
+    values = {role: table.numbers(name) for role, name in names.items()}
+    # OMNI marks gaps with runs of nines.
+    return {
+        role: ActivityIndex(str(path), days, np.where(np.abs(v) < 999, v, np.nan), step)
+        for role, v in values.items()
+    }

@@ -1,0 +1,146 @@
+"""From raw samples to crustal-field records: selection, subtraction and differences."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxmag.arrays import Array
+from jaxmag.errors import InputError
+from jaxmag.geometry.positions import COORDINATE_LIMITS, Positions
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.harmonics.time_varying import CoreModel
+from jaxmag.observations.core_field import core_field
+from jaxmag.observations.data import COMPONENTS
+from jaxmag.observations.differences import along_track, east_west
+from jaxmag.observations.frames import positions_of
+from jaxmag.observations.indices import ActivityIndex
+from jaxmag.observations.quality import SCALARS, VECTOR, blank
+from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
+from jaxmag.observations.selection import Selection, apply_rules, latitudes_of, times_of
+
+EXTERNAL = ["external_r", "external_theta", "external_phi"]
+SIGMAS = ["sigma", *(f"sigma_{name}" for name in COMPONENTS)]
+KINDS = ("field", "along-track", "east-west")
+_ELECTROJET_LATITUDE = 10.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preparation:
+    """What is done to each batch of samples.
+
+    `core` is subtracted from the samples marked `is_full_field`. `guide` gives the quasi-dipole
+    latitudes, and `external` any further field to subtract at (points, MJD2000).
+    """
+
+    core: CoreModel | None
+    guide: CoreModel | None
+    external: Callable[[Positions, Array], Array] | None = None
+    selection: Selection = Selection()
+    indices: Mapping[str, ActivityIndex] = field(default_factory=dict)
+    kinds: tuple[str, ...] = ("field",)
+    pair: tuple[str, str] = ("A", "C")
+    lag_s: float = 15.0
+
+    def __post_init__(self) -> None:
+        if not self.kinds or set(self.kinds) - set(KINDS):
+            raise InputError(
+                f"The kinds of data are {', '.join(KINDS)}, not {', '.join(self.kinds)}."
+            )
+        if not 0 < self.lag_s <= 120:
+            raise InputError("The along-track lag must be above 0 and at most 120 s.")
+
+    def __call__(self, samples: pd.DataFrame, counts: Counter[str]) -> pd.DataFrame:
+        """The records. What each step removes is added to `counts`."""
+        chosen = self._located(apply_rules(samples, self.selection.time_rules(), counts))
+        chosen = apply_rules(chosen, self.selection.activity_rules(self.indices), counts)
+        pairs: dict[str, tuple[Array, Array]] = {}
+        if "along-track" in self.kinds:
+            pairs["along-track"] = along_track(chosen, samples, self.lag_s)
+        if "east-west" in self.kinds:
+            pairs["east-west"] = east_west(chosen, samples, self.pair)
+        needed = np.unique(
+            np.concatenate([chosen.index, *(second for _, second in pairs.values())])
+        )
+        residuals = self._residuals(samples.loc[needed])
+        chosen = chosen.assign(**residuals.loc[chosen.index])
+
+        parts = [self._trimmed(chosen.copy(), "field", counts)] if "field" in self.kinds else []
+        for kind, (first, second) in pairs.items():
+            eligible = (
+                len(chosen)
+                if kind == "along-track"
+                else int((chosen["platform"] == self.pair[0]).sum())
+            )
+            counts[f"no {kind} partner"] += eligible - len(first)
+            records = chosen.loc[first].copy()
+            records[list(COMPONENTS)] -= residuals.loc[second].to_numpy()
+            for name in COORDINATE_LIMITS:
+                records[f"{name}_2"] = samples.loc[second, name].to_numpy()
+            if kind == "east-west":
+                records["platform"] = "-".join(self.pair)
+            # A sample's sigma does not hold for a difference, in which most of the noise cancels.
+            parts.append(self._trimmed(records.drop(columns=SIGMAS, errors="ignore"), kind, counts))
+        return pd.concat(parts, ignore_index=True)
+
+    def _located(self, samples: pd.DataFrame) -> pd.DataFrame:
+        if self.guide is None or "mjd2000" not in samples:
+            return samples
+        latitude, days = (
+            samples.reindex(columns=["qd_latitude"]).to_numpy(copy=True)[:, 0],
+            samples["mjd2000"].to_numpy(),
+        )
+        if (missing := np.isnan(latitude) & np.isfinite(days)).any():
+            latitude[missing] = quasi_dipole_latitude(
+                self.guide, positions_of(samples[missing]), mjd2000=days[missing]
+            )
+        return samples.assign(qd_latitude=latitude)
+
+    def _residuals(self, samples: pd.DataFrame) -> pd.DataFrame:
+        """The four components, less the core and external fields."""
+        values = samples.reindex(columns=[*COMPONENTS, "total_field"]).to_numpy(
+            dtype=float, copy=True
+        )
+        is_full = samples["is_full_field"].to_numpy()
+        model = np.where(
+            samples["has_external"].to_numpy()[:, None],
+            samples.reindex(columns=EXTERNAL).to_numpy(),
+            0.0,
+        )
+        if is_full.any():
+            full = samples[is_full]
+            if self.core is not None:
+                days = (
+                    np.nan
+                    if isinstance(self.core, GaussCoefficients)
+                    else times_of(full, "the core field")
+                )
+                model[is_full] += core_field(self.core, positions_of(full), days)
+            if self.external is not None:
+                model[is_full] += self.external(
+                    positions_of(full), times_of(full, "the external field")
+                )
+        values[:, :3] -= model
+        anomaly = np.where(is_full, values[:, 4] - np.linalg.norm(model, axis=1), np.nan)
+        values[:, 3] = np.where(np.isnan(values[:, 3]), anomaly, values[:, 3])
+        return pd.DataFrame(values[:, :4], samples.index, list(COMPONENTS))
+
+    def _trimmed(self, records: pd.DataFrame, kind: str, counts: Counter[str]) -> pd.DataFrame:
+        """Apply the rules that choose between vector and scalar data."""
+        rules = self.selection
+        if len(records) and rules.sunlit_along_track:
+            is_sunlit = ~rules.is_dark(records)
+            may_stay = (latitudes_of(records) > _ELECTROJET_LATITUDE) & (kind == "along-track")
+            counts["sunlit (vector only)"] += blank(records, VECTOR, is_sunlit)
+            counts["sunlit (scalar only)"] += blank(records, SCALARS, is_sunlit & ~may_stay)
+        if len(records) and rules.vector_below is not None:
+            name = f"beyond {rules.vector_below:g} degrees (vector only)"
+            counts[name] += blank(records, VECTOR, latitudes_of(records) > rules.vector_below)
+        if len(records) and rules.scalar_above is not None:
+            name = f"within {min(rules.scalar_above, 90):g} degrees (scalar only)"
+            counts[name] += blank(records, SCALARS, latitudes_of(records) < rules.scalar_above)
+        has_value = records[list(COMPONENTS)].notna().any(axis=1)
+        counts["nothing left"] += int((~has_value).sum())
+        return records[has_value]

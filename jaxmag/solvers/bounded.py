@@ -1,0 +1,189 @@
+"""Least squares with bounds on the parameters, by projected gradients."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmag.arrays import Array
+from jaxmag.solvers.cg import conjugate_gradients, constrained
+from jaxmag.solvers.evidence import signs
+from jaxmag.solvers.implicit import solve_symmetric, stop_gradient
+from jaxmag.solvers.operators import LinearOperator, dot, norm
+
+_POWER_STEPS = 15
+# The step rule of Baykiev et al. 2020, eqs 10 and 11, after Lin (2007).
+_SUFFICIENT, _STEP_FACTOR, _MOST_TRIALS = 0.01, 0.1, 20
+
+
+class BoundedProblem(eqx.Module):
+    """Minimise |forward x - values|^2 with lower <= x <= upper.
+
+    The first `data_rows` are data and the rest penalties. `metric` holds the inverse squared
+    column sizes, which the accelerated method steps by.
+    """
+
+    forward: LinearOperator
+    values: Array
+    lower: Array
+    upper: Array
+    metric: Array
+    data_rows: int = eqx.field(static=True)
+
+    def project(self, parameters: Array) -> Array:
+        return jnp.clip(parameters, self.lower, self.upper)
+
+
+class BoundedState(NamedTuple):
+    """`change` is the last step's length over the parameters', in the problem's metric."""
+
+    parameters: Array
+    residual: Array
+    previous: Array
+    previous_residual: Array
+    momentum: Array
+    step: Array
+    change: Array
+    iterations: Array
+
+
+@eqx.filter_jit
+def begin(problem: BoundedProblem, start: Array, accelerated: bool) -> BoundedState:
+    """The state at `start`. The accelerated method's step comes from the largest eigenvalue."""
+    parameters = problem.project(start)
+    residual, one = problem.forward.mv(parameters) - problem.values, jnp.ones((), start.dtype)
+    step = one
+    if accelerated:
+        root = jnp.sqrt(problem.metric)
+
+        def power(_: int, vector: Array) -> Array:
+            return root * problem.forward.rmv(problem.forward.mv(root * vector / norm(vector)))
+
+        step = 1 / norm(jax.lax.fori_loop(0, _POWER_STEPS, power, signs(0, start)))
+    return BoundedState(
+        parameters, residual, parameters, residual, one, step, jnp.inf * one, jnp.int32(0)
+    )
+
+
+def is_finished(
+    problem: BoundedProblem, state: BoundedState, target: Array, tolerance: Array
+) -> Array:
+    """Whether the data's residual norm is down to `target`, or the steps to `tolerance`."""
+    return (norm(state.residual[: problem.data_rows]) <= target) | (state.change < tolerance)
+
+
+@eqx.filter_jit
+def iterate(
+    problem: BoundedProblem,
+    state: BoundedState,
+    target: Array,
+    tolerance: Array,
+    iterations: Array,
+    accelerated: bool,
+) -> BoundedState:
+    """Step until finished, at most `iterations` times."""
+    last, advance = (
+        state.iterations + iterations,
+        _accelerated_step if accelerated else _armijo_step,
+    )
+    return jax.lax.while_loop(
+        lambda state: ~is_finished(problem, state, target, tolerance) & (state.iterations < last),
+        lambda state: advance(problem, state),
+        state,
+    )
+
+
+def _advanced(
+    problem: BoundedProblem, state: BoundedState, parameters: Array, residual: Array
+) -> BoundedState:
+    root = jax.lax.rsqrt(problem.metric)
+    size = norm(root * parameters)
+    return state._replace(
+        parameters=parameters,
+        residual=residual,
+        previous=state.parameters,
+        previous_residual=state.residual,
+        change=norm(root * (parameters - state.parameters)) / jnp.where(size > 0, size, 1),
+        iterations=state.iterations + 1,
+    )
+
+
+def _accelerated_step(problem: BoundedProblem, state: BoundedState) -> BoundedState:
+    """FISTA (Beck and Teboulle 2009), restarted when it heads uphill (O'Donoghue and Candes 2015)."""
+    momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
+    push = (state.momentum - 1) / momentum
+    ahead = state.parameters + push * (state.parameters - state.previous)
+    residual_ahead = state.residual + push * (state.residual - state.previous_residual)
+    parameters = problem.project(
+        ahead - state.step * problem.metric * problem.forward.rmv(residual_ahead)
+    )
+    residual = problem.forward.mv(parameters) - problem.values
+
+    move, fitted = (parameters - ahead) / problem.metric, residual - residual_ahead
+    is_uphill = dot(move, parameters - state.parameters) < 0
+    # The power iteration approaches the eigenvalue from below, so the step may need to shrink.
+    is_stiff = state.step * dot(fitted, fitted) > 1.2 * dot(move, parameters - ahead) + 1e-10 * dot(
+        residual, residual
+    )
+    return _advanced(problem, state, parameters, residual)._replace(
+        momentum=jnp.where(is_uphill, 1, momentum), step=jnp.where(is_stiff, 0.8, 1) * state.step
+    )
+
+
+def _armijo_step(problem: BoundedProblem, state: BoundedState) -> BoundedState:
+    """The paper's step: from the last one, grow or shrink it tenfold to the longest that is sufficient."""
+    gradient = problem.forward.rmv(state.residual)
+
+    def attempt(step: Array) -> tuple[Array, Array, Array, Array]:
+        parameters = problem.project(state.parameters - step * gradient)
+        fitted = problem.forward.mv(parameters - state.parameters)
+        slope = dot(gradient, parameters - state.parameters)
+        return step, parameters, fitted, (1 - _SUFFICIENT) * slope + dot(fitted, fitted) / 2 <= 0
+
+    first = attempt(state.step)
+    is_growing = first[3]
+
+    def retry(search: Any) -> Any:
+        kept, _, trials = search
+        trial = attempt(kept[0] * jnp.where(is_growing, 1 / _STEP_FACTOR, _STEP_FACTOR))
+        is_done = jnp.where(is_growing, ~trial[3] | jnp.all(trial[1] == kept[1]), trial[3])
+        kept = jax.tree.map(lambda old, new: jnp.where(is_growing & is_done, old, new), kept, trial)
+        return kept, is_done, trials + 1
+
+    (step, parameters, fitted, _), _, _ = jax.lax.while_loop(
+        lambda search: ~search[1] & (search[2] < _MOST_TRIALS), retry, (first, jnp.bool_(False), 1)
+    )
+    return _advanced(problem, state, parameters, state.residual + fitted)._replace(step=step)
+
+
+@eqx.filter_custom_jvp
+def bounded_minimiser(problem: BoundedProblem, solved: tuple[Array, Array, Array]) -> Array:
+    """The parameters in `solved` (with a CG tolerance and limit), made differentiable in the problem."""
+    return solved[0]
+
+
+@bounded_minimiser.def_jvp
+def _bounded_minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, (_, tolerance, max_cg_steps) = primals
+    parameters = bounded_minimiser(*primals)
+    fixed, at = stop_gradient((problem, parameters))
+    is_free = (at > fixed.lower) & (at < fixed.upper)
+
+    def held_and_gradient(problem: BoundedProblem) -> tuple[Array, Array]:
+        bound = jnp.where(at > fixed.lower, problem.upper, problem.lower)
+        held = jnp.where(is_free, parameters, bound)
+        return held, is_free * problem.forward.rmv(problem.forward.mv(held) - problem.values)
+
+    def hessian(forward: LinearOperator) -> Any:
+        return lambda vector: is_free * forward.rmv(forward.mv(is_free * vector))
+
+    def solver(right_side: Array) -> Any:
+        precondition = constrained(lambda residual: is_free * fixed.metric * residual, None)
+        return conjugate_gradients(
+            hessian(fixed.forward), right_side, precondition, tolerance, max_cg_steps
+        )
+
+    moved, push = eqx.filter_jvp(held_and_gradient, (problem,), (tangents[0],))[1]
+    change = solve_symmetric(hessian(problem.forward), -push, solver, tolerance)
+    return parameters, change if moved is None else change + moved

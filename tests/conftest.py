@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_compilation_cache(tmp_path_factory):
+    """Commands under test must not write to the user's cache."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
+
+
+@pytest.fixture(scope="session")
+def real():
+    """The folder of published data files."""
+    if not os.environ.get("JAXMAG_DATA"):
+        pytest.skip("JAXMAG_DATA does not point at the published data files")
+    return Path(os.environ["JAXMAG_DATA"])
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a jaxmag command in this process, and return its stdout, or its stderr if it must fail."""
+    from jaxmag.cli.main import main
+
+    def command(*arguments, status=0):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        captured = capsys.readouterr()
+        assert ended.value.code == status, captured.err
+        return captured.err if status else captured.out
+
+    return command

@@ -1,0 +1,117 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmag as jm
+from tests.support import finite_difference, relative, small_problem
+
+PROBE = np.cos(np.arange(122) ** 2.0)
+
+
+def check_gradient(function, at, step=1e-5, tolerance=1e-4):
+    """Each entry of the gradient, against central differences."""
+    both = jax.jit(jax.value_and_grad(function))
+    gradient = both(at)[1]
+    for index, axis in enumerate(np.eye(len(at))):
+        expected = finite_difference(lambda t, axis=axis: both(at + t * axis)[0], 0.0, step)
+        assert abs(expected) > 0 and gradient[index] == pytest.approx(expected, rel=tolerance), (
+            index
+        )
+
+
+def changed(data, move):
+    wave = np.sin(np.arange(data.size))
+    return {"values": data.values + move[0] * wave, "sigma": data.sigma * jnp.exp(move[1] * wave)}
+
+
+@pytest.mark.parametrize("method", ["dense", "direct"])
+def test_huber_gradient_in_data_sigma_strength_depth_and_positions(method):
+    basis, data, _ = small_problem()
+    data = data.select(data.component < 3)
+    inversion = jm.Inversion(basis, data, penalty=jm.Quadratic(5.0), method=method, tolerance=1e-11)
+
+    def measure(move):
+        sites = jm.Positions(
+            latitude=data.sites.latitude * (1 - 0.01 * move[4]),
+            longitude=data.sites.longitude + move[5],
+            radius_km=data.sites.radius_km + 100 * move[6],
+        )
+        deeper = jm.Monopoles.equal_area(122, depth_km=1500 + 100 * move[3])
+        solved = inversion.solve(
+            **changed(data, move), strength=5 + move[2], basis=deeper, sites=sites
+        )
+        return PROBE @ solved.model.parameters
+
+    check_gradient(measure, np.full(7, 0.1))
+
+
+@pytest.mark.parametrize(
+    ("penalty", "tolerance"), [(jm.Entropy(20.0, 0.3), 1e-4), (jm.SurfaceL1(0.5), 1e-3)]
+)
+def test_entropy_and_l1_gradients(penalty, tolerance):
+    basis, data, _ = small_problem()
+    inversion = jm.Inversion(basis, data, penalty=penalty, tolerance=1e-11, max_iterations=3000)
+    is_entropy = isinstance(penalty, jm.Entropy)
+
+    def measure(move):
+        omega = 0.3 + move[3] if is_entropy else None
+        return (
+            PROBE
+            @ inversion.solve(
+                **changed(data, move), strength=penalty.strength + move[2], omega=omega
+            ).model.parameters
+        )
+
+    check_gradient(measure, np.zeros(3 + is_entropy), 1e-4, tolerance)
+
+
+def test_vmap_and_jvp_against_the_closed_form():
+    basis, data, design = small_problem()
+    inversion = jm.Inversion(
+        basis, data, penalty=jm.Quadratic(5.0), misfit=jm.Squares(), tolerance=1e-10
+    )
+
+    def with_slope(strength):
+        return jax.jvp(lambda s: inversion.solve(strength=s).model.parameters, (strength,), (1.0,))
+
+    models, slopes = jax.jit(jax.vmap(with_slope))(jnp.array([2.0, 50.0]))
+    scaled = design / data.sigma[:, None]
+    inverse = np.linalg.inv(scaled.T @ scaled + 50 * np.eye(122))
+    inverse -= np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+    assert relative(models[1], inverse @ scaled.T @ (data.values / data.sigma)) < 1e-8
+    assert relative(slopes[1], -inverse @ np.asarray(models[1])) < 1e-7
+
+
+def test_fast_path_differentiates_its_data_and_refuses_its_plan():
+    basis, data, _ = small_problem()
+    inversion = jm.Inversion(basis, data, penalty=jm.Quadratic(5.0), method="fast", tolerance=1e-11)
+    check_gradient(
+        lambda move: (
+            PROBE @ inversion.solve(**changed(data, move), strength=5 + move[2]).model.parameters
+        ),
+        np.zeros(3),
+    )
+    with pytest.raises(jm.NotDifferentiableError, match="planned on the host"):
+        jax.grad(
+            lambda d: inversion.solve(
+                basis=jm.Monopoles.equal_area(122, depth_km=d)
+            ).model.parameters[0]
+        )(1500.0)
+    with pytest.raises(jm.NotDifferentiableError, match="Use Inversion"):
+        jax.grad(lambda s: jm.invert(basis, data, penalty=jm.Quadratic(s)).model.parameters[0])(1.0)
+
+
+def test_forward_model_is_differentiable_at_the_pole():
+    model = jm.Model(small_problem()[0], PROBE)
+
+    def measure(place, model=model):
+        return model.field(jm.Positions(latitude=place[0], longitude=place[1], radius_km=place[2]))[
+            1
+        ]
+
+    pole = np.array([90.0, 30, 7000])
+    gauss = eqx.filter_jit(jax.grad(measure))(pole, model.to_gauss(60))
+    assert relative(gauss, jax.jit(jax.grad(measure))(pole)) < 1e-3
+    check_gradient(measure, np.array([40.0, 30, 7000]), 1e-3)

@@ -1,0 +1,96 @@
+"""Simulated models and data, and checks that many tests share."""
+
+from functools import cache
+
+import equinox as eqx
+import numpy as np
+
+import jaxmag as jm
+from benchmarks.reference import monopoles as reference
+from jaxmag.arrays import to_device
+
+RADIUS = 6371.2
+
+
+def relative(ours, theirs):
+    return np.linalg.norm(np.asarray(ours) - theirs) / np.linalg.norm(theirs)
+
+
+def scattered(count, heights=(255, 480), seed=0):
+    """Random points. The first three are the poles and the date line."""
+    random = np.random.default_rng(seed)
+    latitude, longitude = random.uniform(-90, 90, count), random.uniform(-180, 180, count)
+    latitude[:2], longitude[2] = (90, -90), 180
+    radius = RADIUS + random.uniform(*heights, count)
+    return jm.Positions(latitude=latitude, longitude=longitude, radius_km=radius)
+
+
+def triple(points):
+    return points.latitude, points.longitude, points.radius_km
+
+
+def random_gauss(degree, seed=0):
+    """A flat spectrum."""
+    values = np.random.default_rng(seed).normal(size=(2, degree + 1, degree + 1))
+    return jm.GaussCoefficients(values / (np.arange(degree + 1)[:, None] + 1))
+
+
+@cache
+def igrf():
+    return jm.read_model("igrf")
+
+
+@eqx.filter_jit
+def _both_ways(operator, vector):
+    image = operator.mv(vector)
+    probe = (1e3 * image / abs(image).max()) % 1 - 0.5
+    return image, probe, operator.rmv(probe)
+
+
+def checked_product(operator, vector):
+    """The operator's product, once its adjoint has passed the identity."""
+    image, probe, back = map(np.asarray, _both_ways(to_device(operator), vector))
+    scale = np.linalg.norm(image) * np.linalg.norm(probe)
+    assert abs(np.vdot(image, probe) - np.vdot(vector, back)) < 1e-11 * scale
+    return image
+
+
+@cache
+def small_problem(sources=122, records=700):
+    """A basis, simulated data of every kind, and their matrix from the dense reference.
+
+    The points are high above deep sources, so that few sources attenuate as many do.
+    """
+    random = np.random.default_rng(1)
+    basis = jm.Monopoles.equal_area(sources, depth_km=1500)
+    first = scattered(records, (900, 1500))
+    second = jm.Positions(
+        latitude=0.9 * first.latitude, longitude=first.longitude + 9, radius_km=first.radius_km
+    )
+    is_difference = np.arange(records) % 2 == 1
+    columns = np.where(random.random((4, records)) < 0.7, 0.0, np.nan)
+    data = jm.Observations.from_columns(
+        first,
+        **dict(zip(("b_r", "b_theta", "b_phi", "total_field_anomaly"), columns, strict=True)),
+        second=second,
+        is_difference=is_difference,
+        sigma=random.uniform(0.5, 2, records),
+        qd_latitude=first.latitude,
+    )
+    core = igrf().at(2020)
+    data = jm.with_core(data, core)
+
+    def rows(points):
+        green = reference.green(triple(points), triple(basis.sources))
+        direction = np.asarray(core.field(points))
+        direction = direction / np.linalg.norm(direction, axis=1, keepdims=True)
+        return np.concatenate([green, np.einsum("pc,cpk->pk", direction, green)[None]])
+
+    design = (rows(first) - is_difference[:, None] * rows(second))[data.component, data.record]
+    truth = random.laplace(size=sources) * (basis.sources.latitude > -20)
+    noise = data.sigma * random.standard_t(4, data.size)
+    return basis, data.updated(values=design @ (truth - truth.mean()) + noise), design
+
+
+def finite_difference(function, at, step):
+    return (function(at + step) - function(at - step)) / (2 * step)
