@@ -20,7 +20,7 @@ einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 def product(left: Array, right: Array) -> Array:
     """left @ right. The barrier keeps XLA from folding transposes in, which halves its speed."""
-    left, right = jax.lax.optimization_barrier((left, right))
+    left, right = map(jax.lax.optimization_barrier, (left, right))
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 

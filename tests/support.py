@@ -93,4 +93,4 @@ def small_problem(sources=122, records=700):
 
 
 def finite_difference(function, at, step):
-    return (function(at + step) - function(at - step)) / (2 * step)
+    return float(function(at + step) - function(at - step)) / (2 * step)

@@ -125,7 +125,7 @@ def _patch(cell: Array, edges: Array, weights: Array, degree: int) -> _Patch:
 def _band_integrals(south: Array, north: Array, degree: int) -> Array:
     """The integral of P(n, m) cos(latitude) over each band, as [m, band, n] for n below `degree`."""
     half = np.radians(north - south)[:, None] / 2
-    place, weight = legendre.leggauss(5 + int(0.7 * degree * half.max()))
+    place, weight = legendre.leggauss(6 + int((degree + 5) * half.max()))
     colatitude = np.radians(90 - south)[:, None] - half * (1 + place)
     measure = half * weight * np.sin(colatitude)
     table = np.zeros((degree, len(south), degree))

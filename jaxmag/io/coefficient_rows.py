@@ -12,39 +12,42 @@ from jaxmag.harmonics.legendre import MAX_DEGREE
 from jaxmag.io.files import PathLike
 from jaxmag.io.number_rows import Line, fault
 
-# A line, and its degree, order (negative for h) and one value for each time.
-Term = tuple[Line, float, float, list[float]]
-
 _RADIUS = (
     re.compile(r"^\W*(\d{3,}(?:[.,]\d+)?)[\s;,]*(?:km\s+)?reference radius", re.IGNORECASE),
     re.compile(r"(?:radius|ref\w*\.? surface)[^\d\n]{0,12}(\d{3,}(?:[.,]\d+)?)", re.IGNORECASE),
 )
 
 
-def snapshots(path: PathLike, terms: list[Term], band: tuple[int, int] | None = None) -> Array:
-    """[time, g or h, n, m]. Every term of `band`, by default of the degrees found, must be there."""
-    if not terms:
+def snapshots(
+    path: PathLike, lines: list[Line], terms: Array, band: tuple[int, int] | None = None
+) -> Array:
+    """[time, g or h, n, m], from a row of degree, order (negative for h) and values for each line.
+
+    Every term of `band`, by default of the degrees found, must be there.
+    """
+    if not lines:
         raise InputError(
             f"{path}: found no coefficients. Expected rows of degree, order and value."
         )
-    for line, n, m, values in terms:
-        if not (0 <= n <= MAX_DEGREE and abs(m) <= n and n == int(n) and m == int(m)):
-            raise fault(
-                path, line, f"needs a whole degree up to {MAX_DEGREE:,} and an order within it"
-            )
-        if band and not band[0] <= n <= band[1]:
-            raise fault(path, line, f"the header says degrees {band[0]} to {band[1]}")
-        if not np.isfinite(sum(values)):
-            raise fault(path, line, "a coefficient is not finite")
-    n, m = np.array([term[1:3] for term in terms], int).T
+    n, m = terms.T[:2]
+    low, high = band or (0, MAX_DEGREE)
+    rules = {
+        "a number is not finite": np.isfinite(terms).all(axis=1),
+        "needs a whole degree and an order within it": (np.abs(m) <= n)
+        & (n == np.round(n))
+        & (m == np.round(m)),
+        f"the degree must be from {low} to {high:,}": (low <= n) & (n <= high),
+    }
+    for rule, holds in rules.items():
+        if not holds.all():
+            raise fault(path, lines[int(np.argmin(holds))], rule)
+    n, m = n.astype(int), m.astype(int)
     lowest, highest = band or (n.min(), n.max())
     index = ((m < 0).astype(int), n, np.abs(m))
     count = np.zeros((2, highest + 1, highest + 1), np.int32)
     np.add.at(count, index, 1)
     if count.max() > 1:
-        raise fault(
-            path, terms[np.flatnonzero(count[index] > 1)[-1]][0], "this term is given twice"
-        )
+        raise fault(path, lines[np.flatnonzero(count[index] > 1)[-1]], "this term is given twice")
     missing = np.argwhere((valid_terms(highest) & (count == 0)).transpose(1, 2, 0)[lowest:])
     if len(missing):
         degree, order, is_h = missing[0]
@@ -54,8 +57,8 @@ def snapshots(path: PathLike, terms: list[Term], band: tuple[int, int] | None = 
         )
     if highest < 1:
         raise InputError(f"{path}: there is no coefficient above degree 0.")
-    result = np.zeros((len(terms[0][3]), *count.shape))
-    result[(slice(None), *index)] = np.array([term[3] for term in terms]).T
+    result = np.zeros((terms.shape[1] - 2, *count.shape))
+    result[(slice(None), *index)] = terms.T[2:]
     return result
 
 

@@ -8,7 +8,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.time import days_from_year
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel, TimeVaryingCoefficients
-from jaxmag.io.coefficient_rows import Term, snapshots, stated_radius_km
+from jaxmag.io.coefficient_rows import snapshots, stated_radius_km
 from jaxmag.io.files import PathLike
 from jaxmag.io.number_rows import Line, fault, to_numbers
 
@@ -24,17 +24,21 @@ def parse_cof(path: PathLike, lines: list[Line]) -> CoreModel:
     while rows and re.fullmatch("9{6,}", "".join(rows[-1].words)):
         rows.pop()
     width = max((len(line.words) for line in rows[:3]), default=4)
-    terms: list[Term] = []
+    table = []
     for line in rows:
         numbers = line.numbers or []
         if len(numbers) == width // 2 + 1 and numbers[1] == 0:
             numbers = numbers[:2] + [part for value in numbers[2:] for part in (value, 0.0)]
         if len(numbers) != width or width not in (4, 6) or numbers[1] < 0:
             raise fault(path, line, "expected n m g h" + " gdot hdot" * (width > 4))
-        terms.append((line, numbers[0], numbers[1], numbers[2::2]))
-        if numbers[1] > 0:
-            terms.append((line, numbers[0], -numbers[1], numbers[3::2]))
-    values = snapshots(path, terms)
+        table.append(numbers)
+    pairs = np.reshape(table, (-1, width // 2, 2))
+    has_h = np.flatnonzero(pairs[:, 0, 1])
+    g, h = (
+        np.hstack([pairs[:, 0], pairs[:, 1:, 0]]),
+        np.hstack([pairs[:, 0] * [1, -1], pairs[:, 1:, 1]]),
+    )
+    values = snapshots(path, rows + [rows[i] for i in has_h], np.vstack([g, h[has_h]]))
     for line in header:
         if (match := _STATED_DEGREE.search(line.text)) and int(match[1]) != values.shape[2] - 1:
             raise fault(path, line, f"the rows end at degree {values.shape[2] - 1}: cut short?")
@@ -74,14 +78,12 @@ def parse_iaga(path: PathLike, lines: list[Line]) -> TimeVaryingCoefficients:
     years = to_numbers(lines[start].words[3:-1])
     if not years or not 1 <= min(years) <= max(years) < 9000:
         raise fault(path, lines[start], "expected the epochs after g/h n m")
-    terms: list[Term] = []
-    for line in lines[start + 1 :]:
-        if line.is_comment:
-            continue
+    rows, terms = [line for line in lines[start + 1 :] if not line.is_comment], []
+    for line in rows:
         kind, numbers = line.words[0].lower(), to_numbers(line.words[1:]) or []
         if kind not in ("g", "h") or len(numbers) != len(years) + 3:
             raise fault(path, line, f"expected g or h, n, m and {len(years) + 1} values")
         values = [*numbers[2:-1], numbers[-2] + _FORECAST_YEARS * numbers[-1]]
-        terms.append((line, numbers[0], numbers[1] * (1 if kind == "g" else -1), values))
+        terms.append([numbers[0], numbers[1] * (1 if kind == "g" else -1), *values])
     days = days_from_year([*years, years[-1] + _FORECAST_YEARS])
-    return TimeVaryingCoefficients(snapshots(path, terms), days)
+    return TimeVaryingCoefficients(snapshots(path, rows, np.array(terms)), days)

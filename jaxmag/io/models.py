@@ -12,7 +12,7 @@ from jaxmag.harmonics.time_varying import CoreModel, TimeVaryingCoefficients
 from jaxmag.io.cof import is_iaga, parse_cof, parse_iaga
 from jaxmag.io.files import PathLike, file_kind
 from jaxmag.io.model_file import read_model_file
-from jaxmag.io.number_rows import read_number_lines
+from jaxmag.io.number_rows import collection_paused, read_number_lines
 from jaxmag.io.shc import find_header, parse_shc
 from jaxmag.io.tesseroid_file import is_tesseroid_file, read_tesseroids
 
@@ -20,6 +20,7 @@ from jaxmag.io.tesseroid_file import is_tesseroid_file, read_tesseroids
 BUILT_IN = {"igrf": ("ppigrf", "IGRF14.shc"), "wmmhr": ("pygeomag", "wmm/WMMHR_2025.COF")}
 
 
+@collection_paused()
 def read_model(
     source: PathLike,
     *,

@@ -1,7 +1,10 @@
 """Free-format lines of numbers, as coefficient files and plain grids hold them."""
 
+import gc
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +12,12 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.files import PathLike, read_lines
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|nan", re.IGNORECASE)
 _FORTRAN = str.maketrans("dD", "ee")
+_SEPARATORS = str.maketrans(';,|"', "    ")
+_COMMENT = re.compile("[#%!].*")
 
 
-@dataclass(frozen=True)
-class Line:
+class Line(NamedTuple):
     """A line that is not blank. `numbers` is None unless it holds nothing but numbers."""
 
     number: int
@@ -27,6 +30,19 @@ class Line:
         return not self.words
 
 
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """Millions of small lists would set the cycle collector off again and again, for nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@collection_paused()
 def read_number_lines(path: PathLike) -> list[Line]:
     """Split on spaces, tabs, semicolons or commas. Beside another separator, a comma is decimal."""
     texts = read_lines(path)
@@ -42,21 +58,24 @@ def read_number_lines(path: PathLike) -> list[Line]:
         code = _code(text)
         if commas_are_decimal:
             code = re.sub(r'("[-+]?\d+),(?=\d)' if '"' in code else r"(\d),(?=\d)", r"\1.", code)
-        words = re.sub(r'[;,|"]', " ", code).split()
+        words = code.translate(_SEPARATORS).split()
         if words or text.strip(' \t;,|"'):
             lines.append(Line(number, text, words, to_numbers(words)))
     return lines
 
 
 def _code(text: str) -> str:
-    return re.split("[#%!]", text, maxsplit=1)[0]
+    return _COMMENT.sub("", text)
 
 
 def to_numbers(words: list[str]) -> list[float] | None:
     """The words as numbers, or None if there are none or one is not a number."""
-    if not words or not all(map(_NUMBER.fullmatch, words)):
-        return None
-    return [float(word.translate(_FORTRAN)) for word in words]
+    try:
+        return list(map(float, words)) or None
+    except ValueError:
+        with suppress(ValueError):
+            return [float(word.translate(_FORTRAN)) for word in words]
+    return None
 
 
 def fault(path: PathLike, line: Line, cause: str) -> InputError:

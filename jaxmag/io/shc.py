@@ -64,12 +64,12 @@ def _block(
     ):
         raise fault(path, rows[1], f"expected {times} decimal years in rising order")
     end = 2 + (highest + 1) ** 2 - lowest**2
-    terms = []
     for line in rows[2:end]:
         if not line.numbers or len(line.numbers) != times + 2:
             raise fault(path, line, f"expected a degree, an order and {times} value(s)")
-        terms.append((line, line.numbers[0], line.numbers[1], line.numbers[2:]))
-    values = snapshots(path, terms, (lowest, highest))
+    values = snapshots(
+        path, rows[2:end], np.array([line.numbers for line in rows[2:end]]), (lowest, highest)
+    )
     if times == 1:
         return GaussCoefficients(values[0], reference_radius_km=radius_km), rows[end:]
     if not (1 <= order <= times and step >= 0):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import stats
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
@@ -76,5 +75,9 @@ def susceptibility_slope(grid: Surface, degrees: tuple[int, int]) -> tuple[float
     n = np.arange(lowest, highest + 1)
     if not power[n].all():
         raise InputError(f"{grid.name} has no power at some of these degrees.")
-    line = stats.linregress(np.log(n), np.log(power[n]))
-    return float(-line.slope), float(1.96 * line.stderr)
+    design = np.stack([np.ones(len(n)), -np.log(n)], axis=1)
+    gain, scatter = np.linalg.pinv(design), (2 * n + 1) ** -0.5
+    line = gain @ np.log(power[n])
+    # Low degrees have few coefficients, and scatter more.
+    size = np.std((np.log(power[n]) - design @ line) / scatter, ddof=2)
+    return float(line[1]), float(1.96 * size * np.linalg.norm(gain[1] * scatter))

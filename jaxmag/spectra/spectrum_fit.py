@@ -104,15 +104,32 @@ class SpectrumFit:
         )
 
     def warnings(self) -> list[str]:
-        """For one spectrum, the parameters that ended on a bound."""
-        return [
-            f"{name} ended on its bound, {value:.4g}: this band does not fix it, or the bound is too "
-            "tight. Widen the band or the bound, or fix gamma."
+        """For one spectrum: parameters that ended on a bound, and a lower misfit on one."""
+        notes = [
+            f"{name} ended on its bound, {value:.4g}: this band does not fix it, or the bound is "
+            "too tight. Widen the band or the bound, or fix gamma."
             for name, value, is_bound in zip(
                 PARAMETERS, self.parameters, self.on_bound, strict=True
             )
             if is_bound
         ]
+        if self.is_free[1] and not self.on_bound[1]:
+            limits = dict(zip(PARAMETERS, map(tuple, self.bounds), strict=True))
+            limits["thickness_km"] = thickest = self.bounds[1, 1]
+            edge = fit_spectrum(
+                self.degrees,
+                self.power,
+                **limits,
+                exact=self.exact,
+                reference_radius_km=self.reference_radius_km,
+            )
+            if (lower := np.sum(edge.residuals**2)) < (own := np.sum(self.residuals**2)):
+                notes.append(
+                    f"This is the best minimum inside the bounds, with a misfit of {own:.3g}. On the "
+                    f"bound of {thickest:g} km the misfit is lower, {lower:.3g}, with gamma "
+                    f"{edge.parameters[2]:.2f}. The thickness rests on what you assume for gamma."
+                )
+        return notes
 
 
 def fit_spectrum(

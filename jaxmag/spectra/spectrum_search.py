@@ -89,7 +89,11 @@ def _search(reduced: _Reduced, observed: Array) -> Array:
 
     thinnest, thickest = reduced.bounds[1]
     nodes = thinnest + (thickest - thinnest) * np.linspace(0, 1, _COARSE_NODES) ** 2
-    best = jnp.argmin(jax.vmap(misfit)(nodes))
+    coarse = jax.vmap(misfit)(nodes)
+    # A thick, weak crust with a flat susceptibility spectrum can mimic the answer, and then the
+    # misfit falls again toward the bound. A minimum inside the bounds is preferred to that.
+    is_dip = jnp.pad((coarse[1:-1] < coarse[:-2]) & (coarse[1:-1] <= coarse[2:]), 1)
+    best = jnp.argmin(jnp.where(is_dip | ~is_dip.any(), coarse, jnp.inf))
     bracket = nodes[jnp.maximum(best - 1, 0)], nodes[jnp.minimum(best + 1, _COARSE_NODES - 1)]
     optimiser = optax.sgd(1.0)
 

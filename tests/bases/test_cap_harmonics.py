@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -44,7 +45,7 @@ def assert_matches(series, function):
 
 @pytest.mark.parametrize(
     ("m", "count", "first"),
-    [(0, 84, 8.681206), (1, 83, 14.144616), (40, 45, None), (80, 46, 339.724470)],
+    [(0, 84, 8.681206), (1, 83, 14.144616), (40, 45, None), (80, 48, 339.724470)],
 )
 def test_legendre_against_mpmath(m, count, first):
     degrees, series = legendre_functions(HALF, m, count, LENGTH)
@@ -96,7 +97,7 @@ def test_boundary_conditions(basis):
     rim = jm.Positions.from_cartesian(basis.cap.rotate_out(rim.cartesian()))
     lids = basis.cap.spiral(8, np.resize([basis.bottom_radius_km, basis.top_radius_km], 8))
     on_rim, on_lids = (
-        np.abs(jax.jit(basis.design)(points, upward)).max(axis=0) for points in (rim, lids)
+        np.abs(eqx.filter_jit(basis.design)(points, upward)).max(axis=0) for points in (rim, lids)
     )
     assert on_rim[~is_mehler].max() < 1e-9 < 1e-4 < on_lids[~is_mehler].min()
     assert on_lids[is_mehler].max() < 1e-9 < 0.5 < on_rim[is_mehler].max()

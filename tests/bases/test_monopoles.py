@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,9 @@ def test_kernel_against_the_papers_appendix(random):
     )
     along = random.normal(size=(50, 3))
     assert (
-        relative(jax.jit(basis.design)(points, along), np.einsum("pc,cpk->pk", along, matrix))
+        relative(
+            eqx.filter_jit(basis.design)(points, along), np.einsum("pc,cpk->pk", along, matrix)
+        )
         < 1e-12
     )
 
@@ -71,6 +74,8 @@ def test_gauss_coefficients_as_a_basis(method, random):
     field = checked_product(basis.operator(points, method, 1e-8), parameters)
     assert relative(field, truth.field(points)) < 1e-8
     assert (
-        relative(jax.jit(basis.design)(points, along) @ parameters, np.sum(field * along, axis=1))
+        relative(
+            eqx.filter_jit(basis.design)(points, along) @ parameters, np.sum(field * along, axis=1)
+        )
         < 1e-7
     )

@@ -83,15 +83,18 @@ def test_one_cell_as_wide_as_the_globe_is_a_dipole(height):
 
 
 def test_runcorns_theorem():
-    west, south = np.meshgrid(np.arange(-180, 180, 2), np.arange(-90, 90, 2))
-    shell = cells(west, west + 2, south, south + 2, RADIUS - 30, RADIUS, inducing=igrf().at(2020))
-    points = scattered(6, (400, 400))
-    half = jm.Model(shell, (south >= 10).ravel()), jm.Model(shell, np.ones(shell.size))
-    for measure in (
-        lambda model: model.field(points),
-        lambda model: model.to_gauss(30).coefficients,
-    ):
-        assert np.linalg.norm(measure(half[1])) < 1e-3 * np.linalg.norm(measure(half[0]))
+    """What is left comes from one vector a cell, and so falls with the square of the cells' size."""
+    points, left = scattered(6, (400, 400)), {}
+    for size in (2, 1):
+        west, south = np.meshgrid(np.arange(-180, 180, size), np.arange(-90, 90, size))
+        bounds = (west, west + size, south, south + size, RADIUS - 30, RADIUS)
+        shell = jm.Model(cells(*bounds, inducing=igrf().at(2020)), np.ones(west.size))
+        left[size] = np.array(
+            [np.linalg.norm(shell.field(points)), np.linalg.norm(shell.to_gauss(30).coefficients)]
+        )
+    half = jm.Model(shell.basis, (south >= 10).ravel())
+    assert np.all(left[1] < left[2] / 3.5)
+    assert left[1][1] < 1e-3 * np.linalg.norm(half.to_gauss(30).coefficients)
 
 
 def test_closed_form_against_gridding_and_expanding():

@@ -24,7 +24,9 @@ def read(path, **layout):
 
 
 def dated(pattern):
-    return lambda text: re.sub(r"\d{4}-\d\d-\d\dT[\d:]+Z", lambda m: pd.Timestamp(m[0]).strftime(pattern), text)
+    return lambda text: re.sub(
+        r"\d{4}-\d\d-\d\dT[\d:]+Z", lambda m: pd.Timestamp(m[0]).strftime(pattern), text
+    )
 
 
 def decimal_commas(text):
@@ -40,7 +42,9 @@ SPELLINGS = {
     "capitals": lambda text: text.partition("\n")[0].upper() + "\n" + text.partition("\n")[2],
     "title": lambda text: "Données, latitude run 7\n# note\n\n" + text + ",,,\n\n# end\n",
     "crlf": lambda text: text.replace("\n", ",,\r\n"),
-    "fortran": lambda text: re.sub(r"-?\d+\.\d+(e-\d+)?", lambda m: f"{float(m[0]):.17E}".replace("E", "D"), text),
+    "fortran": lambda text: re.sub(
+        r"-?\d+\.\d+(e-\d+)?", lambda m: f"{float(m[0]):.17E}".replace("E", "D"), text
+    ),
     "day first": dated("%d/%m/%Y %H:%M:%S"),
     "month first": dated("%m/%d/%Y %I:%M:%S %p"),
     "month names": dated("%d %b %Y %H:%M:%S"),
@@ -48,7 +52,11 @@ SPELLINGS = {
 
 
 @seeded
-@given(st.integers(0, 999), st.sampled_from(sorted(SPELLINGS)), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252", "bz2"]))
+@given(
+    st.integers(0, 999),
+    st.sampled_from(sorted(SPELLINGS)),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252", "bz2"]),
+)
 def test_any_table_survives_any_spelling(tmp_path_factory, seed, spelling, encoding):
     random, path = np.random.default_rng(seed), tmp_path_factory.mktemp("tables") / "table.csv"
     data = jm.Observations.from_columns(
@@ -57,18 +65,24 @@ def test_any_table_survives_any_spelling(tmp_path_factory, seed, spelling, encod
         b_phi=[np.nan, *random.normal(size=5)],
         sigma={"b_r": 0.1 + random.random(6), "b_phi": 2},
         second=scattered(6, seed=seed + 1),
-        is_difference=[True, *random.random(5) < 0.5],
+        is_difference=[True, *(random.random(5) < 0.5)],
         mjd2000=np.append(20, random.integers(0, 9000 * 96, 5) / 96),
         platform=random.choice(["Aé", "007", "=1+1", "NA"], 6),
     )
     jm.write_observations(path, data)
     text = SPELLINGS[spelling](path.read_text(encoding="utf-8"))
     path.write_bytes(bz2.compress(text.encode()) if encoding == "bz2" else text.encode(encoding))
-    pd.testing.assert_frame_equal(to_frame(read(path)), to_frame(data), check_categorical=False, rtol=1e-14, atol=0)
+    pd.testing.assert_frame_equal(
+        to_frame(read(path)), to_frame(data), check_categorical=False, rtol=1e-14, atol=0
+    )
 
 
 @seeded
-@given(st.integers(0, len(CLEAN)), st.integers(0, 20), st.text('0123456789-.,;"eD# \t\nx{\0', max_size=5))
+@given(
+    st.integers(0, len(CLEAN)),
+    st.integers(0, 20),
+    st.text('0123456789-.,;"eD# \t\nx{\0', max_size=5),
+)
 def test_mangled_text_is_read_or_refused_clearly(tmp_path_factory, start, length, junk):
     path = tmp_path_factory.mktemp("tables") / "mangled.csv"
     path.write_text(CLEAN[:start] + junk + CLEAN[start + length :])
@@ -105,7 +119,9 @@ def test_bad_tables_get_one_clear_message(tmp_path, old, new, message):
 def test_netcdf_frames_and_datasets_read_alike(tmp_path):
     (tmp_path / "clean.csv").write_text(CLEAN)
     data, frame = read(tmp_path / "clean.csv"), pd.read_csv(tmp_path / "clean.csv")
-    assert data.values.tolist() == [1.245, 0.429, -11.753] and data.mjd2000[0] == pytest.approx(6665 + 55 / 1440)
+    assert data.values.tolist() == [1.245, 0.429, -11.753] and data.mjd2000[0] == pytest.approx(
+        6665 + 55 / 1440
+    )
     jm.write_observations(tmp_path / "clean.nc", data)
     for source in (tmp_path / "clean.nc", frame, xr.Dataset.from_dataframe(frame)):
         pd.testing.assert_frame_equal(to_frame(read(source)), to_frame(data), rtol=1e-13)
@@ -127,6 +143,12 @@ def test_geodetic_survey_without_a_header_is_rotated(tmp_path):
     import ppigrf
 
     east, north, up = np.ravel(ppigrf.igrf(20, 45, 1.2, datetime.datetime(2020, 1, 1)))
-    (tmp_path / "survey.txt").write_text(f"20 45 1200 junk {north} {east} {-up}\n20 46 0 junk -999 5 -999\n")
-    data = read(tmp_path / "survey.txt", columns="longitude,geodetic_latitude,height_m,-,x,y,z", missing=(-999,))
+    (tmp_path / "survey.txt").write_text(
+        f"20 45 1200 junk {north} {east} {-up}\n20 46 0 junk -999 5 -999\n"
+    )
+    data = read(
+        tmp_path / "survey.txt",
+        columns="longitude,geodetic_latitude,height_m,-,x,y,z",
+        missing=(-999,),
+    )
     assert data.values == pytest.approx([*igrf().at(2020).field(data.sites[0]), 5], abs=0.01)

@@ -33,5 +33,5 @@ def test_slope_of_a_power_law_grid(random):
     grid = jm.Surface(
         latitude=np.linspace(-90, 90, 361), longitude=np.linspace(0, 360, 721), values=values[::-1]
     )
-    gamma, error = jm.susceptibility_slope(grid, (10, 100))
+    gamma, error = jm.susceptibility_slope(grid, (10, 150))
     assert abs(gamma - 1.4) < error < 0.1
