@@ -9,8 +9,10 @@ import numpy as np
 
 import jaxmag as jm
 from benchmarks.measure import heading, show, timed
+from jaxmag.cli.invert import InvertSettings
 from jaxmag.geometry.grids import equal_area_grid
 
+PRESET = InvertSettings.presets["lcs1"]
 RADIUS_KM, SOURCES = 6371.2, 35_000 // 16
 
 
@@ -42,7 +44,7 @@ def main(with_reweighting: bool) -> None:
     )
 
     def solve(solver: str, **limits: float) -> tuple[jm.Fit, float]:
-        penalty = jm.SurfaceL1(3.0, solver=solver)
+        penalty = jm.SurfaceL1(PRESET["strength"], solver=solver)
         return timed(
             lambda: jm.invert(
                 basis, data, misfit=jm.Tukey(), penalty=penalty, method="fast", **limits
@@ -53,14 +55,16 @@ def main(with_reweighting: bool) -> None:
         ours, theirs = (np.asarray(f.model.field(surface))[:, 0] for f in (fit, other))
         return float(100 * np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
 
-    fit, seconds = solve("splitting", tolerance=1e-4)
+    fit, seconds = solve("splitting", tolerance=PRESET["tolerance"])
     rounds = sum(entry["stage"] == "final" for entry in fit.history)
     longer, _ = solve("splitting", tolerance=1e-14, max_iterations=5 * rounds)
     heading(f"L1 with {SOURCES:,} sources and {data.size:,} simulated data")
     show("Splitting to the preset's tolerance", f"{rounds} rounds, {seconds:.0f} s")
     show("Its surface Br from a run five times as long", distance(fit, longer), "%")
     if with_reweighting:
-        fit, seconds = solve("reweighting", tolerance=1e-4, max_iterations=12, max_cg_steps=100)
+        fit, seconds = solve(
+            "reweighting", tolerance=PRESET["tolerance"], max_iterations=12, max_cg_steps=100
+        )
         show("Reweighting, cut off at 12 iterations of 100 CG steps", seconds, "s")
         show("Its surface Br from the long run", distance(fit, longer), "%")
 

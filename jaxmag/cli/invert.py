@@ -19,6 +19,7 @@ class InvertSettings(FitSettings):
 
     command: ClassVar[str] = "invert"
     files: ClassVar[tuple[str, ...]] = ("data", "core", "reference", "polar_gap")
+    # The lcs1 strength is not the paper's 3: docs/methods.md says why.
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "kother": {
             "sources": 30_722, "grid": "icosahedral", "surface": "sphere", "penalty": "quadratic",

@@ -3,6 +3,7 @@
 import equinox as eqx
 
 from jaxmag.bases.basis import Basis
+from jaxmag.errors import InputError
 from jaxmag.geometry.grids import equal_area_grid
 from jaxmag.geometry.positions import Positions
 from jaxmag.solvers.penalties import Absolute, Penalty, Quadratic
@@ -27,6 +28,8 @@ def surface_points(basis: Basis, penalty: Penalty) -> Positions | None:
     """Where the penalty samples B_r, or None if it acts on the parameters themselves."""
     if not isinstance(penalty, SurfaceL1 | SurfaceL2):
         return None
+    if basis.cap is not None:
+        raise InputError("The surface penalties cover the globe, so they need a global basis.")
     count = round(basis.size * 10 / 7) if penalty.points is None else penalty.points
     latitude, longitude = equal_area_grid(count)
     radius_km = basis.body.surface_radius_km(latitude)

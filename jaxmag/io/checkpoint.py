@@ -17,7 +17,7 @@ from jaxmag.observations.data import Observations
 
 
 def fingerprint(data: Observations) -> str:
-    """A digest of what the files said. Derived values may round differently on another machine."""
+    """A digest of the positions, times, values and sigmas."""
     digest = hashlib.sha256()
     stated = (
         data.sites,
@@ -29,9 +29,7 @@ def fingerprint(data: Observations) -> str:
         data.sigma,
     )
     for array in jax.tree.leaves(stated):
-        digest.update(
-            np.ascontiguousarray(np.nan_to_num(np.asarray(array, np.float32), nan=0)).data
-        )
+        digest.update(np.ascontiguousarray(np.nan_to_num(array)).data)
     return digest.hexdigest()
 
 

@@ -70,10 +70,8 @@ def read_text_table(path: PathLike, layout: Layout) -> Table:
         dtype={i: str for i, label in zip(kept, is_label, strict=True) if label or as_text},
         keep_default_na=False,
         na_values=[""],
-        true_values=[],
         skipinitialspace=True,
         skip_blank_lines=False,
-        float_precision="round_trip",
         low_memory=False,
     )
     line_numbers = np.array(numbers)

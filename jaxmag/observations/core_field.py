@@ -58,6 +58,9 @@ def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None
             direction[sites] = field / strength
 
     latitude = np.array(data.qd_latitude)
+    if not isinstance(core, GaussCoefficients):
+        # These latitudes only sort the data into classes, so they need not stop an inversion.
+        is_timed = (days >= core.days[0]) & (days <= core.days[-1])
     missing = np.flatnonzero(np.isnan(latitude) & is_timed)
     if len(missing):
         latitude[missing] = quasi_dipole_latitude(core, data.sites[missing], mjd2000=days[missing])

@@ -210,7 +210,8 @@ class Observations(eqx.Module):
 
     def rows(self) -> Rows:
         """The operator from the field at the sites to the data."""
-        xp, is_scalar = namespace(self), (self.component == SCALAR)[:, None]
+        xp = namespace(self.component, self.core_direction)
+        is_scalar = (self.component == SCALAR)[:, None]
         if self.core_direction is None and not is_traced(is_scalar) and is_scalar.any():
             raise InputError(
                 "Scalar anomalies need a core model: call with_core(data, core) first."

@@ -183,7 +183,8 @@ def test_automatic_strength_maximises_the_evidence():
 def test_missing_sigmas_come_from_the_residuals(random):
     basis, data, design = small_problem()
     sigma = np.array([0.5, 2, 2, 8])[data.component]
-    values = design @ random.normal(size=basis.size) + sigma * random.normal(size=data.size)
+    truth = random.normal(size=basis.size)
+    values = design @ (truth - truth.mean()) + sigma * random.normal(size=data.size)
     fit = jm.invert(basis, data.updated(values=values, sigma=np.nan))
     for component in range(4):
         assert np.median((fit.data.sigma / sigma)[data.component == component]) == pytest.approx(

@@ -76,7 +76,8 @@ def regional(files, *options):
 
 
 @pytest.mark.parametrize(
-    "options", [("--kmax", 10, "--pmax", 3), ("--basis", "monopoles", "--sources", 250)]
+    "options",
+    [("--kmax", 12, "--pmax", 3, "--mehler-order", 12), ("--basis", "monopoles", "--sources", 250)],
 )
 def test_command_predict_and_grid(files, run, tmp_path, options):
     run(

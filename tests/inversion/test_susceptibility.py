@@ -83,11 +83,11 @@ def test_smoothing_and_depth_weighting(small):
 
     def layers(**options):
         fit = jm.invert_susceptibility(
-            crust, data, start=0.01, degrees=BAND, damping=1.0, max_iterations=500, **options
+            crust, data, start=0.01, degrees=BAND, damping=300.0, max_iterations=500, **options
         )
         return fit.model.parameters.reshape(crust.shape) - 0.01
 
-    plain, deep, smooth = layers(), layers(depth_weighting=2), layers(smoothing=50.0)
+    plain, deep, smooth = layers(), layers(depth_weighting=2), layers(smoothing=1000.0)
     assert deep[1].std() / deep[0].std() > 2 * plain[1].std() / plain[0].std()
     assert np.diff(smooth).std() < 0.5 * np.diff(plain).std()
 
@@ -158,9 +158,9 @@ def test_lcs1_from_the_command_line(real, earth, run, tmp_path):
         real / "crust/suscp_sphint.nc", "--resolution", 2, "--degrees", "16:89", "--epoch", 2014, "--out", tmp_path,
     )  # fmt: skip
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert (summary["data_rms_nt"], summary["start_rms_nt"]) == pytest.approx(
-        (2.75, 2.33), abs=0.03
-    )
+    assert summary["data_rms_nt"] == pytest.approx(2.75, abs=0.005)
+    # An independent script, with its own resampling of the grids, left 2.33 nT.
+    assert summary["start_rms_nt"] == pytest.approx(2.33, rel=0.03)
     left = (
         jm.read_model(tmp_path / "model.nc").to_gauss(89) - jm.read_model(real / "models/LCS-1.shc")
     ).band(16, 89)

@@ -43,7 +43,7 @@ def test_magnetic_tesseroids_files(tmp_path):
     jm.write_tesseroids(tmp_path / "full.txt", model)
     north, east, up = np.loadtxt(tmp_path / "full.txt")[8:]
     assert (up, -north, east) == pytest.approx(
-        tuple(igrf().at(2020).field(model.basis.centres)[0])
+        igrf().at(2020).field(model.basis.centres)[0].tolist()
     ) and north > 0 > up
     assert (
         relative(jm.read_model(tmp_path / "full.txt").basis.inducing_nt, model.basis.inducing_nt)

@@ -135,7 +135,8 @@ def test_presets_apply_every_rule(mission, run, tmp_path):
         *common, "--out", tmp_path / "out.csv", status=2
     )
     removed = counts(run(*common, "--rc", tmp_path / "rc.dat", "--out", tmp_path / "out.csv"))
-    assert 200 < removed["|dRC/dt| at most 3 nT/h"] <= 240
+    # One hour of two satellites at 30 s, give or take the samples at its ends.
+    assert removed["|dRC/dt| at most 3 nT/h"] == pytest.approx(240, abs=4)
     table = pd.read_csv(tmp_path / "out.csv")
     assert (
         set(table["platform"]) == {"A", "C", "A-C"}
@@ -188,7 +189,7 @@ def test_chaos_external_field_is_subtracted(tmp_path, monkeypatch):
 
     breaks = np.array([0.0, 9000])
     model = chaosmagpy.CHAOS(
-        breaks, order=1, coeffs_gsm=np.array([15.0, 0, 0, 1, 0, 0, 0, 0]), coeffs_sm=np.zeros(8),
+        breaks, order=1, coeffs_static=np.zeros((1, 1, 3)), coeffs_gsm=np.array([15.0, 0, 0, 1, 0, 0, 0, 0]), coeffs_sm=np.zeros(8),
         breaks_delta=dict.fromkeys(("q10", "q11", "s11"), breaks), coeffs_delta=dict.fromkeys(("q10", "q11", "s11"), np.ones(1)),
     )  # fmt: skip
     (tmp_path / "chaos.mat").touch()
@@ -302,11 +303,12 @@ def test_vires_exports(real, tmp_path):
         "2016-01-01T00:28:10Z",
         pytest.approx(6828.39061),
     )
+    # VirES interpolates IGRF in decimal years, and jaxmag and ChaosMagPy in days: 0.02 nT apart.
     export = real / "satellite/fixture_paldata_item_MAGA.nc4"
     jm.prepare(export, tmp_path / "ours.nc")
     jm.prepare(export, tmp_path / "theirs.nc", core=None, subtract=["B_NEC_IGRF"])
     assert jm.read_observations(tmp_path / "ours.nc").values == pytest.approx(
-        jm.read_observations(tmp_path / "theirs.nc").values, abs=0.01
+        jm.read_observations(tmp_path / "theirs.nc").values, abs=0.03
     )
 
 

@@ -151,4 +151,6 @@ def test_geodetic_survey_without_a_header_is_rotated(tmp_path):
         columns="longitude,geodetic_latitude,height_m,-,x,y,z",
         missing=(-999,),
     )
-    assert data.values == pytest.approx([*igrf().at(2020).field(data.sites[0]), 5], abs=0.01)
+    assert data.values == pytest.approx(
+        np.append(igrf().at(2020).field(data.sites[0]), 5), abs=0.01
+    )
