@@ -59,7 +59,8 @@ def main() -> None:
         freedom = jm.degrees_of_freedom(fit, precision=0.004)
         show(
             f"{name}: misfit, degrees of freedom, peak Br",
-            f"{fit.normalised_rms:.4f}, {freedom.value:.0f} +- {freedom.error:.0f}, {np.abs(b_r(fit)).max():.0f} nT",
+            f"{fit.normalised_rms:.4f}, {freedom.value:.0f} +- {freedom.error:.0f}, "
+            f"{np.abs(b_r(fit)).max():.0f} nT",
         )
 
     sparse = jm.invert(basis, data, penalty=jm.SurfaceL1(0.03), method="dense")

@@ -128,9 +128,14 @@ def tesseroids(points: jm.Positions) -> None:
         a.ravel() for a in np.meshgrid(np.arange(-180.0, 180, 2), np.arange(-90.0, 90, 2))
     )
     cells = jm.Tesseroids(
-        west=west, east=west + 2, south=south, north=south + 2, top_radius_km=RADIUS_KM,
-        bottom_radius_km=RADIUS_KM - 30, inducing=jm.read_model("igrf", epoch=2020),
-    )  # fmt: skip
+        west=west,
+        east=west + 2,
+        south=south,
+        north=south + 2,
+        top_radius_km=RADIUS_KM,
+        bottom_radius_km=RADIUS_KM - 30,
+        inducing=jm.read_model("igrf", epoch=2020),
+    )
     above = jm.Positions(
         latitude=points.latitude[:400], longitude=points.longitude[:400], radius_km=RADIUS_KM + 400
     )

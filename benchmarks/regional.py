@@ -33,7 +33,9 @@ def simulated(
     pairs: int = 0,
     noise: float = 1.0,
 ) -> jm.Observations:
-    """Data at the heights and with the sigmas of Vervelidou et al. 2018, spread evenly over the cap."""
+    """Data at the heights and with the sigmas of Vervelidou et al. 2018, spread evenly over the
+    cap.
+    """
     random, zeros = np.random.default_rng(0), {"b_r": 0.0, "b_theta": 0.0, "b_phi": 0.0}
 
     def points(count: int, low: float, high: float, of: int = 0) -> jm.Positions:
@@ -133,14 +135,41 @@ def paper_size(folder: Path) -> None:
 def real_data(folder: Path) -> None:
     survey, ground, out = folder / "wdmam.nc", folder / "observatories.nc", folder / "real"
     run_jaxmag(
-        "prepare", real_file("near_surface/wdmam_geocentric.dat"), "--epoch", 1990, "--platform", "WDMAM",
-        "--columns", "longitude,latitude,radius_km,total_field_anomaly", "--out", survey, "--overwrite",
-    )  # fmt: skip
+        "prepare",
+        real_file("near_surface/wdmam_geocentric.dat"),
+        "--epoch",
+        1990,
+        "--platform",
+        "WDMAM",
+        "--columns",
+        "longitude,latitude,radius_km,total_field_anomaly",
+        "--out",
+        survey,
+        "--overwrite",
+    )
     run_jaxmag(
-        "prepare", real_file("near_surface/oamjumpsapplied.dat"), "--frame", "geodetic", "--years", "2005:2015",
-        "--missing", 88888, "--missing", 888.888, "--missing", -999, "--scalar-above", 91, "--platform", "observatories",
-        "--core", real_file("models/CHAOS-8.1_core.shc"), "--out", ground, "--overwrite",
-    )  # fmt: skip
+        "prepare",
+        real_file("near_surface/oamjumpsapplied.dat"),
+        "--frame",
+        "geodetic",
+        "--years",
+        "2005:2015",
+        "--missing",
+        88888,
+        "--missing",
+        888.888,
+        "--missing",
+        -999,
+        "--scalar-above",
+        91,
+        "--platform",
+        "observatories",
+        "--core",
+        real_file("models/CHAOS-8.1_core.shc"),
+        "--out",
+        ground,
+        "--overwrite",
+    )
     files = (survey, real_file("satellite/swarm_2018_residuals.csv"), ground)
     options = (
         "--sigma",
@@ -170,7 +199,8 @@ def real_data(folder: Path) -> None:
         )
         result = summary(out / basis)
         heading(
-            f"{basis} on {result['data']:,} real data, kmax {result.get('kmax')}, pmax {result.get('pmax')}"
+            f"{basis} on {result['data']:,} real data, kmax {result.get('kmax')}, pmax "
+            f"{result.get('pmax')}"
         )
         for row in result["holdout"]:
             show(

@@ -75,7 +75,8 @@ def main(folder: Path, limit_s: float) -> None:
         result = summary(folder / name)
         show(
             f"{name}: misfit, iterations, least susceptibility",
-            f"{result['rms_nt']:.4f} nT, {result['iterations']}, {result['least_susceptibility']:g}",
+            f"{result['rms_nt']:.4f} nT, {result['iterations']}, "
+            f"{result['least_susceptibility']:g}",
         )
         show(f"{name}: whole command, peak memory", f"{whole:.0f} s, {peak:.2f} GB")
     reached = "reached" if misfit <= TARGET_NT else "stopped before"

@@ -24,7 +24,7 @@ def device_bytes() -> int:
 
 def on_accelerator() -> bool:
     """Whether new arrays go to a GPU or the like."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) != "cpu"
 
 

@@ -26,7 +26,7 @@ def random():
 
 @pytest.fixture
 def run(capsys):
-    """Run a jaxmag command in this process, and return its stdout, or its stderr if it must fail."""
+    """Run a command in this process, and return its stdout, or its stderr if it must fail."""
     from jaxmag.cli.main import main
 
     def command(*arguments, status=0):

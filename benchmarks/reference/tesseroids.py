@@ -1,4 +1,4 @@
-"""Baykiev et al. 2020: grid each cell's field, expand it, and run the projected gradient on the matrix.
+"""Baykiev et al. 2020: gridded cell fields, and the projected gradient on a matrix.
 
 A cell is (west, east, south, north, bottom radius, top radius) in degrees and km.
 """

@@ -65,7 +65,8 @@ class Basis(eqx.Module):
         """The region in words."""
         if self.cap is None:
             return "the globe"
-        return f"{self.cap.half_angle:g} degrees around ({self.cap.latitude:g}, {self.cap.longitude:g})"
+        cap = self.cap
+        return f"{cap.half_angle:g} degrees around ({cap.latitude:g}, {cap.longitude:g})"
 
     def constraint(self) -> Array | None:
         """The vector c, if physical parameters x obey c'x = 0."""

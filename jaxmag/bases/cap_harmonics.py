@@ -60,7 +60,8 @@ class CapHarmonics(Basis):
             and 0 <= self.mehler_order <= LARGEST_K
         ):
             raise InputError(
-                f"kmax is from 1 to {LARGEST_K}, the Mehler order from 0 to that, and pmax from 0 to {LARGEST_P}."
+                f"kmax is from 1 to {LARGEST_K}, the Mehler order from 0 to that, and "
+                f"pmax from 0 to {LARGEST_P}."
             )
         bottom, top = default_radii_km(cap, body)
         self.bottom_radius_km = bottom = float(
@@ -102,7 +103,7 @@ class CapHarmonics(Basis):
         return float(self.tables.degrees[self.kmax, 0])
 
     def terms(self) -> dict[str, Any]:
-        """For each parameter: its family (0 internal, 1 external, 2 Mehler), k or p, m and real degree.
+        """By parameter: family (0 internal, 1 external, 2 Mehler), k or p, m and real degree.
 
         m is negative for sine terms. A Mehler term's degree is its tau.
         """
@@ -142,7 +143,8 @@ class CapHarmonics(Basis):
         return super().covers(points) & is_between
 
     def extent(self) -> str:
-        return f"{super().extent()}, between radii {self.bottom_radius_km:g} and {self.top_radius_km:g} km"
+        bottom, top = self.tables.radii_km
+        return f"{super().extent()}, between radii {bottom:g} and {top:g} km"
 
 
 def default_mehler_order(kmax: int, pmax: int) -> int:

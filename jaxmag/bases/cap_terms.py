@@ -49,7 +49,7 @@ class CapTerms(eqx.Module):
         )
 
     def by_term(self, angular: Array, axis: int) -> Array:
-        """Repeat the Legendre functions along `axis`, since internal and external terms share them."""
+        """Repeat the Legendre functions, which internal and external terms share."""
         legendre = np.arange(self.degrees.shape[1])
         return angular.take(np.append(legendre, np.arange(angular.shape[axis])), axis=axis)
 

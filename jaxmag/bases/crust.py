@@ -38,7 +38,8 @@ def build_crust(
     counts = np.array([north - south, east - west]) / max(resolution, 1e-3)
     if len(boundaries) < 2 or counts.min() < 1 or np.abs(counts - np.round(counts)).max() > 1e-6:
         raise InputError(
-            f"A crust needs two boundaries, and a resolution that divides {window}, not {resolution}."
+            f"A crust needs two boundaries, and a resolution that divides {window}, not "
+            f"{resolution}."
         )
     require_memory(1000 * counts.prod() * len(boundaries), "This crust", "Use larger cells.")
     parallels = np.linspace(south, north, round(counts[0]) + 1)
@@ -50,7 +51,8 @@ def build_crust(
     if crossed.max() > 0.05:
         raise InputError(
             f"{boundaries[int(crossed.argmax()) + 1].name} lies above the boundary before it in "
-            f"{crossed.max():.0%} of the cells. Heights are positive up, so depths need a minus sign."
+            f"{crossed.max():.0%} of the cells. Heights are positive up, so depths need a "
+            "minus sign."
         )
     surface_km = body.surface_radius_km((parallels[1:] + parallels[:-1]) / 2)
     radii = np.minimum.accumulate(heights) + surface_km[:, None]

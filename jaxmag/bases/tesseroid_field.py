@@ -15,7 +15,7 @@ from jaxmag.geometry.positions import Positions
 
 
 class TesseroidField(eqx.Module):
-    """From susceptibilities to the field: the coarse rule for all pairs, corrected for near ones."""
+    """The coarse rule for all pairs, corrected for the near ones."""
 
     points: Positions
     nodes: Array

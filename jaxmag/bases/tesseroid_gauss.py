@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from jaxmag.arrays import Array, chebyshev_sum, is_traced, product, require_concrete, transpose
 from jaxmag.harmonics.accuracy import choose_radial_terms
-from jaxmag.harmonics.gradient import cartesian_expansions
+from jaxmag.harmonics.gradient import cartesian_expansions, valid_terms
 from jaxmag.harmonics.legendre import legendre_table
 from jaxmag.memory import require_memory
 
@@ -48,7 +48,10 @@ class _Patch(eqx.Module):
 
 
 class CellsToGauss(eqx.Module):
-    """From susceptibilities to [g or h, n, m]. It is differentiable in the cells' top and bottom."""
+    """From susceptibilities to [g or h, n, m].
+
+    It is differentiable in the cells' top and bottom.
+    """
 
     patches: tuple[_Patch, ...]
     by_degree: Array
@@ -73,11 +76,11 @@ class CellsToGauss(eqx.Module):
 
     def mv(self, susceptibility: Array) -> Array:
         terms, degree = self.by_degree.shape
-        moments = sum(patch.mv(susceptibility) for patch in self.patches)
+        moments: Array = sum(patch.mv(susceptibility) for patch in self.patches)
         moments = jnp.sum(
             moments.reshape(degree, 2, 3, terms, degree) * self.by_degree[None, None, None], axis=3
         )
-        return sum(
+        return valid_terms(degree) * sum(
             cartesian_expansions(moments[:, :, axis].transpose(1, 2, 0))[axis] for axis in range(3)
         )
 
@@ -123,7 +126,7 @@ def _patch(cell: Array, edges: Array, weights: Array, degree: int) -> _Patch:
 
 
 def _band_integrals(south: Array, north: Array, degree: int) -> Array:
-    """The integral of P(n, m) cos(latitude) over each band, as [m, band, n] for n below `degree`."""
+    """The integral of P(n, m) cos(latitude) over each band, as [m, band, n < degree]."""
     half = np.radians(north - south)[:, None] / 2
     place, weight = legendre.leggauss(6 + int((degree + 5) * half.max()))
     colatitude = np.radians(90 - south)[:, None] - half * (1 + place)

@@ -15,7 +15,7 @@ from jaxmag.geometry.positions import Positions
 
 # Each rule holds from this distance over size on, and up to this angle in degrees.
 # Both then err by about 1e-4 of one piece's field.
-_FAR_RATIO, _FAR_ANGLE = 5.0, 10.0
+_FAR_RATIO, _FAR_ANGLE = 5.0, 5.0
 _NEAR_ORDER, _NEAR_RATIO, _NEAR_ANGLE = 4, 1.6, 30.0
 _MOST_SPLITS = 40
 _POINTS_PER_PLAN, _PIECES_PER_CALL = 2048, 2048
@@ -66,7 +66,8 @@ def _refuse_inside(cells: Array, points: Positions, point: Array, cell: Array) -
     if inside.any():
         i = int(np.argmax(inside))
         raise InputError(
-            f"Point {point[i]} (latitude {points.latitude[i]:g}, longitude {points.longitude[i]:g}, "
+            f"Point {point[i]} (latitude {points.latitude[i]:g}, longitude "
+            f"{points.longitude[i]:g}, "
             f"radius {points.radius_km[i]:g} km) is inside cell {cell[i]} or on its surface. "
             f"The cell's top is at {top[i]:g} km, and the field is only computed outside the cells."
         )

@@ -105,12 +105,12 @@ class Tesseroids(Basis):
 
     def subset(self, keep: Array) -> "Tesseroids":
         """Only these cells, in a flat list."""
-        return _from_arrays(*(np.asarray(a)[keep] for a in jax.tree.leaves(self)), self.body)
+        return _from_arrays(self.body, *(np.asarray(a)[keep] for a in jax.tree.leaves(self)))
 
     def joined(self, other: "Tesseroids") -> "Tesseroids":
         """These cells and then the other's, in a flat list."""
         pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True)
-        return _from_arrays(*(np.concatenate(pair) for pair in pairs), self.body)
+        return _from_arrays(self.body, *(np.concatenate(pair) for pair in pairs))
 
     def design(self, points: Positions, along: Array) -> Array:
         return self._field_operator(points, 3).matrix(along)
@@ -171,7 +171,7 @@ def _per_cell(vectors: Any, shape: tuple[int, ...]) -> Array:
     return vectors
 
 
-def _from_arrays(edges: Array, radii_km: Array, inducing: Array, body: Body) -> Tesseroids:
+def _from_arrays(body: Body, edges: Array, radii_km: Array, inducing: Array) -> Tesseroids:
     names = ("west", "east", "south", "north", "bottom_radius_km", "top_radius_km")
     return Tesseroids(
         **dict(zip(names, [*edges.T, *radii_km.T], strict=True)), inducing=inducing, body=body

@@ -11,7 +11,7 @@ _FRACTION, _SOURCES = 0.15, 8000
 
 
 def demo(out: options.OutFolder = Path("demo"), overwrite: options.Overwrite = False) -> None:
-    """Fly simulated orbits over the real WMMHR crustal field, invert, and compare with the truth."""
+    """Simulate orbits over the real WMMHR crust, invert, and compare with the truth."""
     check_folder(out, overwrite)
     say("The field is the real WMMHR-2025 crust. The orbits and their noise are simulated.")
     data = out / "simulated.nc"

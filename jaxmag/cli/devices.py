@@ -12,7 +12,8 @@ def devices() -> None:
     from jaxmag.memory import device_bytes, on_accelerator
 
     print(
-        f"JAX {jax.__version__}, default backend {jax.default_backend()}, {device_bytes() / 1e9:.1f} GB"
+        f"JAX {jax.__version__}, default backend {jax.default_backend()}, "
+        f"{device_bytes() / 1e9:.1f} GB"
     )
     for device in jax.devices():
         print(f"{device.platform}:{device.id}  {device.device_kind}")

@@ -79,7 +79,8 @@ def run(settings: InvertSettings, out: Path, overwrite: bool, resume: bool) -> N
         filling = polar_gap_data(static_model(settings.polar_gap, "16:60"))
         data = Observations.concatenate([data, filling])
         notes.append(
-            f"{filling.size:,} synthetic data from {Path(settings.polar_gap).name} fill the polar gaps."
+            f"{filling.size:,} synthetic data from {Path(settings.polar_gap).name} fill "
+            "the polar gaps."
         )
     basis, settings = _basis(settings, data.size)
     fit = fit_with_checkpoints(
@@ -132,7 +133,8 @@ def _basis(settings: InvertSettings, data: int) -> tuple[Any, InvertSettings]:
         if count not in _LEVELS:
             sizes = ", ".join(f"{size}" for size in list(_LEVELS)[1:7])
             raise InputError(
-                f"An icosahedral grid has {sizes}, ... sources, not {count}. Or use --grid equal-area."
+                f"An icosahedral grid has {sizes}, ... sources, not {count}. Or use "
+                "--grid equal-area."
             )
     depth = settings.depth or default_depth_km(count, body)
     if settings.grid == "icosahedral":

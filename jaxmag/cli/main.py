@@ -61,6 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(2)
     except (OSError, MemoryError) as error:
         say(
-            f"Error: {error or 'out of memory'}. Files that were finished, checkpoints too, are intact."
+            f"Error: {error or 'out of memory'}. Files that were finished, checkpoints "
+            "too, are intact."
         )
         sys.exit(1)

@@ -150,7 +150,10 @@ def _basis(
 def _assess(
     settings: RegionalSettings, fit: Any, held: Any, reference: Any, notes: list[str]
 ) -> tuple[dict[str, Any], Any, dict[str, Any]]:
-    """Cap spectra by name, their statistical fit, and entries for the summary. It adds to `notes`."""
+    """Cap spectra by name, their statistical fit, and entries for the summary.
+
+    It adds to `notes`.
+    """
     from jaxmag.inversion.regional import correlation_over_cap, holdout_table
     from jaxmag.spectra.cap_spectrum import cap_spectrum
     from jaxmag.spectra.spectrum_fit import fit_spectrum
@@ -160,7 +163,8 @@ def _assess(
     if held is not None:
         findings["holdout"] = holdout_table(model, held).to_dict("records")
         notes += [
-            f"Left out, {row['platform'] or 'data'}: {row['count']} data of {row['data_rms_nt']:.3g} nT rms "
+            f"Left out, {row['platform'] or 'data'}: {row['count']} data of "
+            f"{row['data_rms_nt']:.3g} nT rms "
             f"are predicted to {row['rms_nt']:.3g} nT."
             for row in findings["holdout"]
         ]

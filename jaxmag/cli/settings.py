@@ -25,7 +25,7 @@ def setting(default: Any, text: str, **limits: Any) -> Any:
 
 
 class Settings(BaseModel):
-    """In rising precedence: the defaults, run.toml's preset, run.toml, the flags' preset, the flags."""
+    """Defaults yield to run.toml, and that to flags. Each yields to a preset in the next."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

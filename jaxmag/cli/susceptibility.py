@@ -146,7 +146,7 @@ def _crust(settings: SusceptibilitySettings) -> tuple[Any, Any, Any]:
             ) from None
         if not (-90 <= south < north <= 90 and max(abs(west), abs(east)) <= 360):
             raise InputError(f"--window {settings.window} is not W:E:S:N on the globe.")
-    inducing = core_part(static_model(settings.core, epoch=settings.epoch).to_gauss())
+    inducing: Any = core_part(static_model(settings.core, epoch=settings.epoch).to_gauss())
     crust = crusts.build_crust(
         read_boundaries(*settings.crust), inducing, resolution=settings.resolution, window=window
     )
@@ -179,6 +179,7 @@ def _data(settings: SusceptibilitySettings) -> tuple[Any, tuple[int, int]]:
     lowest, highest = parse_band(
         settings.degrees or f"16:{min(max(round(180 / settings.resolution) - 1, 17), 359)}"
     )
+    data: Any
     if settings.observations:
         data = read_observations(settings.model, core=settings.core, epoch=settings.epoch)
     else:

@@ -36,7 +36,7 @@ def tile_points(
         start = np.minimum(start + slots, np.searchsorted(key, key[start] + span[1]))
     first = np.sort(np.concatenate(cuts))
 
-    index = first[:, None].astype(np.int32) + np.arange(slots, dtype=np.int32)
+    index: Array = first[:, None].astype(np.int32) + np.arange(slots, dtype=np.int32)
     index[index >= np.append(first[1:], len(key))[:, None]] = len(key)
     patch = (span[0] + width - 1, span[1] + width - 1)
     top = np.minimum(key[first] // stride * span[0], shape[0] - patch[0])

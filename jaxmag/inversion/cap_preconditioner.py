@@ -1,4 +1,4 @@
-"""The R-SCHA normal matrix averaged around the cap's centre, which leaves one block for each order."""
+"""The R-SCHA normal matrix, averaged around the centre: one block for each order."""
 
 import equinox as eqx
 import jax.numpy as jnp

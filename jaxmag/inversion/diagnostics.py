@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
 
 
 def degrees_of_freedom(fit: Fit, *, precision: float = 0.01, max_samples: int = 400) -> Estimate:
-    """The trace of the resolution matrix, by random probes until its relative error is `precision`."""
+    """The trace of the resolution matrix, by random probes, to a relative `precision`."""
     samples: list[float] = []
     for seed in range(max(max_samples, 2)):
         samples.append(float(_trace_sample(fit._problem, *_point(fit), jnp.int32(seed))))

@@ -118,10 +118,10 @@ class Inversion(eqx.Module):
                     raise InputError(
                         f"{name} has the shape {np.shape(new)} for {len(problem.values)} data."
                     )
-                problem = replace(
-                    problem,
-                    **{name: jnp.broadcast_to(jnp.asarray(new, dtype), problem.values.shape)},
-                )
+                changes: dict[str, Any] = {
+                    name: jnp.broadcast_to(jnp.asarray(new, dtype), problem.values.shape)
+                }
+                problem = replace(problem, **changes)
         if omega is not None and not isinstance(problem.penalty, Entropy):
             raise InputError("Only the entropy penalty has an omega.")
         numbers = {

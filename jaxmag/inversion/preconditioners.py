@@ -1,4 +1,4 @@
-"""Approximate inverses of the normal matrix, built in harmonic space where it is nearly diagonal."""
+"""Approximate inverses of the normal matrix, built in harmonic space."""
 
 import equinox as eqx
 import jax.numpy as jnp

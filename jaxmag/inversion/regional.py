@@ -1,4 +1,4 @@
-"""Around a regional inversion: its data, a truncation that they support, and checks of the result."""
+"""Around a regional inversion: its data, its truncation and checks of the result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,7 +31,8 @@ def inside_cone(data: Observations, cap: Cap, radii_km: tuple[float, float]) -> 
     if not keep.any():
         raise InputError(
             f"None of the {data.size:,} data lies within {cap.half_angle:g} degrees of "
-            f"({cap.latitude:g}, {cap.longitude:g}) and between radii {radii_km[0]:g} and {radii_km[1]:g} km."
+            f"({cap.latitude:g}, {cap.longitude:g}) and between radii {radii_km[0]:g} and "
+            f"{radii_km[1]:g} km."
         )
     return keep
 
@@ -44,7 +45,7 @@ def near_surface(data: Observations, radii_km: tuple[float, float]) -> Array:
 def supported_truncation(
     data: Observations, cap: Cap, radii_km: tuple[float, float]
 ) -> tuple[int, int]:
-    """The largest kmax and pmax, up to the paper's, that the data can fix without damping.
+    """The largest kmax, and pmax up to the paper's, that the data can fix without damping.
 
     Internal terms need data near the bottom and external ones data higher up, at least two for
     each. Mehler terms vary with height, so pmax is also limited by the heights that have data.
@@ -102,7 +103,7 @@ def choose_truncation(
 
 
 def holdout_table(model: Model, held: Observations) -> pd.DataFrame:
-    """By platform: the count and rms of data that the fit did not see, and the rms of their misfit."""
+    """By platform: the count, rms and rms misfit of data that the fit did not see."""
     residuals, platform = (
         held.values - np.asarray(held.predicted(model)),
         held.platform[held.record],

@@ -152,7 +152,7 @@ class Run:
             # omega falls by thirds from where the entropy is still nearly quadratic.
             ceiling = 2 * np.sqrt(np.mean(np.square(at.parameters))) / 3.0 ** min(at.iteration, 50)
             is_final_objective = bool(ceiling <= at.omega)
-            omega = self._number(max(ceiling, at.omega))
+            omega = self._number(max(ceiling, at.omega or 0.0))
             problem = replace(problem, penalty=replace(problem.penalty, omega=omega))
 
         steps = jnp.int32(self.max_cg_steps)

@@ -19,7 +19,10 @@ class SurfaceL2(Quadratic):
 
 
 class SurfaceL1(Absolute):
-    """2 * strength * sum(|B_r|) over the points of SurfaceL2. The strength is the paper's alpha^2."""
+    """2 * strength * sum(|B_r|) over the points of SurfaceL2.
+
+    The strength is the paper's alpha^2.
+    """
 
     points: int | None = eqx.field(static=True, default=None, kw_only=True)
 

@@ -32,12 +32,13 @@ class SusceptibilityFit(eqx.Module):
     data_rms_nt: Any
     start_rms_nt: Any
     rms_nt: Any
-    history: list[dict[str, Any]]
+    history: list[dict[str, Any]] = eqx.field(default_factory=list, kw_only=True)
 
     def verdict(self) -> list[str]:
         """Whether it converged, and the misfit, in sentences."""
         return [
-            f"{'Converged' if self.converged else 'NOT converged'} after {self.iterations} iterations.",
+            f"{'Converged' if self.converged else 'NOT converged'} after "
+            f"{self.iterations} iterations.",
             f"{self.model.basis.size:,} cells fit data of {self.data_rms_nt:.4g} nT rms to "
             f"{self.rms_nt:.4g} nT. The start model left {self.start_rms_nt:.4g} nT.",
         ]
@@ -121,7 +122,6 @@ def invert_susceptibility(
             bounded.is_finished(fixed, state, *limits),
             state.iterations,
             *sizes,
-            [],
         )
 
     history: list[dict[str, Any]] = []
@@ -141,5 +141,9 @@ def invert_susceptibility(
         if converged or state.iterations >= max_iterations:
             sizes = [float(data_rms), float(misfit(first)), rms]
             return SusceptibilityFit(
-                Model(crust, state.parameters), converged, int(state.iterations), *sizes, history
+                Model(crust, state.parameters),
+                converged,
+                int(state.iterations),
+                *sizes,
+                history=history,
             )

@@ -1,4 +1,4 @@
-"""The data and penalty terms of a susceptibility inversion, scaled so that their norms are rms values."""
+"""The terms of a susceptibility inversion, scaled so that their norms are rms values."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -71,7 +71,7 @@ class Terms:
         )
 
     def _geometry(self, crust: Tesseroids) -> tuple[Array, Array]:
-        """Volumes, and the metric in which a change of magnetic moment per area costs the same everywhere."""
+        """Volumes, and a metric in which moment for each area costs the same everywhere."""
         xp, thickness = namespace(crust), crust.thickness_km + 1e-3
         layers = thickness.reshape(crust.shape if len(crust.shape) == 3 else (1, -1))
         column = xp.broadcast_to(layers.sum(axis=0), layers.shape).reshape(-1)
@@ -81,7 +81,7 @@ class Terms:
         return volume, 1 / (volume * column * (strength + 1e-6 * strength.mean()))
 
     def _gain(self, crust: Tesseroids) -> float:
-        """Roughly the data term's largest eigenvalue in that metric, to weigh the damping against."""
+        """Roughly the data term's largest eigenvalue in that metric."""
         n, radius = np.arange(self.degrees[0], self.degrees[1] + 1), crust.body.reference_radius_km
         return float(
             np.max((n / (2 * radius)) ** 2 * (1 + self.altitude_km / radius) ** (-2.0 * n))

@@ -1,4 +1,4 @@
-"""Formal variances of Gauss coefficients, from positions and sigmas alone (Olsen et al. 2017, eq. 9)."""
+"""Formal variances of Gauss coefficients (Olsen et al. 2017, eq. 9)."""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -61,5 +61,7 @@ def read_checkpoint(path: PathLike, settings: dict[str, Any], digest: str) -> Pr
                 f"{path}: cannot resume, because {name} was {value!r} and is now "
                 f"{present.get(name)!r}. {advice}"
             )
-    arrays = {str(name): variable.values for name, variable in dataset.variables.items()}
+    arrays: dict[str, Any] = {
+        str(name): variable.values for name, variable in dataset.variables.items()
+    }
     return Progress(**json.loads(dataset.attrs["progress"]), **arrays)

@@ -50,7 +50,8 @@ ROLES = {role: [role, *aliases.split()] for role, aliases in _ALIASES.items()}
 LATITUDES = ("geocentric_latitude", "latitude", "geodetic_latitude", "colatitude")
 UNITS = {
     "km": "km", "kilometres": "km", "kilometers": "km", "m": "m", "metres": "m", "meters": "m",
-    "nt": "nT", "nanotesla": "nT", "gamma": "nT", "pt": "pT", "ut": "uT", "µt": "uT", "μt": "uT", "t": "T",
+    "nt": "nT", "nanotesla": "nT", "gamma": "nT", "pt": "pT", "ut": "uT",
+    "µt": "uT", "μt": "uT", "t": "T",
     "deg": "deg", "degrees": "deg", "degree": "deg", "°": "deg", "degrees_north": "deg",
     "degrees_east": "deg", "rad": "rad", "radians": "rad", "utc": "",
 }  # fmt: skip

@@ -25,7 +25,7 @@ def _optional(module: str, extra: str) -> Any:
 
 
 def chaos_external(path: PathLike) -> Callable[[Positions, Array], Array]:
-    """The magnetospheric field of a CHAOS .mat file, with what it induces, at points and MJD2000 times."""
+    """The external and induced field of a CHAOS .mat file, at points and MJD2000 times."""
     chaosmagpy = _optional("chaosmagpy", "chaos")
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file.")

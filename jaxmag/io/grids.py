@@ -53,7 +53,8 @@ def _netcdf_grid(path: PathLike) -> tuple[Surface, str]:
     maps = [v for v in maps if v.ndim == 2 and all(d in v.coords for d in v.dims)]
     if len(maps) != 1:
         raise InputError(
-            f"{path}: expected one variable on latitude and longitude, found {[v.name for v in maps]}."
+            f"{path}: expected one variable on latitude and longitude, found "
+            f"{[v.name for v in maps]}."
         )
     names = {split_name(str(dimension))[0]: dimension for dimension in maps[0].dims}
     axes = [

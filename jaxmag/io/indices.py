@@ -1,5 +1,7 @@
 """Kp, Dst, RC and solar-wind files."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmag.arrays import Array
@@ -121,7 +123,7 @@ def read_dst(path: PathLike) -> ActivityIndex:
 def read_rc(path: PathLike) -> ActivityIndex:
     """DTU's hourly RC index: rows of `MJD2000 RC RC_e RC_i flag`, or ChaosMagPy's HDF5 file."""
     if file_kind(path) == "netcdf":
-        dataset = read_groups(path).get("/", {})
+        dataset: Any = read_groups(path).get("/", {})
         if "RC" not in dataset or "time" not in dataset:
             raise InputError(f"{path}: there are no variables time and RC.")
         middles, values = dataset["time"].values, dataset["RC"].values
@@ -135,7 +137,10 @@ def read_rc(path: PathLike) -> ActivityIndex:
 
 
 def read_solar_wind(path: PathLike) -> dict[str, ActivityIndex]:
-    """A table with a time and merging_field in mV/m, imf_bz in nT, or both. Each holds from its time."""
+    """A table with a time and merging_field in mV/m, imf_bz in nT, or both.
+
+    Each holds from its time.
+    """
     table = next(read_tables(path, Layout()))
     roles = assign_roles(table.source, list(table.columns), Layout())
     names = {role: roles[role] for role in ("merging_field", "imf_bz") if role in roles}

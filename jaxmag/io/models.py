@@ -28,7 +28,7 @@ def read_model(
     reference_radius_km: float | None = None,
     calendar_years: bool | None = None,
 ) -> Model | CoreModel:
-    """Read a coefficient file, a model.nc, a magnetic-tesseroids file, "igrf" (IGRF-14) or "wmmhr" (WMMHR-2025).
+    """Read a coefficient file, a model.nc, a magnetic-tesseroids file, "igrf" or "wmmhr".
 
     epoch: the decimal year at which to take a time-varying model, which makes it static.
     reference_radius_km: for coefficient files that name none; the default is 6371.2.

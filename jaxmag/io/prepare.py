@@ -105,7 +105,8 @@ def prepare(
     counts: Counter[str] = Counter({"read": 0})
     Path(out).parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".jaxmag-", dir=Path(out).parent) as folder:
-        spooled, names = [], set()
+        spooled: list[_Spooled] = []
+        names: set[str] = set()
         for number, source in enumerate(sources):
             for table in read_tables(source, layout):
                 on_progress(f"Reading {table.source}", number / len(sources) / 2)
@@ -133,11 +134,13 @@ def prepare(
                 samples.to_pickle(spooled[-1].path)
         if "east-west" in kinds and not set(pair) <= names:
             raise InputError(
-                f"East-west differences need the platforms {pair}, and there are {sorted(names)}. See --pair."
+                f"East-west differences need the platforms {pair}, and there are "
+                f"{sorted(names)}. See --pair."
             )
         batches = list(_batches([part for part in spooled if part.samples]))
         paths = [Path(folder, f"{number}.ready") for number in range(len(batches))]
-        used, written = set(), 0
+        used: set[str] = set()
+        written = 0
         for number, (batch, path) in enumerate(zip(batches, paths, strict=True)):
             on_progress(
                 f"Preparing batch {number + 1} of {len(batches)}", (1 + number / len(batches)) / 2
@@ -176,7 +179,8 @@ def _samples(
     measured = [name for name in VECTOR + SCALARS if name in samples]
     if not measured:
         raise InputError(
-            f"{table.source}: none of {', '.join(table.columns)} is a known measurement. See --columns."
+            f"{table.source}: none of {', '.join(table.columns)} is a known measurement. "
+            "See --columns."
         )
     for name in subtract:
         roles = ",".join(

@@ -194,7 +194,8 @@ class _Reader:
             return role == "geodetic_latitude"
         if is_height and self.layout.frame is None:
             raise InputError(
-                f"{self.table.source}: with a height, {self.roles[role + suffix]!r} could be geodetic "
+                f"{self.table.source}: with a height, {self.roles[role + suffix]!r} could "
+                "be geodetic "
                 "(above WGS84) or geocentric (above the reference sphere). Say which with --frame."
             )
         return is_height and self.layout.frame == "geodetic"

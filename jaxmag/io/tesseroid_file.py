@@ -25,7 +25,8 @@ def read_tesseroids(path: PathLike, *, inducing: GaussCoefficients | None = None
     rows = number_array(path, read_number_lines(path), (8, 11))
     if rows.shape[1] == 8 and inducing is None:
         raise InputError(
-            f"{path}: the cells have no magnetising field (8 columns), so an inducing model is needed."
+            f"{path}: the cells have no magnetising field (8 columns), so an inducing "
+            "model is needed."
         )
     west, east, south, north, top, bottom, _, susceptibility = rows.T[:8]
     try:

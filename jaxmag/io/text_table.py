@@ -50,7 +50,8 @@ def read_text_table(path: PathLike, layout: Layout) -> Table:
     if len({names[index] for index in kept}) < len(kept):
         twice = next(name for name in names if name and names.count(name) > 1)
         raise InputError(
-            f"{path}, line {first}: {twice!r} appears twice. Name the columns in order with --columns."
+            f"{path}, line {first}: {twice!r} appears twice. Name the columns in order "
+            "with --columns."
         )
     width = len(names) if layout.ordered else kept[-1] + 1
     text = "\n".join(_evened(path, rows, numbers, separator, width))
@@ -134,7 +135,8 @@ def _header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str,
             break
     if not best[1]:
         raise InputError(
-            f"{path}: found no header with columns such as {LATITUDES[1]}, longitude and radius_km. "
+            f"{path}: found no header with columns such as {LATITUDES[1]}, longitude and "
+            "radius_km. "
             "Name the columns with --columns."
         )
     return best[1:]

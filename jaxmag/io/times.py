@@ -73,7 +73,7 @@ def _from_text(table: Table, name: str, text: pd.Series, date_order: str | None)
             and day_first == month_first
             and (parts[0] != parts[1])[is_numeric].any()
         ):
-            cause = "in {value} either the day or the month may come first. Say which with --date-order."
+            cause = "in {value} the day or the month may come first. Give --date-order."
             raise table.fault(name, is_numeric & (parts[0] != parts[1]), cause)
         is_dmy = date_order == "dmy" if date_order else day_first
         text = text.str.replace(_DAY_AND_MONTH, r"\3-\2-\1" if is_dmy else r"\3-\1-\2", regex=True)

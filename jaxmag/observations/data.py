@@ -191,7 +191,10 @@ class Observations(eqx.Module):
         if any(part.core_direction is not None for part in parts):
             directions = by_site([part._directions() for part in parts])
         names = tuple(dict.fromkeys(name for part in parts for name in part.platform_names))
-        codes = [np.int32([names.index(n) for n in p.platform_names])[p.platform] for p in parts]
+        codes = [
+            np.array([names.index(n) for n in p.platform_names], np.int32)[p.platform]
+            for p in parts
+        ]
         starts = np.cumsum([0, *(part.records for part in parts)], dtype=np.int32)
         paired = joined("second_site") >= 0
         return cls(

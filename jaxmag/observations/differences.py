@@ -26,7 +26,7 @@ def _track(samples: pd.DataFrame, platform: str) -> tuple[pd.DataFrame, Array]:
 
 
 def along_track(chosen: pd.DataFrame, samples: pd.DataFrame, lag_s: float) -> tuple[Array, Array]:
-    """The sample about `lag_s` later, or the next if they are sparser, with none missing between."""
+    """The sample about `lag_s` later, or the next if they are sparser, with no gap between."""
     pairs = [_NO_PAIRS]
     for platform in chosen["platform"].unique():
         track, seconds = _track(samples, platform)

@@ -14,7 +14,7 @@ _GOLDEN_ANGLE = 180 * (3 - np.sqrt(5))
 
 
 def polar_gap_data(model: GaussCoefficients) -> Observations:
-    """Noise-free B_r of the model's degrees 16 to 60, 300 km up, 0.5 to 4 degrees from each pole."""
+    """Noise-free B_r of degrees 16 to 60, 300 km up, 0.5 to 4 degrees from each pole."""
     index = np.arange(_COUNT)
     positions = Positions(
         latitude=(90 - np.linspace(*_COLATITUDES, _COUNT)) * (-1) ** index,

@@ -66,7 +66,7 @@ def _sines(model: GaussCoefficients, points: Positions) -> Array:
     place = np.stack([(points.latitude + 90) / _SPACING - 0.5, points.longitude / _SPACING])
     sine = np.zeros(points.size)
     for shell, hat in zip(table, np.eye(len(radii)), strict=True):
-        weight = np.interp(points.radius_km, radii, hat)
+        weight: Array = np.interp(points.radius_km, radii, hat)
         near = np.flatnonzero(weight)
         sine[near] += weight[near] * map_coordinates(shell, place[:, near], mode="grid-wrap")
     return sine

@@ -130,15 +130,28 @@ class Selection:
 
 _PRESETS = {
     "kother": Selection(
-        every_s=30, max_sun_elevation=-10, max_kp=2, max_rc_rate=2, max_merging_field=0.8, scalar_above=91
+        every_s=30,
+        max_sun_elevation=-10,
+        max_kp=2,
+        max_rc_rate=2,
+        max_merging_field=0.8,
+        scalar_above=91,
     ),
     "lcs1": Selection(
-        every_s=30, max_sun_elevation=-10, sunlit_along_track=True, max_kp=3, max_rc_rate=3,
-        max_merging_field=0.8, min_imf_bz=0, vector_below=POLAR_LATITUDE,
+        every_s=30,
+        max_sun_elevation=-10,
+        sunlit_along_track=True,
+        max_kp=3,
+        max_rc_rate=3,
+        max_merging_field=0.8,
+        min_imf_bz=0,
+        vector_below=POLAR_LATITUDE,
     ),
     # The paper's limits are strict, Dst is in whole nT, and the step of Kp below 2 is 1.67.
-    "vervelidou": Selection(max_sun_elevation=-10, local_time=(23, 5), max_kp=1.7, max_dst=4, max_dst_change=4),
-}  # fmt: skip
+    "vervelidou": Selection(
+        max_sun_elevation=-10, local_time=(23, 5), max_kp=1.7, max_dst=4, max_dst_change=4
+    ),
+}
 
 
 def preset(name: str) -> Selection:

@@ -139,7 +139,7 @@ class _Flight:
 
     def _candidates(self, orbit: orbits.Orbit) -> tuple[Array, Array, Array]:
         """Times, quasi-dipole latitudes and darkness of arcs drawn in random order."""
-        first, last = np.round(orbit.span_days)
+        first, last = orbit.span_days.round()
         arcs = int((last - first) * SECONDS_PER_DAY / (_CADENCE_S * _ARC_SAMPLES))
         drawn = self.random.permutation(arcs)[: 20 + int(1.2 * self.fraction * arcs)]
         samples = (drawn[:, None] * _ARC_SAMPLES + np.arange(_ARC_SAMPLES)).ravel()

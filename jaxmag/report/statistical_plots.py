@@ -44,7 +44,10 @@ def plot_spectrum_fit(fit: SpectrumFit) -> Figure:
 def plot_thickness_map(
     windows: pd.DataFrame, reference_radius_km: float = EARTH_RADIUS_KM
 ) -> Figure:
-    """Thickness and magnetization of the nearest window. Those that do not fix the thickness are blank."""
+    """Thickness and magnetization of the nearest window.
+
+    Those that do not fix the thickness are blank.
+    """
     latitude, longitude = regular_axes(1.0)
     nodes = Positions(latitude=latitude[:, None], longitude=longitude, radius_km=1)
     centres = Positions(latitude=windows["latitude"], longitude=windows["longitude"], radius_km=1)

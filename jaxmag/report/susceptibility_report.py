@@ -66,7 +66,8 @@ def _plot_fields(
         scale = centred_scale(values if "minus" in title else observed)
         draw_map(
             panel,
-            *axes_of.values(),
+            grid.latitude,
+            grid.longitude,
             values,
             f"{title}: Br at {altitude_km:g} km",
             scale=scale,
@@ -88,8 +89,10 @@ def susceptibility_report(
 ) -> Page:
     """`fitted` is the field of the whole crust; `data` is None for point observations."""
     caveat = (
-        f"The data hold no degrees below {degrees[0]}. Those degrees of the model come from the start "
-        "model and from the bound at zero, not from the data, and so does any pattern that makes no field."
+        f"The data hold no degrees below {degrees[0]}. Those degrees of the model come "
+        "from the start "
+        "model and from the bound at zero, not from the data, and so does any pattern "
+        "that makes no field."
     )
     page = Page("Susceptibility model", fit.converged, [*fit.verdict(), caveat], warnings, settings)
     page.add("Susceptibility", plot_susceptibility(fit.model, start), "The mean over the layers.")

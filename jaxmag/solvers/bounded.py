@@ -110,7 +110,7 @@ def _advanced(
 
 
 def _accelerated_step(problem: BoundedProblem, state: BoundedState) -> BoundedState:
-    """FISTA (Beck and Teboulle 2009), restarted when it heads uphill (O'Donoghue and Candes 2015)."""
+    """FISTA (Beck and Teboulle 2009), with restarts (O'Donoghue and Candes 2015)."""
     momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
     push = (state.momentum - 1) / momentum
     ahead = state.parameters + push * (state.parameters - state.previous)
@@ -132,7 +132,7 @@ def _accelerated_step(problem: BoundedProblem, state: BoundedState) -> BoundedSt
 
 
 def _armijo_step(problem: BoundedProblem, state: BoundedState) -> BoundedState:
-    """The paper's step: from the last one, grow or shrink it tenfold to the longest that is sufficient."""
+    """The paper's rule: scale the last step tenfold to the longest that is sufficient."""
     gradient = problem.forward.rmv(state.residual)
 
     def attempt(step: Array) -> tuple[Array, Array, Array, Array]:
@@ -159,7 +159,7 @@ def _armijo_step(problem: BoundedProblem, state: BoundedState) -> BoundedState:
 
 @eqx.filter_custom_jvp
 def bounded_minimiser(problem: BoundedProblem, solved: tuple[Array, Array, Array]) -> Array:
-    """The parameters in `solved` (with a CG tolerance and limit), made differentiable in the problem."""
+    """Make `solved` (parameters, CG tolerance, CG limit) differentiable in the problem."""
     return solved[0]
 
 

@@ -24,7 +24,10 @@ def stop_gradient(tree: Any) -> Any:
 
 
 def solve_symmetric(matrix: Map, right_side: Array, solver: Any, tolerance: Array) -> Array:
-    """A differentiable solve. If `solver` misses its tolerance the result is NaN, not a wrong number."""
+    """A differentiable solve.
+
+    If `solver` misses its tolerance the result is NaN, not a wrong number.
+    """
 
     def solve(_: Map, right_side: Array) -> Array:
         solution: Solution = solver(right_side)

@@ -7,7 +7,7 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 
 
 def power_spectrum(model: GaussCoefficients, *, radius_km: float | None = None) -> Array:
-    """The Lowes spectrum in nT^2: each degree's mean |B|^2 on a sphere, by default the reference."""
+    """The Lowes spectrum in nT^2: each degree's mean |B|^2 at the surface, or at `radius_km`."""
     n = np.arange(model.degree + 1)
     ratio = 1.0 if radius_km is None else model.reference_radius_km / radius_km
     return (n + 1) * ratio ** (2 * n + 4) * _inner(model, model)

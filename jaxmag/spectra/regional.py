@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
@@ -17,7 +18,7 @@ Region = Callable[[Array, Array], Array]
 
 
 def source_spectrum(model: Model, region: Region, *, degree: int | None = None) -> Array:
-    """The spectrum of the monopoles inside a region, over their share of all (Kother et al. 2015)."""
+    """The spectrum of the monopoles inside a region, over their share (Kother et al. 2015)."""
     if not isinstance(getattr(model, "basis", None), Monopoles):
         raise InputError("A source spectrum needs a monopole model.")
     sources = model.basis.sources  # type: ignore[attr-defined]
@@ -65,10 +66,18 @@ def susceptibility_slope(grid: Surface, degrees: tuple[int, int]) -> tuple[float
         raise InputError(
             f"The slope needs at least 4 degrees between 1 and {resolved}, for {grid.name}."
         )
-    # Sampling at twice the grid's own density keeps the nearest-node steps from folding back.
-    cosines, weights = expand.SHGLQ(2 * resolved)
-    latitude, longitude = expand.GLQGridCoord(2 * resolved)
-    values = np.nan_to_num(grid.nearest(latitude[:, None], longitude[None]))
+    if np.ptp(grid.latitude) < 170 or np.ptp(grid.longitude) < 340:
+        raise InputError(f"The slope needs a global grid, and {grid.name} is not one.")
+    cosines, weights = expand.SHGLQ(resolved)
+    latitude, longitude = expand.GLQGridCoord(resolved)
+    # A spline of high order, since a cruder one would smooth the grid and steepen the slope.
+    columns = np.flatnonzero(grid.longitude < grid.longitude[0] + 360 - 1e-6)
+    wrapped = np.pad(np.nan_to_num(grid.values[:, columns]), ((0, 0), (8, 8)), mode="wrap")
+    row = np.interp(latitude, grid.latitude, np.arange(len(grid.latitude)))
+    column = 8 + (longitude - grid.longitude[0]) % 360 * len(columns) / 360
+    values = map_coordinates(
+        wrapped, np.meshgrid(row, column, indexing="ij"), order=5, mode="mirror"
+    )
     power = np.sum(
         expand.SHExpandGLQ(values, weights, cosines, lmax_calc=highest) ** 2, axis=(0, 2)
     )

@@ -125,7 +125,8 @@ class SpectrumFit:
             )
             if (lower := np.sum(edge.residuals**2)) < (own := np.sum(self.residuals**2)):
                 notes.append(
-                    f"This is the best minimum inside the bounds, with a misfit of {own:.3g}. On the "
+                    "This is the best minimum inside the bounds, with a misfit of "
+                    f"{own:.3g}. On the "
                     f"bound of {thickest:g} km the misfit is lower, {lower:.3g}, with gamma "
                     f"{edge.parameters[2]:.2f}. The thickness rests on what you assume for gamma."
                 )

@@ -20,7 +20,7 @@ _COARSE_NODES, _DESCENT_STEPS = 48, 10
 
 
 class _Reduced(NamedTuple):
-    """In an orthonormal basis of the functions of degree that matter. `bounds` is [3, low or high]."""
+    """In an orthonormal basis of functions of degree. `bounds` is [3, low or high]."""
 
     offset: Array
     basis: Array

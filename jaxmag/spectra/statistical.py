@@ -57,7 +57,7 @@ def induced_coefficients(
     dipole_nt: Any,
     reference_radius_km: float = EARTH_RADIUS_KM,
 ) -> GaussCoefficients:
-    """Eq. 10: the field of a shell below the reference sphere, in an axial dipole g10 = `dipole_nt`.
+    """Eq. 10: the field of a shell under the surface, in an axial dipole g10 = `dipole_nt`.
 
     `susceptibility` holds Schmidt coefficients [cos or sin, n, m]. The result has one degree less.
     """
@@ -76,7 +76,7 @@ def induced_coefficients(
 
 
 class StatisticalCrust(eqx.Module):
-    """A shell of `thickness_km`, with an rms `magnetization` in A/m at degree 1 that falls as n^-gamma in power."""
+    """A shell whose magnetization, in A/m at degree 1, falls as n^-gamma in power."""
 
     magnetization: Any
     thickness_km: Any
@@ -94,7 +94,7 @@ class StatisticalCrust(eqx.Module):
             )
 
     def spectrum(self, degrees: Any, *, exact: bool = False) -> Array:
-        """The expected Lowes spectrum in nT^2 at any degrees from 1: eq. 26, or eq. 22 if `exact`."""
+        """The expected Lowes spectrum in nT^2 from degree 1: eq. 26, or eq. 22 if `exact`."""
         n = as_float(degrees)
         if not is_traced(n) and not np.all(n >= 1):
             raise InputError("The statistical spectrum starts at degree 1.")
@@ -114,7 +114,10 @@ class StatisticalCrust(eqx.Module):
         return valid_terms(degree) * (self._scale(n)[:, None] ** 2 * mixed)[None]
 
     def covariance(self, degree: int) -> sparse.csr_array:
-        """The exact covariance in .shc order. Only degrees two apart, of one order, are correlated."""
+        """The exact covariance in .shc order.
+
+        Only degrees two apart, of one order, are correlated.
+        """
         kind, n, m = vector_order(1, degree)
         above, below = _couplings(degree + 2)
         scale = self._scale(np.arange(degree + 3.0))
@@ -141,7 +144,7 @@ class StatisticalCrust(eqx.Module):
     def envelope(
         self, degree: int, *, samples: int = 200, level: float = 0.95, seed: int = 0
     ) -> Array:
-        """The lower and upper power between which a share `level` of random fields lie, as [2, degree]."""
+        """The powers between which a share `level` of random fields lie, as [2, degree]."""
         n = np.arange(degree + 1)
         seeds = np.random.default_rng(seed).integers(2**62, size=samples)
         fields = (self.random_field(degree, seed=int(draw)).coefficients for draw in seeds)

@@ -64,9 +64,16 @@ def test_accuracy_above_a_cell(height):
     )
     sides, depths = np.linspace(0, 0.5, 13), RADIUS - np.array([30, 12, 4, 1, 0])
     exact = sum(
-        reference.cell_field(points.cartesian(), np.r_[179.75 + sides[i : i + 2], 30 + sides[j : j + 2], depths[k : k + 2]], magnetisation(cell), (12, 12, 6))
-        for i in range(12) for j in range(12) for k in range(4)
-    )  # fmt: skip
+        reference.cell_field(
+            points.cartesian(),
+            np.r_[179.75 + sides[i : i + 2], 30 + sides[j : j + 2], depths[k : k + 2]],
+            magnetisation(cell),
+            (12, 12, 6),
+        )
+        for i in range(12)
+        for j in range(12)
+        for k in range(4)
+    )
     errors = np.linalg.norm(cartesian_field(cell, points) - exact, axis=1) / np.linalg.norm(
         exact, axis=1
     )
@@ -83,7 +90,7 @@ def test_one_cell_as_wide_as_the_globe_is_a_dipole(height):
 
 
 def test_runcorns_theorem():
-    """What is left comes from one vector a cell, and so falls with the square of the cells' size."""
+    """What is left comes from one vector a cell, and falls with the square of its size."""
     points, left = scattered(6, (400, 400)), {}
     for size in (2, 1):
         west, south = np.meshgrid(np.arange(-180, 180, size), np.arange(-90, 90, size))

@@ -209,7 +209,8 @@ def test_grid_spectrum_and_predict_agree_with_the_library(run, tmp_path):
 
 
 def test_help_does_not_import_jax():
-    code = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules)); import jaxmag.__main__"
+    code = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules))"
+    code += "; import jaxmag.__main__"
     result = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True)
     assert "fit-spectrum" in result.stdout and result.stdout.endswith("False\n")
 

@@ -154,9 +154,21 @@ def test_the_papers_synthetic_tests(real, earth):
 
 def test_lcs1_from_the_command_line(real, earth, run, tmp_path):
     run(
-        "susceptibility", real / "models/LCS-1.shc", "--crust", real / "crust/crust1.bnds", "--start",
-        real / "crust/suscp_sphint.nc", "--resolution", 2, "--degrees", "16:89", "--epoch", 2014, "--out", tmp_path,
-    )  # fmt: skip
+        "susceptibility",
+        real / "models/LCS-1.shc",
+        "--crust",
+        real / "crust/crust1.bnds",
+        "--start",
+        real / "crust/suscp_sphint.nc",
+        "--resolution",
+        2,
+        "--degrees",
+        "16:89",
+        "--epoch",
+        2014,
+        "--out",
+        tmp_path,
+    )
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["data_rms_nt"] == pytest.approx(2.75, abs=0.005)
     # An independent script, with its own resampling of the grids, left 2.33 nT.

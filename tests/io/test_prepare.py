@@ -29,7 +29,7 @@ def is_disturbed(days):
 
 @pytest.fixture(scope="module")
 def mission(tmp_path_factory):
-    """Simulated days of Swarm A and C, with a gap, flagged spikes and a disturbed 3 hours in each."""
+    """Simulated days of Swarm A and C, with a gap, flagged spikes and 3 disturbed hours."""
     folder, random = tmp_path_factory.mktemp("swarm"), np.random.default_rng(0)
     for day in range(FIRST_DAY, FIRST_DAY + DAYS):
         days = day + np.delete(np.arange(0, 86_400, 15), np.s_[1000:1100]) / 86_400
@@ -189,9 +189,14 @@ def test_chaos_external_field_is_subtracted(tmp_path, monkeypatch):
 
     breaks = np.array([0.0, 9000])
     model = chaosmagpy.CHAOS(
-        breaks, order=1, coeffs_static=np.zeros((1, 1, 3)), coeffs_gsm=np.array([15.0, 0, 0, 1, 0, 0, 0, 0]), coeffs_sm=np.zeros(8),
-        breaks_delta=dict.fromkeys(("q10", "q11", "s11"), breaks), coeffs_delta=dict.fromkeys(("q10", "q11", "s11"), np.ones(1)),
-    )  # fmt: skip
+        breaks,
+        order=1,
+        coeffs_static=np.zeros((1, 1, 3)),
+        coeffs_gsm=np.array([15.0, 0, 0, 1, 0, 0, 0, 0]),
+        coeffs_sm=np.zeros(8),
+        breaks_delta=dict.fromkeys(("q10", "q11", "s11"), breaks),
+        coeffs_delta=dict.fromkeys(("q10", "q11", "s11"), np.ones(1)),
+    )
     (tmp_path / "chaos.mat").touch()
     monkeypatch.setattr(chaosmagpy, "load_CHAOS_matfile", lambda path: model)
     points, days = scattered(7)[3:], 5000 + np.arange(4.0)
@@ -246,7 +251,8 @@ def test_download_against_a_stand_in_for_viresclient(mission, tmp_path, monkeypa
 
 def test_raw_swarm_text_gives_the_published_residuals(real, run, tmp_path):
     files = [real / f"satellite/SW_{name}_AprilMayJune18_dark_quiet_NEC.txt" for name in "AB"]
-    columns = "mjd2000,radius_km,colatitude,longitude,b_r,b_theta,b_phi,-,-,-,external_r,external_theta,external_phi"
+    columns = "mjd2000,radius_km,colatitude,longitude,b_r,b_theta,b_phi,-,-,-,"
+    columns += "external_r,external_theta,external_phi"
     run(
         "prepare",
         *files,

@@ -94,8 +94,12 @@ def test_binned_fit_against_scipy(limits, random):
     low, high = fit.bounds.T
     theirs = least_squares(
         lambda x: np.log(power / jm.StatisticalCrust(*x).spectrum(degrees)),
-        np.clip([0.5, 25, 1.4], low, high), bounds=(low - 1e-10, high + 1e-10), xtol=1e-14, ftol=1e-14, gtol=1e-14,
-    )  # fmt: skip
+        np.clip([0.5, 25, 1.4], low, high),
+        bounds=(low - 1e-10, high + 1e-10),
+        xtol=1e-14,
+        ftol=1e-14,
+        gtol=1e-14,
+    )
     assert fit.parameters == pytest.approx(theirs.x, rel=1e-5)
     assert fit.misfit_surface(*fit.parameters) == pytest.approx(2 * theirs.cost)
     assert bool(fit.warnings()) == any(isinstance(limit, tuple) for limit in limits.values())
