@@ -1,6 +1,6 @@
 """The published global inversions at full size, on simulated data, beside one dense iteration.
 
-python -m benchmarks.global_models kother|lcs1 FOLDER [FRACTION]
+python -m benchmarks.global_models kother|lcs1 FOLDER [FRACTION [FLAGS...]]
 """
 
 import sys
@@ -21,7 +21,7 @@ from benchmarks.measure import (
 CASES = {"kother": ("champ", "models/MF7.shc"), "lcs1": ("lcs1", "models/LCS-1.shc")}
 
 
-def main(preset: str, folder: Path, fraction: float) -> None:
+def main(preset: str, folder: Path, fraction: float, flags: list[str]) -> None:
     orbits, truth_file = CASES[preset][0], real_file(CASES[preset][1])
     data, out = folder / f"{orbits}-{fraction}.nc", folder / f"{preset}-{fraction}"
     if not data.exists():
@@ -29,7 +29,16 @@ def main(preset: str, folder: Path, fraction: float) -> None:
             "simulate", truth_file, "--preset", orbits, "--fraction", fraction, "--out", data
         )
     seconds, peak = run_jaxmag(
-        "invert", data, "--preset", preset, "--reference", truth_file, "--out", out, "--overwrite"
+        "invert",
+        data,
+        "--preset",
+        preset,
+        "--reference",
+        truth_file,
+        "--out",
+        out,
+        "--overwrite",
+        *flags,
     )
     result, model = summary(out), jm.read_model(out / "model.nc")
     dense = dense_iteration_seconds(result["data"], result["parameters"])
@@ -49,4 +58,9 @@ def main(preset: str, folder: Path, fraction: float) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]), float(sys.argv[3]) if len(sys.argv) > 3 else 1.0)
+    main(
+        sys.argv[1],
+        Path(sys.argv[2]),
+        float(sys.argv[3]) if len(sys.argv) > 3 else 1.0,
+        sys.argv[4:],
+    )

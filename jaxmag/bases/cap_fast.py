@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 from scipy.fft import next_fast_len
 
 from jaxmag.arrays import Array, product, require_concrete, transpose
-from jaxmag.bases.cap_terms import CapTerms, to_cap_frame
+from jaxmag.bases.cap_terms import CapTerms
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import Kernel, compress_profiles, radial_nodes
 from jaxmag.harmonics.interpolation import Interpolation
@@ -89,7 +89,7 @@ def fast_cap_operator(
     angular = jnp.asarray(terms.by_term(terms.series @ fitted.T, 2) * scale[:, None, None])
 
     def shell(points: Positions) -> LinearOperator:
-        inside, south = to_cap_frame(terms.cap, points, np.tile([0.0, 1, 0], (points.size, 1)))
+        inside, south = terms.cap.view(points, np.tile([0.0, 1, 0], (points.size, 1)))
         log_ratio = np.log(points.radius_km / terms.radii_km[0])
         log_range = (float(log_ratio.min()), float(log_ratio.max()))
         nodes = radial_nodes(max(terms.degrees.max(), 2 * terms.tau.max()), log_range)

@@ -63,7 +63,7 @@ class CapTerms(eqx.Module):
 
     def __call__(self, points: Positions, along: Array) -> Array:
         """The field along local vectors for each term, as [m, j, cos or sin, point]."""
-        inside, along = to_cap_frame(self.cap, points, along)
+        inside, along = self.cap.view(points, along)
         place = 2 * (90 - inside.latitude) / self.cap.half_angle - 1
 
         def raise_order(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -87,15 +87,6 @@ class CapTerms(eqx.Module):
         return jnp.stack(
             [in_phase * cosine - across * sine, in_phase * sine + across * cosine], axis=2
         )
-
-
-def to_cap_frame(cap: Cap, points: Positions, vectors: Array) -> tuple[Positions, Array]:
-    """Points, and local vectors at them, in the frame whose pole is the cap's centre."""
-    xp, places = namespace(points, vectors), cap.rotate_in(points.cartesian())
-    # A nudge of a micrometre gives the centre itself a longitude, and a derivative.
-    is_centre = xp.abs(places[:, :1]) + xp.abs(places[:, 1:2]) < 1e-9
-    inside = Positions.from_cartesian(places + is_centre * xp.asarray([[1e-9, 0, 0]], places.dtype))
-    return inside, inside.to_local(cap.rotate_in(points.to_cartesian(vectors)))
 
 
 class DirectCap(eqx.Module):

@@ -39,6 +39,18 @@ class Cap:
         """The inverse of `rotate_in`."""
         return namespace(vectors).sum(vectors[..., None, :] * _like(self.axes.T, vectors), axis=-1)
 
+    def place(self, points: Positions) -> Positions:
+        """Points in the cap's frame."""
+        places = self.rotate_in(points.cartesian())
+        # A nudge of a micrometre gives the centre itself a longitude, and a derivative.
+        is_centre = abs(places[..., :1]) + abs(places[..., 1:2]) < 1e-9
+        return Positions.from_cartesian(places + is_centre * np.array([1e-9, 0, 0], places.dtype))
+
+    def view(self, points: Positions, vectors: Array) -> tuple[Positions, Array]:
+        """Points, and local vectors at them, in the cap's frame."""
+        inside = self.place(points)
+        return inside, inside.to_local(self.rotate_in(points.to_cartesian(vectors)))
+
     def distance(self, latitude: Array, longitude: Array) -> Array:
         """Degrees from the centre."""
         unit = Positions(latitude=latitude, longitude=longitude, radius_km=1).unit_vectors()

@@ -123,7 +123,7 @@ class Assembly:
             spectral := monopole_preconditioner(basis, data, weights, self.surface)
         ):
             return spectral
-        drawn, scale = sample_rows(data, weights, 10 * basis.size, 100, zonal=False)
+        drawn, scale = sample_rows(data, weights, 10 * basis.size, 100)
         sample = data.select(drawn)
         return Jacobi(column_squares(basis, sample.sites, sample.rows(), weights[drawn] * scale))
 
@@ -137,7 +137,7 @@ class Assembly:
         ):
             return None
         degree = int(0.7 * np.sqrt(self.basis.size))
-        drawn, scale = sample_rows(self.data, weights, count, degree, zonal=False)
+        drawn, scale = sample_rows(self.data, weights, count, degree)
         sample = self.data.select(drawn)
         forward = Chain(self.basis.operator(sample.sites, self._way, self._rough), sample.rows())
         return StandIn(forward, np.flatnonzero(drawn).astype(np.int32), scale)

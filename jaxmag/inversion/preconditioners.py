@@ -11,7 +11,13 @@ from jaxmag.bases.monopole_fast import SourcesToGauss
 from jaxmag.bases.monopoles import Monopoles
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.transform import ScatteredTransform
-from jaxmag.inversion.zonal_blocks import apply_blocks, invert_blocks, invert_used, zonal_blocks
+from jaxmag.inversion.zonal_blocks import (
+    apply_blocks,
+    invert_blocks,
+    invert_used,
+    magnetic_pole,
+    zonal_blocks,
+)
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.cg import Map, conjugate_gradients, constrained
 from jaxmag.solvers.operators import Chain, Scaled
@@ -115,8 +121,10 @@ def monopole_preconditioner(
         return None
     degree = int(_RESOLVED * np.sqrt(size))
     n = np.arange(degree + 1)
+    pole = magnetic_pole(data)
+    turned = sources if pole is None else pole.place(sources)
     transform = ScatteredTransform(
-        eqx.tree_at(lambda points: points.radius_km, sources, np.ones(size)),
+        eqx.tree_at(lambda points: points.radius_km, turned, np.ones(size)),
         reference_radius_km=1.0,
         exponent=np.zeros(degree + 1),
         amplitude=np.ones(degree + 1),
@@ -128,7 +136,7 @@ def monopole_preconditioner(
 
     # Heights above the flattened layer are taken as heights above a sphere.
     layer_km = basis.body.surface_radius_km(data.sites.latitude) - depth.mean()
-    blocks = np.asarray(zonal_blocks(data, weights, layer_km, degree)) / np.outer(unit, unit)
+    blocks = np.asarray(zonal_blocks(data, weights, layer_km, degree, pole)) / np.outer(unit, unit)
     by_degree = np.einsum("mnn,m->n", blocks, np.minimum(n + 1, 2)) / (2 * n + 1)
     data_floor = _floor(by_degree[-1], (by_degree[-1] / by_degree[-3]) ** 0.5, degree, size)
 

@@ -3,21 +3,23 @@
 import numpy as np
 
 from jaxmag.arrays import Array
+from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 
 
 def sample_rows(
-    data: Observations, weights: Array, count: int, degree: int, *, zonal: bool
+    data: Observations, weights: Array, count: int, degree: int, *, bands: Positions | None = None
 ) -> tuple[Array, Array]:
     """Mark the rows of about `count` records, and give the factors that make their sums unbiased.
 
     A record is the likelier the larger its share of its region's information, taken at low,
     middle and high degrees up to `degree`. The draw is systematic along a path through the
-    data, so that it covers them evenly. `zonal` regions are whole bands of latitude.
+    data, so that it covers them evenly. With `bands`, the records' positions in
+    some frame, the regions are whole bands of that frame's latitude.
     """
     if count >= data.records:
         return np.ones(data.size, bool), np.ones(data.size)
-    points = data.positions
+    zonal, points = bands is not None, data.positions if bands is None else bands
     weight = np.bincount(data.record, weights, data.records)
     band = ((points.latitude + 90) / 4).astype(np.int32)
     longitude = points.longitude % 360

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxmag.arrays import Array, product, sum_blocks
+from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.synthesis import design_rows
 from jaxmag.inversion.sampling import sample_rows
@@ -17,22 +18,51 @@ from jaxmag.observations.data import Observations
 _ROWS_PER_DEGREE, _ROWS_PER_BLOCK = 20, 64
 
 
-def zonal_blocks(data: Observations, weights: Array, radius_km: Array, degree: int) -> Array:
+def zonal_blocks(
+    data: Observations, weights: Array, radius_km: Array, degree: int, pole: Cap | None = None
+) -> Array:
     """Blocks [m, n, n'] from a sample of the data. g and h share them.
 
-    `radius_km` is the reference radius, one for all sites or one for each.
+    `radius_km` is the reference radius, one for all sites or one for each. With `pole`, the
+    harmonics are those of that cap's frame.
     """
     count = _ROWS_PER_DEGREE * max(degree, 50) * data.records // data.size
-    drawn, scale = sample_rows(data, weights, count, degree, zonal=True)
+    places = data.positions if pole is None else pole.place(data.positions)
+    drawn, scale = sample_rows(data, weights, count, degree, bands=places)
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
     sample = data.updated(sites=sites).select(drawn)
-    return blocks_by_order(_HarmonicRows(degree), sample, weights[drawn] * scale)
+    return blocks_by_order(_HarmonicRows(degree, pole), sample, weights[drawn] * scale)
+
+
+def magnetic_pole(data: Observations) -> Cap | None:
+    """The axis around which the data's quasi-dipole latitudes lie, if they have them.
+
+    Sigmas and the direction of scalar anomalies follow those latitudes, so the normal matrix is
+    much closer to its average around this axis than around the planet's.
+    """
+    known = np.flatnonzero(np.isfinite(data.qd_latitude))
+    known = known[:: 1 + len(known) // 20_000]
+    if len(known) < 100:
+        return None
+    sines = np.sin(np.radians(data.qd_latitude[known]))
+    axis = Positions.from_cartesian(
+        np.linalg.lstsq(data.sites[known].unit_vectors(), sines)[0] + 1e-6
+    )
+    # Whole degrees let like data sets share their compiled code.
+    return Cap(
+        latitude=round(float(axis.latitude)),
+        longitude=round(float(axis.longitude), -1),
+        half_angle=90,
+    )
 
 
 class _HarmonicRows(eqx.Module):
     degree: int = eqx.field(static=True)
+    pole: Cap | None = eqx.field(static=True)
 
     def __call__(self, points: Positions, along: Array) -> Array:
+        if self.pole is not None:
+            points, along = self.pole.view(points, along)
         return design_rows(points, along, 1.0, self.degree).transpose(2, 0, 1, 3)
 
 

@@ -1,5 +1,7 @@
 """Latitude-longitude grids: netCDF, lists of longitude latitude value, and CRUST1.0."""
 
+import re
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -27,12 +29,17 @@ def _read_grid(path: PathLike) -> tuple[Surface, str]:
         return _netcdf_grid(path)
     lines = read_number_lines(path)
     rows = number_array(path, lines, (3,))
-    header = [
-        line.text.lower()
-        for line in lines[: next(i for i, line in enumerate(lines) if line.numbers)]
-    ]
-    if header and 0 <= header[-1].find("lat") < header[-1].find("lon"):
-        rows = rows[:, [1, 0, 2]]
+    for line in takewhile(lambda line: not line.numbers, lines):
+        names = [split_name(word)[0] for word in re.findall(r"[^\W\d]\w*", line.text)]
+        axes = [
+            i
+            for known in (_LONGITUDE_NAMES, _LATITUDE_NAMES)
+            for i, n in enumerate(names)
+            if n in known
+        ]
+        if len(names) == 3 and len(axes) == 2:
+            rows = rows[:, [*axes, 3 - sum(axes)]]
+            break
     (longitude, column), (latitude, row) = (
         np.unique(axis, return_inverse=True) for axis in rows.T[:2]
     )

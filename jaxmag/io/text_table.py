@@ -164,7 +164,7 @@ def _first_row(path: PathLike, lines: list[str], roles: list[str]) -> tuple[int,
 
 def _is_unit_row(fields: list[str]) -> bool:
     units = [field.lower().strip("[]() ") in UNITS for field in fields]
-    return sum(units) > 1 and not any(_NUMERIC.fullmatch(field.strip()) for field in fields)
+    return any(units) and not any(_NUMERIC.match(field.strip()) for field in fields)
 
 
 def _expand_vectors(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:

@@ -16,7 +16,6 @@ class Solution(NamedTuple):
     """`reduction` is the residual over the right-hand side, in the preconditioner's norm."""
 
     value: Array
-    residual: Array
     steps: Array
     reduction: Array
 
@@ -46,10 +45,8 @@ def conjugate_gradients(
         return value + length * direction, residual, search, following, steps + 1
 
     start = (jnp.zeros_like(right_side), residual, direction, initial, jnp.int32(0))
-    value, residual, _, energy, steps = jax.lax.while_loop(unfinished, step, start)
-    return Solution(
-        value, residual, steps, jnp.sqrt(jnp.abs(energy) / jnp.where(initial, initial, 1))
-    )
+    value, _, _, energy, steps = jax.lax.while_loop(unfinished, step, start)
+    return Solution(value, steps, jnp.sqrt(jnp.abs(energy) / jnp.where(initial, initial, 1)))
 
 
 def constrained(inverse: Map, constraint: Array | None) -> Callable[[Array], tuple[Array, Array]]:

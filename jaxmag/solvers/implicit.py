@@ -96,5 +96,5 @@ def _penalty_slope(fixed: Problem, parameters: Array, split: Split) -> Any:
     if not (isinstance(fixed.penalty, Absolute) and irls.uses_splitting(fixed)):
         return lambda problem, values: problem.penalty.slope(values)
     held = fixed.penalised.mv(parameters)
-    spring = _STIFFNESS * coupling(fixed, held) * (jnp.abs(split.sign) < 1)
+    spring = _STIFFNESS * coupling(fixed, held, split) * (jnp.abs(split.sign) < 1)
     return lambda problem, values: problem.penalty.strength * split.sign + spring * (values - held)

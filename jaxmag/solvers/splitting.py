@@ -4,12 +4,12 @@ The penalised values get a copy of their own, which is soft-thresholded. The lin
 keeps one well-preconditioned matrix, where reweighting makes it ever worse conditioned.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, einsum
 from jaxmag.solvers.newton import Step
 from jaxmag.solvers.operators import dot
 from jaxmag.solvers.problem import Problem
@@ -17,8 +17,6 @@ from jaxmag.solvers.problem import Problem
 ITERATIONS_PER_ROUND = 10
 _CG_STEPS = 2
 _RELAXATION = 1.7
-# The coupling is this many times the reweighting's weight for a value of average size.
-_COUPLING = 0.3
 
 
 class Split(NamedTuple):
@@ -28,9 +26,19 @@ class Split(NamedTuple):
     sign: Array
 
 
-def coupling(problem: Problem, penalised: Array) -> Array:
-    """ADMM's rho."""
-    return _COUPLING * problem.penalty.strength / (jnp.mean(jnp.abs(penalised)) + 1e-12)
+class _Inner(NamedTuple):
+    """A round's linear solve: its solution, residual, and search directions with their images."""
+
+    direction: Array
+    unmet: Array
+    searches: Array
+    images: Array
+
+
+def coupling(problem: Problem, penalised: Array, split: Split) -> Array:
+    """ADMM's rho: the weight that reweighting gives a typical value that is not zero."""
+    active = jnp.maximum(jnp.mean(jnp.abs(split.sign) == 1, dtype=penalised.dtype), 0.2)
+    return active * problem.penalty.strength / (jnp.mean(jnp.abs(penalised)) + 1e-12)
 
 
 def splitting_step(
@@ -39,26 +47,52 @@ def splitting_step(
     """Run one round on the quadratic model of the misfit."""
     weights = problem.weights(residual)
     penalised = problem.penalised.mv(parameters)
-    rho = coupling(problem, penalised)
+    rho = coupling(problem, penalised, split)
     threshold = problem.penalty.strength / rho
     equations = problem.normal_equations(weights, jnp.full_like(penalised, rho))
 
-    def iterate(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        direction, _, unmet, target, copy, sign = state
-        # The right-hand side moves with the target, and what CG left unsolved is carried on.
+    def descend(index: Array, inner: _Inner) -> _Inner:
+        """One new search direction, conjugate to all the earlier ones of this round."""
+        unmet, search = equations.precondition(inner.unmet)
+        search -= einsum("k,kp->p", einsum("kp,p->k", inner.images, search), inner.searches)
+        image = equations.mv(search)
+        energy = dot(search, image)
+        scale = jnp.where(energy > 0, jax.lax.rsqrt(jnp.abs(energy)), 0)
+        search, image = scale * search, scale * image
+        length = dot(search, unmet)
+        return _Inner(
+            inner.direction + length * search,
+            unmet - length * image,
+            inner.searches.at[index].set(search),
+            inner.images.at[index].set(image),
+        )
+
+    def iterate(count: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        inner, _, target, copy, sign = state
+        # The right-hand side moves with the target. The matrix does not, so the directions
+        # searched so far solve part of the new system at no cost.
         following = copy - threshold * sign
-        unmet += rho * problem.penalised.rmv(following - target)
-        solution = equations.solve(unmet, 1e-3, _CG_STEPS)
-        direction += solution.value
-        moved = problem.penalised.mv(direction)
+        unmet = inner.unmet + rho * problem.penalised.rmv(following - target)
+        lengths = einsum("kp,p->k", inner.searches, unmet)
+        inner = inner._replace(
+            direction=inner.direction + einsum("k,kp->p", lengths, inner.searches),
+            unmet=unmet - einsum("k,kp->p", lengths, inner.images),
+        )
+        inner = jax.lax.fori_loop(
+            0, _CG_STEPS, lambda i, now: descend(_CG_STEPS * count + i, now), inner
+        )
+        moved = problem.penalised.mv(inner.direction)
         relaxed = _RELAXATION * (penalised + moved) + (1 - _RELAXATION) * copy + threshold * sign
         sign = jnp.clip(relaxed / threshold, -1, 1)
-        return direction, moved, solution.residual, following, relaxed - threshold * sign, sign
+        return inner, moved, following, relaxed - threshold * sign, sign
 
-    downhill = problem.forward.rmv(weights * residual)
-    start = (jnp.zeros_like(parameters), jnp.zeros_like(penalised), downhill, penalised, *split)
-    direction, moved, _, _, copy, sign = jax.lax.fori_loop(0, ITERATIONS_PER_ROUND, iterate, start)
+    steps = ITERATIONS_PER_ROUND * _CG_STEPS
+    none = jnp.zeros((steps, len(parameters)), parameters.dtype)
+    inner = _Inner(jnp.zeros_like(parameters), problem.forward.rmv(weights * residual), none, none)
+    start = (inner, jnp.zeros_like(penalised), penalised, *split)
+    inner, moved, _, copy, sign = jax.lax.fori_loop(0, ITERATIONS_PER_ROUND, iterate, start)
 
+    direction = inner.direction
     fitted = problem.forward.mv(direction)
     if problem.stand_in is not None:
         # Where the stand-in is softer than the data, the full step would overshoot.
@@ -66,5 +100,4 @@ def splitting_step(
         assumed = dot(sampled, equations.weights * sampled) + shared
         length = jnp.minimum(1, assumed / (dot(fitted, weights * fitted) + shared + 1e-30))
         direction, fitted = length * direction, length * fitted
-    steps = jnp.int32(ITERATIONS_PER_ROUND * _CG_STEPS)
-    return Step(direction, fitted, steps, jnp.bool_(True)), Split(copy, sign)
+    return Step(direction, fitted, jnp.int32(steps), jnp.bool_(True)), Split(copy, sign)
