@@ -60,8 +60,8 @@ def main(folder: Path, limit_s: float) -> None:
             0.5,
             "--degrees",
             "16:185",
-            "--target-rms",
-            0.02,
+            "--altitude",
+            100,
         ),
     }
     measured = {

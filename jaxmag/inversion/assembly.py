@@ -33,7 +33,7 @@ METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
 _STAND_IN_RECORDS_PER_PARAMETER = 5
 _FEWEST_RECORDS_FOR_STAND_IN = 200_000
-# The stand-in and the penalty only shape the model, so their operators may be this much rougher.
+# The penalty only shapes the model, so its operator may be this much rougher.
 _SLACK = 10
 
 
@@ -86,7 +86,9 @@ class Assembly:
         else:
             forward = Chain(self.basis.operator(self.data.sites, self._way, self.accuracy), rows)
             if surface is not None:
-                radial = self.basis.operator(surface, self._way, self._rough, radial=True)
+                radial = self.basis.operator(
+                    surface, self._way, min(_SLACK * self.accuracy, 0.01), radial=True
+                )
                 penalised = Chain(radial, OnlyComponent())
         unset: Any = None
         problem = Problem(
@@ -105,10 +107,6 @@ class Assembly:
     @property
     def _way(self) -> MatrixFree:
         return "fast" if self.method == "fast" else "direct"
-
-    @property
-    def _rough(self) -> float:
-        return min(_SLACK * self.accuracy, 0.01)
 
     def _preconditioner(self, problem: Problem, weights: Array) -> Any:
         basis, data = self.basis, self.data
@@ -136,8 +134,8 @@ class Assembly:
             or self.data.records < max(3 * count, _FEWEST_RECORDS_FOR_STAND_IN)
         ):
             return None
-        degree = int(0.7 * np.sqrt(self.basis.size))
+        degree = int(np.sqrt(self.basis.size))
         drawn, scale = sample_rows(self.data, weights, count, degree)
         sample = self.data.select(drawn)
-        forward = Chain(self.basis.operator(sample.sites, self._way, self._rough), sample.rows())
+        forward = Chain(self.basis.operator(sample.sites, self._way, self.accuracy), sample.rows())
         return StandIn(forward, np.flatnonzero(drawn).astype(np.int32), scale)

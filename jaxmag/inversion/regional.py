@@ -43,17 +43,19 @@ def near_surface(data: Observations, radii_km: tuple[float, float]) -> Array:
 
 
 def supported_truncation(
-    data: Observations, cap: Cap, radii_km: tuple[float, float]
+    data: Observations, cap: Cap, radii_km: tuple[float, float], is_damped: bool
 ) -> tuple[int, int]:
-    """The largest kmax, and pmax up to the paper's, that the data can fix without damping.
+    """The largest kmax, and pmax up to the paper's, that the data can fix.
 
     Internal terms need data near the bottom and external ones data higher up, at least two for
-    each. Mehler terms vary with height, so pmax is also limited by the heights that have data.
+    each. With damping, one of the two is enough. Mehler terms vary with height, so pmax is also
+    limited by the heights that have data.
     """
     is_low = near_surface(data, radii_km)[data.record]
     low, high = int(is_low.sum()), int((~is_low).sum())
     # With data on one side only, they must fix both families.
     terms = min(low, high) if min(low, high) > 20 else (low + high) / 2
+    terms = max(low, high) if is_damped else terms
     kmax = int(np.sqrt(terms / _DATA_PER_TERM)) - 1
     if low <= 20:
         # A term that falls a thousandfold on its way up to the data is not fixed by them.
@@ -79,7 +81,7 @@ def choose_truncation(
     is_damped: bool,
 ) -> tuple[int, int, list[str]]:
     """kmax and pmax, filled in where they are None, and warnings. Hopeless choices are refused."""
-    most_k, most_p = supported_truncation(data, cap, radii_km)
+    most_k, most_p = supported_truncation(data, cap, radii_km, is_damped)
     if most_k < 1 and kmax is None:
         raise InputError(f"{data.size} data in the cone are too few for a regional model.")
     kmax = min(most_k, _PAPER_K) if kmax is None else kmax

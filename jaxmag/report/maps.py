@@ -64,7 +64,8 @@ def draw_map(
     lines = [
         line + (turn, 0) for line in coastlines(reference_radius_km) for turn in (-360, 0, 360)
     ]
-    axes.add_collection(LineCollection(lines, colors="0.15", linewidths=0.5), autolim=False)
+    ink = "0.15" if image.get_cmap().name == DIVERGING else "white"
+    axes.add_collection(LineCollection(lines, colors=ink, linewidths=0.5), autolim=False)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.tick_params(labelsize=8)
     axes.set_aspect(1 / max(np.cos(np.radians(np.mean(latitude))), 0.2))

@@ -37,7 +37,7 @@ class _Inner(NamedTuple):
 
 def coupling(problem: Problem, penalised: Array, split: Split) -> Array:
     """ADMM's rho: the weight that reweighting gives a typical value that is not zero."""
-    active = jnp.maximum(jnp.mean(jnp.abs(split.sign) == 1, dtype=penalised.dtype), 0.2)
+    active = jnp.maximum(jnp.mean(jnp.abs(split.sign) > 0.999, dtype=penalised.dtype), 0.2)
     return active * problem.penalty.strength / (jnp.mean(jnp.abs(penalised)) + 1e-12)
 
 
@@ -95,9 +95,14 @@ def splitting_step(
     direction = inner.direction
     fitted = problem.forward.mv(direction)
     if problem.stand_in is not None:
-        # Where the stand-in is softer than the data, the full step would overshoot.
-        sampled, shared = equations.forward.mv(direction), rho * dot(moved, moved)
-        assumed = dot(sampled, equations.weights * sampled) + shared
-        length = jnp.minimum(1, assumed / (dot(fitted, weights * fitted) + shared + 1e-30))
+        # Where the stand-in is softer than the data, the full round would overshoot. The
+        # penalty has no curvature of its own to hold it back.
+        sampled = equations.forward.mv(direction)
+        softness = dot(sampled, equations.weights * sampled) / (
+            dot(fitted, weights * fitted) + 1e-30
+        )
+        length = jnp.minimum(1, softness)
         direction, fitted = length * direction, length * fitted
+        copy += (1 - length) * (split.copy - copy)
+        sign += (1 - length) * (split.sign - sign)
     return Step(direction, fitted, jnp.int32(steps), jnp.bool_(True)), Split(copy, sign)
