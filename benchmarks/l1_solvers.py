@@ -1,6 +1,6 @@
-"""Check the L1 stopping rule, and time both L1 solvers, on LCS-1 shrunk fourfold in degree.
+"""Check the L1 stopping rule, and time both L1 solvers, on LCS-1 shrunk sevenfold in degree.
 
-Heights, depth and separations are quadrupled, which keeps the attenuation across the band.
+Heights, depth and separations grow to match, which keeps the attenuation across the band.
 """
 
 import sys
@@ -13,31 +13,31 @@ from jaxmag.cli.invert import InvertSettings
 from jaxmag.geometry.grids import equal_area_grid
 
 PRESET = InvertSettings.presets["lcs1"]
-RADIUS_KM, SOURCES = 6371.2, 35_000 // 16
+SHRINK, FRACTION = 7, 1 / 1500
+RADIUS_KM, SOURCES = 6371.2, 35_000 // SHRINK**2
 
 
 def shrunk_data() -> jm.Observations:
-    """Simulated. A 16th of the records would match; a 400th, with less noise, weighs the same."""
+    """Simulated, with fewer records than the shrinking calls for, and less noise to match."""
     real = jm.read_model("wmmhr", epoch=2025).coefficients
-    # The longest crustal waves, degrees 16-60, move to 4-15. Each degree carries four's power.
-    coefficients = 2 * real[:, :47, :47]
-    coefficients[:, :16] = 8 * real[:, :64:4, :47]
-    crust = jm.GaussCoefficients(coefficients).band(4, 46)
-    data = jm.simulate(crust, core=jm.read_model("igrf"), preset="lcs1", fraction=1 / 400)
-    sites = data.sites.cartesian()
-    sites[data.records :] = 4 * sites[data.records :] - 3 * sites[: data.records]
-    moved = jm.Positions.from_cartesian(sites)
-    radius_km = RADIUS_KM + 4 * (data.sites.radius_km - RADIUS_KM)
+    # Every seventh crustal degree moves down, and carries the power of seven.
+    coefficients = SHRINK**0.5 * real[:, :27, :27]
+    coefficients[:, :20] = SHRINK**1.5 * real[:, ::SHRINK, :27]
+    crust = jm.GaussCoefficients(coefficients).band(3, 26)
+    data = jm.simulate(crust, core=jm.read_model("igrf"), preset="lcs1", fraction=FRACTION)
+    first, second = np.split(data.sites.cartesian(), 2)
+    moved = jm.Positions.from_cartesian(np.vstack([first, first + SHRINK * (second - first)]))
+    radius_km = RADIUS_KM * (data.sites.radius_km / RADIUS_KM) ** SHRINK
     data = data.updated(
         sites=jm.Positions(latitude=moved.latitude, longitude=moved.longitude, radius_km=radius_km),
-        sigma=0.2 * data.sigma,
+        sigma=SHRINK * FRACTION**0.5 * data.sigma,
     )
     noise = data.sigma * np.random.default_rng(0).standard_t(4, data.size)
     return data.updated(values=data.predicted(crust) + noise)
 
 
 def main(with_reweighting: bool) -> None:
-    basis, data = jm.Monopoles.equal_area(SOURCES, depth_km=400), shrunk_data()
+    basis, data = jm.Monopoles.equal_area(SOURCES, depth_km=95 * SHRINK), shrunk_data()
     latitude, longitude = equal_area_grid(20_000)
     surface = jm.Positions(
         latitude=latitude, longitude=longitude, radius_km=jm.WGS84.surface_radius_km(latitude)

@@ -32,10 +32,10 @@ def best_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
 def dense_iteration_seconds(rows: int, parameters: int) -> float:
     """An estimate: BLAS's G'WG on a slice of 1,500 rows and a Cholesky factor, both scaled up.
 
-    Making the rows of G is left out, which favours the dense side. The slice has at most 17,500
-    columns, at the same rate of work, so that it fits in memory.
+    Making the rows of G is left out, which favours the dense side. The slice has at most 8,000
+    columns, at the same rate of work, which keeps it small.
     """
-    columns = min(parameters, 17_500)
+    columns = min(parameters, 8000)
     design = np.random.default_rng(0).normal(size=(1500, columns))
     matrix, small = np.zeros((columns, columns), order="F"), np.eye(4000) + 1e-4
     update, factor = best_times(

@@ -220,3 +220,14 @@ def test_float32_is_close_to_float64():
     single, double = (jm.invert(basis, data, precision=p) for p in ("float32", "float64"))
     assert single._problem.forward.entries.dtype == np.float32
     assert single.converged and relative(single.model.parameters, double.model.parameters) < 1e-3
+
+
+def test_l1_with_a_stand_in_reaches_the_same_minimum(monkeypatch):
+    basis, data, _ = small_problem()
+    options = {"penalty": jm.SurfaceL1(0.05), "tolerance": 1e-7, "max_iterations": 600}
+    exact = jm.invert(basis, data, method="dense", **options)
+    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_FOR_STAND_IN", 0)
+    monkeypatch.setattr(assembly, "_STAND_IN_RECORDS_PER_PARAMETER", 1.9)
+    fit = jm.invert(basis, data, method="direct", **options)
+    assert fit.converged and fit._problem.stand_in is not None
+    assert relative(fit.model.parameters, exact.model.parameters) < 1e-3
