@@ -4,6 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+# The tests spend most of their time compiling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_compilation_cache(tmp_path_factory):

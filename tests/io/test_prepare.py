@@ -195,7 +195,7 @@ def test_chaos_external_field_is_subtracted(tmp_path, monkeypatch):
         coeffs_gsm=np.array([15.0, 0, 0, 1, 0, 0, 0, 0]),
         coeffs_sm=np.zeros(8),
         breaks_delta=dict.fromkeys(("q10", "q11", "s11"), breaks),
-        coeffs_delta=dict.fromkeys(("q10", "q11", "s11"), np.ones(1)),
+        coeffs_delta=dict.fromkeys(("q10", "q11", "s11"), np.ones((1, 1))),
     )
     (tmp_path / "chaos.mat").touch()
     monkeypatch.setattr(chaosmagpy, "load_CHAOS_matfile", lambda path: model)
