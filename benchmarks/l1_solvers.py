@@ -47,7 +47,7 @@ def main(with_reweighting: bool) -> None:
         penalty = jm.SurfaceL1(PRESET["strength"], solver=solver)
         return timed(
             lambda: jm.invert(
-                basis, data, misfit=jm.Tukey(), penalty=penalty, method="fast", **limits
+                basis, data, misfit=jm.Tukey(), penalty=penalty, method="dense", **limits
             )
         )
 
@@ -55,11 +55,14 @@ def main(with_reweighting: bool) -> None:
         ours, theirs = (np.asarray(f.model.field(surface))[:, 0] for f in (fit, other))
         return float(100 * np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
 
-    fit, seconds = solve("splitting", tolerance=PRESET["tolerance"])
+    fit, seconds = solve("splitting", tolerance=PRESET["tolerance"], max_iterations=300)
     rounds = sum(entry["stage"] == "final" for entry in fit.history)
     longer, _ = solve("splitting", tolerance=1e-14, max_iterations=5 * rounds)
     heading(f"L1 with {SOURCES:,} sources and {data.size:,} simulated data")
-    show("Splitting to the preset's tolerance", f"{rounds} rounds, {seconds:.0f} s")
+    show(
+        "Splitting to the preset's tolerance",
+        f"converged {fit.converged}, {rounds} rounds, {seconds:.0f} s",
+    )
     show("Its surface Br from a run five times as long", distance(fit, longer), "%")
     if with_reweighting:
         fit, seconds = solve(
