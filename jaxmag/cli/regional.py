@@ -47,6 +47,8 @@ class RegionalSettings(FitSettings):
     holdout: float = setting(
         0.0, "Leave out this share of the records, and report their misfit.", ge=0, le=0.5
     )
+    # Without damping, the last per cent of change is in terms that barely touch the field.
+    tolerance: float = setting(1e-2, "Stop at this relative change of the model.", gt=0, lt=1)
     gamma: float = setting(
         1.36, "Held fixed in the fit of thickness and magnetization.", ge=0, le=5
     )

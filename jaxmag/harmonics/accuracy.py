@@ -36,7 +36,7 @@ class Kernel:
         """The weight of a node this many cells away."""
         xp = namespace(cells)
         inside = 1 - (2 * cells / self.width) ** 2
-        return xp.where(inside > 0, xp.exp(self.shape * (xp.sqrt(xp.abs(inside)) - 1)), 0.0)
+        return xp.where(inside > 0, xp.exp(self.shape * (xp.sqrt(xp.maximum(inside, 0)) - 1)), 0.0)
 
     def response(self, wavenumber: Array) -> Array:
         """The factor by which interpolation scales exp(i wavenumber angle)."""
