@@ -1,6 +1,7 @@
 """LCS-1 to susceptibility at 2 and 0.5 degrees and in the Bangui tile, beside the dense reference.
 
-python -m benchmarks.susceptibility FOLDER [SECONDS]. The reference is stopped after SECONDS.
+python -m benchmarks.susceptibility FOLDER [TIMES]. The reference is stopped once it has taken
+TIMES as long as the 2 degree command.
 """
 
 import sys
@@ -36,7 +37,7 @@ def dense_reference(limit_s: float) -> tuple[int, float, float]:
     raise AssertionError
 
 
-def main(folder: Path, limit_s: float) -> None:
+def main(folder: Path, times: float) -> None:
     model = real_file("models/LCS-1.shc")
     common = (
         "susceptibility",
@@ -68,7 +69,7 @@ def main(folder: Path, limit_s: float) -> None:
         name: run_jaxmag(*common, *options, "--out", folder / name)
         for name, options in runs.items()
     }
-    iterations, seconds, misfit = dense_reference(limit_s)
+    iterations, seconds, misfit = dense_reference(times * measured["2 degrees"][0])
 
     heading("Susceptibility from LCS-1")
     for name, (whole, peak) in measured.items():
