@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint
+.PHONY: demo install test notebooks lint
 
 demo: .venv/installed
 	$(BIN)/jaxmag demo --out demo --overwrite
@@ -9,7 +9,10 @@ demo: .venv/installed
 install: .venv/installed
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not notebook"
+
+notebooks: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -74,7 +74,8 @@ def real_file(name: str) -> Path:
     return path
 
 
-def heading(title: str) -> None:
+def machine() -> str:
+    """The processor, and the device that JAX uses."""
     import jax
 
     cpu = platform.processor() or platform.machine()
@@ -84,7 +85,11 @@ def heading(title: str) -> None:
             cpu,
         )
     device = jax.devices()[0].device_kind
-    print(f"\n{title}: {cpu}, {os.cpu_count()} cores, JAX {jax.__version__} on {device}\n")
+    return f"{cpu}, {os.cpu_count()} cores, JAX {jax.__version__} on {device}"
+
+
+def heading(title: str) -> None:
+    print(f"\n{title}: {machine()}\n")
     print("| Figure | Value |\n|---|---|", flush=True)
 
 

@@ -1,52 +1,23 @@
 """The batched spectrum fit beside a loop of SciPy fits, and the fits of real models."""
 
 import numpy as np
-from scipy.optimize import least_squares
 
 import jaxmag as jm
 from benchmarks.measure import best_times, heading, real_file, show, timed
-
-DEGREES, RADIUS_KM = np.arange(16.0, 651), 6371.2
-FACTOR = np.log(
-    (DEGREES + 1)
-    / 2
-    * DEGREES
-    * (20 * DEGREES**3 + 8 * DEGREES**2 - 13 * DEGREES + 3)
-    / (3 * (2 * DEGREES + 3) * (4 * DEGREES**2 - 1))
-)
+from benchmarks.reference.spectrum import DEGREES
+from benchmarks.reference.spectrum import fit as scipy_fit
 
 
-def scipy_fit(power: np.ndarray) -> np.ndarray:
-    """Eqs 26 and 28, with an analytic Jacobian and Levenberg-Marquardt, SciPy's fastest choice."""
-    target, log_degree = np.log(power) - FACTOR, np.log(DEGREES)
-
-    def residuals(x: np.ndarray) -> np.ndarray:
-        kept = (1 - np.exp(x[1]) / RADIUS_KM) ** (DEGREES - 1)
-        return (
-            2 * (x[0] + np.log(400 * np.pi * (1 - kept) / (DEGREES - 1)))
-            - x[2] * log_degree
-            - target
-        )
-
-    def jacobian(x: np.ndarray) -> np.ndarray:
-        kept = (1 - np.exp(x[1]) / RADIUS_KM) ** (DEGREES - 1)
-        slope = 2 * (DEGREES - 1) * kept / (1 - kept) / (RADIUS_KM / np.exp(x[1]) - 1)
-        return np.stack([np.full(len(kept), 2.0), slope, -log_degree], axis=1)
-
-    x = least_squares(residuals, [np.log(0.5), np.log(25), 1.4], jacobian, method="lm").x
-    return np.array([*np.exp(x[:2]), x[2]])
+def simulated_spectra(count: int) -> np.ndarray:
+    """Of random crusts, with the scatter of one random field each."""
+    random, freedom = np.random.default_rng(0), 2 * DEGREES + 1
+    spans = ((0.2, 1), (8, 60), (1.2, 1.6))
+    crusts = jm.StatisticalCrust(*(random.uniform(*span, (count, 1)) for span in spans))
+    return crusts.spectrum(DEGREES) * random.chisquare(freedom, (count, len(DEGREES))) / freedom
 
 
 def main() -> None:
-    random = np.random.default_rng(0)
-    crusts = jm.StatisticalCrust(
-        *(random.uniform(*span, (1000, 1)) for span in ((0.2, 1), (8, 60), (1.2, 1.6)))
-    )
-    powers = (
-        crusts.spectrum(DEGREES)
-        * random.chisquare(2 * DEGREES + 1, (1000, len(DEGREES)))
-        / (2 * DEGREES + 1)
-    )
+    powers = simulated_spectra(1000)
     fit, first = timed(lambda: jm.fit_spectrum(DEGREES, powers))
     theirs = np.array([scipy_fit(power) for power in powers])
     batch, loop = best_times(

@@ -14,9 +14,23 @@ import numpy as np
 import jaxmag as jm
 from benchmarks.measure import heading, real_file, run_jaxmag, show, summary
 from benchmarks.reference.tesseroids import projected_gradient
+from jaxmag.arrays import to_device
 from jaxmag.harmonics.gauss import vector_order
 
 TARGET_NT, RADIUS_KM = 0.039, 6371.2
+
+
+def weighted_matrix(
+    crust: jm.Tesseroids, data: jm.GaussCoefficients, lowest: int, highest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix and right side whose residual norm is the rms misfit of Br at 400 km."""
+    (kind, n, m), operator = vector_order(lowest, highest), crust.gauss_operator(highest, 1e-6)
+    weight = (n + 1) * (1 + 400 / RADIUS_KM) ** (-2.0 - n) / np.sqrt(2 * n + 1)
+    blank = jax.numpy.zeros((2, highest + 1, highest + 1))
+    row = jax.jit(lambda operator, i: operator.rmv(blank.at[i].set(1.0)))
+    operator = to_device(operator)
+    matrix = weight[:, None] * np.array([row(operator, i) for i in zip(kind, n, m, strict=True)])
+    return matrix, weight * data.coefficients[kind, n, m]
 
 
 def dense_reference(limit_s: float) -> tuple[int, float, float]:
@@ -25,11 +39,7 @@ def dense_reference(limit_s: float) -> tuple[int, float, float]:
         jm.read_boundaries(real_file("crust/crust1.bnds")), jm.read_model("igrf", epoch=2014)
     )
     start = jm.start_from_grid(crust, jm.read_grid(real_file("crust/suscp_sphint.nc")))
-    (kind, n, m), operator = vector_order(16, 89), crust.gauss_operator(89, 1e-6)
-    weight = (n + 1) * (1 + 400 / RADIUS_KM) ** (-2.0 - n) / np.sqrt(2 * n + 1)
-    row = jax.jit(lambda operator, i: operator.rmv(jax.numpy.zeros((2, 90, 90)).at[i].set(1.0)))
-    matrix = weight[:, None] * np.array([row(operator, i) for i in zip(kind, n, m, strict=True)])
-    values = weight * jm.read_model(real_file("models/LCS-1.shc")).coefficients[kind, n, m]
+    matrix, values = weighted_matrix(crust, jm.read_model(real_file("models/LCS-1.shc")), 16, 89)
     began = time.perf_counter()
     for iteration, (_, misfit) in enumerate(projected_gradient(matrix, values, start), start=1):
         if misfit <= TARGET_NT or time.perf_counter() - began > limit_s:

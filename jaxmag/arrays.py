@@ -1,9 +1,10 @@
 """Array helpers that every numerical folder shares."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial, wraps
 from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,29 @@ def product(left: Array, right: Array) -> Array:
     """left @ right. The barrier keeps XLA from folding transposes in, which halves its speed."""
     left, right = map(jax.lax.optimization_barrier, (left, right))
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit` with AVX-512 allowed, whose reciprocal square root is much quicker."""
+    nested = eqx.filter_jit(function)
+    outermost = cache(lambda: eqx.filter_jit(function, compiler_options=_wide_vectors()))
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        # JAX takes compiler options only for the outermost program.
+        return (nested if is_traced(arguments, jax.device_put(0)) else outermost())(*arguments)
+
+    return call
+
+
+@cache
+def _wide_vectors() -> dict[str, int]:
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def is_traced(*trees: Any) -> bool:
@@ -49,15 +73,32 @@ def require_concrete(what: str, remedy: str, *trees: Any) -> None:
         )
 
 
+def precision_type(precision: str) -> Any:
+    """The dtype of this name."""
+    if precision not in ("float64", "float32"):
+        raise InputError(f"The precision must be float64 or float32, not {precision!r}.")
+    return np.dtype(precision)
+
+
 def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
-    """Move every array to the default device, with its float64 arrays as `dtype`."""
+    """Move every array to the default device, with its float64 arrays as `dtype`.
+
+    Modules that set `needs_float64` keep it.
+    """
+
+    def needs_float64(node: Any) -> bool:
+        return dtype != np.float64 and getattr(node, "needs_float64", False)
 
     def move(leaf: Any) -> Any:
+        if needs_float64(leaf):
+            return to_device(leaf)
         if not isinstance(leaf, np.ndarray | jax.Array):
             return leaf
-        return jnp.asarray(leaf, dtype=dtype if leaf.dtype == np.float64 else None)
+        leaf = leaf.astype(dtype, copy=False) if leaf.dtype == np.float64 else leaf
+        # Unlike jnp.asarray, this compiles nothing.
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
-    return jax.tree.map(move, tree)
+    return jax.tree.map(move, tree, is_leaf=needs_float64)
 
 
 def split_blocks(array: Array, size: int, *, pad: str = "edge") -> Array:

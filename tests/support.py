@@ -92,5 +92,32 @@ def small_problem(sources=122, records=700):
     return basis, data.updated(values=design @ (truth - truth.mean()) + noise), design
 
 
+@cache
+def small_bases():
+    """By name: each of the other bases, with simulated vectors of a random field."""
+    random, cap = np.random.default_rng(2), jm.Cap(latitude=-30, longitude=170, half_angle=25)
+    axes = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
+    boundaries = [jm.Surface(**axes, values=np.full((2, 2), km)) for km in (0, -30)]
+
+    def measured(points):
+        columns = 3 * random.normal(size=(3, points.size))
+        names = ("b_r", "b_theta", "b_phi")
+        return jm.Observations.from_columns(
+            points, **dict(zip(names, columns, strict=True)), sigma=2
+        )
+
+    return {
+        "harmonics": (jm.Harmonics(2, 5), measured(scattered(60))),
+        "cap": (
+            jm.CapHarmonics(cap, kmax=2, pmax=1),
+            measured(cap.spiral(60, RADIUS + random.uniform(0, 450, 60))),
+        ),
+        "tesseroids": (
+            jm.build_crust(boundaries, igrf().at(2020), resolution=45),
+            measured(scattered(60, (900, 1500))),
+        ),
+    }
+
+
 def finite_difference(function, at, step):
     return float(function(at + step) - function(at - step)) / (2 * step)

@@ -14,8 +14,7 @@ from jaxmag.geometry.positions import Positions
 
 def inverse_cube(point: Array, source: Array) -> Array:
     """|x - s|^-3."""
-    squared = squared_distance(point, source)
-    return 1 / (squared * jnp.sqrt(squared))
+    return jax.lax.rsqrt(squared_distance(point, source)) ** 3
 
 
 def monopole_field(point: Array, source: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 from jaxmag.arrays import Array, map_blocks, product, sum_blocks
 from jaxmag.memory import block_size
 
-_LONGEST_SUM = 65_536
+_FEWEST_OTHERS = 512
 
 
 def squared_distance(point: Array, source: Array) -> Array:
@@ -19,11 +19,20 @@ def pair_sums(
     kernel: Callable[[Array, Array], Array], targets: Array, others: Array, moments: Array
 ) -> Array:
     """For each target, the sum over the others of kernel(target, other) times their `moments`."""
-    pairs = jax.vmap(jax.vmap(kernel, (None, 1)), (0, None))
+    pairs = jax.vmap(jax.vmap(kernel, (1, None)), (None, 0))
 
-    def part(moments: Array, others: Array) -> Array:
-        columns, size = others.T, block_size(len(others) / 4)
-        return map_blocks(lambda block: product(pairs(block, columns), moments), size, targets)
+    def block(targets: Array) -> Array:
+        # With the targets along the last axis, kernel and product both run along whole vectors.
+        columns = jax.lax.optimization_barrier(targets.T)
 
-    parts = -(-len(others) // _LONGEST_SUM)
-    return sum_blocks(part, -(-len(others) // parts), moments, others)
+        def part(moments: Array, others: Array) -> Array:
+            return product(moments.T, pairs(columns, others))
+
+        return sum_blocks(part, _even(len(others), block_size(len(targets))), moments, others).T
+
+    return map_blocks(block, _even(len(targets), block_size(_FEWEST_OTHERS)), targets)
+
+
+def _even(count: int, largest: int) -> int:
+    """The size of the fewest equal blocks, which need almost no padding."""
+    return -(-count // -(-count // largest))

@@ -80,7 +80,7 @@ class CellsToGauss(eqx.Module):
         moments = jnp.sum(
             moments.reshape(degree, 2, 3, terms, degree) * self.by_degree[None, None, None], axis=3
         )
-        return valid_terms(degree) * sum(
+        return valid_terms(degree).astype(moments.dtype) * sum(
             cartesian_expansions(moments[:, :, axis].transpose(1, 2, 0))[axis] for axis in range(3)
         )
 

@@ -4,6 +4,7 @@ Cells are arrays [..., 6] of west, east, south and north in degrees, and bottom 
 in km. A magnetisation is mu0 M in nT, constant in the planet-fixed Cartesian frame.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,8 +26,7 @@ def dipole_field(point: Array, source: Array, moment: Array) -> Array:
 def inverse_fifth(point: Array, source: Array) -> Array:
     """|x - s|^-5."""
     # The floor only matters on a cell of no thickness, whose moment is zero.
-    squared = squared_distance(point, source) + 1e-12
-    return 1 / (squared * squared * jnp.sqrt(squared))
+    return jax.lax.rsqrt(squared_distance(point, source) + 1e-12) ** 5
 
 
 def quadrature(cell: Array, order: int) -> tuple[Array, Array]:

@@ -40,15 +40,17 @@ class FitSettings(Settings):
     max_iterations: int = setting(60, "For each stage.", ge=1)
     max_cg_steps: int = setting(200, "For each iteration.", ge=1)
     reference: str | None = setting(None, "A model to compare with in the report.")
-    device: str | None = setting(None, "cpu, gpu or gpu:N; else the first that JAX finds.")
+    device: str | None = setting(
+        None, "cpu, gpu or gpu:N. gpu:0,1 or all shards the data over several."
+    )
 
     @property
     def is_earth(self) -> bool:
         return self.reference_radius == 6371.2
 
 
-def read_data(settings: FitSettings) -> tuple[Any, list[str]]:
-    """The observations, and notes on them for the report."""
+def read_data(settings: FitSettings, team: Any) -> tuple[Any, list[str]]:
+    """This process's share of the observations, and notes on them all for the report."""
     import numpy as np
 
     from jaxmag.cli.runtime import configure
@@ -70,7 +72,12 @@ def read_data(settings: FitSettings) -> tuple[Any, list[str]]:
     with working("Reading the data"):
         core = as_core(settings.core) if has_core else None
         data = read_observations(
-            settings.data, core=core, epoch=settings.epoch, sigma=sigma, layout=layout
+            settings.data,
+            core=core,
+            epoch=settings.epoch,
+            sigma=sigma,
+            layout=layout,
+            share=(team.index, team.size),
         )
     if settings.is_earth and (platform := holds_core_field(data)) is not None:
         raise InputError(
@@ -82,28 +89,40 @@ def read_data(settings: FitSettings) -> tuple[Any, list[str]]:
         notes.append("The data are simulated.")
     if settings.reject_above is not None:
         keep = np.abs(data.values) <= settings.reject_above
-        notes.append(
-            f"{np.sum(~keep):,} data larger than {settings.reject_above:g} nT were left out."
-        )
+        rejected = team.total(np.sum(~keep))
+        notes.append(f"{rejected:,} data larger than {settings.reject_above:g} nT were left out.")
         data = data if keep.all() else data.select(keep)
-    if np.isnan(data.sigma).any():
+    if team.total(np.isnan(data.sigma).sum()):
         notes.append("Missing sigmas were estimated from the residuals, by data type and latitude.")
     return data, notes
 
 
 def fit_with_checkpoints(
-    settings: FitSettings, basis: Any, data: Any, folder: Path, resume: bool, **options: Any
+    settings: FitSettings,
+    basis: Any,
+    data: Any,
+    folder: Path,
+    resume: bool,
+    team: Any,
+    **options: Any,
 ) -> Any:
-    """Invert, with progress on stderr and a checkpoint after every iteration."""
+    """Invert, with progress on stderr and a checkpoint after every iteration.
+
+    The first process alone reads and writes the folder.
+    """
+    from jaxmag.cli.runtime import configure
     from jaxmag.inversion.invert import invert
     from jaxmag.io.checkpoint import fingerprint, read_checkpoint, write_checkpoint
     from jaxmag.solvers.misfits import Huber, Squares, Tukey
 
     # Files may move and the report may change without changing the model.
     decisive = settings.model_dump(exclude={"data", "reference", "device", "degree"})
-    path, digest, progress = folder / CHECKPOINT, fingerprint(data), None
-    if resume and path.exists():
+    decisive["the number of processes"] = team.size
+    path, digest, progress = folder / CHECKPOINT, " ".join(team.gather(fingerprint(data))), None
+    if resume and team.is_first and path.exists():
         progress = read_checkpoint(path, decisive, digest)
+    progress, size = team.gather(progress)[0], team.total(data.size)
+    if progress is not None:
         say(f"Resuming after iteration {len(progress.history)}.")
     elif resume:
         say("There is no checkpoint, so the run starts from the beginning.")
@@ -111,10 +130,12 @@ def fit_with_checkpoints(
     threshold = [] if settings.threshold is None else [settings.threshold]
 
     with working(
-        f"Planning and compiling for {data.size:,} data and {basis.size:,} parameters"
+        f"Planning and compiling for {size:,} data and {basis.size:,} parameters"
     ) as update:
 
         def on_iteration(progress: Any) -> None:
+            if not team.is_first:
+                return
             write_checkpoint(path, progress, decisive, digest)
             last = progress.history[-1]
             done = math.log(min(max(last["change"], settings.tolerance), 1)) / math.log(
@@ -122,7 +143,7 @@ def fit_with_checkpoints(
             )
             update(
                 f"Iteration {len(progress.history)} ({last['stage']}): misfit "
-                f"{last['misfit'] / data.size:.4f} a datum, change {last['change']:.1e}, "
+                f"{last['misfit'] / size:.4f} a datum, change {last['change']:.1e}, "
                 f"strength {last['strength']:.4g}",
                 done,
             )
@@ -141,6 +162,7 @@ def fit_with_checkpoints(
                     "max_cg_steps",
                 }
             ),
+            devices=configure(settings.device),
             on_iteration=on_iteration,
             resume=progress,
             **options,

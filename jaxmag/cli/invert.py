@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
+from jaxmag.cli.cluster import cluster
 from jaxmag.cli.fitting import FitSettings, fit_with_checkpoints, read_data, summarise
 from jaxmag.cli.options import crustal_model, static_model
 from jaxmag.cli.results import check_folder, write_results
@@ -63,29 +64,49 @@ class InvertSettings(FitSettings):
     degree: int | None = setting(
         None, "Of model.shc; else what the sources resolve.", ge=1, le=1800
     )
+    # These two belong to one launch, so run.toml leaves them out.
+    coordinator: str | None = setting(
+        None, "For several processes: slurm, or HOST:PORT of the first.", exclude=True
+    )
+    process: str | None = setting(None, "K/N: this is process K of N, from 0.", exclude=True)
 
 
 def run(settings: InvertSettings, out: Path, overwrite: bool, resume: bool) -> None:
     """Invert satellite data for a global monopole model."""
+    with cluster(settings.coordinator, settings.process) as team:
+        _run(settings, out, overwrite, resume, team)
+
+
+def _run(settings: InvertSettings, out: Path, overwrite: bool, resume: bool, team: Any) -> None:
     from jaxmag.observations.data import Observations
     from jaxmag.observations.polar_gap import polar_gap_data
 
     started = time.perf_counter()
-    check_folder(out, overwrite, resume)
+    if team.is_first:
+        check_folder(out, overwrite, resume)
     penalty = _penalty(settings)
     references = _references(settings)
-    data, notes = read_data(settings)
-    if settings.polar_gap is not None:
+    data, notes = read_data(settings, team)
+    if settings.polar_gap is not None and team.is_first:
         filling = polar_gap_data(static_model(settings.polar_gap, "16:60"))
         data = Observations.concatenate([data, filling])
         notes.append(
             f"{filling.size:,} synthetic data from {Path(settings.polar_gap).name} fill "
             "the polar gaps."
         )
-    basis, settings = _basis(settings, data.size)
+    basis, settings = _basis(settings, team.total(data.size))
     fit = fit_with_checkpoints(
-        settings, basis, data, out, resume, penalty=penalty, area_weights=settings.area_weights
-    )
+        settings,
+        basis,
+        data,
+        out,
+        resume,
+        team,
+        penalty=penalty,
+        area_weights=settings.area_weights,
+    )._gathered(team)
+    if not team.is_first:
+        return
 
     from jaxmag.report.global_report import global_report
     from jaxmag.spectra.power import degree_correlation

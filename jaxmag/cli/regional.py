@@ -60,6 +60,7 @@ def run(settings: RegionalSettings, out: Path, overwrite: bool, resume: bool) ->
 
     from jaxmag.inversion.regional import inside_cone, near_surface
     from jaxmag.solvers.penalties import Quadratic
+    from jaxmag.team import ALONE
 
     started = time.perf_counter()
     check_folder(out, overwrite, resume)
@@ -71,14 +72,14 @@ def run(settings: RegionalSettings, out: Path, overwrite: bool, resume: bool) ->
     penalty = Quadratic(strength)
     cap, body, radii_km = _cone(settings)
     reference = None if settings.reference is None else crustal_model(settings.reference)
-    data, notes = read_data(settings)
+    data, notes = read_data(settings, ALONE)
     keep = inside_cone(data, cap, radii_km)
     counts = {"outside_cone": int(np.sum(~keep))}
     notes.append(f"{counts['outside_cone']:,} data outside the cone were left out.")
     data, held = _hold_out(data.select(keep), settings.holdout)
     basis, chosen, warnings = _basis(settings, data, cap, body, radii_km, is_damped=strength != 0)
     settings = settings.model_copy(update={**chosen, "strength": strength})
-    fit = fit_with_checkpoints(settings, basis, data, out, resume, penalty=penalty)
+    fit = fit_with_checkpoints(settings, basis, data, out, resume, ALONE, penalty=penalty)
     fit = replace(fit, warnings=[*warnings, *fit.warnings])
 
     spectra, spectrum_fit, findings = _assess(settings, fit, held, reference, notes)

@@ -54,6 +54,7 @@ class SusceptibilitySettings(Settings):
     solver: Literal["accelerated", "projected-gradient"] = setting(
         "accelerated", "The second is the paper's."
     )
+    precision: Literal["float64", "float32"] = setting("float64", "Of the solver.")
     target_rms: float | None = setting(
         None, "Stop at this misfit in nT; else 1% of the data.", ge=0
     )
@@ -72,7 +73,8 @@ def run(settings: SusceptibilitySettings, out: Path, overwrite: bool) -> None:
 
     started = time.perf_counter()
     check_folder(out, overwrite)
-    configure(settings.device)
+    if configure(settings.device) is not None:
+        raise InputError("--device: a susceptibility inversion runs on one device.")
     with working("Building the crust") as update:
         crust, start, outside = _crust(settings)
         data, degrees = _data(settings)
@@ -94,6 +96,7 @@ def run(settings: SusceptibilitySettings, out: Path, overwrite: bool) -> None:
                     "smoothing",
                     "depth_weighting",
                     "solver",
+                    "precision",
                     "tolerance",
                     "max_iterations",
                 }

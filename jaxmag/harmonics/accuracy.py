@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy.fft import next_fast_len
 
-from jaxmag.arrays import Array, namespace
+from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 
 SMALLEST_TOLERANCE = 1e-11
@@ -34,9 +34,8 @@ class Kernel:
 
     def __call__(self, cells: Array) -> Array:
         """The weight of a node this many cells away."""
-        xp = namespace(cells)
         inside = 1 - (2 * cells / self.width) ** 2
-        return xp.where(inside > 0, xp.exp(self.shape * (xp.sqrt(xp.maximum(inside, 0)) - 1)), 0.0)
+        return (inside > 0) * np.exp(self.shape * (np.sqrt(np.maximum(inside, 0)) - 1))
 
     def response(self, wavenumber: Array) -> Array:
         """The factor by which interpolation scales exp(i wavenumber angle)."""

@@ -1,14 +1,14 @@
 """Second stage of the fast transform: from a grid to points, one matrix product for each tile."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from jaxmag.arrays import Array, chebyshev_sum, product
+from jaxmag.arrays import Array, product, to_device
 from jaxmag.geometry.positions import rotate_to_cartesian, rotate_to_local
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.oversampled import halo
@@ -68,11 +68,11 @@ class Interpolation(eqx.Module):
         point = np.pad(tiling.point_in_slot, padding, constant_values=len(row))
         slot = np.empty(len(row) + 1, np.int32)
         slot[point.ravel()] = np.arange(point.size, dtype=np.int32)
-        self.slot = jnp.asarray(slot[:-1])
+        self.slot = to_device(slot[:-1])
         self.tiles = _weigh_tiles(
             np.pad(tiling.corner, padding).reshape(blocks, -1, 2),
             point.reshape(blocks, -1, slots),
-            np.stack([row, column + kernel.width / 2, height], axis=-1),
+            np.stack([row, column + kernel.width / 2, height]),
             series,
             kernel=kernel,
             patch=tiling.patch,
@@ -161,7 +161,6 @@ def _weights(tiles: _Tiles, dtype: Any) -> tuple[Array, Array, Array | None]:
     )
 
 
-@partial(jax.jit, static_argnames=("kernel", "patch", "vector", "storage"))
 def _weigh_tiles(
     corner: Array,
     point: Array,
@@ -173,27 +172,22 @@ def _weigh_tiles(
     vector: bool,
     storage: Any,
 ) -> _Tiles:
-    def weigh(block: tuple[Array, Array]) -> _Tiles:
-        corner, point = block
-        row, column, height = jnp.moveaxis(places.at[point].get(mode="clip"), 2, 0)[:, :, None]
-        nodes = [
-            corner[:, i, None, None] + np.arange(patch[i], dtype=np.int32)[None, :, None]
-            for i in (0, 1)
-        ]
-
-        trigonometry = None
+    """On the host, where it takes less time than compiling it would."""
+    shape = point.shape
+    rows, columns, radial, trigonometry = (
+        np.empty((*shape[:2], size, shape[2]), storage)
+        for size in (*patch, series.shape[1], 4 * vector)
+    )
+    for block, (corners, points) in enumerate(zip(corner, point, strict=True)):
+        row, column, height = places.take(points, axis=1, mode="clip")
+        for weights, place, first in zip((rows, columns), (row, column), corners.T, strict=True):
+            offset = (first[:, None] - place).astype(storage)[:, None]
+            weights[block] = kernel(offset + np.arange(weights.shape[2], dtype=storage)[:, None])
+        radial[block] = np.swapaxes(chebyshev.chebvander(height, len(series) - 1) @ series, 1, 2)
         if vector:
-            theta = (row - halo(kernel) + 0.5) * np.pi / kernel.rows
-            phi = column * np.pi / kernel.rows
-            waves = [jnp.sin(theta), jnp.cos(theta), jnp.sin(phi), jnp.cos(phi)]
-            trigonometry = jnp.concatenate(waves, axis=1).astype(storage)
-        return _Tiles(
-            corner,
-            point,
-            kernel(nodes[0].astype(float) - row).astype(storage),
-            kernel(nodes[1].astype(float) - column).astype(storage),
-            chebyshev_sum(series[:, None, :, None], height).astype(storage),
-            trigonometry,
-        )
-
-    return jax.lax.map(weigh, (corner, point))
+            angles = np.stack([row - halo(kernel) + 0.5, column]) * (np.pi / kernel.rows)
+            theta, phi = angles.astype(storage)
+            trigonometry[block] = np.stack(
+                [np.sin(theta), np.cos(theta), np.sin(phi), np.cos(phi)], 1
+            )
+    return to_device(_Tiles(corner, point, rows, columns, radial, trigonometry if vector else None))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier
 
-from jaxmag.arrays import Array, product
+from jaxmag.arrays import Array, product, to_device
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.legendre import legendre_table
 
@@ -31,7 +31,7 @@ class OversampledGrid(eqx.Module):
         self.rows = kernel.rows
         self.tables = _tables(self.degree, kernel)
         padded = np.pad(by_degree.T, ((0, self.degree + 2), (0, 0)))
-        self.terms = tuple(jnp.asarray(padded[n]) for n, _ in self._indices())
+        self.terms = to_device(tuple(padded[n] for n, _ in self._indices()))
 
     def mv(self, coefficients: Array) -> Array:
         """From [expansion, cos or sin, n, m] to the grid."""
@@ -123,4 +123,4 @@ def _tables(degree: int, kernel: Kernel) -> tuple[Array, ...]:
                 table[index, parity] = scale * values[parity::2, index] @ matrix
         tables.append(table)
     with jax.ensure_compile_time_eval():
-        return tuple(map(jnp.asarray, tables))
+        return to_device(tuple(tables))

@@ -62,10 +62,13 @@ class ScatteredTransform(eqx.Module):
             is_cartesian=vector,
         )
 
+    # Under jit, a program that uses these many times traces them once.
+    @eqx.filter_jit
     def mv(self, coefficients: Array) -> Array:
         """From [channel, cos or sin, n, m] to [point, channel]."""
         return self.interpolation.mv(self.grid.mv(coefficients))
 
+    @eqx.filter_jit
     def rmv(self, values: Array) -> Array:
         """The adjoint."""
         return self.grid.rmv(self.interpolation.rmv(values))

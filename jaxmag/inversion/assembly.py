@@ -14,13 +14,14 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.cap_preconditioner import cap_preconditioner
 from jaxmag.inversion.dense_rows import column_squares, design_matrix
+from jaxmag.inversion.placement import OneDevice
 from jaxmag.inversion.preconditioners import (
     Jacobi,
     harmonic_preconditioner,
     monopole_preconditioner,
 )
-from jaxmag.inversion.sampling import sample_rows
-from jaxmag.memory import device_bytes, require_memory
+from jaxmag.inversion.sampling import row_labels, sample_rows
+from jaxmag.memory import device_bytes, on_accelerator, require_memory
 from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
 from jaxmag.solvers.cholesky import Cholesky, gram
@@ -33,6 +34,7 @@ METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
 _STAND_IN_RECORDS_PER_PARAMETER = 5
 _FEWEST_RECORDS_FOR_STAND_IN = 200_000
+_POOLED_RECORDS = 200_000
 # The penalty only shapes the model, so its operator may be this much rougher.
 _SLACK = 10
 
@@ -42,11 +44,19 @@ class Assembly:
     """The choices that fix a problem's operators. `surface` is where the penalty samples B_r."""
 
     basis: Basis
-    data: Observations
+    placement: OneDevice
     surface: Positions | None
     method: str
     accuracy: float
-    dtype: Any
+
+    @property
+    def data(self) -> Observations:
+        """Those of this process."""
+        return self.placement.data
+
+    @property
+    def dtype(self) -> Any:
+        return self.placement.dtype
 
     def checked(self) -> "Assembly":
         """Refuse what cannot work, and settle the method "auto"."""
@@ -59,60 +69,72 @@ class Assembly:
         if method == "auto":
             # The normal matrix costs rows x size^2 once, and each product rows x size.
             is_small = rows * size * (size + 4000) < 1e11 and dense_bytes < device_bytes() / 3
-            method = (
-                "dense"
-                if is_small
-                else self.basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
-            )
+            quicker = self.basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
+            method = self.placement.team.gather("dense" if is_small else quicker)[0]
         what = f"The {method} method for {self.data.size:,} data and {size:,} parameters"
         if method == "dense":
             require_memory(dense_bytes, what, "Use the fast method.")
-        needed = 350 * self.data.size + 250 * self.data.sites.size + 150 * size**1.5
-        require_memory(needed, what, "Use fewer data or fewer parameters.")
+        memories = self.placement.local_devices if on_accelerator() else 1
+        needed = (350 * self.data.size + 250 * self.data.sites.size) / memories + 150 * size**1.5
+        require_memory(needed, what, "Use fewer data, fewer parameters or more devices.")
         return replace(self, method=method)
 
     def operators(self, share: Array) -> Problem:
         """The problem with its operators. `weighted` then completes it."""
-        rows, surface = self.data.rows(), self.surface
-        forward: LinearOperator
-        penalised: LinearOperator = Identity()
-        if self.method == "dense":
-            forward = Matrix(design_matrix(self.basis, self.data.sites, rows))
-            if surface is not None:
-                upward = Rows(
-                    (np.arange(surface.size),), (np.eye(3)[[0] * surface.size],), surface.size
-                )
-                penalised = Matrix(design_matrix(self.basis, surface, upward))
-        else:
-            forward = Chain(self.basis.operator(self.data.sites, self._way, self.accuracy), rows)
-            if surface is not None:
-                radial = self.basis.operator(
-                    surface, self._way, min(_SLACK * self.accuracy, 0.01), radial=True
-                )
-                penalised = Chain(radial, OnlyComponent())
+        placement, data = self.placement, self.data
         unset: Any = None
-        problem = Problem(
-            forward, self.data.values, self.data.sigma, share, Squares(), Quadratic(0.0),
-            penalised, self.basis.constraint(), unset,
+        return Problem(
+            placement.operator(self.forward), placement.rows(data.values), unset,
+            placement.rows(share), placement.rows(row_labels(data)), Squares(), Quadratic(0.0),
+            *placement.everywhere((self.penalised(), self.basis.constraint())), unset,
         )  # fmt: skip
-        return to_device(problem, self.dtype)
 
     def weighted(self, problem: Problem, sigma: Array) -> Problem:
         """The problem with these sigmas, and the preconditioner and stand-in that suit them."""
-        weights = np.asarray(problem.share) / sigma**2
-        parts = (sigma, self._preconditioner(problem, weights), self._stand_in(weights))
-        sigma, preconditioner, stand_in = to_device(parts, self.dtype)
-        return replace(problem, sigma=sigma, preconditioner=preconditioner, stand_in=stand_in)
+        weights = self.placement.by_datum(problem.share) / sigma**2
+        return replace(
+            problem,
+            sigma=self.placement.rows(sigma, padding=1),
+            preconditioner=self.placement.everywhere(self._preconditioner(problem, weights)),
+            stand_in=self._stand_in(weights),
+        )
+
+    def forward(self, data: Observations) -> LinearOperator:
+        """From the parameters to these data."""
+        if self.method == "dense":
+            return Matrix(design_matrix(self.basis, data.sites, data.rows()))
+        is_radial = self.method == "fast" and not data.component.any()
+        field = self.basis.operator(data.sites, self._way, self.accuracy, radial=is_radial)
+        return Chain(field, data.rows().radial() if is_radial else data.rows())
+
+    def penalised(self) -> LinearOperator:
+        """From the parameters to what the penalty acts on."""
+        surface = self.surface
+        if surface is None:
+            return Identity()
+        if self.method == "dense":
+            upward = Rows(
+                (np.arange(surface.size),), (np.eye(3)[[0] * surface.size],), surface.size
+            )
+            return Matrix(design_matrix(self.basis, surface, upward))
+        accuracy = min(_SLACK * self.accuracy, 0.01)
+        return Chain(
+            self.basis.operator(surface, self._way, accuracy, radial=True), OnlyComponent()
+        )
 
     @property
     def _way(self) -> MatrixFree:
         return "fast" if self.method == "fast" else "direct"
 
     def _preconditioner(self, problem: Problem, weights: Array) -> Any:
-        basis, data = self.basis, self.data
-        if isinstance(problem.forward, Matrix):
-            penalty = problem.penalised.entries if isinstance(problem.penalised, Matrix) else None
-            return Cholesky(gram(problem.forward.entries, weights.astype(self.dtype)), penalty)
+        basis, team = self.basis, self.placement.team
+        if self.method == "dense":
+            own: Any = problem.forward
+            if not isinstance(own, Matrix):
+                own = to_device(self.forward(self.data), self.dtype)
+            normal_matrix = team.total(gram(own.entries, weights.astype(self.dtype)))
+            return Cholesky(normal_matrix, getattr(problem.penalised, "entries", None))
+        data, weights = self._pooled_sample(weights)
         if isinstance(basis, CapHarmonics):
             return cap_preconditioner(basis, data, weights)
         if isinstance(basis, Harmonics):
@@ -125,17 +147,28 @@ class Assembly:
         sample = data.select(drawn)
         return Jacobi(column_squares(basis, sample.sites, sample.rows(), weights[drawn] * scale))
 
+    def _pooled_sample(self, weights: Array) -> tuple[Observations, Array]:
+        """Data and weights that stand for those of all the processes, and are the same on each."""
+        if self.placement.team.size == 1:
+            return self.data, weights
+        drawn, scale = self._sample(weights, _POOLED_RECORDS)
+        parts = self.placement.team.gather((self.data.select(drawn), weights[drawn] * scale))
+        samples, scaled = zip(*parts, strict=True)
+        return Observations.concatenate(samples), np.concatenate(scaled)
+
+    def _sample(self, weights: Array, count: int) -> tuple[Array, Array]:
+        """This process's part of a sample of `count` records."""
+        own = count * self.data.records // self.placement.team.total(self.data.records)
+        return sample_rows(self.data, weights, max(own, 1), int(np.sqrt(self.basis.size)))
+
     def _stand_in(self, weights: Array) -> StandIn | None:
         count = _STAND_IN_RECORDS_PER_PARAMETER * self.basis.size
         is_global = isinstance(self.basis, Monopoles | Harmonics) and self.basis.cap is None
-        if (
-            self.method == "dense"
-            or not is_global
-            or self.data.records < max(3 * count, _FEWEST_RECORDS_FOR_STAND_IN)
-        ):
+        records = self.placement.team.total(self.data.records)
+        is_large = records >= max(3 * count, _FEWEST_RECORDS_FOR_STAND_IN)
+        if self.method == "dense" or not (is_global and is_large):
             return None
-        degree = int(np.sqrt(self.basis.size))
-        drawn, scale = sample_rows(self.data, weights, count, degree)
-        sample = self.data.select(drawn)
-        forward = Chain(self.basis.operator(sample.sites, self._way, self.accuracy), sample.rows())
-        return StandIn(forward, np.flatnonzero(drawn).astype(np.int32), scale)
+        drawn, scale = self._sample(weights, count)
+        sample = self.placement.like(self.data.select(drawn))
+        rows = sample.rows(self.placement.row_numbers()[drawn])
+        return StandIn(sample.operator(self.forward), rows, sample.rows(scale))

@@ -35,8 +35,9 @@ class Estimate(NamedTuple):
 def degrees_of_freedom(fit: Fit, *, precision: float = 0.01, max_samples: int = 400) -> Estimate:
     """The trace of the resolution matrix, by random probes, to a relative `precision`."""
     samples: list[float] = []
+    point = _point(fit)
     for seed in range(max(max_samples, 2)):
-        samples.append(float(_trace_sample(fit._problem, *_point(fit), jnp.int32(seed))))
+        samples.append(float(_trace_sample(fit._problem, *point, jnp.int32(seed))))
         error = np.std(samples, ddof=1) / np.sqrt(len(samples)) if seed else np.inf
         if len(samples) >= _FEWEST_SAMPLES and error <= precision * np.mean(samples):
             break
@@ -80,8 +81,9 @@ def l_curve(
 
 
 def _point(fit: Fit) -> tuple[Array, Array]:
-    dtype = fit._problem.values.dtype
-    return jnp.asarray(fit.model.parameters, dtype), jnp.asarray(fit.residuals, dtype)
+    problem = fit._problem
+    parameters = jnp.asarray(fit.model.parameters, problem.values.dtype)
+    return parameters, problem.values - apply(problem.forward, parameters)
 
 
 def _linearised(problem: Problem, parameters: Array, residual: Array) -> NormalEquations:

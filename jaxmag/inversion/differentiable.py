@@ -14,6 +14,7 @@ from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.inversion.invert import area_shares, assemble
+from jaxmag.inversion.placement import OneDevice
 from jaxmag.inversion.stages import ROUGH_TOLERANCE, start_strength
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.solvers import irls
@@ -149,14 +150,10 @@ class Inversion(eqx.Module):
         problem, dtype = self._problem, self._problem.values.dtype
         data = self._data.updated(sites=sites)
         moved = Assembly(
-            basis or self._basis, data, self._surface, self.method, 0.0, dtype
-        ).operators(problem.share)
-        return replace(
-            problem,
-            forward=moved.forward,
-            penalised=to_device(moved.penalised, dtype),
-            stand_in=None,
+            basis or self._basis, OneDevice(data, dtype), self._surface, self.method, 0
         )
+        forward, penalised = to_device((moved.forward(data), moved.penalised()), dtype)
+        return replace(problem, forward=forward, penalised=penalised, stand_in=None)
 
 
 @eqx.filter_jit

@@ -1,6 +1,7 @@
 """The result of an inversion."""
 
 import html
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.problem import Problem
+from jaxmag.team import Team
 
 
 class Fit(eqx.Module):
@@ -42,6 +44,17 @@ class Fit(eqx.Module):
         """The same for residuals divided by sigma; near 1 when the sigmas are right."""
         scaled = self.residuals / self.data.sigma
         return float(np.sqrt(np.average(scaled**2, weights=self.weights)))
+
+    def _gathered(self, team: Team) -> "Fit":
+        """With the data and residuals of every process."""
+        parts = team.gather((self.data, self.residuals, self.weights))
+        data, residuals, weights = zip(*parts, strict=True)
+        return replace(
+            self,
+            data=Observations.concatenate(data),
+            residuals=np.concatenate(residuals),
+            weights=np.concatenate(weights),
+        )
 
     def verdict(self) -> list[str]:
         """Whether it converged, its size, misfit and strength, in sentences."""

@@ -1,24 +1,24 @@
 """The inversion of point observations, for any basis, misfit and penalty."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 
-from jaxmag.arrays import Array, require_concrete
+from jaxmag.arrays import Array, precision_type, require_concrete
 from jaxmag.bases.basis import Basis
 from jaxmag.bases.model import Model
 from jaxmag.errors import InputError
 from jaxmag.harmonics.accuracy import check_tolerance
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.placement import place
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.stages import Run
 from jaxmag.inversion.surface_penalties import surface_points
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.misfits import Huber, Misfit
 from jaxmag.solvers.penalties import Absolute, Penalty, Quadratic
-
-PRECISIONS = {"float64": np.float64, "float32": np.float32}
 
 
 def invert(
@@ -34,6 +34,7 @@ def invert(
     tolerance: float = 1e-3,
     max_iterations: int = 60,
     max_cg_steps: int = 200,
+    devices: Sequence[jax.Device] | None = None,
     on_iteration: Callable[[Progress], None] | None = None,
     resume: Progress | None = None,
 ) -> Fit:
@@ -46,6 +47,8 @@ def invert(
     method: "fast", "direct", "dense", or "auto" for the one expected to be quickest.
     accuracy: the fast operator's relative rms error.
     tolerance: stop when an update changes the parameters by less than this share of them.
+    devices: shard the data over these. If they span processes, each process passes its own share
+        of the data, and gets the common model with the residuals of that share.
     on_iteration: called with a Progress after each iteration. Give one as `resume` to go on.
     """
     require_concrete("invert", "Use Inversion for jit, grad and vmap.", basis, data, penalty)
@@ -54,7 +57,7 @@ def invert(
         raise InputError("tolerance must lie between 0 and 1, and iteration limits be 1 or more.")
     if not np.any(data.values):
         raise InputError("Every measured value is zero, so there is nothing to fit.")
-    assembly = assemble(basis, data, penalty, method, accuracy, precision)
+    assembly = assemble(basis, data, penalty, method, accuracy, precision, devices)
     run = Run(
         assembly,
         assembly.operators(area_shares(data, area_weights)),
@@ -66,13 +69,14 @@ def invert(
         resume or Progress(np.zeros(basis.size)),
         on_iteration,
     )
-    state = run.solve()
-    end, sigma = run.progress, run.problem.sigma
+    rows = run.solve()
+    end = run.progress
+    sigma, residuals = map(assembly.placement.by_datum, (run.problem.sigma, rows))
     return Fit(
         Model(basis, end.parameters),
-        data.updated(sigma=np.asarray(sigma)),
-        np.asarray(state.residual, float),
-        np.asarray(misfit.weight(state.residual / sigma), float),
+        data.updated(sigma=sigma),
+        residuals,
+        np.asarray(misfit.weight(residuals / sigma)),
         end.converged,
         assembly.method,
         float(end.strength or 0),
@@ -85,14 +89,18 @@ def invert(
 
 
 def assemble(
-    basis: Basis, data: Observations, penalty: Penalty, method: str, accuracy: float, precision: str
+    basis: Basis,
+    data: Observations,
+    penalty: Penalty,
+    method: str,
+    accuracy: float,
+    precision: str,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Assembly:
     """Check the settings that fix the operators."""
     check_tolerance(accuracy)
-    if precision not in PRECISIONS:
-        raise InputError(f"The precision must be float64 or float32, not {precision!r}.")
-    surface = surface_points(basis, penalty)
-    return Assembly(basis, data, surface, method, accuracy, PRECISIONS[precision]).checked()
+    placement = place(data, precision_type(precision), devices)
+    return Assembly(basis, placement, surface_points(basis, penalty), method, accuracy).checked()
 
 
 def area_shares(data: Observations, area_weights: bool) -> Array:

@@ -1,8 +1,10 @@
 """Approximate inverses of the normal matrix, built in harmonic space."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import QhullError, SphericalVoronoi
 
 from jaxmag.arrays import Array, to_device
@@ -19,8 +21,8 @@ from jaxmag.inversion.zonal_blocks import (
     zonal_blocks,
 )
 from jaxmag.observations.data import Observations
-from jaxmag.solvers.cg import Map, conjugate_gradients, constrained
-from jaxmag.solvers.operators import Chain, Scaled
+from jaxmag.solvers.cg import Map
+from jaxmag.solvers.operators import Chain, Scaled, apply, apply_adjoint
 
 # A grid of K sources tells harmonics apart up to about this share of degree sqrt(K).
 _RESOLVED = 0.8
@@ -44,6 +46,11 @@ class MonopolePreconditioner(eqx.Module):
     penalty_excess: Array | None
     penalty_floor: Array
 
+    @property
+    def constraint_response(self) -> Array:
+        """Total flux is degree 0, which the blocks keep apart from the other degrees."""
+        return self.root_area**2
+
     def __call__(self, curvature: Array) -> Map:
         typical = jnp.exp(jnp.mean(jnp.log(curvature + 1e-30)))
         floor = self.data_floor + typical * self.penalty_floor
@@ -55,14 +62,17 @@ class MonopolePreconditioner(eqx.Module):
             matrix, rest = matrix + typical * jnp.diag(self.penalty_excess)[None], 1 / floor
         kept = floor * invert_blocks(matrix)
 
+        def half(state: tuple[Array, Array], scale: Array) -> tuple[tuple[Array, Array], None]:
+            vector, earlier = state
+            harmonics = self.analysis.mv(vector)
+            change = apply_blocks(kept, harmonics - earlier / floor) - harmonics
+            return (scale * (vector + self.analysis.rmv(change)), change), None
+
         def inverse(residual: Array) -> Array:
-            residual = self.root_area * residual
-            harmonics = self.analysis.mv(residual)
-            smooth = harmonics - apply_blocks(kept, harmonics)
-            rough = rest * (residual - self.analysis.rmv(smooth))
-            leak = self.analysis.mv(rough)
-            correction = apply_blocks(kept, smooth / floor + leak) - leak
-            return self.root_area * (rough + self.analysis.rmv(correction))
+            # Both factors H go through one loop, which halves the time to compile them.
+            start = (self.root_area * residual, jnp.zeros((2, *kept.shape[1:]), kept.dtype))
+            scales = jnp.stack(jnp.broadcast_arrays(rest, self.root_area))
+            return jax.lax.scan(half, start, scales)[0][0]
 
         return inverse
 
@@ -137,6 +147,7 @@ def monopole_preconditioner(
     # Heights above the flattened layer are taken as heights above a sphere.
     layer_km = basis.body.surface_radius_km(data.sites.latitude) - depth.mean()
     blocks = np.asarray(zonal_blocks(data, weights, layer_km, degree, pole)) / np.outer(unit, unit)
+    blocks[0, 0, 1:] = blocks[0, 1:, 0] = 0
     by_degree = np.einsum("mnn,m->n", blocks, np.minimum(n + 1, 2)) / (2 * n + 1)
     data_floor = _floor(by_degree[-1], (by_degree[-1] / by_degree[-3]) ** 0.5, degree, size)
 
@@ -169,10 +180,15 @@ def _cell_areas(sources: Positions) -> Array | None:
         return None
 
 
-@eqx.filter_jit
 def _exact_quadrature(harmonics: SourcesToGauss, area: Array) -> Array:
     """Adjust the areas to integrate the harmonics exactly, so that low degrees do not leak."""
-    error = harmonics.mv(area).at[0, 0, 0].set(0.0)
-    plain = constrained(lambda vector: vector, None)
-    fix = conjugate_gradients(lambda c: harmonics.mv(harmonics.rmv(c)), error, plain, 1e-3, 6).value
-    return jnp.maximum(area - harmonics.rmv(fix), area / 2)
+    error = np.array(apply(harmonics, area))
+    error[0, 0, 0] = 0
+
+    def spread(coefficients: Array) -> Array:
+        return np.asarray(apply_adjoint(harmonics, coefficients.reshape(error.shape)))
+
+    overlaps = LinearOperator(
+        (error.size,) * 2, lambda c: np.array(apply(harmonics, spread(c))).ravel(), dtype=float
+    )
+    return np.maximum(area - spread(cg(overlaps, error.ravel(), rtol=1e-3, maxiter=6)[0]), area / 2)

@@ -1,6 +1,8 @@
 """Weighted samples of the data whose normal matrix is close to that of all the data."""
 
+import jax
 import numpy as np
+import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.geometry.positions import Positions
@@ -34,6 +36,15 @@ def sample_rows(
     return draw_evenly(
         data, chance, count, np.floor((points.latitude + 90) * strips / 180) * 361 + longitude
     )
+
+
+def row_labels(data: Observations) -> Array:
+    """A hash of each datum, so that its random probes do not depend on which device holds it."""
+    columns = (*jax.tree.leaves(data.positions), np.nan_to_num(data.mjd2000))
+    by_record = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
+    return pd.util.hash_array(
+        by_record.to_numpy()[data.record] + data.component.astype(np.uint64)
+    ).astype(np.uint32)
 
 
 def record_types(data: Observations) -> Array:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,7 @@ ROUGH_TOLERANCE = 0.1
 
 def start_strength(l1_strength: Array, values: Array) -> Array:
     """The quadratic strength that starts an L1 model: its weight for ten times the data's size."""
-    return l1_strength / (10 * jnp.sqrt(jnp.mean(values**2)))
+    return l1_strength / (10 * jnp.sqrt(jnp.mean(values**2, where=values != 0)))
 
 
 @dataclass
@@ -43,20 +43,23 @@ class Run:
     max_cg_steps: int
     progress: Progress
     on_iteration: Callable[[Progress], None] | None
+    _latest: Array | None = field(default=None, init=False)
 
-    def solve(self) -> irls.State:
-        """Go through the stages that remain."""
+    def solve(self) -> Array:
+        """Go through the stages that remain, and return the residuals."""
         self._clock = time.perf_counter()
+        unknown = int(np.isnan(self.assembly.data.sigma).sum())
+        self._lacks_sigma = self.assembly.placement.team.total(unknown) > 0
         self._weigh()
         stages = self._stages()
         while self.progress.stage < len(stages):
             self._run_stage(stages[self.progress.stage])
         self.problem = self._posed("final")
-        return self._state()
+        return self._residual()
 
     def _stages(self) -> list[str]:
         needs_start = isinstance(self.misfit, Tukey) or not isinstance(self.penalty, Quadratic)
-        stages = ["sigma"] if np.isnan(self.assembly.data.sigma).any() else []
+        stages = ["sigma"] if self._lacks_sigma else []
         if self.penalty.is_automatic:
             stages.append("strength")
         elif needs_start:
@@ -65,18 +68,26 @@ class Run:
 
     def _weigh(self) -> None:
         data, parameters = self.assembly.data, self.progress.sigma_parameters
-        sigma = data.sigma
-        if np.isnan(sigma).any():
+        sigma, placement = data.sigma, self.assembly.placement
+        if self._lacks_sigma:
             residuals = data.values
-            if parameters is not None:
-                residuals = self._residual(parameters)
-            sigma = robust_sigma(data, residuals)
+            if parameters is self.progress.parameters:
+                residuals = placement.by_datum(self._residual())
+            elif parameters is not None:
+                residuals = placement.by_datum(self._residual_of(parameters))
+            sigma = robust_sigma(data, residuals, placement.team)
         self.problem = self.assembly.weighted(self.problem, sigma)
 
     def _number(self, value: object) -> Array:
-        return jnp.asarray(value, self.assembly.dtype)
+        return self.assembly.placement.everywhere(np.asarray(value, float))
 
-    def _residual(self, parameters: Array) -> Array:
+    def _residual(self) -> Array:
+        """Of the present parameters. The iterations keep it up to date."""
+        if self._latest is None:
+            self._latest = self._residual_of(self.progress.parameters)
+        return self._latest
+
+    def _residual_of(self, parameters: Array) -> Array:
         if not np.any(parameters):
             return self.problem.values
         return self.problem.values - apply(self.problem.forward, self._number(parameters))
@@ -84,14 +95,13 @@ class Run:
     def _penalised(self) -> Array:
         return np.asarray(apply(self.problem.penalised, self._number(self.progress.parameters)))
 
-    def _state(self) -> irls.State:
+    def _state(self, stage: str) -> irls.State:
         at = self.progress
-        if at.split_copy is None:
-            copy = self._penalised()
-            split = Split(self._number(copy), self._number(np.sign(copy)))
-        else:
-            split = Split(self._number(at.split_copy), self._number(at.split_sign))
-        return irls.begin(self._number(at.parameters), self._residual(at.parameters), split)
+        split = Split(at.split_copy, at.split_sign)
+        if at.split_copy is None and irls.uses_splitting(self._posed(stage)):
+            split = Split(copy := self._penalised(), np.sign(copy))
+        state = irls.begin(self._number(at.parameters), self._residual(), split)
+        return self.assembly.placement.everywhere(state)
 
     def _is_tuned(self, stage: str) -> bool:
         """Whether the strength follows the evidence."""
@@ -132,7 +142,7 @@ class Run:
     def _run_stage(self, stage: str) -> None:
         if self.progress.iteration == 0:
             self._open_stage(stage)
-        state = self._state()
+        state = self._state(stage)
         tolerance = self.tolerance
         if stage != "final":
             tolerance = max(tolerance, 1e-3) if self._is_tuned(stage) else ROUGH_TOLERANCE
@@ -155,9 +165,9 @@ class Run:
             omega = self._number(max(ceiling, at.omega or 0.0))
             problem = replace(problem, penalty=replace(problem.penalty, omega=omega))
 
-        steps = jnp.int32(self.max_cg_steps)
+        steps = np.int32(self.max_cg_steps)
         earlier_steps = int(state.cg_steps)
-        state = irls.iterate(problem, state, self._number(0.0), jnp.int32(1), steps)
+        state = irls.iterate(problem, state, self._number(0.0), np.int32(1), steps)
         if not np.isfinite(state.misfit):
             raise InputError("The inversion overflowed. Check the units of the data and sigmas.")
         converged = bool(state.converged(tolerance)) and is_final_objective
@@ -177,6 +187,7 @@ class Run:
         if irls.uses_splitting(problem):
             copy, sign = map(np.asarray, state.split)
             at = replace(at, split_copy=copy, split_sign=sign)
+        self._latest = state.residual
         self._clock, earlier = time.perf_counter(), self._clock
         self.progress = replace(
             at,

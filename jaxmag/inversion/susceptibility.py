@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, as_float, is_traced
+from jaxmag.arrays import Array, as_float, is_traced, precision_type, to_device
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
 from jaxmag.errors import InputError, NotDifferentiableError
@@ -60,6 +60,7 @@ def invert_susceptibility(
     smoothing: Any = 0.0,
     depth_weighting: float = 0.0,
     solver: str = "accelerated",
+    precision: str = "float64",
     target_rms_nt: float | None = None,
     tolerance: float = 1e-7,
     max_iterations: int = 10_000,
@@ -87,17 +88,18 @@ def invert_susceptibility(
         raise InputError(f"The start model needs one finite value, or {crust.size:,}.")
     start = as_float(start).reshape(-1) + np.zeros(crust.size)
     terms = Terms(degrees, altitude_km, outside, upper, damping, smoothing, depth_weighting)
-    problem = terms.problem(crust, data, start)
+    dtype = precision_type(precision)
+    problem, start = to_device((terms.problem(crust, data, start), start), dtype)
     fixed, accelerated = stop_gradient(problem), solver == "accelerated"
     data_rms = norm(fixed.values[: problem.data_rows])
     if target_rms_nt is None:
         target_rms_nt = _TARGET_SHARE * data_rms * (len(problem.values) == problem.data_rows)
-    limits = (jnp.asarray(target_rms_nt, float), jnp.asarray(tolerance, float))
+    limits = (jnp.asarray(target_rms_nt, dtype), jnp.asarray(tolerance, dtype))
 
     def misfit(state: bounded.BoundedState) -> Array:
         return norm(state.residual[: problem.data_rows])
 
-    state = first = bounded.begin(fixed, stop_gradient(jnp.asarray(start)), accelerated)
+    state = first = bounded.begin(fixed, stop_gradient(start), accelerated)
     if is_traced(problem, start):
         if (
             not (is_traced(damping) or damping > 0)

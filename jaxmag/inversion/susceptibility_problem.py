@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, as_float, is_traced, namespace, require_concrete, to_device
+from jaxmag.arrays import Array, as_float, is_traced, namespace, require_concrete
 from jaxmag.bases.crust import grid_edges
 from jaxmag.bases.harmonics import Band, Harmonics
 from jaxmag.bases.model import Model
@@ -62,13 +62,13 @@ class Terms:
             metric = 1 / (1 / metric + weight**2 / self._gain(crust))
         if is_traced(self.smoothing) or self.smoothing:
             slopes = _neighbour_differences(crust)
-            terms.append((Chain(slopes, Scaled(self.smoothing)), np.zeros(len(slopes.first))))
+            terms.append(
+                (Chain(slopes, Scaled(as_float(self.smoothing))), np.zeros(len(slopes.first)))
+            )
         parts, values = zip(*terms, strict=True)
         forward = Stacked(parts, tuple(map(len, values)))
         bounds = (np.zeros(crust.size), as_float(self.upper) + np.zeros(crust.size))
-        return to_device(
-            BoundedProblem(forward, jnp.concatenate(values), *bounds, metric, len(values[0]))
-        )
+        return BoundedProblem(forward, jnp.concatenate(values), *bounds, metric, len(values[0]))
 
     def _geometry(self, crust: Tesseroids) -> tuple[Array, Array]:
         """Volumes, and a metric in which moment for each area costs the same everywhere."""

@@ -13,9 +13,12 @@ from jaxmag.errors import InputError
 from jaxmag.io.columns import LATITUDES, ROLES, UNITS, split_name
 from jaxmag.io.files import PathLike, read_bytes
 from jaxmag.io.netcdf import check_version, read_groups
-from jaxmag.io.table import Table
+from jaxmag.io.table import Share, Table
 
 _LATITUDE_NAMES = {spelling for role in LATITUDES for spelling in ROLES[role]}
+# No dimension but that of the records is this long.
+_LONG = 100
+_IS_SHARE = "jaxmag holds a share"
 
 
 def _table(source: str, arrays: dict[str, Any], units: dict[str, Any]) -> Table:
@@ -67,21 +70,29 @@ def frame_table(frame: pd.DataFrame) -> Table:
     return _table("the data frame", arrays, {})
 
 
-def netcdf_tables(path: PathLike) -> list[Table]:
-    """One table for each group that has a latitude."""
-    groups = read_groups(path)
-    tables = []
+def netcdf_tables(path: PathLike, share: Share) -> list[Table]:
+    """One table for each group that has a latitude. Only the `share` of a long one is loaded."""
+
+    def narrow(group: xr.Dataset) -> xr.Dataset:
+        length = next((len(v) for v in _latitudes(group) if v.ndim), 0)
+        if share.parts == 1 or length < _LONG * share.parts:
+            return group
+        along = [name for name, size in group.sizes.items() if size == length]
+        return group.isel(dict.fromkeys(along, share.rows)).assign_attrs({_IS_SHARE: True})
+
+    groups, tables = read_groups(path, narrow), []
     for name, group in groups.items():
         check_version(path, group)
-        if len(groups) == 1 or any(
-            split_name(str(v))[0] in _LATITUDE_NAMES for v in group.variables
-        ):
-            tables.append(
-                dataset_table(group, str(path) if name == "/" else f"{path}, group {name}")
-            )
+        if len(groups) == 1 or _latitudes(group):
+            table = dataset_table(group, str(path) if name == "/" else f"{path}, group {name}")
+            tables.append(share.of(table, is_taken=_IS_SHARE in group.attrs))
     if not tables:
         raise InputError(f"{path}: no group has a latitude.")
     return tables
+
+
+def _latitudes(group: xr.Dataset) -> list[xr.Variable]:
+    return [v for n, v in group.variables.items() if split_name(str(n))[0] in _LATITUDE_NAMES]
 
 
 def cdf_table(path: PathLike) -> Table:

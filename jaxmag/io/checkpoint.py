@@ -52,8 +52,6 @@ def read_checkpoint(path: PathLike, settings: dict[str, Any], digest: str) -> Pr
     """The progress saved by a run of the same data and settings."""
     dataset = read_own(path, "checkpoint")
     advice = "Repeat the first command, or start again with --overwrite and no --resume."
-    if dataset.attrs["data"] != digest:
-        raise InputError(f"{path}: cannot resume, because the data have changed. {advice}")
     saved, present = json.loads(dataset.attrs["settings"]), json.loads(json.dumps(settings))
     for name, value in saved.items():
         if present.get(name) != value:
@@ -61,6 +59,8 @@ def read_checkpoint(path: PathLike, settings: dict[str, Any], digest: str) -> Pr
                 f"{path}: cannot resume, because {name} was {value!r} and is now "
                 f"{present.get(name)!r}. {advice}"
             )
+    if dataset.attrs["data"] != digest:
+        raise InputError(f"{path}: cannot resume, because the data have changed. {advice}")
     arrays: dict[str, Any] = {
         str(name): variable.values for name, variable in dataset.variables.items()
     }

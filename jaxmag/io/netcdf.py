@@ -1,7 +1,7 @@
 """Opening and writing netCDF, and the version stamps of jaxmag's own files."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,8 +15,10 @@ from jaxmag.memory import require_memory
 FORMAT_VERSIONS = {"model": 1, "observations": 1, "checkpoint": 1}
 
 
-def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
-    """Every group that holds variables, in memory."""
+def read_groups(
+    path: PathLike, narrow: Callable[[xr.Dataset], xr.Dataset] = lambda group: group
+) -> dict[str, xr.Dataset]:
+    """Every group that holds variables. Only what `narrow` leaves of each is loaded."""
     with opened(path) as stream, open(path, "rb") as raw:
         start = stream.read(4)
         is_packed = raw.read(4) != start
@@ -26,8 +28,9 @@ def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
     try:
         groups = xr.open_groups(source, engine=engine, decode_timedelta=False)
         try:
-            require_memory(sum(g.nbytes for g in groups.values()), f"{path}", "Split the file.")
-            return {name: group.load() for name, group in groups.items() if group.variables}
+            kept = {name: narrow(group) for name, group in groups.items() if group.variables}
+            require_memory(sum(g.nbytes for g in kept.values()), f"{path}", "Split the file.")
+            return {name: group.load() for name, group in kept.items()}
         finally:
             for group in groups.values():
                 group.close()

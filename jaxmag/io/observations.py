@@ -11,6 +11,7 @@ from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike
 from jaxmag.io.models import as_core
 from jaxmag.io.records import read_tables, to_records
+from jaxmag.io.table import Share
 from jaxmag.io.table_writer import write_batches
 from jaxmag.observations.core_field import with_core
 from jaxmag.observations.data import COMPONENTS, SCALAR, Observations
@@ -24,12 +25,14 @@ def read_observations(
     epoch: float | None = None,
     sigma: float | list[float | None] | None = None,
     layout: Layout | None = None,
+    share: tuple[int, int] = (0, 1),
 ) -> Observations:
     """Read crustal-field data from one source or a list: files, Datasets or DataFrames.
 
     core: gives scalar anomalies their direction and timed data their quasi-dipole latitude,
         at each record's time or at the decimal year `epoch`. None for other planets.
     sigma: for data that have none, one number or one for each source.
+    share: (k, n) keeps every n-th record from the k-th on, for process k of n.
     """
     sources = list(sources) if isinstance(sources, list | tuple) else [sources]
     sigmas = sigma if isinstance(sigma, list) else [sigma] * len(sources)
@@ -37,7 +40,9 @@ def read_observations(
         raise InputError(f"There are {len(sources)} data files and {len(sigmas)} sigmas.")
     layout, parts = layout or Layout(), []
     for source, default in zip(sources, sigmas, strict=True):
-        for table in read_tables(source, layout):
+        for table in read_tables(source, layout, Share(*share)):
+            if share[1] > 1 and not any(map(len, table.columns.values())):
+                continue
             frame = to_records(table, layout)
             if not frame[[name for name in COMPONENTS if name in frame]].notna().any(axis=None):
                 hint = " Total intensities need jaxmag prepare first." * ("total_field" in frame)
@@ -51,6 +56,8 @@ def read_observations(
                 frame["platform"] = Path(table.source).stem
             parts.append((table.source, from_frame(frame)))
             del frame, table
+    if not parts:
+        raise InputError(f"There are too few records to share among {share[1]} processes.")
     model = None if core is None else as_core(core)
     return Observations.concatenate([_completed(name, part, model, epoch) for name, part in parts])
 

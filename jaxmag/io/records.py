@@ -16,7 +16,7 @@ from jaxmag.geometry.positions import COORDINATE_LIMITS, LARGEST_RADIUS_KM, coor
 from jaxmag.io.array_tables import cdf_table, dataset_table, frame_table, netcdf_tables
 from jaxmag.io.columns import LATITUDES, Layout, assign_roles, split_name
 from jaxmag.io.files import file_kind
-from jaxmag.io.table import Table
+from jaxmag.io.table import WHOLE, Share, Table
 from jaxmag.io.text_table import read_text_table
 from jaxmag.io.times import read_times
 
@@ -29,19 +29,19 @@ _LARGEST_FIELD_NT = 1e6
 _AS_GIVEN = ("qd_latitude", "kp", "dst", "rc_rate", "merging_field", "imf_bz")
 
 
-def read_tables(sources: Any, layout: Layout) -> Iterator[Table]:
+def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[Table]:
     """The tables of one source or several: paths, xarray Datasets and pandas DataFrames."""
     for source in sources if isinstance(sources, list | tuple) else [sources]:
         if isinstance(source, xr.Dataset):
-            yield dataset_table(source)
+            yield share.of(dataset_table(source))
         elif isinstance(source, pd.DataFrame):
-            yield frame_table(source)
+            yield share.of(frame_table(source))
         elif not isinstance(source, str | PathLike):
             raise InputError(f"Cannot read data from a {type(source).__name__}.")
         elif (kind := file_kind(source)) == "netcdf":
-            yield from netcdf_tables(source)
+            yield from netcdf_tables(source, share)
         else:
-            yield cdf_table(source) if kind == "cdf" else read_text_table(source, layout)
+            yield share.of(cdf_table(source) if kind == "cdf" else read_text_table(source, layout))
 
 
 def to_records(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -76,3 +76,33 @@ class Table:
         ).any():
             raise self.fault(name, wrong, "{value} is not a number.")
         return text.where(~is_blank, "nan").to_numpy(dtype=object).astype(float)
+
+
+@dataclass(frozen=True)
+class Share:
+    """Every `parts`-th record from record `index` on: what one of several processes reads."""
+
+    index: int = 0
+    parts: int = 1
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.index < self.parts:
+            raise InputError(f"A share is (k, n) with 0 <= k < n, not {(self.index, self.parts)}.")
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.index, None, self.parts)
+
+    def of(self, table: Table, *, is_taken: bool = False) -> Table:
+        """These rows of a table. Its messages still name the place in the file."""
+        if self.parts == 1:
+            return table
+        columns = table.columns
+        if not is_taken:
+            columns = {n: c.iloc[self.rows].reset_index(drop=True) for n, c in columns.items()}
+        return replace(
+            table, columns=columns, locate=lambda row: table.locate(self.index + self.parts * row)
+        )
+
+
+WHOLE = Share()

@@ -1,5 +1,6 @@
 """Maps, as matplotlib figures."""
 
+import io
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -26,9 +27,17 @@ def coastlines(reference_radius_km: float) -> list[Array]:
     return [np.array(line.split(), float).reshape(-1, 2) for line in lines if line[0] != "#"]
 
 
+class _NotebookFigure(Figure):
+    """A plain Figure shows in a notebook only once pyplot has been set up."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
 def new_figure(rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     """A figure of the report's width that needs no display, and its axes."""
-    figure = Figure(figsize=(10, height), layout="constrained")
+    figure = _NotebookFigure(figsize=(10, height), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 

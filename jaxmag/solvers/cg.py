@@ -20,6 +20,16 @@ class Solution(NamedTuple):
     reduction: Array
 
 
+class _State(NamedTuple):
+    value: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    initial: Array
+    steps: Array
+    goes_on: Array
+
+
 def conjugate_gradients(
     matrix: Map,
     right_side: Array,
@@ -28,36 +38,45 @@ def conjugate_gradients(
     max_steps: Array,
 ) -> Solution:
     """Solve from zero. `precondition` comes from `constrained`."""
-    residual, direction = precondition(right_side)
-    initial = dot(residual, direction)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        *_, energy, steps = state
-        return (energy > tolerance**2 * initial) & (steps < max_steps)
+    # The loop opens with the preconditioner, so that it is compiled once and not twice.
+    def step(state: _State) -> _State:
+        residual, search = precondition(state.residual)
+        energy = dot(residual, search)
+        initial = jnp.where(state.steps == 0, energy, state.initial)
+        search += jnp.where(state.steps == 0, 0, energy / state.energy) * state.direction
+        goes_on = (energy > tolerance**2 * initial) & (state.steps < max_steps)
+        image = jax.lax.cond(goes_on, matrix, jnp.zeros_like, search)
+        length = jnp.where(goes_on, energy / dot(search, image), 0)
+        return _State(
+            state.value + length * search,
+            residual - length * image,
+            search,
+            energy,
+            initial,
+            state.steps + goes_on,
+            goes_on,
+        )
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        value, residual, direction, energy, steps = state
-        image = matrix(direction)
-        length = energy / dot(direction, image)
-        residual, search = precondition(residual - length * image)
-        following = dot(residual, search)
-        search += following / energy * direction
-        return value + length * direction, residual, search, following, steps + 1
-
-    start = (jnp.zeros_like(right_side), residual, direction, initial, jnp.int32(0))
-    value, _, _, energy, steps = jax.lax.while_loop(unfinished, step, start)
-    return Solution(value, steps, jnp.sqrt(jnp.abs(energy) / jnp.where(initial, initial, 1)))
+    zeros, one = jnp.zeros_like(right_side), jnp.ones((), right_side.dtype)
+    start = _State(zeros, right_side, zeros, one, one, jnp.int32(0), jnp.bool_(True))
+    end = jax.lax.while_loop(lambda state: state.goes_on, step, start)
+    reduction = jnp.sqrt(jnp.abs(end.energy) / jnp.where(end.initial, end.initial, 1))
+    return Solution(end.value, end.steps, reduction)
 
 
-def constrained(inverse: Map, constraint: Array | None) -> Callable[[Array], tuple[Array, Array]]:
+def constrained(
+    inverse: Map, constraint: Array | None, response: Array | None = None
+) -> Callable[[Array], tuple[Array, Array]]:
     """Map a residual to itself less the Lagrange term, and to a direction that keeps c'x = 0.
 
     CG then reaches the constrained minimum of the matrix it is given (Gould et al. 2001),
-    with no second solve for the multiplier.
+    with no second solve for the multiplier. `response` is a multiple of inverse(c), if it is known.
     """
     if constraint is None:
         return lambda residual: (residual, inverse(residual))
-    response = inverse(constraint)
+    if response is None:
+        response = inverse(constraint)
 
     def precondition(residual: Array) -> tuple[Array, Array]:
         residual -= constraint * (dot(response, residual) / dot(response, constraint))

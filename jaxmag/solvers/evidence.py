@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.solvers.irls import State
@@ -13,21 +14,28 @@ from jaxmag.solvers.problem import NormalEquations, Problem
 _LEAST_VARIANCE = 0.01
 
 
-def signs(seed: Array, like: Array) -> Array:
-    """A repeatable probe of random signs."""
-    return jax.random.rademacher(jax.random.key(seed), like.shape).astype(like.dtype)
+def signs(seed: Array, like: Array, labels: Array | None = None) -> Array:
+    """A repeatable probe of random signs, each from its label or else from its place."""
+    # MurmurHash3's finaliser. It compiles far quicker than JAX's generator.
+    bits = jnp.arange(len(like), dtype=jnp.uint32) if labels is None else labels
+    bits += (jnp.asarray(seed, jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return 1 - 2 * (bits >> 31).astype(like.dtype)
 
 
 def trace_sample(equations: NormalEquations, seed: Array, tolerance: float, steps: Array) -> Array:
     """One of Hutchinson's samples of the trace of the resolution matrix."""
-    probe = equations.forward.rmv(jnp.sqrt(equations.weights) * signs(seed, equations.weights))
+    noise = signs(seed, equations.weights, equations.labels)
+    probe = equations.forward.rmv(jnp.sqrt(equations.weights) * noise)
     return dot(probe, equations.solve(probe, tolerance, steps).value)
 
 
 @eqx.filter_jit
 def first_strength(problem: Problem) -> Array:
     """The strength at which random parameters would give the data their observed size."""
-    probe = problem.forward.rmv(jnp.sqrt(problem.share) / problem.sigma * signs(0, problem.values))
+    noise = signs(0, problem.values, problem.labels)
+    probe = problem.forward.rmv(jnp.sqrt(problem.share) / problem.sigma * noise)
     penalised = problem.penalised.mv(signs(1, probe))
     observed = dot(problem.values, problem.weights(problem.values) * problem.values)
     signal = jnp.maximum(observed - jnp.sum(problem.share), 0.1 * observed + 1e-30)
@@ -42,7 +50,7 @@ def next_strength(problem: Problem, state: State, max_cg_steps: Array) -> tuple[
     equations = problem.normal_equations(weights, problem.penalty.curvature(penalised))
     seeds = jnp.arange(1 + 2000 // len(state.parameters) if len(state.parameters) > 200 else 10)
     freedom = jax.lax.map(lambda s: trace_sample(equations, s, 0.02, max_cg_steps), seeds).mean()
-    unexplained = jnp.maximum(1 - freedom / len(weights), 0.05)
+    unexplained = jnp.maximum(1 - freedom / jnp.sum(weights > 0, dtype=weights.dtype), 0.05)
     variance = dot(state.residual, weights * state.residual) / jnp.sum(problem.share) / unexplained
     strength = jnp.maximum(variance, _LEAST_VARIANCE) * freedom / dot(penalised, penalised)
     present = problem.penalty.strength

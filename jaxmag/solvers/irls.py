@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, compiled, namespace
 from jaxmag.solvers.newton import newton_step
 from jaxmag.solvers.operators import norm
 from jaxmag.solvers.penalties import Absolute
@@ -28,7 +28,8 @@ class State(NamedTuple):
     penalty: Array
 
     def converged(self, tolerance: Array) -> Array:
-        return (self.change < tolerance) & self.solved
+        xp = namespace(self, tolerance)
+        return (xp.asarray(self.change) < xp.asarray(tolerance)) & xp.asarray(self.solved)
 
 
 def uses_splitting(problem: Problem) -> bool:
@@ -38,12 +39,12 @@ def uses_splitting(problem: Problem) -> bool:
 
 def begin(parameters: Array, residual: Array, split: Split) -> State:
     """The state before the first iteration."""
-    change, zero = jnp.full((), jnp.inf, parameters.dtype), jnp.zeros((), float)
-    count = jnp.int32(0)
-    return State(parameters, residual, split, change, jnp.bool_(False), count, count, zero, zero)
+    change, zero = np.array(np.inf, parameters.dtype), np.array(0, parameters.dtype)
+    count = np.array(0, np.int32)
+    return State(parameters, residual, split, change, np.array(False), count, count, zero, zero)
 
 
-@eqx.filter_jit
+@compiled
 def iterate(
     problem: Problem, state: State, tolerance: Array, iterations: Array, max_cg_steps: Array
 ) -> State:
@@ -58,7 +59,7 @@ def iterate(
         else:
             step = newton_step(problem, state.parameters, state.residual, max_cg_steps)
         parameters, residual = state.parameters + step.parameters, state.residual - step.fitted
-        size = norm(parameters)
+        size, costs = norm(parameters), problem.costs(residual, problem.penalised.mv(parameters))
         return State(
             parameters,
             residual,
@@ -67,7 +68,7 @@ def iterate(
             step.solved,
             state.iterations + 1,
             state.cg_steps + step.cg_steps,
-            *problem.costs(residual, problem.penalised.mv(parameters)),
+            *(cost.astype(size.dtype) for cost in costs),
         )
 
     def unfinished(state: State) -> Array:

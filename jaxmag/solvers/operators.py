@@ -6,7 +6,7 @@ from typing import Protocol
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array, einsum
+from jaxmag.arrays import Array, compiled, einsum
 
 
 class LinearOperator(Protocol):
@@ -131,7 +131,13 @@ def norm(vector: Array) -> Array:
     return jnp.sqrt(dot(vector, vector))
 
 
-@eqx.filter_jit
+@compiled
 def apply(operator: LinearOperator, vector: Array) -> Array:
     """The compiled product."""
     return operator.mv(vector)
+
+
+@compiled
+def apply_adjoint(operator: LinearOperator, vector: Array) -> Array:
+    """The compiled adjoint product."""
+    return operator.rmv(vector)

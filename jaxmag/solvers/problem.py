@@ -25,13 +25,14 @@ class Problem(eqx.Module):
     """Minimise sum(share misfit((values - forward x) / sigma)) + sum(penalty(penalised x)).
 
     With a `constraint` c, x keeps to c'x = 0. `preconditioner` maps the penalty's curvature to
-    an approximate inverse of the normal matrix.
+    an approximate inverse of the normal matrix. The rows' `labels` seed their random probes.
     """
 
     forward: LinearOperator
     values: Array
     sigma: Array
     share: Array
+    labels: Array
     misfit: Misfit
     penalty: Penalty
     penalised: LinearOperator
@@ -52,12 +53,13 @@ class Problem(eqx.Module):
         self, weights: Array, curvature: Array, *, exact: bool = False
     ) -> "NormalEquations":
         """G'WG + A'CA, with G and W from the stand-in unless there is none or `exact` is set."""
-        forward = self.forward
+        forward, labels = self.forward, self.labels
         if self.stand_in is not None and not exact:
-            forward = self.stand_in.forward
+            forward, labels = self.stand_in.forward, labels[self.stand_in.rows]
             weights = weights[self.stand_in.rows] * self.stand_in.scale
-        precondition = constrained(self.preconditioner(curvature), self.constraint)
-        return NormalEquations(forward, weights, self.penalised, curvature, precondition)
+        response = getattr(self.preconditioner, "constraint_response", None)
+        precondition = constrained(self.preconditioner(curvature), self.constraint, response)
+        return NormalEquations(forward, weights, labels, self.penalised, curvature, precondition)
 
 
 class NormalEquations(NamedTuple):
@@ -65,6 +67,7 @@ class NormalEquations(NamedTuple):
 
     forward: LinearOperator
     weights: Array
+    labels: Array
     penalised: LinearOperator
     curvature: Array
     precondition: Any

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from tests.support import finite_difference, relative, small_problem
+from tests.support import finite_difference, relative, small_bases, small_problem
 
 PROBE = np.cos(np.arange(122) ** 2.0)
 
@@ -65,6 +65,28 @@ def test_entropy_and_l1_gradients(penalty, tolerance):
         )
 
     check_gradient(measure, np.zeros(3 + is_entropy), 1e-4, tolerance)
+
+
+@pytest.mark.parametrize("name", ["harmonics", "cap", "tesseroids"])
+def test_gradients_in_the_other_bases(name):
+    basis, data = small_bases()[name]
+    inversion = jm.Inversion(basis, data, penalty=jm.Quadratic(0.5), tolerance=1e-11)
+
+    def measure(move, is_moved=name != "tesseroids"):
+        sites = jm.Positions(
+            latitude=data.sites.latitude * (1 - 1e-3 * move[-1]),
+            longitude=data.sites.longitude,
+            radius_km=data.sites.radius_km + move[-1],
+        )
+        solved = inversion.solve(
+            **changed(data, move), strength=0.5 + move[2], sites=sites if is_moved else None
+        )
+        return PROBE[: basis.size] @ solved.model.parameters
+
+    check_gradient(measure, np.full(3 if name == "tesseroids" else 4, 0.1), 1e-4)
+    if name == "tesseroids":
+        with pytest.raises(jm.NotDifferentiableError, match="planned on the host"):
+            jax.grad(measure)(np.full(4, 0.1), True)
 
 
 def test_vmap_and_jvp_against_the_closed_form():

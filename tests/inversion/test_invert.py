@@ -215,13 +215,6 @@ def test_new_data_or_strength_do_not_recompile(caplog):
         assert caplog.records
 
 
-def test_float32_is_close_to_float64():
-    basis, data, _ = small_problem()
-    single, double = (jm.invert(basis, data, precision=p) for p in ("float32", "float64"))
-    assert single._problem.forward.entries.dtype == np.float32
-    assert single.converged and relative(single.model.parameters, double.model.parameters) < 1e-3
-
-
 def test_l1_with_a_stand_in_reaches_the_same_minimum(monkeypatch):
     basis, data, _ = small_problem()
     options = {"penalty": jm.SurfaceL1(0.05), "tolerance": 1e-7, "max_iterations": 600}

@@ -1,46 +1,121 @@
 """Operators and solvers lower for CUDA with no call back to the host. This needs no GPU."""
 
 from dataclasses import replace
+from functools import cache
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmag as jm
 from jaxmag.arrays import to_device
 from jaxmag.inversion.invert import assemble
-from jaxmag.solvers import irls
+from jaxmag.inversion.susceptibility_problem import Terms
+from jaxmag.solvers import bounded, evidence, irls
+from jaxmag.solvers.implicit import minimiser
 from jaxmag.solvers.splitting import Split
-from tests.support import small_problem
+from tests.support import random_gauss, scattered, small_bases, small_problem
+
+pytestmark = pytest.mark.parametrize("precision", ["float64", "float32"])
+STEPS = np.int32(5)
 
 
-def lowered(function, *arguments):
+def assert_lowers(precision, function, *arguments):
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     flat = jax.jit(
         lambda *leaves: jax.tree.leaves(function(*eqx.combine(structure.unflatten(leaves), rest)))
     )
-    return jax.export.export(flat, platforms=["cuda"])(*leaves)
+    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    text = exported.mlir_module()
+    assert exported.out_avals[0].dtype == precision
+    assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send", "lapack"))
+    # A product of unstated precision would run in TF32.
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@cache
+def operator_of(name, method):
+    if name == "near and far monopoles":
+        basis = jm.Monopoles.equal_area(300, depth_km=100)
+        return basis.size, basis.operator(scattered(60, (0, 400)), method, 1e-3)
+    basis, data = small_bases()[name]
+    return basis.size, basis.operator(data.sites, method, 1e-3)
 
 
 @pytest.mark.parametrize(
-    ("precision", "penalty"), [("float64", jm.Entropy(1.0, 1.0)), ("float32", jm.SurfaceL1(1.0))]
+    ("name", "method"),
+    [
+        *((name, way) for name in ("harmonics", "cap") for way in ("fast", "direct")),
+        *(("near and far monopoles", way) for way in ("fast", "direct")),
+        ("tesseroids", "direct"),
+    ],
 )
-def test_fast_iteration_lowers_for_cuda(precision, penalty):
-    basis, data, _ = small_problem()
-    assembly = assemble(basis, data, penalty, "fast", 1e-4, precision)
-    problem = replace(
-        assembly.weighted(assembly.operators(np.ones(data.size)), data.sigma),
-        penalty=penalty,
-        misfit=jm.Tukey(),
-    )
-    parameters = to_device(np.zeros(basis.size), assembly.dtype)
-    copy = jnp.zeros(
-        jax.eval_shape(lambda x: problem.penalised.mv(x), parameters).shape, assembly.dtype
-    )
-    state = irls.begin(parameters, problem.values, Split(copy, copy))
-    exported = lowered(irls.iterate, problem, state, 1e-3, jnp.int32(5), jnp.int32(50))
-    assert exported.out_avals[0].dtype == precision
-    assert "callback" not in exported.mlir_module() and "stablehlo.while" in exported.mlir_module()
+def test_operators(name, method, precision):
+    size, operator = operator_of(name, method)
+    arguments = to_device((operator, np.ones(size)), np.dtype(precision))
+    assert_lowers(precision, lambda operator, x: operator.rmv(operator.mv(x)), *arguments)
+
+
+@cache
+def posed(name, method, has_surface, precision, devices=None):
+    basis, data = small_problem()[:2] if name == "monopoles" else small_bases()[name]
+    penalty = jm.SurfaceL2(1.0) if has_surface else jm.Quadratic(1.0)
+    assembly = assemble(basis, data, penalty, method, 1e-4, precision, devices)
+    problem = assembly.weighted(assembly.operators(np.ones(data.size)), data.sigma)
+    parameters = np.zeros(basis.size, precision)
+    copy = np.zeros(jax.eval_shape(lambda x: problem.penalised.mv(x), parameters).shape, precision)
+    return problem, irls.begin(parameters, problem.values, Split(copy, copy))
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "misfit", "penalty"),
+    [
+        ("monopoles", "fast", jm.Tukey(), jm.SurfaceL1(1.0)),
+        ("monopoles", "dense", jm.Huber(), jm.SurfaceL1(1.0, solver="reweighting")),
+        ("monopoles", "dense", jm.Huber(), jm.Entropy(1.0, 1.0)),
+        ("harmonics", "direct", jm.Squares(), jm.Quadratic(1.0)),
+        ("cap", "direct", jm.Huber(), jm.Quadratic(1.0)),
+        ("tesseroids", "direct", jm.Huber(), jm.Quadratic(1.0)),
+    ],
+)
+def test_reweighted_least_squares(name, method, misfit, penalty, precision):
+    problem, state = posed(name, method, isinstance(penalty, jm.SurfaceL1), precision)
+    problem = replace(problem, misfit=misfit, penalty=penalty)
+    assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
+
+
+def test_shards(precision):
+    problem, state = posed("monopoles", "direct", False, precision, tuple(jax.devices("cpu")[:2]))
+    assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
+
+
+def test_evidence_and_implicit_derivative(precision):
+    problem, state = posed("monopoles", "dense", False, precision)
+
+    def gradient(problem, state):
+        def total(values):
+            return minimiser(replace(problem, values=values), state, 1e-4, STEPS)[0]
+
+        return jax.grad(total)(problem.values)
+
+    assert_lowers(precision, gradient, problem, state)
+    assert_lowers(precision, evidence.first_strength, problem)
+    assert_lowers(precision, evidence.next_strength, problem, state, STEPS)
+
+
+@cache
+def bounded_problem():
+    crust = small_bases()["tesseroids"][0]
+    terms = Terms((2, 5), 400.0, None, 1.0, 1.0, 1.0, 0.0)
+    return terms.problem(crust, random_gauss(5), np.zeros(crust.size))
+
+
+@pytest.mark.parametrize("accelerated", [True, False])
+def test_bounded_least_squares(accelerated, precision):
+    def solve(problem):
+        state = bounded.begin(problem, problem.lower, accelerated)
+        return bounded.iterate(problem, state, 0.0, 1e-6, STEPS, accelerated)
+
+    assert_lowers(precision, solve, to_device(bounded_problem(), np.dtype(precision)))
