@@ -1,6 +1,7 @@
 """Check the L1 stopping rule, and time both L1 solvers, on LCS-1 shrunk sevenfold in degree.
 
 Heights, depth and separations grow to match, which keeps the attenuation across the band.
+python -m benchmarks.l1_solvers [fast] [reweighting]
 """
 
 import sys
@@ -36,7 +37,7 @@ def shrunk_data() -> jm.Observations:
     return data.updated(values=data.predicted(crust) + noise)
 
 
-def main(with_reweighting: bool) -> None:
+def main(method: str, with_reweighting: bool) -> None:
     basis, data = jm.Monopoles.equal_area(SOURCES, depth_km=95 * SHRINK), shrunk_data()
     latitude, longitude = equal_area_grid(20_000)
     surface = jm.Positions(
@@ -47,7 +48,7 @@ def main(with_reweighting: bool) -> None:
         penalty = jm.SurfaceL1(PRESET["strength"], solver=solver)
         return timed(
             lambda: jm.invert(
-                basis, data, misfit=jm.Tukey(), penalty=penalty, method="dense", **limits
+                basis, data, misfit=jm.Tukey(), penalty=penalty, method=method, **limits
             )
         )
 
@@ -73,4 +74,4 @@ def main(with_reweighting: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("reweighting" in sys.argv)
+    main("fast" if "fast" in sys.argv else "dense", "reweighting" in sys.argv)

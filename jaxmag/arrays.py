@@ -28,7 +28,7 @@ def product(left: Array, right: Array) -> Array:
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit` with AVX-512 allowed, whose reciprocal square root is much quicker."""
     nested = eqx.filter_jit(function)
-    outermost = cache(lambda: eqx.filter_jit(function, compiler_options=_wide_vectors()))
+    outermost = cache(lambda: eqx.filter_jit(function, **_wide_vectors()))
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -39,13 +39,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _wide_vectors() -> dict[str, int]:
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _wide_vectors() -> dict[str, Any]:
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return {}
-    return options
+    return {"compiler_options": options}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -83,14 +83,16 @@ def precision_type(precision: str) -> Any:
 def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
     """Move every array to the default device, with its float64 arrays as `dtype`.
 
-    Modules that set `needs_float64` keep it.
+    A module that has an `own_dtype` gets that instead.
     """
 
-    def needs_float64(node: Any) -> bool:
-        return dtype != np.float64 and getattr(node, "needs_float64", False)
+    def has_own_dtype(node: Any) -> bool:
+        return node is not tree and hasattr(node, "own_dtype")
+
+    dtype = getattr(tree, "own_dtype", dtype)
 
     def move(leaf: Any) -> Any:
-        if needs_float64(leaf):
+        if has_own_dtype(leaf):
             return to_device(leaf)
         if not isinstance(leaf, np.ndarray | jax.Array):
             return leaf
@@ -98,7 +100,7 @@ def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
         # Unlike jnp.asarray, this compiles nothing.
         return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
-    return jax.tree.map(move, tree, is_leaf=needs_float64)
+    return jax.tree.map(move, tree, is_leaf=has_own_dtype)
 
 
 def split_blocks(array: Array, size: int, *, pad: str = "edge") -> Array:

@@ -1,11 +1,15 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-# The tests spend most of their time compiling.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The tests spend most of their time compiling, and two workers already use two cores.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -26,6 +30,8 @@ def real():
 
 @pytest.fixture
 def random():
+    import numpy as np
+
     return np.random.default_rng(0)
 
 

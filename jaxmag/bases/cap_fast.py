@@ -1,13 +1,12 @@
 """R-SCHA through a grid, using that each term separates in radius, colatitude and longitude."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.fft import next_fast_len
 
-from jaxmag.arrays import Array, product, require_concrete, transpose
+from jaxmag.arrays import Array, product, require_concrete, to_device
 from jaxmag.bases.cap_terms import CapTerms
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import Kernel, compress_profiles, radial_nodes
@@ -21,30 +20,38 @@ class _CapGrid(eqx.Module):
     """From parameters to [row, column, component x radial term], deconvolved for the kernel."""
 
     terms: CapTerms
-    # [component, m, radial term, j] and [component, m, j, row].
+    # [component, m, radial term, j], [component, m, row, function] and [column, m x cos or sin].
     radial: Array
     angular: Array
-    columns: int = eqx.field(static=True)
+    waves: Array
 
     def mv(self, parameters: Array) -> Array:
-        return self._from_terms(self.terms.unpack(parameters))
-
-    def rmv(self, grid: Array) -> Array:
-        return self.terms.pack(transpose(self._from_terms, self.terms.index.shape, grid))
-
-    def _from_terms(self, terms: Array) -> Array:
-        terms = jnp.swapaxes(terms, 1, 2)
+        terms = jnp.swapaxes(self.terms.unpack(parameters), 1, 2)
         # The derivative in phi swaps cosine and sine.
         terms = jnp.stack([terms, terms, jnp.stack([terms[:, 1], -terms[:, 0]], axis=1)])
-        _, orders, count, size = self.radial.shape
-        weighted = (terms[:, :, :, None] * self.radial[:, :, None]).reshape(3, orders, -1, size)
-        cosine, sine = (
-            product(weighted, self.angular)
-            .reshape(3, orders, 2, count, -1)
-            .transpose(2, 4, 0, 3, 1)
+        weighted = terms[:, :, :, None] * self.radial[:, :, None]
+        internal, shared = jnp.split(weighted, [self.terms.degrees.shape[1]], axis=-1)
+        shared = shared.at[..., : internal.shape[-1]].add(internal)
+        _, orders, rows, functions = self.angular.shape
+        fourier = product(
+            self.angular, jnp.swapaxes(shared.reshape(3, orders, -1, functions), 2, 3)
         )
-        grid = jnp.fft.irfft(jax.lax.complex(cosine, -sine), self.columns)
-        return jnp.swapaxes(grid.reshape(len(grid), -1, self.columns), 1, 2)
+        fourier = fourier.reshape(3, orders, rows, 2, -1).transpose(1, 3, 2, 0, 4)
+        grid = product(self.waves, fourier.reshape(2 * orders, -1))
+        return jnp.swapaxes(grid.reshape(len(grid), rows, -1), 0, 1)
+
+    def rmv(self, grid: Array) -> Array:
+        _, orders, rows, functions = self.angular.shape
+        fourier = product(self.waves.T, jnp.swapaxes(grid, 0, 1).reshape(len(self.waves), -1))
+        fourier = fourier.reshape(orders, 2, rows, 3, -1).transpose(3, 0, 1, 4, 2)
+        shared = product(fourier.reshape(3, orders, -1, rows), self.angular)
+        weighted = self.terms.by_term(shared.reshape(3, orders, 2, -1, functions), 4)
+        summed: Array = sum(
+            weighted[:, :, :, k] * self.radial[:, :, None, k] for k in range(self.radial.shape[2])
+        )
+        up, south, east = summed
+        terms = up + south + jnp.stack([-east[:, 1], east[:, 0]], axis=1)
+        return self.terms.pack(jnp.swapaxes(terms, 1, 2))
 
 
 class _Turn(eqx.Module):
@@ -85,8 +92,13 @@ def fast_cap_operator(
     fitted = np.linalg.lstsq(
         weights, chebyshev.chebvander(2 * samples - 1, terms.series.shape[-1] - 1), rcond=1e-13
     )[0]
-    scale = kernel.rows * np.where(np.arange(orders), 1, 2) / kernel.response(np.arange(orders))
-    angular = jnp.asarray(terms.by_term(terms.series @ fitted.T, 2) * scale[:, None, None])
+    angle = np.outer(np.arange(2 * kernel.rows), np.arange(orders)) * np.pi / kernel.rows
+    waves = (
+        np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+        / kernel.response(np.arange(orders))[:, None]
+    )
+    angular = fitted @ np.swapaxes(terms.series, 2, 3)
+    angular, waves = to_device((angular, waves.reshape(len(waves), -1)))
 
     def shell(points: Positions) -> LinearOperator:
         inside, south = terms.cap.view(points, np.tile([0.0, 1, 0], (points.size, 1)))
@@ -113,7 +125,7 @@ def fast_cap_operator(
             tolerance=tolerance,
         )
         light = eqx.tree_at(lambda t: t.series, terms, np.zeros(0))
-        grid = _CapGrid(light, factors, angular, 2 * kernel.rows)
+        grid = _CapGrid(light, factors, angular, waves)
         return Chain(grid, interpolation, _Turn(south[:, 1], south[:, 2], components))
 
     # Ground and satellite data each need few radial terms, and together many.

@@ -14,7 +14,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import WGS84, Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
-from jaxmag.solvers.operators import LinearOperator
+from jaxmag.solvers.operators import InPrecision, LinearOperator
 
 LARGEST_K, LARGEST_P = 160, 40
 # Terms cancel each other in a fitted model, so each must be this much more accurate than the sum.
@@ -131,7 +131,7 @@ class CapHarmonics(Basis):
             return fast_cap_operator(
                 self.tables, points, max(_CANCELLATION * tolerance, 1e-11), 1 if radial else 3
             )
-        return DirectCap(self.tables, points, 1 if radial else 3)
+        return InPrecision(DirectCap(self.tables, points, 1 if radial else 3), np.float64)
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         return "fast" if uses * points.size * self.size * 1e-7 > 4 else "direct"

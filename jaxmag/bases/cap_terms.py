@@ -36,6 +36,9 @@ class CapTerms(eqx.Module):
         thickness = float(np.log(self.radii_km[1] / self.radii_km[0]))
         internal = xp.exp(-(n + 2) * x) / (n + 1)
         external = xp.exp((n - 1) * (x - thickness)) / (n + 1)
+        if xp is jnp:
+            # Or each concatenation below would work the exponentials out again.
+            internal, external = jax.lax.optimization_barrier((internal, external))
         safe = xp.where(tau > 0, tau, 1)
         envelope = xp.exp(-1.5 * x) / safe
         wave = envelope * (xp.cos(tau * x) + xp.sin(tau * x) / (2 * safe))
@@ -50,8 +53,8 @@ class CapTerms(eqx.Module):
 
     def by_term(self, angular: Array, axis: int) -> Array:
         """Repeat the Legendre functions, which internal and external terms share."""
-        legendre = np.arange(self.degrees.shape[1])
-        return angular.take(np.append(legendre, np.arange(angular.shape[axis])), axis=axis)
+        legendre = angular[(slice(None),) * axis + (slice(self.degrees.shape[1]),)]
+        return namespace(angular).concatenate([legendre, angular], axis)
 
     def unpack(self, parameters: Array) -> Array:
         """As [m, j, cos or sin]."""
@@ -83,10 +86,10 @@ class CapTerms(eqx.Module):
             jnp.arange(len(self.degrees), dtype=place.dtype)[:, None, None]
             * jnp.radians(inside.longitude)[None, None]
         )
-        cosine, sine = jnp.cos(angle), jnp.sin(angle)
-        return jnp.stack(
-            [in_phase * cosine - across * sine, in_phase * sine + across * cosine], axis=2
-        )
+        # Small tables of the waves keep a slow concatenation out of the largest array.
+        waves = jnp.stack([jnp.cos(angle), jnp.sin(angle), -jnp.sin(angle), jnp.cos(angle)], axis=2)
+        waves, in_phase, across = jax.lax.optimization_barrier((waves, in_phase, across))
+        return in_phase[:, :, None] * waves[:, :, :2] + across[:, :, None] * waves[:, :, 2:]
 
 
 class DirectCap(eqx.Module):

@@ -1,7 +1,6 @@
 """The operator from the susceptibilities of tesseroids to the field at points."""
 
 from functools import partial
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -25,8 +24,6 @@ class TesseroidField(eqx.Module):
     near_cell: Array
     near_field: Array
     components: int = eqx.field(static=True)
-    # The polynomial in x cancels by (radius / distance)^2, too much for float32 near the cells.
-    needs_float64: ClassVar[bool] = True
 
     def __init__(
         self, cells: Array, magnetisation: Array, points: Positions, components: int
@@ -46,11 +43,10 @@ class TesseroidField(eqx.Module):
         field = field.at[self.near_point].add(
             self.near_field * susceptibility[self.near_cell, None]
         )
-        return self.points.to_local(field)[:, : self.components].astype(susceptibility.dtype)
+        return self.points.to_local(field)[:, : self.components]
 
     def rmv(self, field: Array) -> Array:
-        dtype, field = field.dtype, jnp.pad(field.astype(float), ((0, 0), (0, 3 - self.components)))
-        field = self.points.to_cartesian(field)
+        field = self.points.to_cartesian(jnp.pad(field, ((0, 0), (0, 3 - self.components))))
         points = self.points.cartesian()
         weights = transpose(partial(_combine, points), (len(points), 15), field)
         far = transpose(
@@ -58,8 +54,7 @@ class TesseroidField(eqx.Module):
             self.moments.shape[:1],
             pair_sums(inverse_fifth, self.nodes, points, weights),
         )
-        near = jnp.sum(self.near_field * field[self.near_point], axis=1)
-        return far.at[self.near_cell].add(near).astype(dtype)
+        return far.at[self.near_cell].add(jnp.sum(self.near_field * field[self.near_point], axis=1))
 
     def matrix(self, along: Array) -> Array:
         """The field along local vectors, as [point, cell]."""

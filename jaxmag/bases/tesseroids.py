@@ -15,7 +15,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import SPHERE, Body
 from jaxmag.geometry.positions import LARGEST_RADIUS_KM, Positions
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
-from jaxmag.solvers.operators import LinearOperator, apply
+from jaxmag.solvers.operators import InPrecision, LinearOperator, apply
 
 MU0_NT_PER_A_M = 400 * np.pi
 
@@ -118,7 +118,8 @@ class Tesseroids(Basis):
     def operator(
         self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
     ) -> LinearOperator:
-        return self._field_operator(points, 1 if radial else 3)
+        # Its polynomial cancels by (radius / distance)^2, too much for float32 near the cells.
+        return InPrecision(self._field_operator(points, 1 if radial else 3), np.float64)
 
     def gauss_operator(self, degree: int, tolerance: float = 1e-10) -> CellsToGauss:
         """From susceptibilities to Gauss coefficients [g or h, n, m]."""

@@ -15,7 +15,9 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.synthesis import cartesian_field
 from jaxmag.memory import block_size
 
-_POINTS_PER_CALL = 2048
+_POINTS_PER_CALL = 4096
+# Coefficients that leave a straight line by less than this in all are taken as linear in time.
+_STRAIGHT_NT = 1e-6
 
 
 class TimeVaryingCoefficients(eqx.Module):
@@ -85,8 +87,7 @@ class TimeVaryingCoefficients(eqx.Module):
                 # Calls of one size compile once.
                 index = np.resize(members[start : start + _POINTS_PER_CALL], _POINTS_PER_CALL)
                 field[index] = _blended_field(
-                    self._piece(first),
-                    self._weights(first, days[index]),
+                    *self._blend(first, days[index]),
                     self.reference_radius_km,
                     points[index],
                 )
@@ -104,6 +105,17 @@ class TimeVaryingCoefficients(eqx.Module):
             raise InputError(
                 f"{when} is outside the model's span, {self.span[0]:.3f} to {self.span[1]:.3f}."
             )
+
+    def _blend(self, first: int, days: Array) -> tuple[Array, Array]:
+        """Snapshots, and their weights at these times. Over a short span two are enough."""
+        piece, start, span = self._piece(first), days.min(), max(np.ptp(days), 1e-9)
+        shares = np.linspace(0, 1, self.order + 1)
+        samples = np.einsum("ts,s...->t...", self._weights(first, start + span * shares), piece)
+        line = samples[0] + shares[:, None, None, None] * (samples[-1] - samples[0])
+        if self.order <= 2 or np.abs(samples - line).sum() > _STRAIGHT_NT:
+            return piece, self._weights(first, days)
+        share = (days - start) / span
+        return samples[[0, -1]], np.stack([1 - share, share], axis=1)
 
     def _piece(self, first: int) -> Array:
         return self.snapshots[first : first + self.order]

@@ -26,7 +26,14 @@ from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
 from jaxmag.solvers.cholesky import Cholesky, gram
 from jaxmag.solvers.misfits import Squares
-from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Matrix, OnlyComponent
+from jaxmag.solvers.operators import (
+    Chain,
+    Identity,
+    InPrecision,
+    LinearOperator,
+    Matrix,
+    OnlyComponent,
+)
 from jaxmag.solvers.penalties import Quadratic
 from jaxmag.solvers.problem import Problem, StandIn
 
@@ -171,4 +178,9 @@ class Assembly:
         drawn, scale = self._sample(weights, count)
         sample = self.placement.like(self.data.select(drawn))
         rows = sample.rows(self.placement.row_numbers()[drawn])
-        return StandIn(sample.operator(self.forward), rows, sample.rows(scale))
+        return StandIn(sample.operator(self._rough_forward), rows, sample.rows(scale))
+
+    def _rough_forward(self, data: Observations) -> LinearOperator:
+        """The stand-in only shapes the steps, so it needs no more digits than its accuracy."""
+        forward = self.forward(data)
+        return InPrecision(forward, np.float32) if self.accuracy >= 1e-5 else forward

@@ -89,7 +89,7 @@ class Inversion(eqx.Module):
         )
         self._basis, self._data, self._surface = basis, data, assembly.surface
         self._limits = (
-            jnp.asarray(tolerance, assembly.dtype),
+            jnp.asarray(max(tolerance, 100 * np.finfo(assembly.dtype).eps), assembly.dtype),
             jnp.int32(max_iterations),
             jnp.int32(max_cg_steps),
         )

@@ -94,6 +94,7 @@ def invert_susceptibility(
     data_rms = norm(fixed.values[: problem.data_rows])
     if target_rms_nt is None:
         target_rms_nt = _TARGET_SHARE * data_rms * (len(problem.values) == problem.data_rows)
+    tolerance = max(tolerance, 10 * np.finfo(dtype).eps)
     limits = (jnp.asarray(target_rms_nt, dtype), jnp.asarray(tolerance, dtype))
 
     def misfit(state: bounded.BoundedState) -> Array:

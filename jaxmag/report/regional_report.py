@@ -1,5 +1,6 @@
 """The report of a regional inversion."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,20 @@ def _project(cap: Cap, latitude: Array, longitude: Array) -> tuple[Array, Array]
     return distance * np.sin(bearing), -distance * np.cos(bearing)
 
 
+@lru_cache(maxsize=1)
+def _coast(cap: Cap, reference_radius_km: float) -> Array:
+    """East and north of the coastlines around the cap, as one line with NaN in its gaps."""
+    lines = coastlines(reference_radius_km)
+    if not lines:
+        return np.zeros((2, 0))
+    longitude, latitude = np.concatenate(lines).T
+    places = np.stack(_project(cap, latitude, longitude))
+    places[:, np.hypot(*places) > 1.5 * cap.half_angle] = np.nan
+    return np.insert(places, np.cumsum([len(line) for line in lines]), np.nan, axis=1)
+
+
 def _frame(axes: Axes, image: Any, model: Model, cap: Cap, title: str) -> None:
-    for line in coastlines(model.reference_radius_km):
-        east, north = _project(cap, line[:, 1], line[:, 0])
-        axes.plot(
-            east,
-            np.where(np.hypot(east, north) < 1.5 * cap.half_angle, north, np.nan),
-            "0.15",
-            linewidth=0.6,
-        )
+    axes.plot(*_coast(cap, model.reference_radius_km), "0.15", linewidth=0.6)
     reach = (-cap.half_angle, cap.half_angle)
     axes.set(xlim=reach, ylim=reach, aspect=1)
     axes.set_title(title, fontsize=9, parse_math=False)

@@ -1,7 +1,7 @@
 """Matrix-free linear operators: pytrees with a product and its adjoint."""
 
 from itertools import accumulate
-from typing import Protocol
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -119,6 +119,19 @@ class OnlyComponent(eqx.Module):
 
     def rmv(self, values: Array) -> Array:
         return values[:, None]
+
+
+class InPrecision(eqx.Module):
+    """An operator that works in `own_dtype`, whatever the precision of the solver around it."""
+
+    operator: LinearOperator
+    own_dtype: Any = eqx.field(static=True)
+
+    def mv(self, vector: Array) -> Array:
+        return self.operator.mv(vector.astype(self.own_dtype)).astype(vector.dtype)
+
+    def rmv(self, vector: Array) -> Array:
+        return self.operator.rmv(vector.astype(self.own_dtype)).astype(vector.dtype)
 
 
 def dot(left: Array, right: Array) -> Array:

@@ -22,7 +22,7 @@ class Penalty(eqx.Module):
     def __check_init__(self) -> None:
         if is_traced(self.strength) or self.is_automatic:
             return
-        if isinstance(self.strength, str) or not 0 <= self.strength < np.inf:
+        if isinstance(self.strength, str) or not 0 <= float(self.strength) < np.inf:
             raise InputError(f'The strength must be "auto" or 0 or more, not {self.strength!r}.')
 
     @property
@@ -58,7 +58,11 @@ class Entropy(Penalty):
     omega: Any = None
 
     def __check_init__(self) -> None:
-        if self.omega is not None and not is_traced(self.omega) and not 0 < self.omega < np.inf:
+        if (
+            self.omega is not None
+            and not is_traced(self.omega)
+            and not 0 < float(self.omega) < np.inf
+        ):
             raise InputError(f"omega must be positive, not {self.omega}.")
 
     def cost(self, values: Array) -> Array:
@@ -93,7 +97,7 @@ class Absolute(Penalty):
             raise InputError(f'The L1 solver is "splitting" or "reweighting", not {self.solver!r}.')
         if not self.epsilon > 0:
             raise InputError(f"epsilon must be positive, not {self.epsilon}.")
-        if not (is_traced(self.strength) or self.is_automatic or self.strength > 0):
+        if not (is_traced(self.strength) or self.is_automatic or float(self.strength) > 0):
             raise InputError("An L1 penalty needs a strength above 0.")
 
     def cost(self, values: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from numpy.polynomial import chebyshev
 
-from jaxmag.arrays import Array, einsum
+from jaxmag.arrays import Array, chebyshev_sum, einsum
 from jaxmag.spectra.statistical import StatisticalCrust, degree_factor, depth_factor
 
 _COARSE_NODES, _DESCENT_STEPS = 48, 10
@@ -68,10 +68,7 @@ def _profile(reduced: _Reduced, observed: Array, thickness: Array) -> tuple[Arra
     """The least misfit at this thickness, and the parameters that give it."""
     magnetization, (thinnest, thickest), gamma = reduced.bounds
     place = (2 * thickness - thinnest - thickest) / jnp.maximum(thickest - thinnest, 1e-12)
-    polynomials = [jnp.ones_like(place), place]
-    while len(polynomials) < len(reduced.series):
-        polynomials.append(2 * place * polynomials[-1] - polynomials[-2])
-    rest = observed - jnp.stack(polynomials) @ reduced.series - jnp.log(thickness) * reduced.level
+    rest = observed - chebyshev_sum(reduced.series, place) - jnp.log(thickness) * reduced.level
 
     # The least of a quadratic over a box: alternate from the free minimum's clipped gamma.
     level, slope, limits = reduced.level, reduced.slope, jnp.log(magnetization)
@@ -99,7 +96,7 @@ def _search(reduced: _Reduced, observed: Array) -> Array:
 
     def descend(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         thickness, memory = state
-        gradient, curvature = jax.jvp(jax.grad(misfit), (thickness,), (1.0,))
+        gradient, curvature = jax.jvp(jax.jacfwd(misfit), (thickness,), (1.0,))
         # Scaling by the curvature makes a learning rate of 1 right for every spectrum.
         update, memory = optimiser.update(gradient / (jnp.abs(curvature) + 1e-30), memory)
         return optax.projections.projection_box(

@@ -125,6 +125,14 @@ def test_fast_path_differentiates_its_data_and_refuses_its_plan():
         jax.grad(lambda s: jm.invert(basis, data, penalty=jm.Quadratic(s)).model.parameters[0])(1.0)
 
 
+@pytest.mark.parametrize("penalty", [jm.Entropy(20.0, 0.3), jm.SurfaceL1(0.5)])
+def test_the_planned_penalty_may_stay_as_it_is_under_jit(penalty):
+    basis, data, _ = small_problem()
+    inversion = jm.Inversion(basis, data, penalty=penalty)
+    shape = jax.eval_shape(lambda v: inversion.solve(values=v).model.parameters, data.values).shape
+    assert shape == (basis.size,)
+
+
 def test_forward_model_is_differentiable_at_the_pole():
     model = jm.Model(small_problem()[0], PROBE)
 

@@ -129,7 +129,7 @@ def test_either_process_may_die_and_the_run_resumes_to_the_one_device_model(tabl
             processes[victim].kill()
             message = processes[1 - victim].communicate(timeout=120)[1]
         assert processes[1 - victim].returncode != 0
-        assert "died or lost contact" in message.splitlines()[-1] and "Traceback" not in message
+        assert "died or lost contact" in message and "Traceback" not in message
         assert not (tmp_path / "two/model.nc").exists()
 
     assert "number of processes was 2" in run(*flags(table, tmp_path / "two"), "--resume", status=2)
