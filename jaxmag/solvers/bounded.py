@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array
-from jaxmag.solvers.cg import conjugate_gradients, constrained
+from jaxmag.solvers.cg import constrained
 from jaxmag.solvers.evidence import signs
 from jaxmag.solvers.implicit import solve_symmetric, stop_gradient
-from jaxmag.solvers.operators import LinearOperator, dot, norm
+from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Scaled, dot, norm
+from jaxmag.solvers.problem import NormalEquations
 
 _POWER_STEPS = 15
 # The step rule of Baykiev et al. 2020, eqs 10 and 11, after Lin (2007).
@@ -175,15 +176,15 @@ def _bounded_minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         held = jnp.where(is_free, parameters, bound)
         return held, is_free * problem.forward.rmv(problem.forward.mv(held) - problem.values)
 
-    def hessian(forward: LinearOperator) -> Any:
-        return lambda vector: is_free * forward.rmv(forward.mv(is_free * vector))
+    def hessian(problem: BoundedProblem) -> NormalEquations:
+        """Of the free parameters."""
+        precondition = constrained(lambda residual: is_free * problem.metric * residual, None)
+        forward, zeros = Chain(Scaled(is_free), problem.forward), jnp.zeros_like(at)
+        return NormalEquations(forward, 1.0, None, Identity(), zeros, precondition)
 
     def solver(right_side: Array) -> Any:
-        precondition = constrained(lambda residual: is_free * fixed.metric * residual, None)
-        return conjugate_gradients(
-            hessian(fixed.forward), right_side, precondition, tolerance, max_cg_steps
-        )
+        return hessian(fixed).solve(right_side, tolerance, max_cg_steps)
 
     moved, push = eqx.filter_jvp(held_and_gradient, (problem,), (tangents[0],))[1]
-    change = solve_symmetric(hessian(problem.forward), -push, solver, tolerance)
+    change = solve_symmetric(hessian(problem).mv, -push, solver, tolerance)
     return parameters, change if moved is None else change + moved

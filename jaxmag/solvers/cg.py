@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients, with an optional linear constraint."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,59 +10,89 @@ from jaxmag.arrays import Array
 from jaxmag.solvers.operators import dot
 
 Map = Callable[[Array], Array]
+Images = tuple[Array, ...]
+
+
+class Gram(Protocol):
+    """The matrix B'DB. The images of B are tuples of vectors."""
+
+    def forward_images(self, vector: Array, /) -> Images:
+        """B vector."""
+
+    def weighed(self, images: Images, /) -> Images:
+        """D images."""
+
+    def adjoint(self, images: Images, /) -> Array:
+        """B' images."""
 
 
 class Solution(NamedTuple):
-    """`reduction` is the residual over the right-hand side, in the preconditioner's norm."""
+    """`reduction` is the residual over the right-hand side, in the preconditioner's norm.
+
+    `images` is B value, and `descent` the right-hand side times the value.
+    """
 
     value: Array
+    images: Images
+    descent: Array
     steps: Array
     reduction: Array
 
 
 class _State(NamedTuple):
-    value: Array
+    solution: Solution
     residual: Array
+    # What B' is yet to add to the residual.
+    pull: Images
     direction: Array
     energy: Array
     initial: Array
-    steps: Array
     goes_on: Array
 
 
 def conjugate_gradients(
-    matrix: Map,
+    matrix: Gram,
     right_side: Array,
     precondition: Callable[[Array], tuple[Array, Array]],
     tolerance: Array,
     max_steps: Array,
+    pull: Images | None = None,
 ) -> Solution:
-    """Solve from zero. `precondition` comes from `constrained`."""
+    """Solve B'DB x = right_side + B' pull from zero. `precondition` comes from `constrained`.
 
-    # The loop opens with the preconditioner, so that it is compiled once and not twice.
-    def step(state: _State) -> _State:
-        residual, search = precondition(state.residual)
-        energy = dot(residual, search)
-        initial = jnp.where(state.steps == 0, energy, state.initial)
-        search += jnp.where(state.steps == 0, 0, energy / state.energy) * state.direction
-        goes_on = (energy > tolerance**2 * initial) & (state.steps < max_steps)
-        image = jax.lax.cond(goes_on, matrix, jnp.zeros_like, search)
-        length = jnp.where(goes_on, energy / dot(search, image), 0)
-        return _State(
-            state.value + length * search,
-            residual - length * image,
-            search,
-            energy,
-            initial,
-            state.steps + goes_on,
-            goes_on,
-        )
-
+    The loop is turned so that B', the preconditioner and B each stand in it once and nowhere
+    else, since XLA would compile every further use anew.
+    """
     zeros, one = jnp.zeros_like(right_side), jnp.ones((), right_side.dtype)
-    start = _State(zeros, right_side, zeros, one, one, jnp.int32(0), jnp.bool_(True))
-    end = jax.lax.while_loop(lambda state: state.goes_on, step, start)
-    reduction = jnp.sqrt(jnp.abs(end.energy) / jnp.where(end.initial, end.initial, 1))
-    return Solution(end.value, end.steps, reduction)
+    shapes = jax.eval_shape(lambda vector: matrix.forward_images(vector), right_side)
+    nothing = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
+
+    def step(state: _State) -> _State:
+        value, images, descent, steps, _ = state.solution
+        has_pull = (steps > 0) | (pull is not None)
+        pulled = jax.lax.cond(has_pull, lambda: matrix.adjoint(state.pull), lambda: zeros)
+        residual, search = precondition(state.residual + pulled)
+        energy = dot(residual, search)
+        initial = jnp.where(steps == 0, energy, state.initial)
+        search += jnp.where(steps == 0, 0, energy / state.energy) * state.direction
+
+        goes_on = (energy > tolerance**2 * initial) & (steps < max_steps)
+        moved = jax.lax.cond(goes_on, lambda: matrix.forward_images(search), lambda: nothing)
+        weighed = matrix.weighed(moved)
+        length = jnp.where(goes_on, energy / sum(map(dot, moved, weighed)), 0)
+        solution = Solution(
+            value + length * search,
+            tuple(image + length * change for image, change in zip(images, moved, strict=True)),
+            descent + length * energy,
+            steps + goes_on,
+            jnp.sqrt(jnp.abs(energy) / jnp.where(initial, initial, 1)),
+        )
+        following = tuple(-length * part for part in weighed)
+        return _State(solution, residual, following, search, energy, initial, goes_on)
+
+    first = Solution(zeros, nothing, 0 * one, jnp.int32(0), one)
+    start = _State(first, right_side, pull or nothing, zeros, one, one, jnp.bool_(True))
+    return jax.lax.while_loop(lambda state: state.goes_on, step, start).solution
 
 
 def constrained(

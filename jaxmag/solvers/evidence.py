@@ -27,8 +27,9 @@ def signs(seed: Array, like: Array, labels: Array | None = None) -> Array:
 def trace_sample(equations: NormalEquations, seed: Array, tolerance: float, steps: Array) -> Array:
     """One of Hutchinson's samples of the trace of the resolution matrix."""
     noise = signs(seed, equations.weights, equations.labels)
-    probe = equations.forward.rmv(jnp.sqrt(equations.weights) * noise)
-    return dot(probe, equations.solve(probe, tolerance, steps).value)
+    pull = (jnp.sqrt(equations.weights) * noise, jnp.zeros_like(equations.curvature))
+    shape = jax.eval_shape(lambda: equations.adjoint(pull))
+    return equations.solve(jnp.zeros(shape.shape, shape.dtype), tolerance, steps, pull).descent
 
 
 @eqx.filter_jit

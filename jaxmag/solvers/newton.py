@@ -28,13 +28,18 @@ def newton_step(problem: Problem, parameters: Array, residual: Array, max_cg_ste
     weights = problem.weights(residual)
     penalised = problem.penalised.mv(parameters)
     curvature = problem.penalty.curvature(penalised)
-    downhill = problem.forward.rmv(weights * residual)
-    downhill -= problem.penalised.rmv(problem.penalty.slope(penalised))
-    solution = problem.normal_equations(weights, curvature).solve(downhill, FORCING, max_cg_steps)
+    equations, slope = problem.normal_equations(weights, curvature), problem.penalty.slope(penalised)
+    if problem.stand_in is None:
+        pull = (weights * residual, -slope)
+        solution = equations.solve(jnp.zeros_like(parameters), FORCING, max_cg_steps, pull)
+        fitted, moved = solution.images
+    else:
+        pull = (jnp.zeros_like(equations.weights), -slope)
+        downhill = problem.forward.rmv(weights * residual)
+        solution = equations.solve(downhill, FORCING, max_cg_steps, pull)
+        fitted, moved = problem.forward.mv(solution.value), solution.images[1]
 
-    direction = solution.value
-    fitted, moved = problem.forward.mv(direction), problem.penalised.mv(direction)
-    descent = dot(downhill, direction)
+    direction, descent = solution.value, solution.descent
     bend = dot(fitted, weights * fitted) + dot(moved, curvature * moved)
     start = sum(problem.costs(residual, penalised))
     rounding = 8 * jnp.finfo(residual.dtype).eps * start

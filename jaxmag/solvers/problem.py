@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array
-from jaxmag.solvers.cg import Map, Solution, conjugate_gradients, constrained
+from jaxmag.solvers.cg import Images, Map, Solution, conjugate_gradients, constrained
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import LinearOperator
 from jaxmag.solvers.penalties import Penalty
@@ -75,9 +75,19 @@ class NormalEquations(NamedTuple):
     def data_term(self, vector: Array) -> Array:
         return self.forward.rmv(self.weights * self.forward.mv(vector))
 
-    def mv(self, vector: Array) -> Array:
-        penalty_term = self.penalised.rmv(self.curvature * self.penalised.mv(vector))
-        return self.data_term(vector) + penalty_term
+    def forward_images(self, vector: Array) -> Images:
+        return self.forward.mv(vector), self.penalised.mv(vector)
 
-    def solve(self, right_side: Array, tolerance: Array, max_steps: Array) -> Solution:
-        return conjugate_gradients(self.mv, right_side, self.precondition, tolerance, max_steps)
+    def weighed(self, images: Images) -> Images:
+        return self.weights * images[0], self.curvature * images[1]
+
+    def adjoint(self, images: Images) -> Array:
+        return self.forward.rmv(images[0]) + self.penalised.rmv(images[1])
+
+    def mv(self, vector: Array) -> Array:
+        return self.adjoint(self.weighed(self.forward_images(vector)))
+
+    def solve(
+        self, right_side: Array, tolerance: Array, max_steps: Array, pull: Images | None = None
+    ) -> Solution:
+        return conjugate_gradients(self, right_side, self.precondition, tolerance, max_steps, pull)
