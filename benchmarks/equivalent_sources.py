@@ -1,8 +1,8 @@
 """A whole fit beside harmonica's EquivalentSourcesSph, each in a fresh process.
 
 python -m benchmarks.equivalent_sources FOLDER. Both get the same 8,000 sources and 80,000 simulated
-values of Br. harmonica fits r Br, which is harmonic. Each gets the strength that predicts held-out
-data best.
+values of Br. harmonica fits r Br, which is harmonic. The strength and the damping are those that
+predicted the held-out points best in a scan.
 """
 
 import json
@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.measure import heading, run_python, show
 
 SOURCES, DATA, HELD, DEPTH_KM, RADIUS_KM = 8000, 80_000, 10_000, 200.0, 6371.2
-STRENGTH, DAMPING = 100.0, 100.0
+STRENGTH, DAMPING = 200.0, 0.05
 
 
 def simulate(path: Path) -> None:
@@ -47,7 +47,7 @@ def fit_with_jaxmag(
     places = Positions(longitude=points[0], latitude=points[1], radius_km=points[2])
     data = Observations.from_columns(places[:DATA], b_r=values[:DATA], sigma=1.0)
     basis = Monopoles.equal_area(SOURCES, depth_km=DEPTH_KM, body=SPHERE)
-    fit = invert(basis, data, misfit=Squares(), penalty=Quadratic(STRENGTH))
+    fit = invert(basis, data, misfit=Squares(), penalty=Quadratic(STRENGTH), tolerance=0.01)
     return time.perf_counter() - started, np.asarray(fit.model.field(places[DATA:]))[:, 0]
 
 

@@ -123,11 +123,11 @@ def synthesis(points: jm.Positions) -> None:
     show("Synthesis / ducc0, which has no plan to reuse", float(ducc / ours))
 
 
-def tesseroids(points: jm.Positions) -> None:
+def shell_of_cells() -> jm.Tesseroids:
     west, south = (
         a.ravel() for a in np.meshgrid(np.arange(-180.0, 180, 2), np.arange(-90.0, 90, 2))
     )
-    cells = jm.Tesseroids(
+    return jm.Tesseroids(
         west=west,
         east=west + 2,
         south=south,
@@ -136,6 +136,10 @@ def tesseroids(points: jm.Positions) -> None:
         bottom_radius_km=RADIUS_KM - 30,
         inducing=jm.read_model("igrf", epoch=2020),
     )
+
+
+def tesseroids(points: jm.Positions) -> None:
+    cells = shell_of_cells()
     above = jm.Positions(
         latitude=points.latitude[:400], longitude=points.longitude[:400], radius_km=RADIUS_KM + 400
     )

@@ -17,7 +17,7 @@ _OVERSAMPLING = 2
 
 
 class _CapGrid(eqx.Module):
-    """From parameters to [row, column, component x radial term], deconvolved for the kernel."""
+    """From parameters to [row, component, column, radial term], deconvolved for the kernel."""
 
     terms: CapTerms
     # [component, m, radial term, j], [component, m, row, function] and [column, m x cos or sin].
@@ -38,11 +38,11 @@ class _CapGrid(eqx.Module):
         )
         fourier = fourier.reshape(3, orders, rows, 2, -1).transpose(1, 3, 2, 0, 4)
         grid = product(self.waves, fourier.reshape(2 * orders, -1))
-        return jnp.swapaxes(grid.reshape(len(grid), rows, -1), 0, 1)
+        return grid.reshape(len(grid), rows, 3, -1).transpose(1, 2, 0, 3)
 
     def rmv(self, grid: Array) -> Array:
         _, orders, rows, functions = self.angular.shape
-        fourier = product(self.waves.T, jnp.swapaxes(grid, 0, 1).reshape(len(self.waves), -1))
+        fourier = product(self.waves.T, grid.transpose(2, 0, 1, 3).reshape(len(self.waves), -1))
         fourier = fourier.reshape(orders, 2, rows, 3, -1).transpose(3, 0, 1, 4, 2)
         shared = product(fourier.reshape(3, orders, -1, rows), self.angular)
         weighted = self.terms.by_term(shared.reshape(3, orders, 2, -1, functions), 4)

@@ -28,7 +28,7 @@ class _Tiles(eqx.Module):
 
 
 class Interpolation(eqx.Module):
-    """From a grid [row, column, channel x radial term], periodic in its columns, to points.
+    """From a grid [row, channel, column, radial term], periodic in its columns, to points.
 
     `row` is each point's place in cells and `height` its place on the interval of the radial
     terms' Chebyshev `series`. Cartesian channels on a global grid come out as (r, theta, phi).
@@ -60,10 +60,11 @@ class Interpolation(eqx.Module):
             np.ceil(column).astype(np.int32),
             kernel.width,
             (rows, 2 * kernel.rows + 1),
-            channels * series.shape[1],
+            (channels, series.shape[1]),
         )
         count, slots = tiling.point_in_slot.shape
-        blocks = -(-count // block_size(16 * slots * tiling.patch[0] * tiling.patch[1]))
+        lines, run = tiling.patch[0] * channels, tiling.patch[1] * series.shape[1]
+        blocks = -(-count // block_size(6 * (lines * run + slots * (lines + run))))
         padding = ((0, -count % blocks), (0, 0))
         point = np.pad(tiling.point_in_slot, padding, constant_values=len(row))
         slot = np.empty(len(row) + 1, np.int32)
@@ -83,23 +84,20 @@ class Interpolation(eqx.Module):
 
     def mv(self, grid: Array) -> Array:
         """The values as [point, channel]."""
-        grid = jnp.concatenate([grid, grid[:, : self._patch[1]]], axis=1).reshape(-1)
-        run = (self._patch[1] * self._depth,)
+        grid = jnp.concatenate([grid, grid[:, :, : self._patch[1]]], axis=2).reshape(-1)
 
         @jax.checkpoint
         def interpolate(tiles: _Tiles) -> Array:
-            angular, radial, trigonometry = _weights(tiles, grid.dtype)
-            count, nodes, slots = angular.shape
-            patches = jax.lax.gather(grid, self._runs(tiles), _GATHER, run, mode=_IN_BOUNDS)
-            terms = product(jnp.swapaxes(patches.reshape(count, nodes, -1), 1, 2), angular)
-            terms = terms.reshape(count, self.channels, -1, slots)
-            parts = [
-                sum(terms[:, channel, k] * radial[:, k] for k in range(radial.shape[1]))
-                for channel in range(self.channels)
-            ]
+            rows, across, trigonometry = _weights(tiles, grid.dtype)
+            count, run, slots = across.shape
+            patches = jax.lax.gather(grid, self._runs(tiles), _GATHER, (run,), mode=_IN_BOUNDS)
+            by_row = product(patches.reshape(count, -1, run), across)
+            by_row = by_row.reshape(count, -1, self.channels, slots)
+            values = sum(by_row[:, i] * rows[:, i, None] for i in range(rows.shape[1]))
             if trigonometry is not None:
-                parts = rotate_to_local(trigonometry, *jax.lax.optimization_barrier(parts))
-            return jnp.stack(jax.lax.optimization_barrier(parts), axis=-1)
+                parts = jnp.moveaxis(jax.lax.optimization_barrier(values), 1, 0)
+                return jnp.stack(rotate_to_local(trigonometry, *parts), axis=-1)
+            return jnp.swapaxes(values, 1, 2)
 
         values = jax.lax.map(interpolate, self.tiles).reshape(-1, self.channels)
         return values.at[self.slot].get(mode=_IN_BOUNDS, unique_indices=True)
@@ -109,39 +107,40 @@ class Interpolation(eqx.Module):
 
         def spread(grid: Array, block: tuple[_Tiles, Array]) -> tuple[Array, None]:
             tiles, values = block
-            angular, radial, trigonometry = _weights(tiles, grid.dtype)
-            count, _, slots = angular.shape
+            rows, across, trigonometry = _weights(tiles, grid.dtype)
+            count, run, slots = across.shape
             parts = list(jnp.moveaxis(values, 2, 0))
             if trigonometry is not None:
                 parts = rotate_to_cartesian(trigonometry, *parts)
             stacked = jax.lax.optimization_barrier(jnp.stack(parts, axis=1))
-            terms = jax.lax.optimization_barrier(stacked[:, :, None] * radial[:, None])
-            patches = product(angular, jnp.swapaxes(terms.reshape(count, -1, slots), 1, 2))
+            by_row = jax.lax.optimization_barrier(rows[:, :, None] * stacked[:, None])
+            by_row = by_row.reshape(count, -1, slots)
+            patches = product(by_row, jnp.swapaxes(across, 1, 2)).reshape(-1, run)
             runs = self._runs(tiles)
-            patches = patches.reshape(len(runs), -1)
             return jax.lax.scatter_add(grid, runs, patches, _SCATTER, mode=_IN_BOUNDS), None
 
         padded = jnp.concatenate([values, jnp.zeros_like(values[:1])])
         in_slots = padded.at[self.tiles.point].get(mode=_IN_BOUNDS)
         rows, columns = self.shape
-        shape = (rows, columns + self._patch[1], self._depth)
+        shape = (rows, self.channels, columns + self._patch[1], self._terms)
         blank = jnp.zeros(np.prod(shape), values.dtype)
         grid = jax.lax.scan(spread, blank, (self.tiles, in_slots))[0].reshape(shape)
-        return grid.at[:, : self._patch[1]].add(grid[:, columns:])[:, :columns]
+        return grid.at[:, :, : self._patch[1]].add(grid[:, :, columns:])[:, :, :columns]
 
     @property
     def _patch(self) -> tuple[int, int]:
         return self.tiles.row_weights.shape[2], self.tiles.column_weights.shape[2]
 
     @property
-    def _depth(self) -> int:
-        return int(self.channels * self.tiles.radial_weights.shape[2])
+    def _terms(self) -> int:
+        return int(self.tiles.radial_weights.shape[2])
 
     def _runs(self, tiles: _Tiles) -> Array:
-        """Where each row of each patch starts in the flattened grid."""
-        rows = tiles.corner[:, :1] + np.arange(self._patch[0], dtype=np.int32)[None]
-        nodes = rows * (self.shape[1] + self._patch[1]) + tiles.corner[:, 1:]
-        return jax.lax.optimization_barrier(nodes.reshape(-1, 1) * self._depth)
+        """Where each row and channel of each patch starts in the flattened grid."""
+        lines = np.arange(self._patch[0] * self.channels, dtype=np.int32)[None]
+        lines = tiles.corner[:, :1] * self.channels + lines
+        nodes = lines * (self.shape[1] + self._patch[1]) + tiles.corner[:, 1:]
+        return jax.lax.optimization_barrier(nodes.reshape(-1, 1) * self._terms)
 
 
 _GATHER = jax.lax.GatherDimensionNumbers((1,), (), (0,))
@@ -150,13 +149,13 @@ _IN_BOUNDS = "promise_in_bounds"
 
 
 def _weights(tiles: _Tiles, dtype: Any) -> tuple[Array, Array, Array | None]:
-    """A block's angular weights [tile, node, slot], radial weights and local frames."""
-    rows, columns = tiles.row_weights.astype(dtype), tiles.column_weights.astype(dtype)
-    angular = jax.lax.optimization_barrier(rows[:, :, None] * columns[:, None])
+    """A block's weights by row and by column x radial term, and its local frames."""
+    columns, radial = tiles.column_weights.astype(dtype), tiles.radial_weights.astype(dtype)
+    across = jax.lax.optimization_barrier(columns[:, :, None] * radial[:, None])
     frames = tiles.trigonometry
     return (
-        angular.reshape(len(rows), -1, rows.shape[-1]),
-        tiles.radial_weights.astype(dtype),
+        tiles.row_weights.astype(dtype),
+        across.reshape(len(across), -1, across.shape[-1]),
         None if frames is None else jnp.moveaxis(frames.astype(dtype), 1, 0),
     )
 

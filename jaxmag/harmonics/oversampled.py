@@ -15,7 +15,7 @@ from jaxmag.harmonics.legendre import legendre_table
 
 
 class OversampledGrid(eqx.Module):
-    """Every expansion, times every radial term, on a grid as [row, column, expansion x term].
+    """Every expansion, times every radial term, on a grid as [row, expansion, column, term].
 
     Row i lies at colatitude (i - halo + 1/2) pi / rows, so the rows run on past each pole.
     """
@@ -45,13 +45,16 @@ class OversampledGrid(eqx.Module):
         fourier = fourier.reshape(len(fourier), 2, 2, -1, fourier.shape[-1])
         even, odd = optimization_barrier(fourier.transpose(1, 2, 4, 3, 0))
         cosine, sine = jnp.concatenate([even + odd, (even - odd)[:, ::-1]], axis=1)
-        return jnp.swapaxes(jnp.fft.irfft(jax.lax.complex(cosine, -sine), 2 * self.rows), 1, 2)
+        grid = jnp.fft.irfft(jax.lax.complex(cosine, -sine), 2 * self.rows)
+        return jnp.swapaxes(grid.reshape(len(grid), len(coefficients), -1, 2 * self.rows), 2, 3)
 
     def rmv(self, grid: Array) -> Array:
         """The adjoint."""
         size = self.degree + 1
         scale = jnp.asarray(np.where(np.arange(size), 1, 0.5) / self.rows, grid.dtype)
-        spectrum = jnp.fft.rfft(jnp.swapaxes(grid, 1, 2))[..., :size]
+        spectrum = jnp.fft.rfft(jnp.swapaxes(grid, 2, 3).reshape(len(grid), -1, 2 * self.rows))[
+            ..., :size
+        ]
         north, south = jnp.split(jnp.stack([spectrum.real, -spectrum.imag], axis=1), 2)
         fourier = optimization_barrier(jnp.stack([north + south[::-1], north - south[::-1]]))
         fourier = jnp.moveaxis(fourier, 4, 0).reshape(size, 2, len(north), -1)
@@ -111,7 +114,7 @@ def _tables(degree: int, kernel: Kernel) -> tuple[Array, ...]:
     matrices = {(i, j): deconvolution(i, j) for i in (0, 1) for j in (0, 1)}
     tables = []
     # Several runs of orders keep most of the empty half of the (n, m) square out.
-    for orders in np.array_split(np.arange(size), min(6, 1 + size // 64)):
+    for orders in np.array_split(np.arange(size), min(6, 1 + size // 100)):
         steps = (size - orders[0] + 1) // 2
         values = legendre_table(northern, orders, 2 * steps)
         table = np.empty((len(orders), 2, steps, len(nodes)))

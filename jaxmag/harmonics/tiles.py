@@ -17,9 +17,9 @@ class Tiling:
 
 
 def tile_points(
-    row: Array, column: Array, width: int, shape: tuple[int, int], depth: int
+    row: Array, column: Array, width: int, shape: tuple[int, int], depth: tuple[int, int]
 ) -> Tiling:
-    """Tile points whose kernels start at these nodes of a grid with `depth` numbers a node."""
+    """Tile points whose kernels start at these nodes of a grid. `depth` is channels, terms."""
     span, slots = _choose_tile(row, column, width, shape, depth)
     stride = shape[1] + span[1]
     key = (row // span[0]) * np.int32(stride) + column
@@ -45,7 +45,7 @@ def tile_points(
 
 
 def _choose_tile(
-    row: Array, column: Array, width: int, shape: tuple[int, int], depth: int
+    row: Array, column: Array, width: int, shape: tuple[int, int], depth: tuple[int, int]
 ) -> tuple[tuple[int, int], int]:
     """The span in cells and the slots that cost least at the points' typical density."""
     counts = np.bincount((row // 8) * (shape[1] // 8 + 1) + column // 8)
@@ -55,8 +55,9 @@ def _choose_tile(
         (rows, columns), slots = choice
         expected = 1 + density * rows * (columns - 0.5)
         filled = (expected**-4 + slots**-4.0) ** -0.25
-        nodes = (rows + width - 1) * (columns + width - 1)
-        return float((nodes * (slots * (8 + depth) + 10 * depth) + 6000) / filled)
+        lines, run = (rows + width - 1) * depth[0], (columns + width - 1) * depth[1]
+        by_slot = lines * run + 12 * (lines + run)
+        return float((slots * by_slot + lines * (6 * run + 100) + 3000) / filled)
 
     spans = [(rows, rows + extra) for rows in (1, 2, 3, 4, 6, 8) for extra in (0, 1, 2)]
     return min(((span, slots) for span in spans for slots in (8, 16, 32, 64, 128)), key=cost)

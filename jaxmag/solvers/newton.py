@@ -28,7 +28,10 @@ def newton_step(problem: Problem, parameters: Array, residual: Array, max_cg_ste
     weights = problem.weights(residual)
     penalised = problem.penalised.mv(parameters)
     curvature = problem.penalty.curvature(penalised)
-    equations, slope = problem.normal_equations(weights, curvature), problem.penalty.slope(penalised)
+    equations, slope = (
+        problem.normal_equations(weights, curvature),
+        problem.penalty.slope(penalised),
+    )
     if problem.stand_in is None:
         pull = (weights * residual, -slope)
         solution = equations.solve(jnp.zeros_like(parameters), FORCING, max_cg_steps, pull)
