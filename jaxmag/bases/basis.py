@@ -72,6 +72,10 @@ class Basis(eqx.Module):
         """The vector c, if physical parameters x obey c'x = 0."""
         return None
 
+    def penalty_weights(self) -> Array | None:
+        """Factors that give the parameters a like expected size, if they need any."""
+        return None
+
     def to_gauss(self, parameters: Array, degree: int | None) -> GaussCoefficients:
         """The Gauss coefficients of the field, by default to the degree that the basis resolves."""
         raise InputError("A regional model has no Gauss coefficients, so it takes no degree band.")

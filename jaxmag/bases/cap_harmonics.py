@@ -19,6 +19,7 @@ from jaxmag.solvers.operators import InPrecision, LinearOperator
 LARGEST_K, LARGEST_P = 160, 40
 # Terms cancel each other in a fitted model, so each must be this much more accurate than the sum.
 _CANCELLATION = 0.01
+_LARGEST_WEIGHT = 1000
 
 
 class CapHarmonics(Basis):
@@ -120,6 +121,12 @@ class CapHarmonics(Basis):
             "order": np.where(is_sine, -m, m),
             "degree": degrees[m, j],
         }
+
+    def penalty_weights(self) -> Array:
+        """External terms are largest on the top sphere, where a crustal field has decayed."""
+        terms = self.terms()
+        decay = (terms["degree"] + 2) * np.log(self.top_radius_km / self.bottom_radius_km)
+        return np.exp(np.minimum(decay * (terms["family"] == 1), np.log(_LARGEST_WEIGHT)))
 
     def design(self, points: Positions, along: Array) -> Array:
         return self.tables.pack(self.tables(points, along)).T

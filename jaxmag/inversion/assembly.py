@@ -33,6 +33,7 @@ from jaxmag.solvers.operators import (
     LinearOperator,
     Matrix,
     OnlyComponent,
+    Scaled,
 )
 from jaxmag.solvers.penalties import Quadratic
 from jaxmag.solvers.problem import Problem, StandIn
@@ -118,7 +119,8 @@ class Assembly:
         """From the parameters to what the penalty acts on."""
         surface = self.surface
         if surface is None:
-            return Identity()
+            weights = self.basis.penalty_weights()
+            return Identity() if weights is None else Scaled(weights)
         if self.method == "dense":
             upward = Rows(
                 (np.arange(surface.size),), (np.eye(3)[[0] * surface.size],), surface.size

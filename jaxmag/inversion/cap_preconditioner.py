@@ -1,7 +1,6 @@
 """The R-SCHA normal matrix, averaged around the centre: one block for each order."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array, product
@@ -22,7 +21,8 @@ class CapPreconditioner(eqx.Module):
     blocks: Array
 
     def __call__(self, curvature: Array) -> Map:
-        inverse = invert_used(self.blocks, self.terms.index[..., 0] >= 0, jnp.mean(curvature))
+        diagonal = self.terms.unpack(curvature)[..., 0]
+        inverse = invert_used(self.blocks, self.terms.index[..., 0] >= 0, diagonal)
         return lambda residual: self.terms.pack(product(inverse, self.terms.unpack(residual)))
 
 

@@ -152,7 +152,9 @@ class Inversion(eqx.Module):
         moved = Assembly(
             basis or self._basis, OneDevice(data, dtype), self._surface, self.method, 0
         )
-        forward, penalised = to_device((moved.forward(data), moved.penalised()), dtype)
+        # A penalty on the parameters themselves does not move with the basis.
+        penalised = problem.penalised if self._surface is None else moved.penalised()
+        forward, penalised = to_device((moved.forward(data), penalised), dtype)
         return replace(problem, forward=forward, penalised=penalised, stand_in=None)
 
 

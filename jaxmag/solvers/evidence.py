@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.solvers.irls import State
-from jaxmag.solvers.operators import dot
+from jaxmag.solvers.operators import Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations, Problem
 
 # Noise-free data would drive the strength to zero, so the noise is at least sigma / 10.
@@ -37,9 +37,11 @@ def first_strength(problem: Problem) -> Array:
     """The strength at which random parameters would give the data their observed size."""
     noise = signs(0, problem.values, problem.labels)
     probe = problem.forward.rmv(jnp.sqrt(problem.share) / problem.sigma * noise)
-    penalised = problem.penalised.mv(signs(1, probe))
     observed = dot(problem.values, problem.weights(problem.values) * problem.values)
     signal = jnp.maximum(observed - jnp.sum(problem.share), 0.1 * observed + 1e-30)
+    if isinstance(problem.penalised, Scaled):
+        return norm(probe / problem.penalised.factors) ** 2 / signal
+    penalised = problem.penalised.mv(signs(1, probe))
     return dot(probe, probe) / signal * len(probe) / dot(penalised, penalised)
 
 

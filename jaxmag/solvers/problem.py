@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxmag.arrays import Array
 from jaxmag.solvers.cg import Images, Map, Solution, conjugate_gradients, constrained
 from jaxmag.solvers.misfits import Misfit
-from jaxmag.solvers.operators import LinearOperator
+from jaxmag.solvers.operators import LinearOperator, Scaled
 from jaxmag.solvers.penalties import Penalty
 
 
@@ -58,7 +58,10 @@ class Problem(eqx.Module):
             forward, labels = self.stand_in.forward, labels[self.stand_in.rows]
             weights = weights[self.stand_in.rows] * self.stand_in.scale
         response = getattr(self.preconditioner, "constraint_response", None)
-        precondition = constrained(self.preconditioner(curvature), self.constraint, response)
+        factors = self.penalised.factors if isinstance(self.penalised, Scaled) else 1
+        precondition = constrained(
+            self.preconditioner(curvature * factors**2), self.constraint, response
+        )
         return NormalEquations(forward, weights, labels, self.penalised, curvature, precondition)
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 import jaxmag as jm
 from benchmarks.reference import rscha as reference
 from benchmarks.regional import closed_loop_errors, simulated
-from tests.support import RADIUS, relative
+from tests.support import RADIUS, relative, small_bases
 
 
 @pytest.mark.parametrize("method", ["dense", "fast"])
@@ -30,6 +30,21 @@ def test_against_the_dense_reference(method, random):
         relative(values - fit.residuals, matrix @ reference.invert(matrix, values, np.ones(450)))
         < 1e-5
     )
+
+
+@pytest.mark.parametrize("method", ["dense", "direct"])
+def test_damping_weighs_external_terms_by_their_decay(method):
+    basis, data = small_bases()["cap"]
+    fit = jm.invert(
+        basis, data, misfit=jm.Squares(), penalty=jm.Quadratic(3.0), method=method, tolerance=1e-9
+    )
+    terms, ratio = basis.terms(), basis.top_radius_km / basis.bottom_radius_km
+    weights = np.where(terms["family"] == 1, ratio ** (terms["degree"] + 2), 1)
+    matrix = np.asarray(basis.design(data.sites[data.record], np.eye(3)[data.component])) / 2
+    theirs = np.linalg.solve(
+        matrix.T @ matrix + 3 * np.diag(weights**2), matrix.T @ data.values / 2
+    )
+    assert relative(fit.model.parameters, theirs) < 1e-8
 
 
 def test_noise_free_closed_loop():
