@@ -18,7 +18,7 @@ from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.misfit_table import misfit_table
 from jaxmag.observations.classes import KINDS, data_type, kind
 from jaxmag.observations.data import COMPONENTS
-from jaxmag.report.curves import add_legend, plot_convergence
+from jaxmag.report.curves import add_legend, plot_convergence, plot_residuals
 from jaxmag.report.global_report import start_page
 from jaxmag.report.maps import centred_scale, coastlines, new_figure
 from jaxmag.report.page import Page
@@ -182,6 +182,7 @@ def regional_report(
         f"{axes} Grey areas have no near-surface data.",
     )
     page.add("Residuals", _plot_residual_maps(fit, cap), "Data minus model, in nT.")
+    page.add("Residuals by latitude and data set", plot_residuals(fit))
     page.add(
         "Misfit by data set",
         misfit_table(fit, ("platform", "kind", "component")),
