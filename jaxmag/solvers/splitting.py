@@ -27,7 +27,10 @@ class Split(NamedTuple):
 
 
 class _Inner(NamedTuple):
-    """A round's linear solve: its solution, residual, and search directions with their images."""
+    """A round's linear solve: its solution, residual, and search directions with their images.
+
+    The solution and each search hold the parameters and then their penalised values.
+    """
 
     direction: Array
     unmet: Array
@@ -47,19 +50,21 @@ def splitting_step(
     """Run one round on the quadratic model of the misfit."""
     weights = problem.weights(residual)
     penalised = problem.penalised.mv(parameters)
-    rho = coupling(problem, penalised, split)
+    size, rho = len(parameters), coupling(problem, penalised, split)
     threshold = problem.penalty.strength / rho
     equations = problem.normal_equations(weights, jnp.full_like(penalised, rho))
 
     def descend(index: Array, inner: _Inner) -> _Inner:
         """One new search direction, conjugate to all the earlier ones of this round."""
         unmet, search = equations.precondition(inner.unmet)
-        search -= einsum("k,kp->p", einsum("kp,p->k", inner.images, search), inner.searches)
-        image = equations.mv(search)
+        overlaps = einsum("kp,p->k", inner.images, search)
+        search -= einsum("k,kp->p", overlaps, inner.searches[:, :size])
+        images = equations.forward_images(search)
+        image = equations.adjoint(equations.weighed(images))
         energy = dot(search, image)
         scale = jnp.where(energy > 0, jax.lax.rsqrt(jnp.abs(energy)), 0)
-        search, image = scale * search, scale * image
-        length = dot(search, unmet)
+        length = scale * dot(search, unmet)
+        search, image = scale * jnp.concatenate([search, images[1]]), scale * image
         return _Inner(
             inner.direction + length * search,
             unmet - length * image,
@@ -68,12 +73,12 @@ def splitting_step(
         )
 
     def iterate(count: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        inner, _, target, copy, sign = state
+        inner, target, copy, sign = state
         # The right-hand side moves with the target. The matrix does not, so the directions
         # searched so far solve part of the new system at no cost.
         following = copy - threshold * sign
         unmet = inner.unmet + rho * problem.penalised.rmv(following - target)
-        lengths = einsum("kp,p->k", inner.searches, unmet)
+        lengths = einsum("kp,p->k", inner.searches[:, :size], unmet)
         inner = inner._replace(
             direction=inner.direction + einsum("k,kp->p", lengths, inner.searches),
             unmet=unmet - einsum("k,kp->p", lengths, inner.images),
@@ -81,18 +86,18 @@ def splitting_step(
         inner = jax.lax.fori_loop(
             0, _CG_STEPS, lambda i, now: descend(_CG_STEPS * count + i, now), inner
         )
-        moved = problem.penalised.mv(inner.direction)
+        moved = inner.direction[size:]
         relaxed = _RELAXATION * (penalised + moved) + (1 - _RELAXATION) * copy + threshold * sign
         sign = jnp.clip(relaxed / threshold, -1, 1)
-        return inner, moved, following, relaxed - threshold * sign, sign
+        return inner, following, relaxed - threshold * sign, sign
 
     steps = ITERATIONS_PER_ROUND * _CG_STEPS
-    none = jnp.zeros((steps, len(parameters)), parameters.dtype)
-    inner = _Inner(jnp.zeros_like(parameters), problem.forward.rmv(weights * residual), none, none)
-    start = (inner, jnp.zeros_like(penalised), penalised, *split)
-    inner, moved, _, copy, sign = jax.lax.fori_loop(0, ITERATIONS_PER_ROUND, iterate, start)
+    none = jnp.zeros((steps, size + len(penalised)), parameters.dtype)
+    inner = _Inner(none[0], problem.forward.rmv(weights * residual), none, none[:, :size])
+    start = (inner, penalised, *split)
+    inner, _, copy, sign = jax.lax.fori_loop(0, ITERATIONS_PER_ROUND, iterate, start)
 
-    direction = inner.direction
+    direction = inner.direction[:size]
     fitted = problem.forward.mv(direction)
     if problem.stand_in is not None:
         # Where the stand-in is softer than the data, the full round would overshoot. The
