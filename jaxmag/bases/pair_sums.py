@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from jaxmag.arrays import Array, map_blocks, product, sum_blocks
 from jaxmag.memory import block_size
 
-_FEWEST_OTHERS = 512
+# Blocks of pairs that fit the cache, with rows of whole vectors, were the quickest measured.
+_FEWEST_OTHERS, _NUMBERS_A_PAIR = 256, 4
 
 
 def squared_distance(point: Array, source: Array) -> Array:
@@ -19,18 +21,15 @@ def pair_sums(
     kernel: Callable[[Array, Array], Array], targets: Array, others: Array, moments: Array
 ) -> Array:
     """For each target, the sum over the others of kernel(target, other) times their `moments`."""
-    pairs = jax.vmap(jax.vmap(kernel, (1, None)), (None, 0))
+    pairs = jax.vmap(jax.vmap(kernel, (None, 1)), (0, None))
+    most_pairs = block_size(_NUMBERS_A_PAIR)
+    size = _even(len(targets), most_pairs // _FEWEST_OTHERS)
 
-    def block(targets: Array) -> Array:
-        # With the targets along the last axis, kernel and product both run along whole vectors.
-        columns = jax.lax.optimization_barrier(targets.T)
+    def part(moments: Array, others: Array) -> Array:
+        columns = jax.lax.optimization_barrier(others.T)
+        return map_blocks(lambda block: product(pairs(block, columns), moments), size, targets)
 
-        def part(moments: Array, others: Array) -> Array:
-            return product(moments.T, pairs(columns, others))
-
-        return sum_blocks(part, _even(len(others), block_size(len(targets))), moments, others).T
-
-    return map_blocks(block, _even(len(targets), block_size(_FEWEST_OTHERS)), targets)
+    return sum_blocks(part, 2 ** int(np.log2(most_pairs / size)), moments, others)
 
 
 def _even(count: int, largest: int) -> int:
