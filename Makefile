@@ -11,8 +11,9 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not notebook"
 
+# Empty XLA_FLAGS give the compiler that users get, where the tests take a quicker one.
 notebooks: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

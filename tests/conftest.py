@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,11 +8,22 @@ import pytest
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ.setdefault("MPLBACKEND", "agg")
+gc.set_threshold(100_000)
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request, monkeypatch):
+    """Optimise machine code only in the tests that run for longer than they compile."""
+    import jax
+
+    is_light = not any(map(request.node.get_closest_marker, ("heavy", "notebook")))
+    jax.config.update("jax_disable_most_optimizations", is_light)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_light))
 
 
 @pytest.fixture(scope="session", autouse=True)

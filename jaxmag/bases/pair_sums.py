@@ -21,15 +21,15 @@ def pair_sums(
     kernel: Callable[[Array, Array], Array], targets: Array, others: Array, moments: Array
 ) -> Array:
     """For each target, the sum over the others of kernel(target, other) times their `moments`."""
-    pairs = jax.vmap(jax.vmap(kernel, (None, 1)), (0, None))
+    pairs = jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))
     most_pairs = block_size(_NUMBERS_A_PAIR)
     size = _even(len(targets), most_pairs // _FEWEST_OTHERS)
 
-    def part(moments: Array, others: Array) -> Array:
-        columns = jax.lax.optimization_barrier(others.T)
-        return map_blocks(lambda block: product(pairs(block, columns), moments), size, targets)
+    # With an array for each axis, the kernel reads the others' coordinates without a stride.
+    def part(moments: Array, *axes: Array) -> Array:
+        return map_blocks(lambda block: product(pairs(block, axes), moments), size, targets)
 
-    return sum_blocks(part, 2 ** int(np.log2(most_pairs / size)), moments, others)
+    return sum_blocks(part, 2 ** int(np.log2(most_pairs / size)), moments, *others.T)
 
 
 def _even(count: int, largest: int) -> int:

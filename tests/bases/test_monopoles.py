@@ -42,6 +42,7 @@ def test_kernel_is_minus_the_gradient_of_the_potential():
     ("tolerance", "heights", "radial"),
     [(1e-4, (255, 480), False), (1e-7, (7, 500), False), (1e-4, (7, 8), True)],
 )
+@pytest.mark.heavy
 def test_fast_against_direct(random, tolerance, heights, radial):
     basis, points = jm.Monopoles.equal_area(3000, depth_km=150), scattered(1500, heights)
     amplitudes = random.normal(size=basis.size)

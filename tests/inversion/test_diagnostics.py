@@ -61,6 +61,7 @@ def test_misfit_table_adds_up(fit):
     )
 
 
+@pytest.mark.heavy
 def test_variances_against_the_inverse_and_olsens_finding():
     import chaosmagpy.model_utils as chaos
 

@@ -27,6 +27,7 @@ def changed(data, move):
 
 
 @pytest.mark.parametrize("method", ["dense", "direct"])
+@pytest.mark.heavy
 def test_huber_gradient_in_data_sigma_strength_depth_and_positions(method):
     basis, data, _ = small_problem()
     data = data.select(data.component < 3)
@@ -106,6 +107,7 @@ def test_vmap_and_jvp_against_the_closed_form():
     assert relative(slopes[1], -inverse @ np.asarray(models[1])) < 1e-7
 
 
+@pytest.mark.heavy
 def test_fast_path_differentiates_its_data_and_refuses_its_plan():
     basis, data, _ = small_problem()
     inversion = jm.Inversion(basis, data, penalty=jm.Quadratic(5.0), method="fast", tolerance=1e-11)

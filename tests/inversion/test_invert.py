@@ -55,6 +55,7 @@ def test_quadratic_against_the_reference(method, name):
     assert_stationary(downhill(fit, design, name), 5 * fit.model.parameters)
 
 
+@pytest.mark.heavy
 def test_fast_path_with_a_stand_in_reaches_the_same_minimum(monkeypatch):
     basis, data, design = small_problem()
     monkeypatch.setattr(assembly, "_FEWEST_RECORDS_FOR_STAND_IN", 0)
@@ -215,6 +216,7 @@ def test_new_data_or_strength_do_not_recompile(caplog):
         assert caplog.records
 
 
+@pytest.mark.heavy
 def test_l1_with_a_stand_in_reaches_the_same_minimum(monkeypatch):
     basis, data, _ = small_problem()
     options = {"penalty": jm.SurfaceL1(0.05), "tolerance": 1e-7, "max_iterations": 600}

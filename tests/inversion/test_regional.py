@@ -47,6 +47,7 @@ def test_damping_weighs_external_terms_by_their_decay(method):
     assert relative(fit.model.parameters, theirs) < 1e-8
 
 
+@pytest.mark.heavy
 def test_noise_free_closed_loop():
     assert max(closed_loop_errors().values()) < 0.03
 

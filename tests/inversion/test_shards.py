@@ -24,6 +24,7 @@ def two_devices():
     return jax.devices("cpu")[:2]
 
 
+@pytest.mark.heavy
 def test_fast_path_with_a_stand_in_on_two_devices(monkeypatch):
     basis, data, design = small_problem()
     monkeypatch.setattr(assembly, "_FEWEST_RECORDS_FOR_STAND_IN", 0)

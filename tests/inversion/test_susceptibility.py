@@ -142,6 +142,7 @@ def earth(real):
     return crust, jm.start_from_grid(crust, jm.read_grid(real / "crust/suscp_sphint.nc"))
 
 
+@pytest.mark.heavy
 def test_the_papers_synthetic_tests(real, earth):
     crust, truth = earth
     data = jm.Model(crust, truth).to_gauss(89)
@@ -152,6 +153,7 @@ def test_the_papers_synthetic_tests(real, earth):
     assert fit.converged and fit.rms_nt <= 0.0093 < 1 < fit.start_rms_nt
 
 
+@pytest.mark.heavy
 def test_lcs1_from_the_command_line(real, earth, run, tmp_path):
     run(
         "susceptibility",

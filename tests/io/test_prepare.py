@@ -69,6 +69,7 @@ def mission(tmp_path_factory):
 @pytest.mark.parametrize(
     "kinds", [("--kind", "field"), ("--kind", "along-track", "--kind", "east-west")]
 )
+@pytest.mark.heavy
 def test_from_cdf_days_to_the_crustal_truth(mission, run, tmp_path, kinds):
     options = ("--max-kp", 2, "--kp", mission / "kp.txt", "--every", 300, *kinds)
     removed = counts(
