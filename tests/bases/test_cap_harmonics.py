@@ -137,6 +137,7 @@ def test_spectrum_sums_to_the_mean_square_field(basis, random):
     assert expanded["energy"].to_numpy() == pytest.approx(spectrum["energy"].to_numpy(), rel=1e-5)
 
 
+@pytest.mark.heavy
 def test_cap_spectrum_of_a_global_model_is_near_its_lowes_spectrum():
     model = jm.StatisticalCrust(0.7, 21.0, 1.48).random_field(70)
     caps = [jm.Cap(latitude=35, longitude=longitude, half_angle=30) for longitude in (0, 120, 240)]
