@@ -74,6 +74,8 @@ def draw_map(
         line + (turn, 0) for line in coastlines(reference_radius_km) for turn in (-360, 0, 360)
     ]
     ink = "0.15" if image.get_cmap().name == DIVERGING else "white"
+    # White coastlines must show over missing values too.
+    axes.set_facecolor("0.75")
     axes.add_collection(LineCollection(lines, colors=ink, linewidths=0.5), autolim=False)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.tick_params(labelsize=8)

@@ -46,7 +46,7 @@ def plot_thickness_map(
 ) -> Figure:
     """Thickness and magnetization of the nearest window.
 
-    Those that do not fix the thickness are blank.
+    Those that do not fix the thickness are grey.
     """
     latitude, longitude = regular_axes(1.0)
     nodes = Positions(latitude=latitude[:, None], longitude=longitude, radius_km=1)
@@ -64,7 +64,7 @@ def plot_thickness_map(
             "vmin": 0,
             "vmax": np.nanpercentile(np.append(values, 1e-9), 97),
         }
-        title += "; blank where the band does not fix the thickness"
+        title += "; grey where the band does not fix the thickness"
         draw_map(
             panel,
             latitude,
