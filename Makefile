@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test notebooks lint
+.PHONY: demo install test notebooks lint docs
 
 demo: .venv/installed
 	$(BIN)/jaxmag demo --out demo --overwrite
@@ -20,6 +20,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jaxmag
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build -q -W --keep-going -E -b html docs build/docs
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -18,7 +18,7 @@ from benchmarks.reference import monopoles, rscha, spectrum
 from benchmarks.reference.tesseroids import projected_gradient
 from benchmarks.spectra import simulated_spectra
 from benchmarks.susceptibility import weighted_matrix
-from jaxmag.inversion.surface_penalties import surface_points
+from jaxmag.geometry.grids import surface_grid
 
 RADIUS_KM, TOLERANCE = 6371.2, 1e-3
 random = np.random.default_rng(0)
@@ -44,9 +44,10 @@ def global_cases() -> Iterator[Case]:
     vectors = jm.simulate(truth, core=core, fraction=0.02)
     differences = jm.simulate(truth, core=core, preset="lcs1", fraction=0.004)
     differences = differences.select(differences.component < 3)
-    surface = monopoles.green(triple(surface_points(basis, jm.SurfaceL2())), triple(basis.sources))[
-        0
-    ]
+    surface = monopoles.green(
+        triple(surface_grid(jm.SurfaceL2().surface_points(basis.size), basis.body)),
+        triple(basis.sources),
+    )[0]
 
     def design(data: jm.Observations) -> np.ndarray:
         blocks = np.array_split(np.arange(data.sites.size), 1 + data.sites.size // 100)

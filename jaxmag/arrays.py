@@ -1,8 +1,10 @@
 """Array helpers that every numerical folder shares."""
 
-from collections.abc import Callable
-from functools import cache, partial, wraps
-from typing import Any, TypeAlias, TypeVar
+import copy
+import operator
+from collections.abc import Callable, Iterable
+from functools import cache, partial, reduce, wraps
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,11 +14,27 @@ import numpy as np
 from jaxmag.errors import InputError, NotDifferentiableError
 
 # Host planning works on NumPy arrays, compiled code on JAX arrays, and much code on either.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
+# A number, which may be traced.
+Scalar: TypeAlias = float | Array
+# Whatever NumPy can make an array of: numbers, lists and table columns too.
+if TYPE_CHECKING:
+    ArrayLike: TypeAlias = jax.Array | np.typing.ArrayLike
+else:
+    ArrayLike = Array
 Tree = TypeVar("Tree")
 
 # Stated on every product, or CUDA cards would multiply float32 in TF32.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+# JAX's own annotations want the carried arrays to keep one class, but these may start in NumPy.
+scan: Callable[..., Any] = jax.lax.scan
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return reduce(operator.add, terms)
 
 
 def product(left: Array, right: Array) -> Array:
@@ -71,6 +89,19 @@ def require_concrete(what: str, remedy: str, *trees: Any) -> None:
         raise NotDifferentiableError(
             f"{what} is planned on the host and cannot be traced. {remedy}"
         )
+
+
+def with_fields(module: Tree, **values: Any) -> Tree:
+    """A copy with other fields. It keeps the class, and works whatever that class's __init__ is."""
+    changed = copy.copy(module)
+    for name, value in values.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def slope_of(function: Callable[[Array], Array], values: Array) -> Array:
+    """The derivative of a function that acts on each entry alone."""
+    return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
 
 
 def precision_type(precision: str) -> Any:
@@ -140,7 +171,5 @@ def chebyshev_sum(series: Array, place: Array) -> Array:
         return (term + 2 * place * sums[0] - sums[1], sums[0]), None
 
     zeros = jnp.zeros(np.broadcast_shapes(series.shape[1:], place.shape), place.dtype)
-    (last, before), _ = jax.lax.scan(
-        step, (zeros, zeros), jnp.asarray(series, place.dtype), reverse=True
-    )
+    (last, before), _ = scan(step, (zeros, zeros), jnp.asarray(series, place.dtype), reverse=True)
     return last - place * before

@@ -29,7 +29,7 @@ def on_accelerator() -> bool:
 
 
 def block_size(numbers_per_row: float) -> int:
-    """Rows in a block: a cache's worth on a CPU, a share of the memory on an accelerator."""
+    """Rows in a block: a cache's worth on a CPU, a fraction of the memory on an accelerator."""
     budget = device_bytes() // 64 if on_accelerator() else 8 * 2**20
     return max(1, int(budget / (8 * numbers_per_row)))
 

@@ -49,15 +49,15 @@ def random():
 
 @pytest.fixture
 def run(capsys):
-    """Run a command in this process, and return its stdout, or its stderr if it must fail."""
+    """Run a command in this process, and return its stdout, or its stderr if asked or it fails."""
     from jaxmag.cli.main import main
 
-    def command(*arguments, status=0):
+    def command(*arguments, status=0, stderr=False):
         capsys.readouterr()
         with pytest.raises(SystemExit) as ended:
             main([str(argument) for argument in arguments])
         captured = capsys.readouterr()
         assert ended.value.code == status, captured.err
-        return captured.err if status else captured.out
+        return captured.err if status or stderr else captured.out
 
     return command

@@ -116,6 +116,7 @@ def small_bases():
             jm.build_crust(boundaries, igrf().at(2020), resolution=45),
             measured(scattered(60, (900, 1500))),
         ),
+        "dipoles": (jm.Dipoles.equal_area(12, depth_km=2000), measured(scattered(60))),
     }
 
 

@@ -5,6 +5,8 @@ from pathlib import Path
 import nbformat
 import pytest
 
+import jaxmag as jm
+
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
@@ -27,4 +29,21 @@ def test_notebook_runs(path, tmp_path, monkeypatch, capsys):
     names = {}
     for cell in code_cells(path):
         exec(compile(cell.source, f"{path.name}, cell {cell.id}", "exec"), names)
-    assert "NOT converged" not in capsys.readouterr().out
+    assert "NOT converged" not in "".join(capsys.readouterr())
+    # A cell's last value is shown in a notebook, but not here.
+    fits = [value for value in names.values() if isinstance(value, jm.Fit | jm.SusceptibilityFit)]
+    assert all(fit.converged for fit in fits)
+
+
+@pytest.mark.notebook
+def test_a_kernel_shows_one_progress_bar_and_updates_it(tmp_path):
+    from nbclient import NotebookClient
+
+    data = Path(__file__).parent / "formats/runs-1/globe.csv"
+    code = f"import jaxmag as jm; data = jm.read_observations({str(data)!r})\n"
+    code += "fit = jm.invert(jm.Harmonics(1, 4), data, progress=True)"
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    (bar,) = (output for output in notebook.cells[0].outputs if "data" in output)
+    assert '<progress value="1.000">' in bar["data"]["text/html"]
+    assert "(final)" in bar["data"]["text/html"]

@@ -1,81 +1,246 @@
 """What every basis offers: a linear map from its parameters to field vectors."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float
 
 from jaxmag.arrays import Array
+from jaxmag.bases.dense_rows import DesignBlocks, column_squares
+from jaxmag.bases.quadrature import expanded
+from jaxmag.bases.stored_fields import fields_from_dataset, fields_to_dataset
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
+from jaxmag.geometry.grids import surface_grid
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.observations.data import Observations
+from jaxmag.observations.sampling import sample_rows
 from jaxmag.solvers.operators import LinearOperator
+from jaxmag.solvers.preconditioners import Jacobi
+from jaxmag.solvers.problem import Preconditioner
 
 MatrixFree = Literal["fast", "direct"]
+Parameters = Float[Array, " parameter"]
+# Every subclass, by the name that model.nc knows it by.
+STORED_BASES: dict[str, type["Basis"]] = {}
+_VIEW_POINTS, _CAP_VIEW_POINTS = (200, 4000), 600
 
 
 class Basis(eqx.Module):
-    """A set of functions whose weighted sum is a magnetic field."""
+    """A set of functions whose weighted sum is a magnetic field.
+
+    A subclass needs the field `body`, the property `size` and the method `design`. Everything
+    else has a default that follows from those, and can be replaced by something quicker.
+    """
 
     body: eqx.AbstractVar[Body]
-    # Whether `design` needs concrete points, and so cannot be compiled.
+    #: The name in model.nc. The default is that of the class.
+    stored_name: ClassVar[str]
+    #: Whether `design` needs concrete points, and so cannot be compiled.
     plans_on_host: ClassVar[bool] = False
+    #: Whether `operator` has a "fast" method.
+    has_fast_path: ClassVar[bool] = False
+    #: Whether an even sample of many data constrains the model as all of them do.
+    suits_sampled_rows: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.stored_name = vars(cls).get("stored_name", cls.__name__)
+        STORED_BASES[cls.stored_name] = cls
 
     @property
     def size(self) -> int:
         """The number of parameters."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a size property.")
 
     @property
     def cap(self) -> Cap | None:
-        """The region in which a regional basis describes the field."""
+        """The region in which a regional basis describes the field, or None for the globe."""
         return None
 
-    def design(self, points: Positions, along: Array) -> Array:
-        """The field along the local vectors `along` for each parameter, as [point, parameter]."""
-        raise NotImplementedError
+    @property
+    def locations(self) -> Positions | None:
+        """The place of each parameter's source, or None if the parameters have no place."""
+        return None
+
+    def design(
+        self, points: Positions, along: Float[Array, "point 3"]
+    ) -> Float[Array, "point parameter"]:
+        """The field that each parameter makes. Write it with `jax.numpy`.
+
+        Args:
+            points: A flat set of positions.
+            along: A local vector (r, theta, phi) at each point.
+
+        Returns:
+            The field in nT of a parameter of 1, times `along`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a design method.")
 
     def operator(
         self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
     ) -> LinearOperator:
-        """From parameters to [point, (r, theta, phi)], or with `radial` to [point, (r,)]."""
-        raise NotImplementedError
+        """The map from parameters to the field, with no stored matrix.
+
+        Args:
+            points: A flat set of positions.
+            method: "direct" for exact sums, or "fast".
+            tolerance: The relative rms error that the fast method may have.
+            radial: Whether B_r alone is wanted.
+
+        Returns:
+            A pytree whose `mv` gives nT as [point, (r, theta, phi)], or with `radial` as
+            [point, (r,)], and whose `rmv` is the adjoint.
+        """
+        return DesignBlocks(self, points, 1 if radial else 3)
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
-        """The way that takes less time over this many products, planning included."""
+        """Choose the method of `operator`.
+
+        Args:
+            points: A flat set of positions.
+            uses: How many products are expected.
+
+        Returns:
+            The method that takes less time, planning included.
+        """
         return "direct"
 
+    def preconditioner(
+        self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
+    ) -> Preconditioner:
+        """An approximate inverse of the normal matrix. The default inverts its diagonal.
+
+        Args:
+            data: The observations, or a sample of them.
+            weights: Their weights in nT^-2.
+            surface: Where the penalty takes B_r, or None if it acts on the parameters.
+
+        Returns:
+            A pytree that, called with the penalty's curvature, gives a function from a
+            residual of the normal equations to a step.
+        """
+        drawn, scale = sample_rows(data, weights, 10 * self.size, 100)
+        sample = data.select(drawn)
+        return Jacobi(column_squares(self, sample.sites, sample.rows(), weights[drawn] * scale))
+
+    def view(self) -> LinearOperator:
+        """The field in which a solver's distance from the minimiser is measured.
+
+        Returns:
+            An operator from parameters to B_r at the surface of the globe or of the cap.
+        """
+        if self.cap is None:
+            points = surface_grid(int(np.clip(2 * self.size, *_VIEW_POINTS)), self.body)
+        else:
+            ground = self.body.surface_radius_km(self.cap.spiral(_CAP_VIEW_POINTS, 1.0).latitude)
+            points = self.cap.spiral(_CAP_VIEW_POINTS, self._lowest_view_km(ground))
+        return self.operator(points, "direct", 0.0, radial=True)
+
+    def _lowest_view_km(self, ground_km: Array) -> Array:
+        return ground_km
+
     def check_points(self, points: Positions) -> None:
-        """Refuse points at which the basis does not describe the field."""
+        """Raise InputError for points at which the basis does not describe the field.
+
+        Args:
+            points: A flat set of positions.
+        """
         if self.cap is not None and (outside := int(np.sum(~self.covers(points)))):
             raise InputError(
                 f"{outside:,} of {points.size:,} points lie outside the model's cone, "
                 f"{self.extent()}. A regional model cannot be extrapolated."
             )
 
-    def covers(self, points: Positions) -> Array:
-        """Which points lie in the basis's region."""
+    def covers(self, points: Positions) -> Bool[Array, "*point"]:
+        """Find the points that lie in the basis's region.
+
+        Args:
+            points: Positions of any shape.
+
+        Returns:
+            True for those inside.
+        """
         if self.cap is None:
             return np.ones(points.shape, bool)
         return self.cap.contains(points.latitude, points.longitude)
 
     def extent(self) -> str:
-        """The region in words."""
+        """Describe the region.
+
+        Returns:
+            Words for a message.
+        """
         if self.cap is None:
             return "the globe"
         cap = self.cap
         return f"{cap.half_angle:g} degrees around ({cap.latitude:g}, {cap.longitude:g})"
 
-    def constraint(self) -> Array | None:
-        """The vector c, if physical parameters x obey c'x = 0."""
+    def constraint(self) -> Parameters | None:
+        """A condition that physical parameters x obey.
+
+        Returns:
+            The vector c of c'x = 0, or None.
+        """
         return None
 
-    def penalty_weights(self) -> Array | None:
-        """Factors that give the parameters a like expected size, if they need any."""
+    def penalty_weights(self) -> Parameters | None:
+        """Factors on the parameters before a penalty takes them.
+
+        Returns:
+            Factors that give the parameters a like expected size, or None if they need none.
+        """
         return None
 
-    def to_gauss(self, parameters: Array, degree: int | None) -> GaussCoefficients:
-        """The Gauss coefficients of the field, by default to the degree that the basis resolves."""
-        raise InputError("A regional model has no Gauss coefficients, so it takes no degree band.")
+    def to_gauss(self, parameters: Parameters, degree: int | None) -> GaussCoefficients:
+        """Expand a global model. The default integrates B_r over a sphere above the body.
+
+        Args:
+            parameters: The model.
+            degree: The highest degree, or None for the highest that the basis resolves.
+
+        Returns:
+            Gauss coefficients in nT at the body's reference radius.
+        """
+        if self.cap is not None:
+            raise InputError(
+                "A regional model has no Gauss coefficients, so it takes no degree band."
+            )
+        degree = resolved_degree(self.size) if degree is None else degree
+        return expanded(self, parameters, degree)
+
+    def to_dataset(self, parameters: Parameters) -> xr.Dataset:
+        """The stored form of a model.
+
+        The default stores fields that are arrays, numbers, strings, tuples of numbers, None,
+        `Positions`, `Cap` or `Body`.
+
+        Args:
+            parameters: The model.
+
+        Returns:
+            The content of model.nc. The basis's name, body and cap are added as attributes.
+        """
+        return fields_to_dataset(self).assign(parameters=("parameter", parameters))
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset, body: Body) -> tuple[Self, Parameters]:
+        """The inverse of `to_dataset`.
+
+        Args:
+            dataset: The content of model.nc.
+            body: The body that was stored with it.
+
+        Returns:
+            The basis and the parameters.
+        """
+        return fields_from_dataset(cls, dataset), dataset["parameters"].values
+
+
+def resolved_degree(sources: int) -> int:
+    """As many coefficients as sources, rounded down as LCS-1 does: 185 for 35,000."""
+    return max(1, int(np.sqrt(sources)) - 2)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.fft import next_fast_len
 
-from jaxmag.arrays import Array, product, require_concrete, to_device
+from jaxmag.arrays import Array, product, require_concrete, to_device, total
 from jaxmag.bases.cap_terms import CapTerms
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import Kernel, compress_profiles, radial_nodes
@@ -46,7 +46,7 @@ class _CapGrid(eqx.Module):
         fourier = fourier.reshape(orders, 2, rows, 3, -1).transpose(3, 0, 1, 4, 2)
         shared = product(fourier.reshape(3, orders, -1, rows), self.angular)
         weighted = self.terms.by_term(shared.reshape(3, orders, 2, -1, functions), 4)
-        summed: Array = sum(
+        summed: Array = total(
             weighted[:, :, :, k] * self.radial[:, :, None, k] for k in range(self.radial.shape[2])
         )
         up, south, east = summed
@@ -104,7 +104,7 @@ def fast_cap_operator(
         inside, south = terms.cap.view(points, np.tile([0.0, 1, 0], (points.size, 1)))
         log_ratio = np.log(points.radius_km / terms.radii_km[0])
         log_range = (float(log_ratio.min()), float(log_ratio.max()))
-        nodes = radial_nodes(max(terms.degrees.max(), 2 * terms.tau.max()), log_range)
+        nodes = radial_nodes(max(float(terms.degrees.max()), 2 * float(terms.tau.max())), log_range)
         upward, sideways = terms.radial(nodes)
         # Differentiating along the sphere multiplies by about the degree.
         steepness = 1 + np.abs(terms.by_term(terms.series[1], 1)).sum(axis=-1) / 4

@@ -37,17 +37,17 @@ def _series(values: Array) -> Array:
     return series
 
 
-def _disk_basis(m: int, size: int, share: Array) -> tuple[Array, Array]:
+def _disk_basis(m: int, size: int, fraction: Array) -> tuple[Array, Array]:
     """s^(m/2) (1 - s) times Jacobi polynomials, orthonormal on 0 < s < 1, and their slopes in s."""
     j = np.arange(size + 1.0)
     total = 2 * j + m + 2
     centre = (1 + (m**2 - 4) / (total * (total + 2))) / 2
     link = np.sqrt(j * (j + 2) * (j + m) * (j + m + 2) / (total**2 * (total**2 - 1)))
-    values, slopes = np.zeros((2, size + 1, len(share)))
-    root = np.sqrt((m + 1) * (m + 2) * (m + 3) / 2) * share ** (m / 2)
-    values[1], slopes[1] = root * (1 - share), root * (m * (1 - share) / (2 * share) - 1)
+    values, slopes = np.zeros((2, size + 1, len(fraction)))
+    root = np.sqrt((m + 1) * (m + 2) * (m + 3) / 2) * fraction ** (m / 2)
+    values[1], slopes[1] = root * (1 - fraction), root * (m * (1 - fraction) / (2 * fraction) - 1)
     for k in range(1, size):
-        offset = share - centre[k - 1]
+        offset = fraction - centre[k - 1]
         values[k + 1] = (offset * values[k] - link[k - 1] * values[k - 1]) / link[k]
         slopes[k + 1] = (offset * slopes[k] + values[k] - link[k - 1] * slopes[k - 1]) / link[k]
     return values[1:], slopes[1:]
@@ -65,9 +65,9 @@ def legendre_functions(
     drop = 2 * np.sin(half_angle_rad / 2) ** 2
     size = int(1.7 * count + 0.6 * m + 30)
     place, weight = roots_legendre(size + m // 2 + 25)
-    share = (1 + place) / 2
-    values, slopes = _disk_basis(m, size, share)
-    sine_squared = drop * share * (2 - drop * share)
+    fraction = (1 + place) / 2
+    values, slopes = _disk_basis(m, size, fraction)
+    sine_squared = drop * fraction * (2 - drop * fraction)
     stiffness = (slopes * (weight * sine_squared / (2 * drop**2))) @ slopes.T
     stiffness += (values * (weight * m**2 / (2 * sine_squared))) @ values.T
     # The largest eigenvalues of the inverse problem keep more digits than the smallest of this.

@@ -1,34 +1,48 @@
 """Revised spherical cap harmonics (Thebault et al. 2006; Vervelidou et al. 2018)."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
+import xarray as xr
+from jaxtyping import Float
 
 from jaxmag.arrays import Array
-from jaxmag.bases.basis import Basis, MatrixFree
+from jaxmag.bases.basis import Basis, MatrixFree, Parameters
 from jaxmag.bases.cap_fast import fast_cap_operator
 from jaxmag.bases.cap_functions import angular_tables
+from jaxmag.bases.cap_preconditioner import cap_preconditioner
 from jaxmag.bases.cap_terms import CapTerms, DirectCap
+from jaxmag.bases.stored_fields import from_attributes
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import WGS84, Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
+from jaxmag.observations.data import Observations
 from jaxmag.solvers.operators import InPrecision, LinearOperator
+from jaxmag.solvers.problem import Preconditioner
 
 LARGEST_K, LARGEST_P = 160, 40
 # Terms cancel each other in a fitted model, so each must be this much more accurate than the sum.
 _CANCELLATION = 0.01
 _LARGEST_WEIGHT = 1000
+_TRUNCATION = ("kmax", "pmax", "mehler_order", "bottom_radius_km", "top_radius_km")
 
 
 class CapHarmonics(Basis):
-    """The field inside the cone over a cap, between two spheres.
+    """R-SCHA: the field inside the cone over a cap, between two spheres.
 
-    Legendre terms have k = 0..kmax and m = 0..k. Mehler terms have p = 0..pmax and every order
-    up to `mehler_order`, by default twice pmax but at most kmax. The spheres default to the
-    paper's 500 km above and 10 km below the reference radius, the lower one going further down
-    where the ellipsoid does.
+    The terms are scaled to a field of about 1 nT for a parameter of 1.
+
+    Args:
+        cap: The region.
+        kmax: Legendre terms have k = 0..kmax and m = 0..k.
+        pmax: Mehler terms have p = 0..pmax.
+        mehler_order: Their highest order. The default is twice pmax, but at most kmax.
+        bottom_radius_km: The default is 10 km below the reference radius, or further down where the
+            ellipsoid is.
+        top_radius_km: The default is 500 km above the reference radius.
+        body: The planet.
     """
 
     region: Cap = eqx.field(static=True)
@@ -39,6 +53,8 @@ class CapHarmonics(Basis):
     top_radius_km: float = eqx.field(static=True)
     body: Body = eqx.field(static=True)
     tables: CapTerms
+    stored_name: ClassVar[str] = "cap_harmonics"
+    has_fast_path: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -122,13 +138,15 @@ class CapHarmonics(Basis):
             "degree": degrees[m, j],
         }
 
-    def penalty_weights(self) -> Array:
+    def penalty_weights(self) -> Parameters:
         """External terms are largest on the top sphere, where a crustal field has decayed."""
         terms = self.terms()
         decay = (terms["degree"] + 2) * np.log(self.top_radius_km / self.bottom_radius_km)
         return np.exp(np.minimum(decay * (terms["family"] == 1), np.log(_LARGEST_WEIGHT)))
 
-    def design(self, points: Positions, along: Array) -> Array:
+    def design(
+        self, points: Positions, along: Float[Array, "point 3"]
+    ) -> Float[Array, "point parameter"]:
         return self.tables.pack(self.tables(points, along)).T
 
     def operator(
@@ -142,6 +160,25 @@ class CapHarmonics(Basis):
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         return "fast" if uses * points.size * self.size * 1e-7 > 4 else "direct"
+
+    def preconditioner(
+        self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
+    ) -> Preconditioner:
+        return cap_preconditioner(self.tables, self.cap, data, weights)
+
+    def to_dataset(self, parameters: Parameters) -> xr.Dataset:
+        terms = {name: ("term", values) for name, values in self.terms().items()}
+        attributes = {name: getattr(self, name) for name in _TRUNCATION}
+        return xr.Dataset({"coefficient": ("term", parameters, {"units": "nT"})}, terms, attributes)
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset, body: Body) -> tuple[Self, Parameters]:
+        truncation = {name: dataset.attrs[name].item() for name in _TRUNCATION}
+        basis = cls(from_attributes(Cap, dataset, "cap_"), **truncation, body=body)
+        return basis, dataset["coefficient"].values
+
+    def _lowest_view_km(self, ground_km: Array) -> Array:
+        return np.clip(ground_km, self.bottom_radius_km, self.top_radius_km)
 
     def covers(self, points: Positions) -> Array:
         is_between = (points.radius_km >= self.bottom_radius_km - 1e-9) & (
@@ -163,5 +200,5 @@ def default_radii_km(cap: Cap, body: Body) -> tuple[float, float]:
     """The cone's lower and upper sphere."""
     lowest_ground = body.surface_radius_km(min(90, abs(cap.latitude) + cap.half_angle))
     return float(
-        min(body.reference_radius_km - 10, np.floor(lowest_ground - 1))
+        min(body.reference_radius_km - 10, np.floor(float(lowest_ground) - 1))
     ), body.reference_radius_km + 500

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, einsum, map_blocks, namespace, product, sum_blocks
+from jaxmag.arrays import Array, einsum, map_blocks, namespace, product, scan, sum_blocks
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.memory import block_size
@@ -73,7 +73,7 @@ class CapTerms(eqx.Module):
             return (pair[1], 2 * place * pair[1] - pair[0]), pair[0]
 
         length = self.series.shape[-1]
-        polynomials = jax.lax.scan(raise_order, (jnp.ones_like(place), place), length=length)[1]
+        polynomials = scan(raise_order, (jnp.ones_like(place), place), length=length)[1]
         angular = product(self.series.reshape(-1, length), polynomials).reshape(
             *self.series.shape[:3], -1
         )

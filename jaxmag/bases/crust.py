@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
@@ -28,10 +29,25 @@ def build_crust(
     window: tuple[float, float, float, float] = GLOBE,
     body: Body = SPHERE,
 ) -> Tesseroids:
-    """Cells [layer, latitude, longitude] between boundaries, listed from the top down.
+    """Fill the space between boundaries with tesseroids.
 
-    The boundaries are heights in km above the body's surface, and are averaged by area.
-    `window` is west, east, south and north in degrees.
+    Args:
+        boundaries: Heights in km above the body's surface, from the top down. They are averaged by
+            area.
+        inducing: The field that magnetises the cells.
+        resolution: The cells' size in degrees.
+        window: West, east, south and north in degrees.
+        body: The planet.
+
+    Returns:
+        Cells [layer, latitude, longitude].
+
+    Example:
+        >>> axes = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
+        >>> top, moho = (jm.Surface(**axes, values=np.full((2, 2), km)) for km in (0, -30))
+        >>> crust = jm.build_crust([top, moho], jm.read_model("igrf", epoch=2020), resolution=45)
+        >>> crust.shape
+        (1, 4, 8)
     """
     west, east, south, north = window
     east += 360 * (east < west)
@@ -84,17 +100,48 @@ def column_thickness_km(crust: Tesseroids) -> Array:
     return np.maximum(thickness.reshape(-1), _THINNEST_KM)
 
 
-def start_from_grid(crust: Tesseroids, grid: Surface, *, integrated: bool = True) -> Array:
-    """Susceptibilities from a grid of them, or of their product with the thickness in km."""
+def start_from_grid(
+    crust: Tesseroids, grid: Surface, *, integrated: bool = True
+) -> Float[Array, " cell"]:
+    """Make a start model from a map.
+
+    Args:
+        crust: From `build_crust`.
+        grid: Susceptibility times thickness in SI km, or susceptibility.
+        integrated: True for the first of these.
+
+    Returns:
+        Each cell's susceptibility in SI.
+
+    Example:
+        >>> axes = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
+        >>> top, moho = (jm.Surface(**axes, values=np.full((2, 2), km)) for km in (0, -30))
+        >>> crust = jm.build_crust([top, moho], jm.read_model("igrf", epoch=2020), resolution=45)
+        >>> grid = jm.Surface(**axes, values=np.full((2, 2), 0.6))
+        >>> print(jm.start_from_grid(crust, grid)[0].round(4))
+        0.02
+    """
     means = np.broadcast_to(grid.cell_means(*grid_edges(crust)), crust.shape).reshape(-1)
     return np.maximum(means / column_thickness_km(crust) if integrated else means, 0)
 
 
-def start_from_means(crust: Tesseroids, oceans: Surface | None = None) -> Array:
-    """One susceptibility for continents and one for oceans.
+def start_from_means(crust: Tesseroids, oceans: Surface | None = None) -> Float[Array, " cell"]:
+    """Make a start model with one susceptibility for continents and one for oceans.
 
-    `oceans` has values on oceanic crust and NaN elsewhere, as an age grid does. Without it,
-    crust thinner than 15 km is oceanic.
+    Args:
+        crust: From `build_crust`.
+        oceans: Values on oceanic crust and NaN elsewhere, as an age grid has. Without it, crust
+            thinner than 15 km is oceanic.
+
+    Returns:
+        Each cell's susceptibility in SI.
+
+    Example:
+        >>> axes = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
+        >>> top, moho = (jm.Surface(**axes, values=np.full((2, 2), km)) for km in (0, -30))
+        >>> crust = jm.build_crust([top, moho], jm.read_model("igrf", epoch=2020), resolution=45)
+        >>> print(jm.start_from_means(crust)[0])
+        0.0154
     """
     is_ocean = column_thickness_km(crust) < _THICKEST_OCEAN_KM
     if oceans is not None:

@@ -1,27 +1,43 @@
 """Gauss coefficients as a basis."""
 
+from typing import ClassVar, Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
+from jaxtyping import Float
 
 from jaxmag.arrays import Array
-from jaxmag.bases.basis import Basis, MatrixFree
+from jaxmag.bases.basis import Basis, MatrixFree, Parameters
+from jaxmag.bases.zonal_blocks import apply_blocks, invert_used, zonal_blocks
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import WGS84, Body
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, unpack, vector_order
 from jaxmag.harmonics.synthesis import design_rows, field_at_points
-from jaxmag.solvers.operators import Chain, LinearOperator
+from jaxmag.observations.data import Observations
+from jaxmag.solvers.cg import Map
+from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
 
 
 class Harmonics(Basis):
-    """The degrees `lowest` to `highest`. The parameters are in the order of .shc files."""
+    """A band of Gauss coefficients. The parameters are in nT, in the order of .shc files.
+
+    Args:
+        lowest: The first degree.
+        highest: The last degree.
+        body: The planet.
+    """
 
     lowest: int = eqx.field(static=True)
     highest: int = eqx.field(static=True)
     body: Body = eqx.field(static=True, default=WGS84, kw_only=True)
+    stored_name: ClassVar[str] = "harmonics"
+    has_fast_path: ClassVar[bool] = True
+    suits_sampled_rows: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_degree(self.highest)
@@ -34,7 +50,9 @@ class Harmonics(Basis):
     def size(self) -> int:
         return (self.highest + 1) ** 2 - self.lowest**2
 
-    def design(self, points: Positions, along: Array) -> Array:
+    def design(
+        self, points: Positions, along: Float[Array, "point 3"]
+    ) -> Float[Array, "point parameter"]:
         kind, n, m = vector_order(self.lowest, self.highest)
         return design_rows(points, along, self.body.reference_radius_km, self.highest)[n, kind, m].T
 
@@ -59,10 +77,33 @@ class Harmonics(Basis):
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         return "fast" if uses * 6e-9 * points.size * self.highest**2 > 5 else "direct"
 
-    def to_gauss(self, parameters: Array, degree: int | None) -> GaussCoefficients:
+    def to_gauss(self, parameters: Parameters, degree: int | None) -> GaussCoefficients:
         coefficients = unpack(parameters, self.lowest, self.highest)
         model = GaussCoefficients(coefficients, reference_radius_km=self.body.reference_radius_km)
         return model.to_gauss(degree)
+
+    def preconditioner(
+        self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
+    ) -> "HarmonicPreconditioner":
+        n = np.arange(self.highest + 1)
+        blocks = zonal_blocks(data, weights, self.body.reference_radius_km, self.highest)
+        penalty = np.ones(len(n)) if surface is None else surface.size * (n + 1) ** 2 / (2 * n + 1)
+        return HarmonicPreconditioner(Band(self.lowest, self.highest), blocks, penalty)
+
+    def view(self) -> LinearOperator:
+        n = vector_order(self.lowest, self.highest)[1]
+        return Scaled((n + 1) / np.sqrt(2 * n + 1))
+
+    def to_dataset(self, parameters: Parameters) -> xr.Dataset:
+        return xr.Dataset(
+            {"coefficient": ("term", parameters, {"units": "nT"})},
+            attrs={"lowest_degree": self.lowest, "highest_degree": self.highest},
+        )
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset, body: Body) -> tuple[Self, Parameters]:
+        band = (int(dataset.attrs[f"{end}_degree"]) for end in ("lowest", "highest"))
+        return cls(*band, body=body), dataset["coefficient"].values
 
 
 class Band(eqx.Module):
@@ -76,6 +117,24 @@ class Band(eqx.Module):
 
     def rmv(self, coefficients: Array) -> Array:
         return coefficients[vector_order(self.lowest, self.highest)]
+
+
+class HarmonicPreconditioner(eqx.Module):
+    """The inverse zonal blocks, for a basis of Gauss coefficients."""
+
+    band: Band
+    blocks: Array
+    penalty: Array
+
+    def inverse_blocks(self, curvature: Array) -> Array:
+        """[m, n, n'], with 1 on the diagonal where there is no such coefficient."""
+        n = np.arange(len(self.blocks))
+        inside = (n[None] >= n[:, None]) & (n[None] >= self.band.lowest)
+        return invert_used(self.blocks, inside, jnp.mean(curvature) * self.penalty[None])
+
+    def __call__(self, curvature: Array) -> Map:
+        blocks = self.inverse_blocks(curvature)
+        return lambda residual: self.band.rmv(apply_blocks(blocks, self.band.mv(residual)))
 
 
 class _DirectField(eqx.Module):

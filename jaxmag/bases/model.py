@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jaxmag.arrays import Array, as_float, is_traced
 from jaxmag.bases.basis import Basis
@@ -14,10 +15,15 @@ from jaxmag.solvers.operators import apply
 
 
 class Model(eqx.Module):
-    """A magnetic field: `parameters` in the basis `basis`."""
+    """A magnetic field: a basis with values for its parameters.
+
+    Args:
+        basis: Any basis.
+        parameters: In the basis's own units.
+    """
 
     basis: Basis
-    parameters: Array = eqx.field(converter=as_float)
+    parameters: Float[Array, " parameter"] = eqx.field(converter=as_float)
 
     def __check_init__(self) -> None:
         if self.parameters.shape != (self.basis.size,):
@@ -30,11 +36,16 @@ class Model(eqx.Module):
         """The radius that Gauss coefficients and altitudes refer to."""
         return self.basis.body.reference_radius_km
 
-    def field(self, positions: Positions, *, tolerance: float = 1e-6) -> Array:
-        """(B_r, B_theta, B_phi) in nT on a new last axis.
+    def field(self, positions: Positions, *, tolerance: float = 1e-6) -> Float[Array, "*point 3"]:
+        """Evaluate the field at points.
 
-        Large sets take the basis's fast path at this relative rms `tolerance`. Small sets,
-        traced geometry and a tolerance of 0 use direct sums.
+        Args:
+            positions: Of any shape.
+            tolerance: The relative rms error of the basis's fast path, which large sets take. Small
+                sets, traced geometry and a tolerance of 0 use direct sums.
+
+        Returns:
+            (B_r, B_theta, B_phi) in nT on a new last axis.
         """
         points = positions.flatten()
         if points.size == 0:
@@ -48,7 +59,14 @@ class Model(eqx.Module):
         return field.reshape(*positions.shape, 3)
 
     def to_gauss(self, degree: int | None = None) -> GaussCoefficients:
-        """Gauss coefficients, by default to the highest degree that the basis resolves."""
+        """Expand a global model in spherical harmonics.
+
+        Args:
+            degree: The highest. The default is the highest that the basis resolves.
+
+        Returns:
+            Gauss coefficients in nT.
+        """
         return self.basis.to_gauss(self.parameters, degree)
 
 

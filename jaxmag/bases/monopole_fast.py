@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import i0
 
-from jaxmag.arrays import Array, map_blocks, require_concrete
+from jaxmag.arrays import Array, Scalar, map_blocks, require_concrete, scan
 from jaxmag.bases.monopole_kernel import monopole_field
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, truncation_degree
@@ -47,7 +47,7 @@ class NearField(eqx.Module):
     sources: int = eqx.field(static=True)
 
     def mv(self, amplitudes: Array) -> Array:
-        near = amplitudes.at[self.neighbours].get(mode="promise_in_bounds")
+        near = jnp.asarray(amplitudes).at[self.neighbours].get(mode="promise_in_bounds")
         return jnp.sum(self.entries * near[:, None], axis=-1)
 
     def rmv(self, field: Array) -> Array:
@@ -79,7 +79,7 @@ def fast_operator(
     return Interleaved(parts, (np.flatnonzero(is_far), np.flatnonzero(~is_far)))
 
 
-def _white_amplitude(ratio: float, degree: int) -> Array:
+def _white_amplitude(ratio: Scalar, degree: int) -> Array:
     """The rms field by degree of uncorrelated sources, at `ratio` = source / point radius."""
     n = np.arange(degree + 1)
     return np.sqrt(n + 1) * ratio**n
@@ -153,7 +153,7 @@ def _missed_field(
             return (weight * (n + 1) + up_next, up, weight + side_next, side), None
 
         terms = (jnp.arange(len(taper), dtype=float), taper)
-        (up, _, _, side), _ = jax.lax.scan(step, (0 * ratio,) * 4, terms, reverse=True, unroll=2)
+        (up, _, _, side), _ = scan(step, (0 * ratio,) * 4, terms, reverse=True, unroll=2)
         series = ratio**2 * (up * outward - ratio * side * (source / radius - cosine * outward))
         return monopole_field(point, source) - series
 

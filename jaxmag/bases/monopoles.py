@@ -1,15 +1,19 @@
 """Equivalent point sources (O'Brien and Parker 1994; Kother et al. 2015)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
+import xarray as xr
+from jaxtyping import Float
 
-from jaxmag.arrays import Array, is_traced
-from jaxmag.bases.basis import Basis, MatrixFree
+from jaxmag.arrays import Array, Scalar, is_traced
+from jaxmag.bases.basis import Basis, MatrixFree, Parameters, resolved_degree
 from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator
 from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
+from jaxmag.bases.monopole_preconditioner import monopole_preconditioner
+from jaxmag.bases.stored_fields import from_attributes, source_coordinates, stored_sources
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import SPHERE, WGS84, Body
 from jaxmag.geometry.caps import Cap
@@ -18,47 +22,85 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
 from jaxmag.harmonics.synthesis import harmonic_moments
 from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.observations.data import Observations
 from jaxmag.solvers.operators import LinearOperator, apply
+from jaxmag.solvers.problem import Preconditioner
 
 
 class Monopoles(Basis):
-    """Monopoles at `sources`. The parameters are their amplitudes in nT, which sum to zero."""
+    """Point sources. The parameters are their amplitudes in nT, which sum to zero.
+
+    Args:
+        sources: Where they are. The class methods make grids.
+        body: The planet.
+        region: For a regional model, the cap in which it holds.
+    """
 
     sources: Positions = eqx.field(converter=Positions.flatten)
     body: Body = eqx.field(static=True, default=WGS84, kw_only=True)
     region: Cap | None = eqx.field(static=True, default=None, kw_only=True)
+    stored_name: ClassVar[str] = "monopoles"
+    has_fast_path: ClassVar[bool] = True
+    suits_sampled_rows: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.sources.size < 2:
             raise InputError("A monopole basis needs at least two sources.")
 
     @classmethod
-    def equal_area(cls, count: int, *, depth_km: Any = None, body: Body = WGS84) -> "Monopoles":
-        """Leopardi's grid, as in LCS-1.
+    def equal_area(
+        cls, count: int, *, depth_km: Scalar | None = None, body: Body = WGS84
+    ) -> "Monopoles":
+        """Use Leopardi's grid, as in LCS-1.
 
-        The default depth is the papers' 100 km, or more on a grid so coarse that the single
-        sources would show at the surface.
+        Args:
+            count: How many sources.
+            depth_km: Below the body's surface. The default is the papers' 100 km, or more on a grid
+                so coarse that single sources would show at the surface.
+            body: The planet.
+
+        Returns:
+            The basis.
         """
         return cls._below(equal_area_grid(count), depth_km, body)
 
     @classmethod
-    def icosahedral(cls, level: int, *, depth_km: Any = None, body: Body = SPHERE) -> "Monopoles":
-        """Kother et al.'s grid of 30 * 4^level + 2 sources. The depth is as for `equal_area`."""
+    def icosahedral(
+        cls, level: int, *, depth_km: Scalar | None = None, body: Body = SPHERE
+    ) -> "Monopoles":
+        """Use the grid of Kother et al. 2015.
+
+        Args:
+            level: There are 30 * 4^level + 2 sources.
+            depth_km: As for `equal_area`.
+            body: The planet.
+
+        Returns:
+            The basis.
+        """
         return cls._below(icosahedral_grid(level), depth_km, body)
 
     @classmethod
     def in_cap(
-        cls, cap: Cap, count: int, *, depth_km: Any = None, body: Body = WGS84
+        cls, cap: Cap, count: int, *, depth_km: Scalar | None = None, body: Body = WGS84
     ) -> "Monopoles":
-        """A regional grid: about `count` sources in and just around the cap, and a coarse globe.
+        """Use a grid that is fine in a cap, and coarse over the rest of the globe.
 
-        The coarse sources lie deeper, and take up the field that comes from outside. The default
-        depth of the fine ones is their spacing.
+        The coarse sources lie deeper, and take up the field that comes from outside.
+
+        Args:
+            cap: The region.
+            count: How many sources in and just around it.
+            depth_km: Of those. The default is their spacing.
+            body: The planet.
+
+        Returns:
+            The basis.
         """
         fine = replace(cap, half_angle=min(90.0, cap.half_angle * (1 + 4 / np.sqrt(count))))
-        share = (1 - np.cos(np.radians(fine.half_angle))) / 2
+        fraction = (1 - np.cos(np.radians(fine.half_angle))) / 2
         if depth_km is None:
-            depth_km = body.reference_radius_km * np.sqrt(4 * np.pi * share / count)
+            depth_km = body.reference_radius_km * np.sqrt(4 * np.pi * fraction / count)
         spiral = fine.spiral(count, 1.0)
         inner = cls._below((spiral.latitude, spiral.longitude), depth_km, body).sources
         # The outer grid is fine beside the cap and thins out with distance, as its depth grows.
@@ -103,7 +145,13 @@ class Monopoles(Basis):
     def cap(self) -> Cap | None:
         return self.region
 
-    def design(self, points: Positions, along: Array) -> Array:
+    @property
+    def locations(self) -> Positions:
+        return self.sources
+
+    def design(
+        self, points: Positions, along: Float[Array, "point 3"]
+    ) -> Float[Array, "point parameter"]:
         return monopole_rows(
             points.cartesian(), points.to_cartesian(along), self.sources.cartesian()
         )
@@ -125,21 +173,31 @@ class Monopoles(Basis):
 
     def check_points(self, points: Positions) -> None:
         super().check_points(points)
-        top = self.sources.radius_km.max()
-        if below := int(np.sum(points.radius_km <= top)):
-            raise InputError(
-                f"{below:,} of {points.size:,} points are not above the sources: the lowest has "
-                f"radius_km {points.radius_km.min():.6g}, and the sources reach {top:.6g} km. "
-                "radius_km is the distance from the centre, not the altitude."
-            )
+        check_above(self.sources, points)
 
-    def constraint(self) -> Array:
+    def preconditioner(
+        self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
+    ) -> Preconditioner:
+        if self.cap is None and (
+            spectral := monopole_preconditioner(self.sources, self.body, data, weights, surface)
+        ):
+            return spectral
+        return super().preconditioner(data, weights, surface)
+
+    def to_dataset(self, parameters: Parameters) -> xr.Dataset:
+        amplitude = ("source", parameters, {"units": "nT"})
+        return xr.Dataset({"amplitude": amplitude}, source_coordinates(self.sources))
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset, body: Body) -> tuple[Self, Parameters]:
+        cap = from_attributes(Cap, dataset, "cap_") if "cap_half_angle" in dataset.attrs else None
+        return cls(stored_sources(dataset), body=body, region=cap), dataset["amplitude"].values
+
+    def constraint(self) -> Parameters:
         return np.ones(self.size)
 
-    def to_gauss(self, parameters: Array, degree: int | None) -> GaussCoefficients:
-        if degree is None:
-            # As many coefficients as sources, rounded down as LCS-1 does: 185 for 35,000.
-            degree = max(1, int(np.sqrt(self.size)) - 2)
+    def to_gauss(self, parameters: Parameters, degree: int | None) -> GaussCoefficients:
+        degree = resolved_degree(self.size) if degree is None else degree
         check_degree(degree)
         radius_km = self.body.reference_radius_km
         if is_traced(self, parameters) or self.size * degree**2 < 8e8 or degree > 600:
@@ -165,3 +223,14 @@ def default_depth_km(count: float, body: Body) -> float:
     if body.reference_radius_km < 6000:
         return float(min(0.8 * spacing, 0.5 * body.reference_radius_km))
     return float(np.clip(round(0.8 * spacing, -1), 100, 0.5 * body.reference_radius_km))
+
+
+def check_above(sources: Positions, points: Positions) -> None:
+    """Refuse points that are not above all the sources."""
+    top = sources.radius_km.max()
+    if below := int(np.sum(points.radius_km <= top)):
+        raise InputError(
+            f"{below:,} of {points.size:,} points are not above the sources: the lowest has "
+            f"radius_km {points.radius_km.min():.6g}, and the sources reach {top:.6g} km. "
+            "radius_km is the distance from the centre, not the altitude."
+        )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxmag.arrays import Array, map_blocks, product, sum_blocks
+from jaxmag.arrays import Array, map_blocks, product, sum_blocks, total
 from jaxmag.memory import block_size
 
 # Blocks of pairs that fit the cache, with rows of whole vectors, were the quickest measured.
@@ -14,14 +14,14 @@ _FEWEST_OTHERS, _NUMBERS_A_PAIR = 256, 4
 
 def squared_distance(point: Array, source: Array) -> Array:
     """Written out by axis, which XLA vectorises over pairs far better than a sum."""
-    return sum((point[axis] - source[axis]) ** 2 for axis in range(3))
+    return total((point[axis] - source[axis]) ** 2 for axis in range(3))
 
 
 def pair_sums(
     kernel: Callable[[Array, Array], Array], targets: Array, others: Array, moments: Array
 ) -> Array:
     """For each target, the sum over the others of kernel(target, other) times their `moments`."""
-    pairs = jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))
+    pairs: Callable[..., Array] = jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))
     most_pairs = block_size(_NUMBERS_A_PAIR)
     size = _even(len(targets), most_pairs // _FEWEST_OTHERS)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, map_blocks, transpose
+from jaxmag.arrays import Array, map_blocks, total, transpose
 from jaxmag.bases.pair_sums import pair_sums
 from jaxmag.bases.tesseroid_kernel import FAR_ORDER, dipole_field, inverse_fifth, quadrature
 from jaxmag.bases.tesseroid_refinement import near_corrections
@@ -40,8 +40,10 @@ class TesseroidField(eqx.Module):
         field = _combine(
             points, pair_sums(inverse_fifth, points, self.nodes, self._weigh(susceptibility))
         )
-        field = field.at[self.near_point].add(
-            self.near_field * susceptibility[self.near_cell, None]
+        field = (
+            jnp.asarray(field)
+            .at[self.near_point]
+            .add(self.near_field * susceptibility[self.near_cell, None])
         )
         return self.points.to_local(field)[:, : self.components]
 
@@ -54,7 +56,11 @@ class TesseroidField(eqx.Module):
             self.moments.shape[:1],
             pair_sums(inverse_fifth, self.nodes, points, weights),
         )
-        return far.at[self.near_cell].add(jnp.sum(self.near_field * field[self.near_point], axis=1))
+        return (
+            jnp.asarray(far)
+            .at[self.near_cell]
+            .add(jnp.sum(self.near_field * field[self.near_point], axis=1))
+        )
 
     def matrix(self, along: Array) -> Array:
         """The field along local vectors, as [point, cell]."""
@@ -96,7 +102,7 @@ def _combine(points: Array, sums: Array) -> Array:
 def _far_rows(points: Array, along: Array, nodes: Array, moments: Array) -> Array:
     def entry(point: Array, along: Array, node: Array, moment: Array) -> Array:
         field = dipole_field(point, node, moment)
-        return sum(along[axis] * field[axis] for axis in range(3))
+        return total(along[axis] * field[axis] for axis in range(3))
 
     def block(points: Array, along: Array) -> Array:
         entries = jax.vmap(jax.vmap(entry, (None, None, 1, 1)), (0, 0, None, None))

@@ -11,13 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from jaxmag.arrays import Array, chebyshev_sum, is_traced, product, require_concrete, transpose
+from jaxmag.arrays import (
+    Array,
+    chebyshev_sum,
+    is_traced,
+    product,
+    require_concrete,
+    total,
+    transpose,
+)
 from jaxmag.harmonics.accuracy import choose_radial_terms
 from jaxmag.harmonics.gradient import cartesian_expansions, valid_terms
 from jaxmag.harmonics.legendre import legendre_table
 from jaxmag.memory import require_memory
 
-# Traced boundaries must lie within these shares of the reference radius, or the result is NaN.
+# Traced boundaries must lie within these fractions of the reference radius, or the result is NaN.
 TRACED_RANGE = (0.97, 1.005)
 
 
@@ -76,7 +84,7 @@ class CellsToGauss(eqx.Module):
 
     def mv(self, susceptibility: Array) -> Array:
         terms, degree = self.by_degree.shape
-        moments: Array = sum(patch.mv(susceptibility) for patch in self.patches)
+        moments: Array = total(patch.mv(susceptibility) for patch in self.patches)
         moments = jnp.sum(
             moments.reshape(degree, 2, 3, terms, degree) * self.by_degree[None, None, None], axis=3
         )

@@ -54,7 +54,7 @@ def near_corrections(
         field = -_piece_fields(places[point], cells[cell], magnetisation[cell], FAR_ORDER)
         pair, pieces = _subdivide(cells[cell], places[point])
         refined = _piece_fields(places[point[pair]], pieces, magnetisation[cell[pair]], _NEAR_ORDER)
-        np.add.at(field, pair, refined)
+        np.add.at(np.asarray(field), pair, refined)
         yield (start + point).astype(np.int32), cell.astype(np.int32), field
 
 

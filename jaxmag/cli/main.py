@@ -1,27 +1,32 @@
 """The jaxmag command."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from jaxmag import __version__
-from jaxmag.cli import (
-    demo,
-    devices,
-    fit_spectrum,
-    grid,
-    invert,
-    predict,
-    prepare,
-    regional,
-    simulate,
-    spectrum,
-    susceptibility,
-)
-from jaxmag.cli.console import say
-from jaxmag.cli.settings import as_command
+import jaxmag as jm
+from jaxmag.cli import models, options, prepare
+from jaxmag.cli.cache import keep_compiled_code
+from jaxmag.cli.inversions import as_command
 from jaxmag.errors import InputError
+from jaxmag.workflows.command_settings import (
+    GlobalSettings,
+    RegionalSettings,
+    SusceptibilitySettings,
+)
+from jaxmag.workflows.console import say
+
+_INVERSIONS = (
+    (GlobalSettings, "invert_global", "Invert satellite data for a global monopole model."),
+    (RegionalSettings, "invert_regional", "Invert data of all heights inside a spherical cap."),
+    (
+        SusceptibilitySettings,
+        "invert_crust",
+        "Invert a field model for the susceptibility of the crust, over the globe or in a tile.",
+    ),
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -29,17 +34,27 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(demo.demo)
-app.command()(simulate.simulate)
+
+
+@app.command()
+def demo(out: options.OutFolder = Path("demo"), overwrite: options.Overwrite = False) -> None:
+    """Simulate orbits over the real WMMHR crust, invert, and compare with the truth."""
+    keep_compiled_code()
+    jm.demo(out, overwrite=overwrite)
+
+
+app.command()(models.simulate)
 app.command()(prepare.prepare)
-app.command("invert")(as_command(invert.InvertSettings, invert.run))
-app.command("regional")(as_command(regional.RegionalSettings, regional.run))
-app.command("susceptibility")(as_command(susceptibility.SusceptibilitySettings, susceptibility.run))
-app.command()(predict.predict)
-app.command()(grid.grid)
-app.command()(spectrum.spectrum)
-app.command()(fit_spectrum.fit_spectrum)
-app.command()(devices.devices)
+for kind, function, text in _INVERSIONS:
+    app.command(kind.command)(as_command(kind, function, text))
+for command in (models.predict, models.grid, models.spectrum, models.fit_spectrum):
+    app.command()(command)
+
+
+@app.command()
+def devices() -> None:
+    """Show the devices that JAX sees, and why a GPU is not in use."""
+    print(jm.describe_devices())
 
 
 @app.callback(invoke_without_command=True)
@@ -48,7 +63,7 @@ def _root(
 ) -> None:
     """Models of a planet's crustal magnetic field and its sources."""
     if version:
-        print(f"jaxmag {__version__}")
+        print(f"jaxmag {jm.__version__}")
         raise typer.Exit
 
 

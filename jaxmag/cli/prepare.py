@@ -1,16 +1,16 @@
 """jaxmag prepare: from satellite and survey files to observations ready to invert."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import jaxmag as jm
 from jaxmag.cli import options
-from jaxmag.cli.console import say, working
+from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.errors import InputError
-
-_PRESET_KINDS = {"lcs1": ["along-track", "east-west"], "vervelidou": ["east-west"]}
+from jaxmag.workflows.argument_types import parse_range
+from jaxmag.workflows.console import say, working
 
 
 def _option(text: str, metavar: str | None = None) -> Any:
@@ -82,23 +82,15 @@ def prepare(
 
     Prints how many samples each step removed.
     """
-    from jaxmag.cli.runtime import configure
-    from jaxmag.geometry.sun import DARK_ELEVATION
-    from jaxmag.io import prepare as preparing
-    from jaxmag.io.columns import Layout
-    from jaxmag.observations import selection
-
-    configure()
+    keep_compiled_code()
     first, _, second = pair.partition(",")
     if not first or not second:
         raise InputError(f"--pair takes two platforms, such as A,C, not {pair!r}.")
     rules: dict[str, Any] = {
-        "years": options.parse_range("--years", years),
+        "years": parse_range("--years", years),
         "every_s": every,
-        "max_sun_elevation": DARK_ELEVATION
-        if dark and max_sun_elevation is None
-        else max_sun_elevation,
-        "local_time": options.parse_range("--local-time", local_time),
+        "max_sun_elevation": max_sun_elevation,
+        "local_time": parse_range("--local-time", local_time),
         "max_kp": max_kp,
         "max_dst": max_dst,
         "max_dst_change": max_dst_change,
@@ -108,29 +100,28 @@ def prepare(
         "vector_below": vector_below,
         "scalar_above": scalar_above,
     }
-    chosen = selection.Selection() if preset is None else selection.preset(preset)
     with working(f"Preparing {len(files)} file(s)") as update:
-        counts = preparing.prepare(
+        counts = jm.prepare(
             files,
             out,
             core=None if core == "none" else core,
             core_degree=core_degree,
             external=external,
             subtract=subtract or (),
-            selection=replace(
-                chosen, **{name: value for name, value in rules.items() if value is not None}
-            ),
+            preset=preset,
+            selection=jm.Selection(**rules),
+            dark=dark,
             kp=kp,
             dst=dst,
             rc=rc,
             solar_wind=solar_wind,
-            kinds=kind or _PRESET_KINDS.get(preset or "", ["field"]),
+            kinds=kind,
             pair=(first.strip(), second.strip()),
             lag_s=lag,
             use_flags=flags,
             platforms=platform or (),
             epoch=epoch,
-            layout=Layout(
+            layout=jm.Layout(
                 columns=columns, missing=tuple(missing or ()), frame=frame, date_order=date_order
             ),
             overwrite=overwrite,

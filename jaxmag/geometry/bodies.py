@@ -3,16 +3,28 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxmag.arrays import Array, namespace
+from jaxmag.arrays import Array, ArrayLike, namespace
 from jaxmag.errors import InputError
 
 EARTH_RADIUS_KM = 6371.2
 
 
+def is_earth(radius_km: float) -> bool:
+    """Whether a reference radius is one of those in use for the Earth."""
+    return abs(radius_km - EARTH_RADIUS_KM) <= 20
+
+
 @dataclass(frozen=True, kw_only=True)
 class Body:
-    """A planet's surface, and the reference radius of its Gauss coefficients."""
+    """A planet's surface, and the reference radius of its Gauss coefficients.
+
+    Args:
+        reference_radius_km: The radius that the coefficients refer to.
+        equatorial_radius_km: Of the surface.
+        flattening: 1 less the polar radius over the equatorial one.
+    """
 
     reference_radius_km: float
     equatorial_radius_km: float
@@ -26,17 +38,41 @@ class Body:
 
     @classmethod
     def sphere(cls, radius_km: float = EARTH_RADIUS_KM) -> "Body":
-        """A spherical body."""
+        """Make a spherical body.
+
+        Args:
+            radius_km: Of the surface, and the reference radius too.
+
+        Returns:
+            The body.
+        """
         return cls(reference_radius_km=radius_km, equatorial_radius_km=radius_km)
 
-    def surface_radius_km(self, latitude: Array) -> Array:
-        """Distance from the centre to the surface at a geocentric latitude."""
+    def surface_radius_km(self, latitude: Float[ArrayLike, "*point"]) -> Float[Array, "*point"]:
+        """Find the surface.
+
+        Args:
+            latitude: Geocentric, in degrees.
+
+        Returns:
+            Its distance from the centre in km.
+        """
         xp = namespace(latitude)
         stretch = 1 / (1 - self.flattening) ** 2 - 1
         return self.equatorial_radius_km / xp.sqrt(1 + stretch * xp.sin(xp.radians(latitude)) ** 2)
 
-    def geocentric(self, geodetic_latitude: Array, height_km: Array) -> tuple[Array, Array]:
-        """Geocentric latitude and radius of a point given above this surface."""
+    def geocentric(
+        self, geodetic_latitude: Float[Array, "*point"], height_km: Float[Array, "*point"]
+    ) -> tuple[Array, Array]:
+        """Convert a position that is given above this surface.
+
+        Args:
+            geodetic_latitude: In degrees.
+            height_km: Along the surface's normal.
+
+        Returns:
+            Geocentric latitude in degrees, and radius in km.
+        """
         angle = np.radians(geodetic_latitude)
         eccentricity_squared = self.flattening * (2 - self.flattening)
         normal = self.equatorial_radius_km / np.sqrt(1 - eccentricity_squared * np.sin(angle) ** 2)

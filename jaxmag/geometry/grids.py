@@ -5,6 +5,7 @@ from scipy.spatial import ConvexHull
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.positions import Positions
 
 LARGEST_GRID = 20_000_000
@@ -32,6 +33,13 @@ def equal_area_grid(count: int) -> tuple[Array, Array]:
         turn += (1 / following - 1 / size + np.gcd(size, following) / (size * following)) / 2
     longitude = np.concatenate([*longitudes, [0.0]])
     return np.concatenate([*latitudes, [-90.0]]), (longitude + 180) % 360 - 180
+
+
+def surface_grid(count: int, body: Body) -> Positions:
+    """Equal-area points on the body's surface."""
+    latitude, longitude = equal_area_grid(count)
+    radius_km = body.surface_radius_km(latitude)
+    return Positions(latitude=latitude, longitude=longitude, radius_km=radius_km)
 
 
 def icosahedral_grid(level: int) -> tuple[Array, Array]:

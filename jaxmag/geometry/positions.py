@@ -5,12 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxmag.arrays import Array, as_float, is_traced, namespace
+from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, namespace
 from jaxmag.errors import InputError
 
 # Beyond this, a radius around any rocky body can only be metres.
 LARGEST_RADIUS_KM = 1e6
+# One value for each point, or fewer that broadcast to them.
+PointValues = Float[ArrayLike, "*#point"]
 
 
 class Positions(eqx.Module):
@@ -18,13 +21,20 @@ class Positions(eqx.Module):
 
     The three are broadcast together. At a pole, the longitude picks the meridian that fixes
     the theta and phi directions.
+
+    Args:
+        latitude: Geocentric, in degrees.
+        longitude: East, in degrees.
+        radius_km: From the planet's centre.
     """
 
-    latitude: Array
-    longitude: Array
-    radius_km: Array
+    latitude: Float[Array, "*point"]
+    longitude: Float[Array, "*point"]
+    radius_km: Float[Array, "*point"]
 
-    def __init__(self, *, latitude: Any, longitude: Any, radius_km: Any) -> None:
+    def __init__(
+        self, *, latitude: PointValues, longitude: PointValues, radius_km: PointValues
+    ) -> None:
         coordinates = [as_float(values) for values in (latitude, longitude, radius_km)]
         shapes = [values.shape for values in coordinates]
         try:
@@ -45,8 +55,15 @@ class Positions(eqx.Module):
                 raise InputError(f"Point {index}: {coordinate_fault(name, values.flat[index])}")
 
     @classmethod
-    def from_cartesian(cls, xyz_km: Array) -> "Positions":
-        """From planet-fixed x, y and z on the last axis."""
+    def from_cartesian(cls, xyz_km: Float[Array, "*point 3"]) -> "Positions":
+        """Make positions from planet-fixed coordinates.
+
+        Args:
+            xyz_km: x, y and z on the last axis.
+
+        Returns:
+            The positions.
+        """
         xp = namespace(xyz_km)
         x, y, z = (xyz_km[..., axis] for axis in range(3))
         from_axis = xp.hypot(x, y)
@@ -58,7 +75,14 @@ class Positions(eqx.Module):
 
     @classmethod
     def concatenate(cls, parts: list["Positions"]) -> "Positions":
-        """Several flat sets, one after another."""
+        """Join flat sets.
+
+        Args:
+            parts: The sets, in order.
+
+        Returns:
+            One flat set.
+        """
         xp = namespace(parts)
         return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
 
@@ -85,22 +109,36 @@ class Positions(eqx.Module):
         latitude, longitude = xp.radians(self.latitude), xp.radians(self.longitude)
         return xp.cos(latitude), xp.sin(latitude), xp.sin(longitude), xp.cos(longitude)
 
-    def unit_vectors(self) -> Array:
+    def unit_vectors(self) -> Float[Array, "*point 3"]:
         """Directions from the centre, with x, y and z on the last axis."""
         sin_theta, cos_theta, sin_phi, cos_phi = self.trigonometry()
         return namespace(self).stack([sin_theta * cos_phi, sin_theta * sin_phi, cos_theta], -1)
 
-    def cartesian(self) -> Array:
+    def cartesian(self) -> Float[Array, "*point 3"]:
         """Planet-fixed x, y and z in km on the last axis."""
         return self.unit_vectors() * self.radius_km[..., None]
 
-    def to_local(self, cartesian: Array) -> Array:
-        """Rotate vectors at these points from (x, y, z) to (r, theta, phi)."""
+    def to_local(self, cartesian: Float[Array, "*point 3"]) -> Float[Array, "*point 3"]:
+        """Rotate vectors at these points into their local frames.
+
+        Args:
+            cartesian: Components (x, y, z), in any unit.
+
+        Returns:
+            Components (r, theta, phi).
+        """
         parts = rotate_to_local(self.trigonometry(), *(cartesian[..., i] for i in range(3)))
         return namespace(self, cartesian).stack(parts, axis=-1)
 
-    def to_cartesian(self, local: Array) -> Array:
-        """Rotate vectors at these points from (r, theta, phi) to (x, y, z)."""
+    def to_cartesian(self, local: Float[Array, "*point 3"]) -> Float[Array, "*point 3"]:
+        """Rotate vectors at these points out of their local frames.
+
+        Args:
+            local: Components (r, theta, phi), in any unit.
+
+        Returns:
+            Components (x, y, z).
+        """
         parts = rotate_to_cartesian(self.trigonometry(), *(local[..., i] for i in range(3)))
         return namespace(self, local).stack(parts, axis=-1)
 
@@ -112,7 +150,7 @@ COORDINATE_LIMITS = {
 }
 
 
-def coordinate_fault(name: str, value: float) -> str:
+def coordinate_fault(name: str, value: Scalar) -> str:
     """Say what is wrong with a coordinate that is outside COORDINATE_LIMITS."""
     if np.isnan(value):
         return f"{name} is missing (NaN)."

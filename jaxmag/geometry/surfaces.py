@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
@@ -10,11 +11,18 @@ from jaxmag.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Surface:
-    """`values` [latitude, longitude] on rising axes, each the mean of the cell around its node."""
+    """A map whose values are the means of the cells around its nodes.
 
-    latitude: Array
-    longitude: Array
-    values: Array
+    Args:
+        latitude: Rising, in degrees.
+        longitude: Rising, in degrees.
+        values: In any unit, with NaN in gaps.
+        name: For messages.
+    """
+
+    latitude: Float[Array, " row"]
+    longitude: Float[Array, " column"]
+    values: Float[Array, "row column"]
     name: str = "the grid"
 
     def __post_init__(self) -> None:
@@ -30,8 +38,18 @@ class Surface:
                 f"{self.name} has axes that are not latitude and longitude in degrees."
             )
 
-    def cell_means(self, latitude_edges: Array, longitude_edges: Array) -> Array:
-        """The mean by area over each cell between these edges. Gaps are left out of the means."""
+    def cell_means(
+        self, latitude_edges: Float[Array, " parallel"], longitude_edges: Float[Array, " meridian"]
+    ) -> Float[Array, "parallel-1 meridian-1"]:
+        """Average by area over other cells. Gaps are left out of the means.
+
+        Args:
+            latitude_edges: Rising, in degrees.
+            longitude_edges: Rising, in degrees.
+
+        Returns:
+            The mean of each cell between the edges.
+        """
         sines = np.sin(np.radians(np.clip(_edges(self.latitude), -90, 90)))
         rows = _overlaps(np.sin(np.radians(latitude_edges)), sines)
         # A last column that repeats the first gets no weight.
@@ -51,8 +69,18 @@ class Surface:
             )
         return rows @ np.where(is_known, self.values, 0) @ np.transpose(columns) / area
 
-    def nearest(self, latitude: Array, longitude: Array) -> Array:
-        """The value of the cell that holds each point, or NaN off the grid."""
+    def nearest(
+        self, latitude: Float[Array, "*#point"], longitude: Float[Array, "*#point"]
+    ) -> Float[Array, "*point"]:
+        """Look up points.
+
+        Args:
+            latitude: Geocentric, in degrees.
+            longitude: East, in degrees.
+
+        Returns:
+            The value of the cell that holds each point, or NaN off the grid.
+        """
         meridians = _edges(self.longitude)
         row = np.searchsorted(
             _edges(self.latitude) + np.r_[-1e-6, 0 * self.latitude[1:], 1e-6], latitude

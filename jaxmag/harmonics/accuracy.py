@@ -59,10 +59,10 @@ def choose_kernel(amplitude: Array, tolerance: float, points: int) -> Kernel:
     degree = len(amplitude) - 1
     groups = np.array_split(np.arange(degree + 1), min(degree + 1, 24))
     wavenumber = np.array([group[-1] for group in groups])
-    share = np.array([np.sum(amplitude[group] ** 2) for group in groups]) / np.sum(amplitude**2)
+    fraction = np.array([np.sum(amplitude[group] ** 2) for group in groups]) / np.sum(amplitude**2)
 
     def error(kernel: Kernel) -> float:
-        return float(np.sqrt(2 * share @ kernel.error(wavenumber) ** 2))
+        return float(np.sqrt(2 * fraction @ kernel.error(wavenumber) ** 2))
 
     def narrowest(oversampling: float) -> Kernel | None:
         rows = 2 * next_fast_len(max(12, int(oversampling * (degree + 1) / 2) + 1), real=True)

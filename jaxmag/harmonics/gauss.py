@@ -4,8 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
-from jaxmag.arrays import Array, as_float, is_traced, namespace
+from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.geometry.positions import Positions
@@ -21,12 +22,22 @@ _POINTS_PER_PLAN = 2_500_000
 
 
 class GaussCoefficients(eqx.Module):
-    """Schmidt semi-normalised coefficients in nT, indexed [g or h, degree, order]."""
+    """An internal field as spherical harmonics. Two of them can be added and subtracted.
 
-    coefficients: Array
+    Args:
+        coefficients: Schmidt semi-normalised, in nT, indexed [g or h, degree, order].
+        reference_radius_km: The radius that the coefficients refer to.
+    """
+
+    coefficients: Float[Array, "2 degree order"]
     reference_radius_km: float = eqx.field(static=True)
 
-    def __init__(self, coefficients: Any, *, reference_radius_km: float = EARTH_RADIUS_KM) -> None:
+    def __init__(
+        self,
+        coefficients: Float[ArrayLike, "2 degree order"],
+        *,
+        reference_radius_km: float = EARTH_RADIUS_KM,
+    ) -> None:
         values = as_float(coefficients)
         if values.ndim != 3 or values.shape[0] != 2 or values.shape[1] != values.shape[2]:
             raise InputError(f"Coefficients need the shape (2, N + 1, N + 1), not {values.shape}.")
@@ -42,9 +53,17 @@ class GaussCoefficients(eqx.Module):
 
     @classmethod
     def from_vector(
-        cls, vector: Any, *, reference_radius_km: float = EARTH_RADIUS_KM
+        cls, vector: Float[ArrayLike, " term"], *, reference_radius_km: float = EARTH_RADIUS_KM
     ) -> "GaussCoefficients":
-        """From the order g10, g11, h11, g20, ... of .shc files and ChaosMagPy."""
+        """Unpack the order of .shc files and ChaosMagPy.
+
+        Args:
+            vector: g10, g11, h11, g20, ... in nT.
+            reference_radius_km: The radius that the coefficients refer to.
+
+        Returns:
+            The model.
+        """
         vector = as_float(vector)
         degree = round(np.sqrt(vector.size + 1)) - 1
         if vector.shape != (degree * (degree + 2),):
@@ -55,7 +74,14 @@ class GaussCoefficients(eqx.Module):
 
     @classmethod
     def from_pyshtools(cls, model: Any) -> "GaussCoefficients":
-        """From a pyshtools SHMagCoeffs, in any normalisation."""
+        """Convert from pyshtools.
+
+        Args:
+            model: An SHMagCoeffs, in any normalisation.
+
+        Returns:
+            The model.
+        """
         values = model.to_array(normalization="schmidt", csphase=1, errors=False)
         scale = 1e9 if model.units == "T" else 1.0
         return cls(values * scale, reference_radius_km=model.r0 / 1000)
@@ -68,7 +94,7 @@ class GaussCoefficients(eqx.Module):
             np.array(self.coefficients), r0=1000 * self.reference_radius_km, units="nT"
         )
 
-    def to_vector(self) -> Array:
+    def to_vector(self) -> Float[Array, " term"]:
         """In the order g10, g11, h11, g20, ..."""
         return self.coefficients[vector_order(1, self.degree)]
 
@@ -78,11 +104,26 @@ class GaussCoefficients(eqx.Module):
         return int(self.coefficients.shape[1] - 1)
 
     def to_gauss(self, degree: int | None = None) -> "GaussCoefficients":
-        """Cut or padded with zeros to this degree."""
+        """Cut, or pad with zeros.
+
+        Args:
+            degree: The highest degree. None keeps it.
+
+        Returns:
+            The model.
+        """
         return self if degree is None else self.band(1, degree)
 
     def band(self, lowest: int, highest: int) -> "GaussCoefficients":
-        """Only the degrees from `lowest` to `highest`, both included."""
+        """Keep only some degrees.
+
+        Args:
+            lowest: The first one kept.
+            highest: The last one kept.
+
+        Returns:
+            The model, with zeros below the band.
+        """
         check_degree(highest)
         if not 0 <= lowest <= highest:
             raise InputError(f"The degree band {lowest}:{highest} is empty.")
@@ -93,7 +134,14 @@ class GaussCoefficients(eqx.Module):
         return GaussCoefficients(values, reference_radius_km=self.reference_radius_km)
 
     def with_reference_radius(self, radius_km: float) -> "GaussCoefficients":
-        """The same field, expanded about another radius."""
+        """Expand the same field about another radius.
+
+        Args:
+            radius_km: The new reference radius.
+
+        Returns:
+            The model.
+        """
         scale = (self.reference_radius_km / radius_km) ** (np.arange(self.degree + 1) + 2)
         values = self.coefficients * scale[None, :, None]
         return GaussCoefficients(values, reference_radius_km=radius_km)
@@ -110,11 +158,16 @@ class GaussCoefficients(eqx.Module):
     def __sub__(self, other: "GaussCoefficients") -> "GaussCoefficients":
         return self + eqx.tree_at(lambda model: model.coefficients, other, -other.coefficients)
 
-    def field(self, positions: Positions, *, tolerance: float = 1e-9) -> Array:
-        """(B_r, B_theta, B_phi) in nT on a new last axis.
+    def field(self, positions: Positions, *, tolerance: float = 1e-9) -> Float[Array, "*point 3"]:
+        """Evaluate the field at points.
 
-        Large sets go through the fast transform, with an rms error below `tolerance` times the
-        rms field. Small sets, traced calls and a tolerance of 0 use the exact sum.
+        Args:
+            positions: Of any shape.
+            tolerance: The relative rms error of the fast transform, which large sets go through.
+                Small sets, traced calls and a tolerance of 0 use the exact sum.
+
+        Returns:
+            (B_r, B_theta, B_phi) in nT on a new last axis.
         """
         points = positions.flatten()
         if points.size == 0:
@@ -127,8 +180,23 @@ class GaussCoefficients(eqx.Module):
             field = field_at_points(self.coefficients, self.reference_radius_km, points)
         return field.reshape(*positions.shape, 3)
 
-    def grid(self, *, latitude: Any, longitude: Any, radius_km: Any) -> Array:
-        """The field as [latitude, longitude, component]. The radius may vary with latitude."""
+    def grid(
+        self,
+        *,
+        latitude: Float[ArrayLike, " row"],
+        longitude: Float[ArrayLike, " column"],
+        radius_km: Float[ArrayLike, "#row"],
+    ) -> Float[Array, "row column 3"]:
+        """Evaluate the field on a grid.
+
+        Args:
+            latitude: Geocentric, in degrees.
+            longitude: East, in degrees.
+            radius_km: One for all, or one for each latitude.
+
+        Returns:
+            (B_r, B_theta, B_phi) in nT on a new last axis.
+        """
         meridian = Positions(latitude=latitude, longitude=0.0, radius_km=radius_km).flatten()
         longitude = as_float(longitude).reshape(-1)
         return field_on_grid(self.coefficients, self.reference_radius_km, meridian, longitude)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxmag.arrays import Array, product, to_device
+from jaxmag.arrays import Array, product, scan, to_device
 from jaxmag.geometry.positions import rotate_to_cartesian, rotate_to_local
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.oversampled import halo
@@ -124,7 +124,7 @@ class Interpolation(eqx.Module):
         rows, columns = self.shape
         shape = (rows, self.channels, columns + self._patch[1], self._terms)
         blank = jnp.zeros(np.prod(shape), values.dtype)
-        grid = jax.lax.scan(spread, blank, (self.tiles, in_slots))[0].reshape(shape)
+        grid = scan(spread, blank, (self.tiles, in_slots))[0].reshape(shape)
         return grid.at[:, :, : self._patch[1]].add(grid[:, :, columns:])[:, :, :columns]
 
     @property
@@ -137,7 +137,7 @@ class Interpolation(eqx.Module):
 
     def _runs(self, tiles: _Tiles) -> Array:
         """Where each row and channel of each patch starts in the flattened grid."""
-        lines = np.arange(self._patch[0] * self.channels, dtype=np.int32)[None]
+        lines: Array = np.arange(self._patch[0] * self.channels, dtype=np.int32)[None]
         lines = tiles.corner[:, :1] * self.channels + lines
         nodes = lines * (self.shape[1] + self._patch[1]) + tiles.corner[:, 1:]
         return jax.lax.optimization_barrier(nodes.reshape(-1, 1) * self._terms)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier
 
-from jaxmag.arrays import Array, product, to_device
+from jaxmag.arrays import Array, product, to_device, total
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.legendre import legendre_table
 
@@ -62,7 +62,7 @@ class OversampledGrid(eqx.Module):
         for table, terms in zip(self.tables, self.terms, strict=True):
             run = slice(first, first + len(table))
             block = product(table, fourier[run]).reshape(*table.shape[:3], -1, terms.shape[-1])
-            block = sum(block[..., k] * terms[..., k, None] for k in range(terms.shape[-1]))
+            block = total(block[..., k] * terms[..., k, None] for k in range(terms.shape[-1]))
             blocks.append(block * scale[run, None, None, None])
             first = run.stop
         # Coefficient (n, m) is entry n - m of order m.

@@ -1,15 +1,14 @@
 """Core-field models: Gauss coefficients that are piecewise polynomials in time."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxmag.arrays import Array, as_float, map_blocks, require_concrete
+from jaxmag.arrays import Array, as_float, map_blocks, require_concrete, total
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
-from jaxmag.geometry.positions import Positions
+from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import days_from_year, year_from_days
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.synthesis import cartesian_field
@@ -21,14 +20,18 @@ _STRAIGHT_NT = 1e-6
 
 
 class TimeVaryingCoefficients(eqx.Module):
-    """Snapshots [time, g or h, n, m] at MJD2000 `days`, joined as .shc files define it.
+    """Gauss coefficients that are piecewise polynomials in time, as .shc files define them.
 
-    A new piece starts at every `step`-th snapshot. Each piece is the polynomial through
-    `order` snapshots from its start.
+    Args:
+        snapshots: In nT, indexed [time, g or h, degree, order].
+        days: Their times as MJD2000.
+        order: Each piece is the polynomial through this many snapshots from its start.
+        step: A new piece starts after this many snapshots.
+        reference_radius_km: The radius that the coefficients refer to.
     """
 
-    snapshots: Array = eqx.field(converter=as_float)
-    days: Array = eqx.field(converter=as_float)
+    snapshots: Float[Array, "time 2 degree order"] = eqx.field(converter=as_float)
+    days: Float[Array, " time"] = eqx.field(converter=as_float)
     order: int = eqx.field(static=True, default=2, kw_only=True)
     step: int = eqx.field(static=True, default=1, kw_only=True)
     reference_radius_km: float = eqx.field(static=True, default=EARTH_RADIUS_KM, kw_only=True)
@@ -53,7 +56,15 @@ class TimeVaryingCoefficients(eqx.Module):
         return float(first), float(last)
 
     def band(self, lowest: int, highest: int) -> "TimeVaryingCoefficients":
-        """Only the degrees from `lowest` to `highest`, both included."""
+        """Keep only some degrees.
+
+        Args:
+            lowest: The first one kept.
+            highest: The last one kept.
+
+        Returns:
+            The model, with zeros below the band.
+        """
         bands = [GaussCoefficients(s).band(lowest, highest).coefficients for s in self.snapshots]
         return eqx.tree_at(lambda model: model.snapshots, self, np.stack(bands))
 
@@ -66,7 +77,14 @@ class TimeVaryingCoefficients(eqx.Module):
         return eqx.tree_at(lambda model: model.snapshots, self, sums)
 
     def at(self, year: float) -> GaussCoefficients:
-        """The field at a decimal calendar year."""
+        """Take the field at one time.
+
+        Args:
+            year: A decimal calendar year within `span`.
+
+        Returns:
+            A static model.
+        """
         if not 1 <= year <= 9999:
             raise InputError(f"The epoch must be a decimal year, not {year}.")
         days = days_from_year([year])
@@ -74,8 +92,16 @@ class TimeVaryingCoefficients(eqx.Module):
         values = np.tensordot(self._weights(first, days)[0], self._piece(first), 1)
         return GaussCoefficients(values, reference_radius_km=self.reference_radius_km)
 
-    def field(self, positions: Positions, *, mjd2000: Any) -> Array:
-        """(B_r, B_theta, B_phi) in nT, each point at its own time in days since 2000."""
+    def field(self, positions: Positions, *, mjd2000: PointValues) -> Float[Array, "*point 3"]:
+        """Evaluate the field, each point at its own time.
+
+        Args:
+            positions: Of any shape.
+            mjd2000: Days since 2000-01-01.
+
+        Returns:
+            (B_r, B_theta, B_phi) in nT on a new last axis.
+        """
         require_concrete("The choice of time pieces", "Use at(year).field.", positions, mjd2000)
         points = positions.flatten()
         days = np.broadcast_to(as_float(mjd2000), positions.shape).reshape(-1)
@@ -93,8 +119,12 @@ class TimeVaryingCoefficients(eqx.Module):
                 )
         return field.reshape(*positions.shape, 3)
 
-    def check_times(self, days: Array) -> None:
-        """Refuse MJD2000 times that are missing or outside the model's span."""
+    def check_times(self, days: Float[Array, "*point"]) -> None:
+        """Raise InputError for times that are missing or outside the model's span.
+
+        Args:
+            days: As MJD2000.
+        """
         # The slack covers epochs that files round to a few decimals.
         inside = (days >= self.days[0] - 0.1) & (days <= self.days[-1] + 0.1)
         if not inside.all():
@@ -109,13 +139,13 @@ class TimeVaryingCoefficients(eqx.Module):
     def _blend(self, first: int, days: Array) -> tuple[Array, Array]:
         """Snapshots, and their weights at these times. Over a short span two are enough."""
         piece, start, span = self._piece(first), days.min(), max(np.ptp(days), 1e-9)
-        shares = np.linspace(0, 1, self.order + 1)
-        samples = np.einsum("ts,s...->t...", self._weights(first, start + span * shares), piece)
-        line = samples[0] + shares[:, None, None, None] * (samples[-1] - samples[0])
+        fractions = np.linspace(0, 1, self.order + 1)
+        samples = np.einsum("ts,s...->t...", self._weights(first, start + span * fractions), piece)
+        line = samples[0] + fractions[:, None, None, None] * (samples[-1] - samples[0])
         if self.order <= 2 or np.abs(samples - line).sum() > _STRAIGHT_NT:
             return piece, self._weights(first, days)
-        share = (days - start) / span
-        return samples[[0, -1]], np.stack([1 - share, share], axis=1)
+        fraction = (days - start) / span
+        return samples[[0, -1]], np.stack([1 - fraction, fraction], axis=1)
 
     def _piece(self, first: int) -> Array:
         return self.snapshots[first : first + self.order]
@@ -139,7 +169,7 @@ class TimeVaryingCoefficients(eqx.Module):
 def _blended_field(snapshots: Array, weights: Array, radius_km: float, points: Positions) -> Array:
     def block(weights: Array, directions: Array, ratio: Array) -> Array:
         fields = cartesian_field(snapshots, directions, ratio)
-        return sum(weights[:, i, None] * fields[:, i] for i in range(len(snapshots)))
+        return total(weights[:, i, None] * fields[:, i] for i in range(len(snapshots)))
 
     size = 2 ** int(np.log2(block_size(128 * snapshots.shape[2])))
     ratio = radius_km / points.radius_km

@@ -1,31 +1,26 @@
 """From a basis, observations and an objective to the solver's problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxmag.arrays import Array, to_device
+from jaxmag.arrays import Array, is_traced, precision_type, to_device
 from jaxmag.bases.basis import Basis, MatrixFree
-from jaxmag.bases.cap_harmonics import CapHarmonics
-from jaxmag.bases.harmonics import Harmonics
-from jaxmag.bases.monopoles import Monopoles
+from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.errors import InputError
+from jaxmag.geometry.grids import surface_grid
 from jaxmag.geometry.positions import Positions
-from jaxmag.inversion.cap_preconditioner import cap_preconditioner
-from jaxmag.inversion.dense_rows import column_squares, design_matrix
-from jaxmag.inversion.placement import OneDevice
-from jaxmag.inversion.preconditioners import (
-    Jacobi,
-    harmonic_preconditioner,
-    monopole_preconditioner,
-)
-from jaxmag.inversion.sampling import row_labels, sample_rows
+from jaxmag.harmonics.accuracy import check_tolerance
+from jaxmag.inversion.placement import OneDevice, place
 from jaxmag.memory import device_bytes, on_accelerator, require_memory
 from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
-from jaxmag.solvers.cholesky import Cholesky, gram
-from jaxmag.solvers.misfits import Squares
+from jaxmag.observations.sampling import row_labels, sample_rows
+from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import (
     Chain,
     Identity,
@@ -35,19 +30,59 @@ from jaxmag.solvers.operators import (
     OnlyComponent,
     Scaled,
 )
-from jaxmag.solvers.penalties import Quadratic
-from jaxmag.solvers.problem import Problem, StandIn
+from jaxmag.solvers.penalties import Penalty
+from jaxmag.solvers.preconditioners import Cholesky, gram
+from jaxmag.solvers.problem import Preconditioner, Problem, RowSample
 
 METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
-_STAND_IN_RECORDS_PER_PARAMETER = 5
-_FEWEST_RECORDS_FOR_STAND_IN = 200_000
+_SAMPLED_RECORDS_PER_PARAMETER = 5
+_FEWEST_RECORDS_TO_SAMPLE = 200_000
 _POOLED_RECORDS = 200_000
-# The penalty only shapes the model, so its operator may be this much rougher.
-_SLACK = 10
+# The minimiser moves by about this many times the error of the penalty's operator.
+_PENALTY_AMPLIFICATION = 4
+# What the data's operator usually needs, for smooth penalties and for others. Planning for it at
+# once spares a second plan.
+_USUAL_AMPLIFICATION = {True: 50, False: 1500}
+# Rounding acts like an error of the operator.
+_ROUNDING = {"float64": 1e-15, "float32": 2e-7}
+_FINEST = {"float64": 1e-10, "float32": 5e-7}
 
 
-@dataclass(frozen=True)
+def assemble(
+    basis: Basis,
+    data: Observations,
+    penalty: Penalty,
+    *,
+    method: str,
+    accuracy: float,
+    precision: str,
+    area_weights: bool = False,
+    devices: Sequence[jax.Device] | None = None,
+    tolerance: float | None = None,
+) -> "Assembly":
+    """Check the settings that fix the operators. Nothing is planned yet.
+
+    With a `tolerance`, the fast operators become as much finer than `accuracy` as it calls for.
+    """
+    check_tolerance(accuracy)
+    count = penalty.surface_points(basis.size)
+    if count is not None and basis.cap is not None:
+        raise InputError("The surface penalties cover the globe, so they need a global basis.")
+    assembly = Assembly(
+        basis=basis,
+        placement=place(data, precision_type(precision), devices),
+        surface=None if count is None else surface_grid(count, basis.body),
+        method=method,
+        accuracy=accuracy,
+        area_weights=area_weights,
+    ).checked()
+    if tolerance is None:
+        return assembly
+    return replace(assembly, tolerance=tolerance).refined(_USUAL_AMPLIFICATION[penalty.is_smooth])
+
+
+@dataclass(frozen=True, kw_only=True)
 class Assembly:
     """The choices that fix a problem's operators. `surface` is where the penalty samples B_r."""
 
@@ -56,6 +91,10 @@ class Assembly:
     surface: Positions | None
     method: str
     accuracy: float
+    area_weights: bool = False
+    tolerance: float = 1.0
+    # Of the data's operator, if it is finer than the `accuracy` that the sample's keeps.
+    refinement: float = 1.0
 
     @property
     def data(self) -> Observations:
@@ -70,52 +109,78 @@ class Assembly:
         """Refuse what cannot work, and settle the method "auto"."""
         if self.method not in METHODS:
             raise InputError(f"The method must be one of {METHODS}, not {self.method!r}.")
-        self.basis.check_points(self.data.sites)
-        rows, size = self.data.size + (self.surface.size if self.surface else 0), self.basis.size
+        basis = self.basis
+        basis.check_points(self.data.sites)
+        rows, size = self.data.size + (self.surface.size if self.surface else 0), basis.size
         dense_bytes = 8 * size * (3 * rows + 5 * size)
-        method = self.method
+        method = "direct" if self.method == "fast" and not basis.has_fast_path else self.method
         if method == "auto":
             # The normal matrix costs rows x size^2 once, and each product rows x size.
-            is_small = rows * size * (size + 4000) < 1e11 and dense_bytes < device_bytes() / 3
-            quicker = self.basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
-            method = self.placement.team.gather("dense" if is_small else quicker)[0]
+            is_quick = rows * size * (size + 4000) < 1e11 or not basis.has_fast_path
+            is_small = is_quick and dense_bytes < device_bytes() / 3
+            quicker = basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
+            method = self.placement.processes.gather("dense" if is_small else quicker)[0]
         what = f"The {method} method for {self.data.size:,} data and {size:,} parameters"
         if method == "dense":
-            require_memory(dense_bytes, what, "Use the fast method.")
+            other = "fast" if basis.has_fast_path else "direct"
+            require_memory(dense_bytes, what, f"Use the {other} method.")
         memories = self.placement.local_devices if on_accelerator() else 1
         needed = (350 * self.data.size + 250 * self.data.sites.size) / memories + 150 * size**1.5
         require_memory(needed, what, "Use fewer data, fewer parameters or more devices.")
         return replace(self, method=method)
 
-    def operators(self, share: Array) -> Problem:
-        """The problem with its operators. `weighted` then completes it."""
-        placement, data = self.placement, self.data
-        unset: Any = None
-        return Problem(
-            placement.operator(self.forward), placement.rows(data.values), unset,
-            placement.rows(share), placement.rows(row_labels(data)), Squares(), Quadratic(0.0),
-            *placement.everywhere((self.penalised(), self.basis.constraint())), unset,
-        )  # fmt: skip
+    @property
+    def operator_error(self) -> float:
+        """The relative error of the data's operator."""
+        planned = self.accuracy * self.refinement if self.method == "fast" else 0
+        return max(planned, _ROUNDING[self.dtype.name])
 
-    def weighted(self, problem: Problem, sigma: Array) -> Problem:
-        """The problem with these sigmas, and the preconditioner and stand-in that suit them."""
-        weights = self.placement.by_datum(problem.share) / sigma**2
-        return replace(
-            problem,
+    def operator_distance(self, amplification: float) -> float:
+        """How far the operators' errors move the minimiser."""
+        is_rough = self.method == "fast" and self.surface is not None
+        of_penalty = _PENALTY_AMPLIFICATION * self._penalty_accuracy * is_rough
+        return float(np.hypot(amplification * self.operator_error, of_penalty))
+
+    def refined(self, amplification: float) -> "Assembly":
+        """With an operator that takes up at most half of the tolerance. Itself, if that is so."""
+        needed = max(0.5 * self.tolerance / max(amplification, 1), _FINEST[self.dtype.name])
+        if self.method != "fast" or self.operator_error <= 1.4 * needed:
+            return self
+        return replace(self, refinement=needed / self.accuracy)
+
+    @cached_property
+    def forward(self) -> LinearOperator:
+        """From the parameters to the solver's rows."""
+        return self.placement.operator(self.plan_forward)
+
+    @cached_property
+    def values(self) -> Array:
+        return self.placement.rows(self.data.values)
+
+    def problem(self, sigma: Array, misfit: Misfit, penalty: Penalty) -> Problem:
+        """With the preconditioner and the sample that suit these sigmas. The rest is made once."""
+        weights = self._area() / sigma**2
+        return Problem(
+            forward=self.forward,
+            values=self.values,
             sigma=self.placement.rows(sigma, padding=1),
-            preconditioner=self.placement.everywhere(self._preconditioner(problem, weights)),
-            stand_in=self._stand_in(weights),
+            misfit=misfit,
+            penalty=penalty,
+            preconditioner=self.placement.everywhere(self._preconditioner(weights)),
+            sample=self._row_sample(weights),
+            **self._fixed_parts,
         )
 
-    def forward(self, data: Observations) -> LinearOperator:
+    def plan_forward(self, data: Observations, accuracy: float | None = None) -> LinearOperator:
         """From the parameters to these data."""
         if self.method == "dense":
             return Matrix(design_matrix(self.basis, data.sites, data.rows()))
-        is_radial = self.method == "fast" and not data.component.any()
-        field = self.basis.operator(data.sites, self._way, self.accuracy, radial=is_radial)
+        is_radial = not (is_traced(data.component) or data.component.any())
+        accuracy = accuracy or self.accuracy * self.refinement
+        field = self.basis.operator(data.sites, self._way, accuracy, radial=is_radial)
         return Chain(field, data.rows().radial() if is_radial else data.rows())
 
-    def penalised(self) -> LinearOperator:
+    def plan_penalised(self) -> LinearOperator:
         """From the parameters to what the penalty acts on."""
         surface = self.surface
         if surface is None:
@@ -126,63 +191,71 @@ class Assembly:
                 (np.arange(surface.size),), (np.eye(3)[[0] * surface.size],), surface.size
             )
             return Matrix(design_matrix(self.basis, surface, upward))
-        accuracy = min(_SLACK * self.accuracy, 0.01)
-        return Chain(
-            self.basis.operator(surface, self._way, accuracy, radial=True), OnlyComponent()
-        )
+        field = self.basis.operator(surface, self._way, self._penalty_accuracy, radial=True)
+        return Chain(field, OnlyComponent())
+
+    @property
+    def _penalty_accuracy(self) -> float:
+        needed = max(0.4 * self.tolerance / _PENALTY_AMPLIFICATION, _FINEST[self.dtype.name])
+        return min(10 * self.accuracy, 0.01, needed)
 
     @property
     def _way(self) -> MatrixFree:
         return "fast" if self.method == "fast" else "direct"
 
-    def _preconditioner(self, problem: Problem, weights: Array) -> Any:
-        basis, team = self.basis, self.placement.team
-        if self.method == "dense":
-            own: Any = problem.forward
-            if not isinstance(own, Matrix):
-                own = to_device(self.forward(self.data), self.dtype)
-            normal_matrix = team.total(gram(own.entries, weights.astype(self.dtype)))
-            return Cholesky(normal_matrix, getattr(problem.penalised, "entries", None))
-        data, weights = self._pooled_sample(weights)
-        if isinstance(basis, CapHarmonics):
-            return cap_preconditioner(basis, data, weights)
-        if isinstance(basis, Harmonics):
-            return harmonic_preconditioner(basis, data, weights, self.surface)
-        if isinstance(basis, Monopoles) and (
-            spectral := monopole_preconditioner(basis, data, weights, self.surface)
-        ):
-            return spectral
-        drawn, scale = sample_rows(data, weights, 10 * basis.size, 100)
-        sample = data.select(drawn)
-        return Jacobi(column_squares(basis, sample.sites, sample.rows(), weights[drawn] * scale))
+    @cached_property
+    def _fixed_parts(self) -> dict[str, Any]:
+        placement, basis = self.placement, self.basis
+        return {
+            "area": placement.rows(self._area()),
+            "labels": placement.rows(row_labels(self.data)),
+            "penalised": placement.everywhere(self.plan_penalised()),
+            "view": placement.everywhere(basis.view()),
+            "constraint": placement.everywhere(basis.constraint()),
+        }
+
+    def _area(self) -> Array:
+        """Each datum's factor in the misfit."""
+        if not self.area_weights:
+            return np.ones(self.data.size)
+        return np.cos(np.radians(self.data.positions.latitude))[self.data.record]
+
+    def _preconditioner(self, weights: Array) -> Preconditioner:
+        if self.method != "dense":
+            return self.basis.preconditioner(*self._pooled_sample(weights), self.surface)
+        own: Any = self.forward
+        if not isinstance(own, Matrix):
+            own = to_device(self.plan_forward(self.data), self.dtype)
+        normal = self.placement.processes.total(gram(own.entries, weights.astype(self.dtype)))
+        return Cholesky(normal, getattr(self._fixed_parts["penalised"], "entries", None))
 
     def _pooled_sample(self, weights: Array) -> tuple[Observations, Array]:
         """Data and weights that stand for those of all the processes, and are the same on each."""
-        if self.placement.team.size == 1:
+        if self.placement.processes.size == 1:
             return self.data, weights
-        drawn, scale = self._sample(weights, _POOLED_RECORDS)
-        parts = self.placement.team.gather((self.data.select(drawn), weights[drawn] * scale))
+        drawn, scale = self._draw(weights, _POOLED_RECORDS)
+        parts = self.placement.processes.gather((self.data.select(drawn), weights[drawn] * scale))
         samples, scaled = zip(*parts, strict=True)
         return Observations.concatenate(samples), np.concatenate(scaled)
 
-    def _sample(self, weights: Array, count: int) -> tuple[Array, Array]:
+    def _draw(self, weights: Array, count: int) -> tuple[Array, Array]:
         """This process's part of a sample of `count` records."""
-        own = count * self.data.records // self.placement.team.total(self.data.records)
+        own = count * self.data.records // self.placement.processes.total(self.data.records)
         return sample_rows(self.data, weights, max(own, 1), int(np.sqrt(self.basis.size)))
 
-    def _stand_in(self, weights: Array) -> StandIn | None:
-        count = _STAND_IN_RECORDS_PER_PARAMETER * self.basis.size
-        is_global = isinstance(self.basis, Monopoles | Harmonics) and self.basis.cap is None
-        records = self.placement.team.total(self.data.records)
-        is_large = records >= max(3 * count, _FEWEST_RECORDS_FOR_STAND_IN)
-        if self.method == "dense" or not (is_global and is_large):
+    def _row_sample(self, weights: Array) -> RowSample | None:
+        count = _SAMPLED_RECORDS_PER_PARAMETER * self.basis.size
+        is_suited = self.basis.suits_sampled_rows and self.basis.cap is None
+        records = self.placement.processes.total(self.data.records)
+        is_large = records >= max(3 * count, _FEWEST_RECORDS_TO_SAMPLE)
+        if self.method == "dense" or not (is_suited and is_large):
             return None
-        drawn, scale = self._sample(weights, count)
+        drawn, scale = self._draw(weights, count)
         sample = self.placement.like(self.data.select(drawn))
         rows = sample.rows(self.placement.row_numbers()[drawn])
-        return StandIn(sample.operator(self._rough_forward), rows, sample.rows(scale))
+        return RowSample(sample.operator(self._plan_rough_forward), rows, sample.rows(scale))
 
-    def _rough_forward(self, data: Observations) -> LinearOperator:
-        """The stand-in only shapes the steps, so it needs no more digits than its accuracy."""
-        forward = self.forward(data)
+    def _plan_rough_forward(self, data: Observations) -> LinearOperator:
+        """The sample only shapes the steps, so it needs no more digits than its accuracy."""
+        forward = self.plan_forward(data, self.accuracy)
         return InPrecision(forward, np.float32) if self.accuracy >= 1e-5 else forward

@@ -2,38 +2,51 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, with_fields
 from jaxmag.errors import InputError
 from jaxmag.inversion.fit import Fit
 from jaxmag.solvers import irls
-from jaxmag.solvers.evidence import trace_sample
+from jaxmag.solvers.evidence import probe
 from jaxmag.solvers.operators import apply
-from jaxmag.solvers.penalties import Absolute
 from jaxmag.solvers.problem import NormalEquations, Problem
 from jaxmag.solvers.splitting import Split
 
 _MAX_CG_STEPS = 1000
 _FEWEST_SAMPLES = 6
-# The L1 norm has no curvature, so its corner is rounded at this share of the mean magnitude.
-_L1_ROUNDING = 0.1
 
 
 class Estimate(NamedTuple):
     """A value and its standard error, which is zero if the value is exact."""
 
-    value: Array
-    error: Array
+    value: Any
+    error: Any
 
 
 def degrees_of_freedom(fit: Fit, *, precision: float = 0.01, max_samples: int = 400) -> Estimate:
-    """The trace of the resolution matrix, by random probes, to a relative `precision`."""
+    """Estimate the trace of the resolution matrix by random probes (Hutchinson 1989).
+
+    Args:
+        fit: From `invert`.
+        precision: The relative standard error to stop at.
+        max_samples: The most probes.
+
+    Returns:
+        A pair of `value` and its standard `error`.
+
+    Example:
+        >>> data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+        >>> fit = jm.invert(jm.Harmonics(16, 18), data, penalty=jm.Quadratic(1.0))
+        >>> 0 < jm.degrees_of_freedom(fit, precision=0.05).value < fit.model.basis.size * 1.1
+        True
+    """
     samples: list[float] = []
     point = _point(fit)
     for seed in range(max(max_samples, 2)):
@@ -44,8 +57,22 @@ def degrees_of_freedom(fit: Fit, *, precision: float = 0.01, max_samples: int = 
     return Estimate(float(np.mean(samples)), float(error))
 
 
-def resolution_column(fit: Fit, index: int) -> Array:
-    """The model that this inversion would return if parameter `index` alone were 1."""
+def resolution_column(fit: Fit, index: int) -> Float[Array, " parameter"]:
+    """Find how an inversion smears one parameter (Kother et al. 2015, section 4.6).
+
+    Args:
+        fit: From `invert`.
+        index: Of the parameter.
+
+    Returns:
+        The parameters that it would return if that one alone were 1.
+
+    Example:
+        >>> data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+        >>> fit = jm.invert(jm.Harmonics(16, 18), data, penalty=jm.Quadratic(1.0))
+        >>> print(jm.resolution_column(fit, 7).argmax())
+        7
+    """
     parameters, residual = _point(fit)
     if not 0 <= index < len(parameters):
         raise InputError(f"There is no parameter {index} among {len(parameters)}.")
@@ -56,9 +83,22 @@ def resolution_column(fit: Fit, index: int) -> Array:
 def l_curve(
     fit: Fit, strengths: Sequence[float], *, tolerance: float = 1e-3, max_iterations: int = 60
 ) -> pd.DataFrame:
-    """Misfit and model norm at each strength, from the largest down, each started from the last.
+    """Solve at several strengths, from the largest down, each started from the last.
 
-    The columns are strength, misfit, norm (the penalty over the strength) and converged.
+    Args:
+        fit: From `invert`.
+        strengths: In the units of the fit's penalty.
+        tolerance: As for `invert`, with the fit's operators.
+        max_iterations: For each strength.
+
+    Returns:
+        The columns strength, misfit, norm (the penalty over the strength) and converged.
+
+    Example:
+        >>> data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+        >>> fit = jm.invert(jm.Harmonics(16, 18), data, penalty=jm.Quadratic(1.0))
+        >>> jm.l_curve(fit, [1, 100])["misfit"].is_monotonic_decreasing
+        True
     """
     if not len(strengths) or min(strengths) <= 0:
         raise InputError("An L-curve needs strengths above 0.")
@@ -66,7 +106,7 @@ def l_curve(
     copy = apply(problem.penalised, parameters)
     split, rows = Split(copy, jnp.sign(copy)), []
     for strength in sorted(strengths, reverse=True):
-        penalty = replace(problem.penalty, strength=jnp.asarray(strength, parameters.dtype))
+        penalty = with_fields(problem.penalty, strength=jnp.asarray(strength, parameters.dtype))
         state = irls.iterate(
             replace(problem, penalty=penalty),
             irls.begin(parameters, residual, split),
@@ -87,16 +127,13 @@ def _point(fit: Fit) -> tuple[Array, Array]:
 
 
 def _linearised(problem: Problem, parameters: Array, residual: Array) -> NormalEquations:
-    penalised = problem.penalised.mv(parameters)
-    if isinstance(problem.penalty, Absolute):
-        penalised = jnp.hypot(penalised, _L1_ROUNDING * jnp.mean(jnp.abs(penalised)))
-    curvature = problem.penalty.curvature(penalised)
+    curvature = problem.penalty.resolving_curvature(problem.penalised.mv(parameters))
     return problem.normal_equations(problem.weights(residual), curvature, exact=True)
 
 
 @eqx.filter_jit
 def _trace_sample(problem: Problem, parameters: Array, residual: Array, seed: Array) -> Array:
-    return trace_sample(_linearised(problem, parameters, residual), seed, 0.01, _MAX_CG_STEPS)
+    return probe(_linearised(problem, parameters, residual), seed, 0.01, _MAX_CG_STEPS)[0]
 
 
 @eqx.filter_jit

@@ -4,25 +4,26 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxmag.arrays import Array, require_concrete, to_device
+from jaxmag.arrays import Array, ArrayLike, Scalar, require_concrete, to_device, with_fields
 from jaxmag.bases.basis import Basis
 from jaxmag.bases.model import Model
 from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.positions import Positions
-from jaxmag.inversion.assembly import Assembly
-from jaxmag.inversion.invert import area_shares, assemble
+from jaxmag.inversion.assembly import Assembly, assemble
 from jaxmag.inversion.placement import OneDevice
-from jaxmag.inversion.stages import ROUGH_TOLERANCE, start_strength
+from jaxmag.inversion.stages import ROUGH_CHANGE, data_rms
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.solvers import irls
-from jaxmag.solvers.cholesky import Cholesky, gram
 from jaxmag.solvers.implicit import minimiser, stop_gradient
-from jaxmag.solvers.misfits import Huber, Misfit, Tukey
+from jaxmag.solvers.misfits import Huber, Misfit
 from jaxmag.solvers.operators import Matrix
-from jaxmag.solvers.penalties import Absolute, Entropy, Penalty, Quadratic
+from jaxmag.solvers.penalties import Penalty
+from jaxmag.solvers.preconditioners import Cholesky, gram
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
 
@@ -34,13 +35,27 @@ class Solved(eqx.Module):
     converged: Array
     iterations: Array
     cg_steps: Array
+    distance: Array
 
 
 class Inversion(eqx.Module):
-    """An inversion planned once on the host, and then solved as often as needed in compiled code.
+    """An inversion planned once on the host, then solved as often as needed in compiled code.
 
-    The arguments are those of `invert`, but every sigma, the strength and omega must be numbers.
-    The default tolerance is tight, since derivatives are only as good as the solution.
+    Its `solve` works under jit, vmap, grad and jvp. The operators are those of `accuracy`, and the
+    tolerance bounds the distance from their minimiser.
+
+    Args:
+        basis: The functions that make the field.
+        data: Observations that all have a sigma.
+        penalty: With numbers for its strength and omega.
+        misfit: The default is `Huber()`.
+        area_weights: As for `invert`.
+        method: As for `invert`.
+        accuracy: The fast operator's relative rms error.
+        precision: As for `invert`.
+        tolerance: As for `invert`. It is tight, since derivatives are only as good as the solution.
+        max_iterations: Of the start model, and of the final one.
+        max_cg_steps: For each iteration, and for a derivative.
     """
 
     _problem: Problem
@@ -69,24 +84,16 @@ class Inversion(eqx.Module):
         require_concrete(
             "An Inversion", "Build it first and pass traced values to solve.", basis, data, penalty
         )
-        if (
-            penalty.is_automatic
-            or np.isnan(data.sigma).any()
-            or getattr(penalty, "omega", 1) is None
-        ):
+        if not penalty.is_complete or np.isnan(data.sigma).any():
             raise InputError(
                 "An Inversion needs sigmas, a strength and omega. invert can find them."
             )
-        assembly = assemble(basis, data, penalty, method, accuracy, precision)
-        problem = assembly.weighted(assembly.operators(area_shares(data, area_weights)), data.sigma)
-        number = {
-            name: jnp.asarray(getattr(penalty, name), assembly.dtype)
-            for name in ("strength", "omega")
-            if hasattr(penalty, name)
-        }
-        self._problem = replace(
-            problem, misfit=misfit or Huber(), penalty=replace(penalty, **number)
-        )
+        assembly = assemble(
+            basis, data, penalty,
+            method=method, accuracy=accuracy, precision=precision, area_weights=area_weights,
+        )  # fmt: skip
+        penalty = _as_arrays(penalty, assembly.dtype)
+        self._problem = assembly.problem(data.sigma, misfit or Huber(), penalty)
         self._basis, self._data, self._surface = basis, data, assembly.surface
         self._limits = (
             jnp.asarray(max(tolerance, 100 * np.finfo(assembly.dtype).eps), assembly.dtype),
@@ -99,17 +106,31 @@ class Inversion(eqx.Module):
     def solve(
         self,
         *,
-        values: Any = None,
-        sigma: Any = None,
-        strength: Any = None,
-        omega: Any = None,
+        values: Float[ArrayLike, "#datum"] | None = None,
+        sigma: Float[ArrayLike, "#datum"] | None = None,
+        strength: Scalar | None = None,
+        omega: Scalar | None = None,
+        penalty: Penalty | None = None,
         basis: Basis | None = None,
         sites: Positions | None = None,
     ) -> Solved:
         """Solve with any of these replaced. Each may be traced.
 
-        `basis` (the same grid at another depth, say) and `sites` (all of `data.sites`, moved)
-        need the dense or the direct method. Area weights and the preconditioner stay as planned.
+        Area weights and the preconditioner stay as planned.
+
+        Args:
+            values: In nT.
+            sigma: In nT.
+            strength: The penalty's.
+            omega: The entropy's, in nT.
+            penalty: The planned one with other numbers in its fields.
+            basis: One of the same size, such as the same grid at another depth. It needs the dense
+                or the direct method.
+            sites: All of `data.sites`, moved. They need those methods too.
+
+        Returns:
+            An object with model, converged, distance, iterations and cg_steps. Derivatives hold
+            only where converged is true.
         """
         problem = self._problem if basis is None and sites is None else self._moved(basis, sites)
         dtype = problem.values.dtype
@@ -123,14 +144,17 @@ class Inversion(eqx.Module):
                     name: jnp.broadcast_to(jnp.asarray(new, dtype), problem.values.shape)
                 }
                 problem = replace(problem, **changes)
-        if omega is not None and not isinstance(problem.penalty, Entropy):
+        if penalty is not None and not (
+            type(penalty) is type(problem.penalty)
+            and penalty.surface_points(self._basis.size) == (self._surface and self._surface.size)
+            and penalty.is_complete
+        ):
+            raise InputError("The penalty must be the planned one with other numbers.")
+        penalty = penalty or problem.penalty
+        if omega is not None and not hasattr(penalty, "omega"):
             raise InputError("Only the entropy penalty has an omega.")
-        numbers = {
-            n: jnp.asarray(v, dtype)
-            for n, v in (("strength", strength), ("omega", omega))
-            if v is not None
-        }
-        problem = replace(problem, penalty=replace(problem.penalty, **numbers))
+        numbers = {n: v for n, v in (("strength", strength), ("omega", omega)) if v is not None}
+        problem = replace(problem, penalty=_as_arrays(with_fields(penalty, **numbers), dtype))
         is_stale = not (sigma is None and basis is None and sites is None)
         parameters, *status = _solve(problem, *self._limits, self._basis.size, is_stale)
         return Solved(Model(basis or self._basis, parameters), *status)
@@ -150,12 +174,27 @@ class Inversion(eqx.Module):
         problem, dtype = self._problem, self._problem.values.dtype
         data = self._data.updated(sites=sites)
         moved = Assembly(
-            basis or self._basis, OneDevice(data, dtype), self._surface, self.method, 0
+            basis=basis or self._basis,
+            placement=OneDevice(data, dtype),
+            surface=self._surface,
+            method=self.method,
+            accuracy=0,
         )
         # A penalty on the parameters themselves does not move with the basis.
-        penalised = problem.penalised if self._surface is None else moved.penalised()
-        forward, penalised = to_device((moved.forward(data), penalised), dtype)
-        return replace(problem, forward=forward, penalised=penalised, stand_in=None)
+        penalised = problem.penalised if self._surface is None else moved.plan_penalised()
+        forward, penalised = to_device((moved.plan_forward(data), penalised), dtype)
+        return replace(problem, forward=forward, penalised=penalised, sample=None)
+
+
+def _as_arrays(penalty: Penalty, dtype: Any) -> Penalty:
+    """So that other numbers compile nothing. Counts stay as they are."""
+    scales = {name: getattr(penalty, name, None) for name in ("strength", "omega")}
+    penalty = with_fields(penalty, **{n: 1.0 * v for n, v in scales.items() if v is not None})
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if _is_float(leaf) else leaf, penalty)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
 @eqx.filter_jit
@@ -169,22 +208,21 @@ def _solve(
 ) -> tuple[Array, ...]:
     fixed = stop_gradient(problem)
     if is_stale and isinstance(fixed.forward, Matrix):
-        normal_matrix = gram(fixed.forward.entries, fixed.share / fixed.sigma**2)
+        normal_matrix = gram(fixed.forward.entries, fixed.area / fixed.sigma**2)
         fixed = replace(
             fixed, preconditioner=Cholesky(normal_matrix, getattr(fixed.penalised, "entries", None))
         )
         problem = replace(problem, preconditioner=fixed.preconditioner)
     parameters, residual = jnp.zeros(size, fixed.values.dtype), fixed.values
     copy = fixed.penalised.mv(parameters)
-    is_l1 = isinstance(fixed.penalty, Absolute)
-    if is_l1 or isinstance(fixed.misfit, Tukey):
-        strength = fixed.penalty.strength
-        strength = start_strength(strength, fixed.values) if is_l1 else strength
-        easy = replace(fixed, misfit=Huber(), penalty=Quadratic(strength))
+    # Newton's method reaches a smooth, convex minimum from anywhere.
+    if fixed.misfit.start() is not fixed.misfit or not fixed.penalty.is_smooth:
+        penalty = fixed.penalty.start(data_rms(fixed.values))
+        easy = replace(fixed, misfit=fixed.misfit.start(), penalty=penalty)
         start = irls.iterate(
             easy,
             irls.begin(parameters, residual, Split(copy, copy)),
-            ROUGH_TOLERANCE,
+            ROUGH_CHANGE,
             iterations,
             cg_steps,
         )
@@ -195,5 +233,11 @@ def _solve(
         )
     state = irls.begin(parameters, residual, Split(copy, jnp.sign(copy)))
     state = irls.iterate(fixed, state, tolerance, iterations, cg_steps)
-    parameters = minimiser(problem, state, tolerance, cg_steps)
-    return parameters, state.converged(tolerance), state.iterations, state.cg_steps
+    best = minimiser(problem, state, tolerance, cg_steps)
+    return (
+        best,
+        state.converged(tolerance),
+        state.iterations,
+        state.cg_steps,
+        state.distance(),
+    )

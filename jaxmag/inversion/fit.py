@@ -1,30 +1,48 @@
-"""The result of an inversion."""
+"""The result of an inversion of point observations."""
 
-import html
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
+from jaxmag.inversion.faults import DOWN_WEIGHTED, REJECTED
+from jaxmag.inversion.progress import Progress
+from jaxmag.inversion.record import Record
+from jaxmag.inversion.result import Result, percent
 from jaxmag.observations.data import Observations
+from jaxmag.processes import Processes
 from jaxmag.solvers.problem import Problem
-from jaxmag.team import Team
 
 
-class Fit(eqx.Module):
-    """A model, how well it fits, and how the solver got there.
+class Fit(Result):
+    """A model, how well it fits, and how the solver got there. `invert` makes it.
 
-    `data` holds the sigmas that were used, given or estimated. `residuals` (data minus model,
-    in nT) and the robust `weights` have one entry for each datum.
+    Attributes:
+        model: The field.
+        data: The observations, with the sigmas that were used, given or estimated.
+        residuals: Data minus model in nT, one for each datum.
+        weights: The final robust weights, from 0 to 1.
+        converged: Whether the distance is within the tolerance, and sigmas and strength settled.
+        method: "fast", "direct" or "dense".
+        strength: The penalty's, given or chosen.
+        strength_note: How it came about.
+        omega: The entropy's scale in nT, if that is the penalty.
+        history: One entry for each iteration, as in `Progress`.
+        warnings: All that should be read before the model is used.
+        distance: The estimated distance from the minimiser: the rms difference in B_r at the
+            surface, over the rms of that field.
+        is_bad: Whether the model misfits the data, or rests on a strength on a bound.
+        progress: Pass it as `resume` to go on under other limits.
     """
 
     model: Model
     data: Observations
-    residuals: Array
-    weights: Array
+    residuals: Float[Array, " datum"]
+    weights: Float[Array, " datum"]
     converged: bool
     method: str
     strength: float
@@ -33,21 +51,79 @@ class Fit(eqx.Module):
     history: list[dict[str, Any]]
     warnings: list[str]
     _problem: Problem
+    distance: float = eqx.field(default=np.nan, kw_only=True)
+    is_bad: bool = eqx.field(default=False, kw_only=True)
+    progress: Progress | None = eqx.field(default=None, kw_only=True)
+    _record: Record = eqx.field(default_factory=Record, kw_only=True)
 
     @property
     def rms_nt(self) -> float:
-        """The robustly weighted rms of the residuals."""
-        return float(np.sqrt(np.average(self.residuals**2, weights=self.weights)))
+        """The robustly weighted rms of the residuals. NaN if every datum is rejected."""
+        return _rms(self.residuals, self.weights)
 
     @property
     def normalised_rms(self) -> float:
         """The same for residuals divided by sigma; near 1 when the sigmas are right."""
-        scaled = self.residuals / self.data.sigma
-        return float(np.sqrt(np.average(scaled**2, weights=self.weights)))
+        return _rms(self.residuals / self.data.sigma, self.weights)
 
-    def _gathered(self, team: Team) -> "Fit":
+    @property
+    def unweighted_rms_nt(self) -> float:
+        """The rms of all the residuals, rejected or not."""
+        return _rms(self.residuals)
+
+    @property
+    def unweighted_normalised_rms(self) -> float:
+        """The same for residuals divided by sigma."""
+        return _rms(self.residuals / self.data.sigma)
+
+    @property
+    def down_weighted(self) -> float:
+        """The fraction of the data whose robust weight is under a half."""
+        return float(np.mean(self.weights < DOWN_WEIGHTED))
+
+    @property
+    def rejected(self) -> float:
+        """The fraction of the data whose robust weight is under a hundredth."""
+        return float(np.mean(self.weights < REJECTED))
+
+    def verdict(self) -> list[str]:
+        verdict = "Converged" if self.converged else "NOT converged"
+        return [
+            f"{verdict} after {len(self.history)} iterations on the {self.method} path."
+            + " The fit is BAD: see the warnings." * self.is_bad,
+            f"The field is an estimated {percent(self.distance)} from the minimiser's.",
+            f"{self.data.size:,} data, {self.model.basis.size:,} parameters.",
+            f"Rms misfit {self.unweighted_rms_nt:.4g} nT, or "
+            f"{self.unweighted_normalised_rms:.3f} sigma; with robust weights {self.rms_nt:.4g} "
+            f"nT, or {self.normalised_rms:.3f} sigma.",
+            f"{self.down_weighted:.1%} of the data are down-weighted, and {self.rejected:.1%} "
+            "rejected.",
+            *self._by_data_set(),
+            f"Strength {self.strength:.4g}: {self.strength_note}",
+        ]
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _by_data_set(self, most: int = 8) -> list[str]:
+        platform = self.data.platform[self.data.record]
+        counts = np.bincount(platform)
+        if not 1 < np.count_nonzero(counts) <= most:
+            return []
+        squares, lowered, rejected = (
+            np.bincount(platform, values) / np.maximum(counts, 1)
+            for values in (self.residuals**2, self.weights < DOWN_WEIGHTED, self.weights < REJECTED)
+        )
+        return [
+            f"{self.data.platform_names[i] or 'Unnamed'}: {counts[i]:,} data, rms "
+            f"{squares[i] ** 0.5:.4g} nT, {lowered[i]:.1%} down-weighted, {rejected[i]:.1%} "
+            "rejected."
+            for i in np.flatnonzero(counts)
+        ]
+
+    def _gathered(self, processes: Processes) -> "Fit":
         """With the data and residuals of every process."""
-        parts = team.gather((self.data, self.residuals, self.weights))
+        parts = processes.gather((self.data, self.residuals, self.weights))
         data, residuals, weights = zip(*parts, strict=True)
         return replace(
             self,
@@ -56,18 +132,8 @@ class Fit(eqx.Module):
             weights=np.concatenate(weights),
         )
 
-    def verdict(self) -> list[str]:
-        """Whether it converged, its size, misfit and strength, in sentences."""
-        verdict = "Converged" if self.converged else "NOT converged"
-        return [
-            f"{verdict} after {len(self.history)} iterations on the {self.method} path.",
-            f"{self.data.size:,} data, {self.model.basis.size:,} parameters.",
-            f"Weighted rms misfit {self.rms_nt:.4g} nT, or {self.normalised_rms:.3f} sigma.",
-            f"Strength {self.strength:.4g}: {self.strength_note}",
-        ]
 
-    def __repr__(self) -> str:
-        return "\n".join([*self.verdict(), *(f"Warning: {warning}" for warning in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+def _rms(values: Array, weights: Array | None = None) -> float:
+    if weights is not None and not np.any(weights):
+        return np.nan
+    return float(np.sqrt(np.average(values**2, weights=weights)))

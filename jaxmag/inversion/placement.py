@@ -11,9 +11,9 @@ from jax.sharding import Mesh, NamedSharding
 from jaxmag.arrays import Array, Tree, to_device
 from jaxmag.errors import InputError
 from jaxmag.observations.data import Observations
+from jaxmag.processes import Processes
 from jaxmag.solvers.operators import LinearOperator
 from jaxmag.solvers.sharded import AXIS, BY_SHARD, EVERYWHERE, Sharded, pack
-from jaxmag.team import ALONE, Team
 
 Planner = Callable[[Observations], LinearOperator]
 
@@ -21,7 +21,7 @@ Planner = Callable[[Observations], LinearOperator]
 class OneDevice:
     """Everything is on the default device, with the rows in the order of the data."""
 
-    team, local_devices = ALONE, 1
+    processes, local_devices = Processes(), 1
 
     def __init__(self, data: Observations, dtype: Any) -> None:
         self.data, self.dtype = data, dtype
@@ -50,6 +50,12 @@ class OneDevice:
         """With a copy of each array on every device, in the solver's precision."""
         return to_device(tree, self.dtype)
 
+    def numbers(self, tree: Tree) -> Tree:
+        """The same with its floats as arrays too, so that new values compile nothing."""
+        return self.everywhere(
+            jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+        )
+
 
 class Shards(OneDevice):
     """Each process cuts its data into wedges of longitude, one for each of its devices."""
@@ -57,10 +63,10 @@ class Shards(OneDevice):
     def __init__(self, data: Observations, dtype: Any, devices: Sequence[jax.Device]) -> None:
         super().__init__(data, dtype)
         devices = sorted(devices, key=lambda device: (device.process_index, device.id))
-        processes = {device.process_index for device in devices}
-        if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
+        owners = {device.process_index for device in devices}
+        if owners not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise InputError("The devices must be this process's own, or come from every process.")
-        self.team = Team.everyone() if len(processes) > 1 else ALONE
+        self.processes = Processes.all_known() if len(owners) > 1 else Processes()
         self.mesh = Mesh(np.array(devices), (AXIS,))
         self.local_devices = len(self.mesh.local_devices)
 
@@ -69,7 +75,7 @@ class Shards(OneDevice):
         shard = np.empty(data.records, np.int16)
         shard[order] = (np.cumsum(counts) - counts) * self.local_devices // data.size
         self.members = [shard[data.record] == index for index in range(self.local_devices)]
-        self.counts = sum(self.team.gather([int(member.sum()) for member in self.members]), [])
+        self.counts = sum(self.processes.gather([int(member.sum()) for member in self.members]), [])
         if min(self.counts) == 0:
             raise InputError(f"There are too few records to share among {len(devices)} devices.")
 
@@ -83,7 +89,7 @@ class Shards(OneDevice):
                 outline, own = pack(to_device(plan(self.data.select(member)), self.dtype))
             outlines.append((outline, {dtype: len(buffer) for dtype, buffer in own.items()}))
             buffers.append(own)
-        outlines = sum(self.team.gather(outlines), [])
+        outlines = sum(self.processes.gather(outlines), [])
         spread = {}
         for dtype in sorted({dtype for _, lengths in outlines for dtype in lengths}):
             longest = max(lengths.get(dtype, 0) for _, lengths in outlines)
@@ -100,8 +106,8 @@ class Shards(OneDevice):
         return self._spread(pieces, max(self.counts), padding)
 
     def by_datum(self, rows: Array) -> Array:
-        rows = jax.device_put(rows, NamedSharding(self.mesh, BY_SHARD))
-        pieces = {shard.device: shard.data for shard in rows.addressable_shards}
+        spread = jax.device_put(rows, NamedSharding(self.mesh, BY_SHARD))
+        pieces = {shard.device: shard.data for shard in spread.addressable_shards}
         values = np.empty(self.data.size)
         for member, device in zip(self.members, self.mesh.local_devices, strict=True):
             values[member] = np.asarray(pieces[device])[: member.sum()]

@@ -8,23 +8,44 @@ from jaxmag.arrays import Array
 
 @dataclass(frozen=True)
 class Progress:
-    """Passed to `on_iteration`, and accepted as `resume`.
+    """The state of an inversion. `invert` passes it to `on_iteration` and takes it as `resume`.
 
-    `stage` counts the finished stages and `iteration` those of the stage under way. Each entry
-    of `history` has the keys stage, misfit, penalty, change, cg_steps, strength and seconds.
+    Attributes:
+        parameters: The present model.
+        stage: How many stages are finished.
+        iteration: How many iterations the stage under way has had.
+        strength: The penalty's, in that stage.
+        degrees_of_freedom: Of the quadratic model, if they were estimated.
+        history: For each iteration: stage, misfit, penalty, change (of the field, relative),
+            optimality (the residual of the optimality conditions), distance (from the
+            minimiser, relative), cg_steps, strength and seconds.
+        warnings: From the finished stages.
+        converged: Whether the last finished stage met its tolerance.
     """
 
     parameters: Array
     stage: int = 0
     iteration: int = 0
     strength: float | None = None
-    omega: float | None = None
+    # What the penalty chose for its open fields, and MacKay's last change of log(strength).
+    chosen: dict[str, float] = field(default_factory=dict)
+    proposed_change: float = 0.0
     degrees_of_freedom: float | None = None
-    strength_pull: float = 0.0
-    # The model whose residuals gave the estimated sigmas, and the state of the L1 splitting.
+    # The model whose residuals gave the estimated sigmas, and its leverage by data type.
     sigma_parameters: Array | None = None
+    leverage: Array | None = None
+    last_step: Array | None = None
     split_copy: Array | None = None
     split_sign: Array | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     converged: bool = False
+    # The first stage whose sigmas or strength had not settled at the iteration limit.
+    unsettled_stage: int | None = None
+    # What a run must have in common with this one to go on from here.
+    identity: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def omega(self) -> float | None:
+        """The entropy's scale in nT, once it is chosen."""
+        return self.chosen.get("omega")

@@ -7,17 +7,29 @@ import numpy as np
 import pandas as pd
 
 from jaxmag.arrays import Array
-from jaxmag.bases.cap_harmonics import default_mehler_order
+from jaxmag.bases.cap_harmonics import default_mehler_order, default_radii_km
 from jaxmag.bases.model import FieldModel, Model
 from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 
 # Data in the lowest tenth of the cone count as near the surface.
-NEAR_SURFACE_SHARE = 0.1
+NEAR_SURFACE_FRACTION = 0.1
 _PAPER_K, _PAPER_P = 80, 9
 _DATA_PER_TERM = 2.0
+
+
+def cone_radii_km(
+    cap: Cap, body: Body, bottom_km: float | None, top_km: float | None
+) -> tuple[float, float]:
+    """The radii of these altitudes, or else the usual ones."""
+    (bottom, top), radius_km = default_radii_km(cap, body), body.reference_radius_km
+    return (
+        bottom if bottom_km is None else radius_km + bottom_km,
+        top if top_km is None else radius_km + top_km,
+    )
 
 
 def inside_cone(data: Observations, cap: Cap, radii_km: tuple[float, float]) -> Array:
@@ -39,7 +51,9 @@ def inside_cone(data: Observations, cap: Cap, radii_km: tuple[float, float]) -> 
 
 def near_surface(data: Observations, radii_km: tuple[float, float]) -> Array:
     """By record."""
-    return data.positions.radius_km < radii_km[0] + NEAR_SURFACE_SHARE * (radii_km[1] - radii_km[0])
+    return data.positions.radius_km < radii_km[0] + NEAR_SURFACE_FRACTION * (
+        radii_km[1] - radii_km[0]
+    )
 
 
 def supported_truncation(
@@ -59,7 +73,7 @@ def supported_truncation(
     kmax = int(np.sqrt(terms / _DATA_PER_TERM)) - 1
     if low <= 20:
         # A term that falls a thousandfold on its way up to the data is not fixed by them.
-        rise = np.log(data.sites.radius_km.min() / radii_km[0])
+        rise = float(np.log(data.sites.radius_km.min() / radii_km[0]))
         kmax = min(kmax, int(7 / max(rise, 1e-6) * np.radians(cap.half_angle) / np.pi))
     kmax = int(np.clip(kmax, 0, 160))
     height = (data.positions.radius_km - radii_km[0]) / (radii_km[1] - radii_km[0])
@@ -102,6 +116,13 @@ def choose_truncation(
             + ("; the damping decides the rest." if is_damped else ", or use --strength auto.")
         )
     return kmax, pmax, warnings
+
+
+def held_out(data: Observations, fraction: float) -> tuple[Observations, Observations | None]:
+    """The data less a random fraction of the records, and those records if there are any."""
+    is_held = np.random.default_rng(0).permutation(data.records) < round(fraction * data.records)
+    rows = is_held[data.record]
+    return (data.select(~rows), data.select(rows)) if rows.any() else (data, None)
 
 
 def holdout_table(model: Model, held: Observations) -> pd.DataFrame:

@@ -2,225 +2,302 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, with_fields
 from jaxmag.errors import InputError
 from jaxmag.inversion.assembly import Assembly
+from jaxmag.inversion.operator_error import amplification
 from jaxmag.inversion.progress import Progress
-from jaxmag.observations.uncertainties import robust_sigma
+from jaxmag.inversion.sigmas import SigmaEstimator
+from jaxmag.inversion.strength import bound_warnings, retuned
 from jaxmag.solvers import irls
-from jaxmag.solvers.evidence import first_strength, next_strength
-from jaxmag.solvers.misfits import Huber, Misfit, Tukey
+from jaxmag.solvers.distance import Trend
+from jaxmag.solvers.evidence import Evidence, evidence, first_strength
+from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import apply
-from jaxmag.solvers.penalties import Absolute, Entropy, Penalty, Quadratic
+from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
 
-# Kother et al.'s omegas are about this share of the rms of their quadratic models.
-_OMEGA_SHARE = 0.4
-ROUGH_TOLERANCE = 0.1
+# A start model is good enough once it changes by this little.
+ROUGH_CHANGE = 0.1
+_TUNED_CHANGE = 1e-3
+# With a misfit that is not convex, the start picks the minimum, and Newton's steps can shrink on
+# a plateau. So a start under the final penalty is closer, and distances get a margin.
+_CLOSE_START_CHANGE, _PLATEAU_MARGIN = 0.01, 3.0
+_NEGLIGIBLE_ERROR = 1e-14
+# A given strength damps harder while the sigmas are too large. If they fall by the first ratio,
+# they are estimated again, until they fall by less than the second.
+_SIGMA_FALLS = (0.5, 0.9)
 
 
-def start_strength(l1_strength: Array, values: Array) -> Array:
-    """The quadratic strength that starts an L1 model: its weight for ten times the data's size."""
-    return l1_strength / (10 * jnp.sqrt(jnp.mean(values**2, where=values != 0)))
+@dataclass(frozen=True)
+class Limits:
+    """When to stop."""
 
-
-@dataclass
-class Run:
-    """One inversion, taken an iteration at a time so that it can report and be resumed."""
-
-    assembly: Assembly
-    problem: Problem
-    misfit: Misfit
-    penalty: Penalty
     tolerance: float
     max_iterations: int
     max_cg_steps: int
-    progress: Progress
-    on_iteration: Callable[[Progress], None] | None
-    _latest: Array | None = field(default=None, init=False)
 
-    def solve(self) -> Array:
-        """Go through the stages that remain, and return the residuals."""
+    def __post_init__(self) -> None:
+        if not (0 < self.tolerance < 1 and self.max_iterations >= 1 and self.max_cg_steps >= 1):
+            raise InputError(
+                "tolerance must lie between 0 and 1, and iteration limits be 1 or more."
+            )
+
+
+def data_rms(values: Array) -> Array:
+    """Without the zeros that pad shards."""
+    return jnp.sqrt(jnp.mean(values**2, where=values != 0))
+
+
+class Run:
+    """One inversion, taken an iteration at a time so that it can report and be resumed."""
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        misfit: Misfit,
+        penalty: Penalty,
+        limits: Limits,
+        progress: Progress,
+        on_iteration: Callable[[Progress], None],
+    ) -> None:
         self._clock = time.perf_counter()
-        unknown = int(np.isnan(self.assembly.data.sigma).sum())
-        self._lacks_sigma = self.assembly.placement.team.total(unknown) > 0
+        self._assembly, self._misfit, self._penalty = assembly, misfit, penalty
+        self._limits, self.progress, self._on_iteration = limits, progress, on_iteration
+        self._placement = assembly.placement
+        self._sigmas = SigmaEstimator(assembly.data, assembly.basis.body, self._placement.processes)
+        self._start = penalty.start(float(data_rms(assembly.values)))
+        self._stages = ["sigma"] if self._sigmas.is_needed else []
+        if penalty.is_automatic:
+            self._stages.append("strength")
+        elif self._start is not penalty or misfit.start() is not misfit:
+            self._stages.append("start")
+        self._stages.append("final")
+        self._residual = self._residual_of(progress.parameters)
+        self._amplification: float | None = None
         self._weigh()
-        stages = self._stages()
-        while self.progress.stage < len(stages):
-            self._run_stage(stages[self.progress.stage])
-        self.problem = self._posed("final")
-        return self._residual()
 
-    def _stages(self) -> list[str]:
-        needs_start = isinstance(self.misfit, Tukey) or not isinstance(self.penalty, Quadratic)
-        stages = ["sigma"] if self._lacks_sigma else []
-        if self.penalty.is_automatic:
-            stages.append("strength")
-        elif needs_start:
-            stages.append("start")
-        return [*stages, "final"]
+    def solve(self) -> tuple[Problem, Array]:
+        """Go through the stages that remain. It returns the final problem and its residuals."""
+        self._reopen()
+        while self.progress.stage < len(self._stages):
+            self._run_stage(self._stages[self.progress.stage])
+        return self._posed("final"), self._residual
+
+    def _reopen(self) -> None:
+        """Go back to a stage that earlier limits cut short, if the present ones allow more."""
+        at, limits = self.progress, self._limits
+
+        def entries(index: int) -> list[dict[str, Any]]:
+            return [entry for entry in at.history if entry["stage"] == self._stages[index]]
+
+        if at.unsettled_stage is not None:
+            done = entries(at.unsettled_stage)
+            if len(done) < limits.max_iterations:
+                self.progress = replace(
+                    at, stage=at.unsettled_stage, iteration=0, strength=done[-1]["strength"],
+                    split_copy=None, split_sign=None, unsettled_stage=None, warnings=[],
+                )  # fmt: skip
+                return
+        if at.stage < len(self._stages):
+            return
+        if not (at.converged and at.history[-1].get("distance", np.inf) < limits.tolerance):
+            stages = [entry["stage"] for entry in reversed(at.history)]
+            done_last = next((i for i, stage in enumerate(stages) if stage != "final"), len(stages))
+            is_spent = done_last >= limits.max_iterations
+            self.progress = replace(at, converged=False)
+            if not is_spent:
+                self.progress = replace(self.progress, stage=at.stage - 1, iteration=done_last)
 
     def _weigh(self) -> None:
-        data, parameters = self.assembly.data, self.progress.sigma_parameters
-        sigma, placement = data.sigma, self.assembly.placement
-        if self._lacks_sigma:
-            residuals = data.values
-            if parameters is self.progress.parameters:
-                residuals = placement.by_datum(self._residual())
-            elif parameters is not None:
-                residuals = placement.by_datum(self._residual_of(parameters))
-            sigma = robust_sigma(data, residuals, placement.team)
-        self.problem = self.assembly.weighted(self.problem, sigma)
+        at, sigma = self.progress, self._assembly.data.sigma
+        if self._sigmas.is_needed:
+            rows = self._residual
+            if at.sigma_parameters is not at.parameters:
+                rows = self._residual_of(at.sigma_parameters)
+            sigma = self._sigmas.sigma(self._placement.by_datum(rows), at.leverage)
+        self._problem = self._assembly.problem(sigma, self._misfit, self._penalty)
 
     def _number(self, value: object) -> Array:
-        return self.assembly.placement.everywhere(np.asarray(value, float))
+        return self._placement.everywhere(np.asarray(value, float))
 
-    def _residual(self) -> Array:
-        """Of the present parameters. The iterations keep it up to date."""
-        if self._latest is None:
-            self._latest = self._residual_of(self.progress.parameters)
-        return self._latest
-
-    def _residual_of(self, parameters: Array) -> Array:
-        if not np.any(parameters):
-            return self.problem.values
-        return self.problem.values - apply(self.problem.forward, self._number(parameters))
+    def _residual_of(self, parameters: Array | None) -> Array:
+        values = self._assembly.values
+        if parameters is None or not np.any(parameters):
+            return values
+        return values - apply(self._assembly.forward, self._number(parameters))
 
     def _penalised(self) -> Array:
-        return np.asarray(apply(self.problem.penalised, self._number(self.progress.parameters)))
-
-    def _state(self, stage: str) -> irls.State:
-        at = self.progress
-        split = Split(at.split_copy, at.split_sign)
-        if at.split_copy is None and irls.uses_splitting(self._posed(stage)):
-            split = Split(copy := self._penalised(), np.sign(copy))
-        state = irls.begin(self._number(at.parameters), self._residual(), split)
-        return self.assembly.placement.everywhere(state)
+        return np.asarray(apply(self._problem.penalised, self._number(self.progress.parameters)))
 
     def _is_tuned(self, stage: str) -> bool:
         """Whether the strength follows the evidence."""
-        return stage != "final" and self.penalty.is_automatic
+        return stage != "final" and self._penalty.is_automatic
 
-    def _posed(self, stage: str) -> Problem:
+    def _penalty_of(self, stage: str) -> Penalty:
+        at = self.progress
+        penalty = with_fields(self._penalty, **at.chosen) if stage == "final" else self._start
+        return with_fields(penalty, strength=at.strength or 0.0)
+
+    def _posed(self, stage: str, penalty: Penalty | None = None) -> Problem:
         """The problem of a stage. All before the last are convex and quadratic in the penalty."""
-        at, misfit, penalty = self.progress, self.misfit, self.penalty
-        strength = self._number(at.strength or 0.0)
-        if stage != "final" or isinstance(penalty, Quadratic):
-            penalty = Quadratic(strength)
-        elif isinstance(penalty, Entropy):
-            penalty = Entropy(strength, self._number(at.omega))
-        else:
-            penalty = replace(penalty, strength=strength)
-        if stage != "final" and isinstance(misfit, Tukey):
-            misfit = Huber()
-        return replace(self.problem, misfit=misfit, penalty=penalty)
+        return replace(
+            self._problem,
+            misfit=self._misfit if stage == "final" else self._misfit.start(),
+            penalty=self._placement.numbers(penalty or self._penalty_of(stage)),
+        )
 
     def _open_stage(self, stage: str) -> None:
         at = self.progress
-        if not self.penalty.is_automatic:
-            strength = self.penalty.strength
-            if stage != "final" and isinstance(self.penalty, Absolute):
-                strength = start_strength(strength, self.problem.values)
-            at = replace(at, strength=float(strength))
+        if not self._penalty.is_automatic:
+            at = replace(at, strength=float(self._start.strength))
         elif at.strength is None:
             at = replace(at, strength=float(first_strength(self._posed(stage))))
-        elif stage == "final" and isinstance(self.penalty, Absolute):
-            # The same penalty for scaling the model up as the evidence gave the squares.
-            values = self._penalised()
-            at = replace(at, strength=float(at.strength * (values @ values) / np.abs(values).sum()))
-        if stage == "final" and isinstance(self.penalty, Entropy):
-            rms = float(np.sqrt(np.mean(np.square(at.parameters))))
-            at = replace(at, omega=float(self.penalty.omega or _OMEGA_SHARE * rms))
+        if stage == "final":
+            is_open = not self._penalty.is_complete
+            start = with_fields(self._start, strength=at.strength)
+            chosen = self._penalty.choose(start, self._penalised()) if is_open else {}
+            own = self._penalty.strength
+            at = replace(at, chosen=chosen, strength=float(chosen.get("strength", own)))
         self.progress = at
+
+    def _state(self, stage: str) -> irls.State:
+        at, trend = self.progress, Trend.empty()
+        split = Split(at.split_copy, at.split_sign)  # type: ignore[arg-type]
+        if at.split_copy is None and self._penalty_of(stage).uses_splitting:
+            split = Split(copy := self._penalised(), np.sign(copy))
+        for entry in at.history[len(at.history) - at.iteration :]:
+            if "optimality" in entry:
+                trend = trend.after(entry["change"], entry["optimality"])
+        state = irls.begin(self._number(at.parameters), self._residual, split, trend)
+        if at.iteration and at.last_step is not None:
+            step = self._number(at.last_step)
+            state = state._replace(last=(step, apply(self._assembly.forward, step)))
+        return self._placement.everywhere(state)
 
     def _run_stage(self, stage: str) -> None:
         if self.progress.iteration == 0:
             self._open_stage(stage)
-        state = self._state(stage)
-        tolerance = self.tolerance
-        if stage != "final":
-            tolerance = max(tolerance, 1e-3) if self._is_tuned(stage) else ROUGH_TOLERANCE
-        finished = False
+        # A finer operator is best planned before this stage is compiled. Other penalties than
+        # smooth ones move too far from their start for that, and are planned finely anyway.
+        if stage == "final" and self._penalty.is_smooth and self.progress.history:
+            self._gauge(self._posed(stage), self._number(self.progress.parameters))
+            self._refine()
+        state, finished = self._state(stage), False
         while not finished:
-            state, converged = self._iterate(stage, state, tolerance)
-            finished = converged or self.progress.iteration >= self.max_iterations
+            state, converged, found = self._iterate(stage, state)
+            finished = converged or self.progress.iteration >= self._limits.max_iterations
             if finished:
-                self._close_stage(stage, converged)
-            if self.on_iteration is not None:
-                self.on_iteration(self.progress)
+                self._close_stage(stage, state, converged, found)
+            self._on_iteration(self.progress)
+            if not finished and self._refine():
+                state = self._state(stage)._replace(trend=state.trend)
 
-    def _iterate(self, stage: str, state: irls.State, tolerance: float) -> tuple[irls.State, bool]:
-        at, problem = self.progress, self._posed(stage)
-        is_final_objective = True
-        if isinstance(problem.penalty, Entropy):
-            # omega falls by thirds from where the entropy is still nearly quadratic.
-            ceiling = 2 * np.sqrt(np.mean(np.square(at.parameters))) / 3.0 ** min(at.iteration, 50)
-            is_final_objective = bool(ceiling <= at.omega)
-            omega = self._number(max(ceiling, at.omega or 0.0))
-            problem = replace(problem, penalty=replace(problem.penalty, omega=omega))
-
-        steps = np.int32(self.max_cg_steps)
-        earlier_steps = int(state.cg_steps)
-        state = irls.iterate(problem, state, self._number(0.0), np.int32(1), steps)
-        if not np.isfinite(state.misfit):
+    def _iterate(self, stage: str, state: irls.State) -> tuple[irls.State, bool, Evidence | None]:
+        at, easier, found = self.progress, None, None
+        penalty = self._penalty_of(stage)
+        if type(penalty).continuation is not Penalty.continuation:
+            easier = penalty.continuation(at.iteration, self._penalised())
+        problem, earlier_steps = self._posed(stage, easier), int(state.cg_steps)
+        max_cg_steps = np.array(self._limits.max_cg_steps, np.int32)
+        state = irls.iterate(problem, state, self._number(0.0), np.int32(1), max_cg_steps)
+        if not np.isfinite(state.misfit + state.penalty):
             raise InputError("The inversion overflowed. Check the units of the data and sigmas.")
-        converged = bool(state.converged(tolerance)) and is_final_objective
-        entry = {
+        self._residual, trend = state.residual, Trend(*map(np.asarray, state.trend))
+        may_plateau = problem.misfit.start() is not problem.misfit and not penalty.uses_splitting
+        entry: dict[str, Any] = {
             "stage": stage,
             "misfit": float(state.misfit),
             "penalty": float(state.penalty),
-            "change": float(state.change),
+            "change": float(trend.lengths[0]),
+            "optimality": float(trend.residuals[0]),
+            "distance": float(trend.distance()) * (_PLATEAU_MARGIN if may_plateau else 1),
             "cg_steps": int(state.cg_steps) - earlier_steps,
             "strength": at.strength,
         }
-        if self._is_tuned(stage):
-            strength, freedom = map(float, next_strength(problem, state, steps))
-            at, move = _retuned(at, float(problem.penalty.strength), strength)
-            converged &= abs(move) < 3 * tolerance
-            at = replace(at, degrees_of_freedom=freedom)
-        if irls.uses_splitting(problem):
+        if stage == "final":
+            converged = easier is None and self._is_close(entry, problem, state)
+        elif self._is_tuned(stage):
+            found = evidence(problem, state.parameters, state.residual, max_cg_steps)
+            at, move = retuned(at, float(problem.penalty.strength), found)
+            tolerance = max(self._limits.tolerance, _TUNED_CHANGE)
+            converged = entry["change"] < tolerance and abs(move) < 3 * tolerance
+        else:
+            is_close = stage == "start" and self._start is self._penalty
+            converged = entry["change"] < (_CLOSE_START_CHANGE if is_close else ROUGH_CHANGE)
+        if penalty.uses_splitting:
             copy, sign = map(np.asarray, state.split)
             at = replace(at, split_copy=copy, split_sign=sign)
-        self._latest = state.residual
         self._clock, earlier = time.perf_counter(), self._clock
         self.progress = replace(
             at,
             parameters=np.asarray(state.parameters, float),
+            last_step=np.asarray(state.last[0], float),
             iteration=at.iteration + 1,
             history=[*at.history, {**entry, "seconds": self._clock - earlier}],
         )
-        return state, bool(converged)
+        return state, bool(converged and state.solved), found
 
-    def _close_stage(self, stage: str, converged: bool) -> None:
-        at, warnings = self.progress, self.progress.warnings
-        if not converged and stage == "strength":
-            note = "The automatic strength did not settle. The data may hold no signal; set one."
-            warnings = [*warnings, note]
-        elif not converged and stage == "final":
-            note = (
-                f"Not converged: after {at.iteration} iterations the model still changed by "
-                f"{at.history[-1]['change']:.2g}, against a tolerance of {self.tolerance:g}. "
-                "Raise max_iterations or max_cg_steps, or use a larger strength."
-            )
-            warnings = [*warnings, note]
-        at = replace(at, stage=at.stage + 1, iteration=0, converged=converged, warnings=warnings)
-        self.progress = replace(at, sigma_parameters=at.parameters) if stage == "sigma" else at
+    def _is_close(self, entry: dict[str, Any], problem: Problem, state: irls.State) -> bool:
+        """Add the operators' part to the entry's distance, and hold that against the tolerance."""
+        own, tolerance = entry["distance"], self._limits.tolerance
+        assembly = self._assembly
+        self._gauge(problem, state.parameters)
+        of_operators = assembly.operator_distance(self._amplification or 0)
+        entry["distance"] = float(np.hypot(own, of_operators))
+        if assembly.refined(self._amplification or 0) is not assembly:
+            return False
+        # If the operators can get no finer, the verdict says how far they leave the model.
+        return bool((own if of_operators > 0.9 * tolerance else entry["distance"]) < tolerance)
+
+    def _gauge(self, problem: Problem, parameters: Array) -> None:
+        """Find, once, how much the operator's error matters."""
+        if self._amplification is None and self._assembly.operator_error > _NEGLIGIBLE_ERROR:
+            self._amplification = amplification(self._assembly, problem, parameters, self._residual)
+
+    def _refine(self) -> bool:
+        """Plan a finer operator if the tolerance calls for one."""
+        finer = self._assembly.refined(self._amplification or 0)
+        if finer is self._assembly:
+            return False
+        self._assembly = finer
+        self._problem = replace(self._problem, forward=finer.forward)
+        self._residual = self._residual_of(self.progress.parameters)
+        return True
+
+    def _close_stage(
+        self, stage: str, state: irls.State, converged: bool, found: Evidence | None
+    ) -> None:
+        at = self.progress
+        if not converged and stage in ("sigma", "strength") and at.unsettled_stage is None:
+            at = replace(at, unsettled_stage=at.stage)
+        if found is not None and stage == "strength":
+            at = replace(at, warnings=[*at.warnings, *bound_warnings(found)])
+        self.progress = replace(at, stage=at.stage + 1, iteration=0, converged=converged)
         if stage == "sigma":
-            self._weigh()
+            self._estimate_sigmas(state, found)
 
-
-def _retuned(at: Progress, present: float, proposed: float) -> tuple[Progress, float]:
-    """Move log(strength) toward the proposal, further if a secant says that it only creeps."""
-    pull = float(np.log(proposed / present))
-    move = pull
-    if at.iteration > 1 and pull * at.strength_pull > 0 and abs(pull) < abs(at.strength_pull):
-        last_move = np.log(present / at.history[-1]["strength"])
-        move *= float(np.clip(last_move / (at.strength_pull - pull), 0.5, 3))
-    move = float(np.clip(move, -3, 3))
-    return replace(at, strength=present * float(np.exp(move)), strength_pull=pull), move
+    def _estimate_sigmas(self, state: irls.State, found: Evidence | None) -> None:
+        at, placement, before = self.progress, self._placement, self._problem.sigma
+        if found is None:
+            steps = np.array(self._limits.max_cg_steps, np.int32)
+            found = evidence(self._posed("sigma"), state.parameters, state.residual, steps)
+        by_datum = placement.by_datum if np.ndim(found.leverage) else np.asarray
+        leverage = self._sigmas.leverage_by_type(by_datum(found.leverage))
+        self.progress = replace(at, sigma_parameters=at.parameters, leverage=leverage)
+        self._weigh()
+        if not self._penalty.is_automatic and at.strength and at.converged:
+            ratios = placement.by_datum(self._problem.sigma) / placement.by_datum(before)
+            logs = np.log(ratios)[np.isnan(self._assembly.data.sigma)]
+            total, count = placement.processes.total(np.array([logs.sum(), len(logs)]))
+            fall = np.exp(total / count)
+            is_spent = len(at.history) >= self._limits.max_iterations
+            if fall < _SIGMA_FALLS[at.sigma_parameters is not None] and not is_spent:
+                self.progress = replace(self.progress, stage=at.stage - 1)

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxmag.arrays import Array, as_float, is_traced, namespace, require_concrete
 from jaxmag.bases.crust import grid_edges
+from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.bases.harmonics import Band, Harmonics
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients, vector_order
-from jaxmag.inversion.dense_rows import design_matrix
 from jaxmag.memory import device_bytes
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.bounded import BoundedProblem
@@ -56,7 +56,7 @@ class Terms:
             self._points(crust, data) if isinstance(data, Observations) else self._band(crust, data)
         ]
         volume, metric = self._geometry(crust)
-        if is_traced(self.damping) or self.damping:
+        if is_damped := bool(is_traced(self.damping) or self.damping):
             weight = self.damping * (volume / volume.sum() + 1e-30) ** 0.5
             terms.append((Scaled(weight), weight * start))
             metric = 1 / (1 / metric + weight**2 / self._gain(crust))
@@ -68,7 +68,9 @@ class Terms:
         parts, values = zip(*terms, strict=True)
         forward = Stacked(parts, tuple(map(len, values)))
         bounds = (np.zeros(crust.size), as_float(self.upper) + np.zeros(crust.size))
-        return BoundedProblem(forward, jnp.concatenate(values), *bounds, metric, len(values[0]))
+        return BoundedProblem(
+            forward, jnp.concatenate(values), *bounds, metric, len(values[0]), is_damped
+        )
 
     def _geometry(self, crust: Tesseroids) -> tuple[Array, Array]:
         """Volumes, and a metric in which moment for each area costs the same everywhere."""

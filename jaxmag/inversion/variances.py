@@ -7,14 +7,15 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from jaxmag.arrays import Array
 from jaxmag.bases.harmonics import Harmonics
+from jaxmag.bases.zonal_blocks import apply_blocks
 from jaxmag.errors import InputError
+from jaxmag.inversion.assembly import assemble
 from jaxmag.inversion.diagnostics import Estimate
-from jaxmag.inversion.invert import assemble
-from jaxmag.inversion.zonal_blocks import apply_blocks
 from jaxmag.observations.data import Observations
-from jaxmag.solvers.cholesky import Cholesky
 from jaxmag.solvers.evidence import signs
+from jaxmag.solvers.misfits import Squares
 from jaxmag.solvers.penalties import Quadratic
+from jaxmag.solvers.preconditioners import Cholesky
 from jaxmag.solvers.problem import Problem
 
 _TOLERANCE, _MAX_CG_STEPS = 1e-3, 500
@@ -24,17 +25,33 @@ _UNDETERMINED = "These data do not determine all the coefficients. Lower the hig
 def coefficient_variances(
     basis: Harmonics, data: Observations, *, method: str = "auto", samples: int = 32
 ) -> Estimate:
-    """The diagonal of (G'WG)^-1 in nT^2, in the basis's order. The measured values play no part.
+    """The formal variances of Gauss coefficients (Olsen et al. 2017, eq. 9).
 
-    The dense method is exact. The others start from the variances that the data would give if
-    they were even in longitude, and estimate the rest from `samples` random probes.
+    The dense method is exact. The others start from the variances that the data would give if they
+    were even in longitude, and estimate the rest from random probes.
+
+    Args:
+        basis: The band.
+        data: Their positions and sigmas count, and their values do not.
+        method: As for `invert`.
+        samples: How many probes.
+
+    Returns:
+        A pair of `value`, the diagonal of (G'WG)^-1 in nT^2 in the basis's order, and its standard
+        `error`.
+
+    Example:
+        >>> data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+        >>> jm.coefficient_variances(jm.Harmonics(16, 18), data).value.shape
+        (105,)
     """
     if np.isnan(data.sigma).any():
         raise InputError("Variances need a sigma for every datum. A fit's data have them.")
     if samples < 2:
         raise InputError("An error estimate needs at least 2 samples.")
-    assembly = assemble(basis, data, Quadratic(0.0), method, 1e-5, "float64")
-    problem = assembly.weighted(assembly.operators(np.ones(data.size)), data.sigma)
+    penalty = Quadratic(0.0)
+    assembly = assemble(basis, data, penalty, method=method, accuracy=1e-5, precision="float64")
+    problem = assembly.problem(data.sigma, Squares(), penalty)
     if isinstance(problem.preconditioner, Cholesky):
         try:
             factor = cho_factor(np.asarray(problem.preconditioner.normal_matrix))
@@ -69,7 +86,24 @@ def _probe(problem: Problem, root: Array, inverse_root: Array, seed: Array) -> t
 
 
 def variance_ratio(numerator: Estimate, denominator: Estimate) -> Estimate:
-    """How one data set's variances compare with another's (Olsen et al. 2017, fig. 6)."""
+    """Compare two data sets' variances (Olsen et al. 2017, fig. 6).
+
+    Args:
+        numerator: From `coefficient_variances`.
+        denominator: The same, for other data.
+
+    Returns:
+        A pair of `value` and its standard `error`, for each coefficient.
+
+    Example:
+        >>> data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+        >>> basis = jm.Harmonics(16, 18)
+        >>> noisy, plain = (
+        ...     jm.coefficient_variances(basis, data.updated(sigma=s)) for s in (2, 1)
+        ... )
+        >>> print(jm.variance_ratio(noisy, plain).value.mean().round(6))
+        4.0
+    """
     ratio = numerator.value / denominator.value
     relative = np.hypot(numerator.error / numerator.value, denominator.error / denominator.value)
     return Estimate(ratio, np.abs(ratio) * relative)

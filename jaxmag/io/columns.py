@@ -62,10 +62,12 @@ _SKIP = ("", "-", "_", "skip")
 class Layout:
     """What a table does not say itself.
 
-    columns: "role=name,..." to name columns, or "role,-,role,..." to give them in order.
-    missing: numbers that mark a missing value.
-    frame: "geodetic" or "geocentric", for a plain latitude with a height.
-    date_order: "dmy" or "mdy", for dates such as 01/02/2020.
+    Args:
+        columns: "role=name,..." to name columns, or "role,-,role,..." to give them in order.
+        missing: Numbers that mark a missing value.
+        frame: "geodetic" or "geocentric", for a plain latitude with a height.
+        date_order: "dmy" or "mdy", for dates such as 01/02/2020.
+        reference_radius_km: What geocentric heights are measured from.
     """
 
     columns: str | None = None

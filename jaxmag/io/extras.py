@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -51,16 +52,29 @@ def chaos_external(path: PathLike) -> Callable[[Positions, Array], Array]:
 def download_swarm(
     path: PathLike,
     satellite: str,
-    start: Any,
-    end: Any,
+    start: str | datetime,
+    end: str | datetime,
     *,
     every_s: int = 1,
     models: list[str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Save level 1b data of Swarm "A", "B" or "C" from VirES as a CDF file that `prepare` reads.
+    """Save Swarm level 1b data from VirES as a CDF file that `prepare` reads.
 
-    It uses viresclient's stored token. This has not been tested against the live service.
+    It needs the extra `vires`, and uses viresclient's stored token. It has not been tested against
+    the live service.
+
+    Args:
+        path: Its name ends in .cdf.
+        satellite: "A", "B" or "C".
+        start: A datetime, or ISO 8601 text.
+        end: The same.
+        every_s: The sampling step in seconds.
+        models: VirES models whose values to add, such as "CHAOS-Core".
+        overwrite: Whether to replace an existing file.
+
+    Example:
+        >>> jm.download_swarm("day.cdf", "A", "2020-01-01", "2020-01-02", every_s=30)
     """
     if satellite not in ("A", "B", "C") or not str(path).lower().endswith(".cdf"):
         raise InputError("A download needs the satellite A, B or C, and a name that ends in .cdf.")

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import math
 import os
 import zipfile
 import zlib
@@ -136,3 +137,12 @@ def write_text(path: PathLike, text: str, overwrite: bool) -> None:
     """Write UTF-8 text, whole."""
     with written_whole(path, overwrite) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def json_ready(value: Any) -> Any:
+    """NaN as null, which JSON needs."""
+    if isinstance(value, dict):
+        return {key: json_ready(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -12,7 +12,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.surfaces import Surface
 from jaxmag.io.columns import UNITS, split_name
 from jaxmag.io.files import PathLike, file_kind
-from jaxmag.io.netcdf import read_groups, write_dataset
+from jaxmag.io.netcdf import read_groups
 from jaxmag.io.number_rows import number_array, read_number_lines
 
 _LATITUDE_NAMES, _LONGITUDE_NAMES = ("latitude", "lat", "y"), ("longitude", "lon", "long", "x")
@@ -20,7 +20,20 @@ _CRUST1_BASEMENT, _CRUST1_MOHO = 5, 8
 
 
 def read_grid(path: PathLike) -> Surface:
-    """A netCDF file with one map, or text with the columns longitude, latitude and value."""
+    """Read a map.
+
+    Args:
+        path: netCDF with one variable on latitude and longitude, or text with the columns
+            longitude, latitude and value.
+
+    Returns:
+        The map, in the file's units.
+
+    Example:
+        >>> np.savetxt("map.xyz", [(x, y, 7) for x in (0, 90, 180) for y in (-45, 45)])
+        >>> jm.read_grid("map.xyz").values.shape
+        (2, 3)
+    """
     return _read_grid(path)[0]
 
 
@@ -87,10 +100,23 @@ def _surface(path: PathLike, latitude: Array, longitude: Array, values: Array) -
 
 
 def read_boundaries(*paths: PathLike) -> list[Surface]:
-    """Heights in km, from the top down: CRUST1.0's basement and Moho, or a grid from each path.
+    """Read the boundaries of a crust.
 
     Text grids are in metres, as magnetic-tesseroids has them. A netCDF grid without units is in
     whichever of metres and km gives the whole stack a thickness that a crust can have.
+
+    Args:
+        paths: CRUST1.0's crust1.bnds, for its basement and Moho, or a grid of heights for each
+            boundary from the top down.
+
+    Returns:
+        Heights in km, positive up.
+
+    Example:
+        >>> for name, metres in (("top.xyz", -2000), ("moho.xyz", -30_000)):
+        ...     np.savetxt(name, [(x, y, metres) for x in (0, 180) for y in (-45, 45)])
+        >>> print(jm.read_boundaries("top.xyz", "moho.xyz")[1].values.min())
+        -30.0
     """
     if len(paths) == 1:
         if file_kind(paths[0]) == "netcdf":
@@ -124,15 +150,13 @@ def read_boundaries(*paths: PathLike) -> list[Surface]:
     return surfaces
 
 
-def write_grid(
-    path: PathLike,
+def grid_dataset(
     latitude: Array,
     longitude: Array,
     layers: dict[str, tuple[Array, str, str]],
     attributes: dict[str, Any],
-    overwrite: bool,
-) -> None:
-    """CF netCDF. Each layer is values [latitude, longitude], a unit and a description."""
+) -> xr.Dataset:
+    """In CF's form. Each layer is values [latitude, longitude], a unit and a description."""
 
     def variable(dimensions: Any, values: Array, **described: str) -> xr.Variable:
         span = [np.nanmin(values), np.nanmax(values)] if np.isfinite(values).any() else [0.0, 0.0]
@@ -153,4 +177,4 @@ def write_grid(
         for name, (values, unit, text) in layers.items()
     }
     stamp = {"Conventions": "CF-1.8", "comment": "Latitude is geocentric.", **attributes}
-    write_dataset(path, xr.Dataset(variables, coordinates, stamp), None, overwrite)
+    return xr.Dataset(variables, coordinates, stamp)

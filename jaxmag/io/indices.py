@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import days_from_datetime
 from jaxmag.io.columns import Layout, assign_roles
@@ -145,7 +144,7 @@ def read_solar_wind(path: PathLike) -> dict[str, ActivityIndex]:
     roles = assign_roles(table.source, list(table.columns), Layout())
     names = {role: roles[role] for role in ("merging_field", "imf_bz") if role in roles}
     table.settle_decimal_mark(list(names.values()))
-    days: Array = read_times(table, roles, None)
+    days: Any = read_times(table, roles, None)
     if days is None or len(days) < 2 or not names:
         raise InputError(f"{path}: expected the columns time, and merging_field or imf_bz.")
     step = float(np.median(np.diff(days)))

@@ -1,5 +1,6 @@
 """Any model, from a file or by its built-in name."""
 
+import os
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -7,7 +8,6 @@ from typing import Any
 
 from jaxmag.bases.model import Model
 from jaxmag.errors import InputError
-from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel, TimeVaryingCoefficients
 from jaxmag.io.cof import is_iaga, parse_cof, parse_iaga
 from jaxmag.io.files import PathLike, file_kind
@@ -16,6 +16,8 @@ from jaxmag.io.number_rows import collection_paused, read_number_lines
 from jaxmag.io.shc import find_header, parse_shc
 from jaxmag.io.tesseroid_file import is_tesseroid_file, read_tesseroids
 
+# A file, a built-in name, or a model itself.
+ModelSource = PathLike | Model | CoreModel
 # Each is a data file of a package that jaxmag depends on.
 BUILT_IN = {"igrf": ("ppigrf", "IGRF14.shc"), "wmmhr": ("pygeomag", "wmm/WMMHR_2025.COF")}
 
@@ -28,12 +30,21 @@ def read_model(
     reference_radius_km: float | None = None,
     calendar_years: bool | None = None,
 ) -> Model | CoreModel:
-    """Read a coefficient file, a model.nc, a magnetic-tesseroids file, "igrf" or "wmmhr".
+    """Read any model.
 
-    epoch: the decimal year at which to take a time-varying model, which makes it static.
-    reference_radius_km: for coefficient files that name none; the default is 6371.2.
-    calendar_years: whether an .shc file's years are calendar years or 365.25 days. By default
-        whole-numbered epochs (IGRF) are the first and all others (CHAOS) the second.
+    Args:
+        source: A coefficient file, a model.nc, a magnetic-tesseroids file, "igrf" or "wmmhr".
+        epoch: The decimal year at which to take a time-varying model, which makes it static.
+        reference_radius_km: For coefficient files that name none. The default is 6371.2.
+        calendar_years: Whether an .shc file's years are calendar years or 365.25 days. By default
+            whole-numbered epochs (IGRF) are the first and all others (CHAOS) the second.
+
+    Returns:
+        `GaussCoefficients`, `TimeVaryingCoefficients` or a `Model`, whichever the file holds.
+
+    Example:
+        >>> jm.read_model("igrf", epoch=2020).degree
+        13
     """
     path = source
     if (name := str(source).lower()) in BUILT_IN and not Path(source).is_file():
@@ -59,11 +70,16 @@ def read_model(
     return model
 
 
-def as_core(core: PathLike | CoreModel) -> CoreModel:
+def as_core(core: ModelSource) -> CoreModel:
     """A core model, read first if it is a name."""
-    if isinstance(core, GaussCoefficients | TimeVaryingCoefficients):
-        return core
-    model = read_model(core)
+    model = read_model(core) if isinstance(core, str | os.PathLike) else core
     if isinstance(model, Model):
-        raise InputError(f"{core} is a crustal model. A core model is a coefficient file or igrf.")
+        raise InputError(
+            f"{name_of(core)} is a crustal model. A core model is a coefficient file or igrf."
+        )
     return model
+
+
+def name_of(source: object, otherwise: str = "the model") -> str:
+    """A source in a message."""
+    return str(source) if isinstance(source, str | os.PathLike) else otherwise

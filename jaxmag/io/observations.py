@@ -1,15 +1,19 @@
 """Observations in CSV and netCDF."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import is_earth
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike
-from jaxmag.io.models import as_core
+from jaxmag.io.models import ModelSource, as_core
 from jaxmag.io.records import read_tables, to_records
 from jaxmag.io.table import Share
 from jaxmag.io.table_writer import write_batches
@@ -17,29 +21,48 @@ from jaxmag.observations.core_field import with_core
 from jaxmag.observations.data import COMPONENTS, SCALAR, Observations
 from jaxmag.observations.frames import from_frame, to_frame
 
+DataSource: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | Observations
+# No one has measured the Earth's field this far below its surface.
+_INSIDE_THE_EARTH_KM = 6000
+
 
 def read_observations(
-    sources: Any,
+    sources: DataSource | Sequence[DataSource],
     *,
-    core: PathLike | CoreModel | None = "igrf",
+    core: ModelSource | None = "igrf",
     epoch: float | None = None,
-    sigma: float | list[float | None] | None = None,
+    sigma: float | Sequence[float | None] | None = None,
     layout: Layout | None = None,
     share: tuple[int, int] = (0, 1),
 ) -> Observations:
-    """Read crustal-field data from one source or a list: files, Datasets or DataFrames.
+    """Read crustal-field data.
 
-    core: gives scalar anomalies their direction and timed data their quasi-dipole latitude,
-        at each record's time or at the decimal year `epoch`. None for other planets.
-    sigma: for data that have none, one number or one for each source.
-    share: (k, n) keeps every n-th record from the k-th on, for process k of n.
+    Args:
+        sources: One or a list of files, DataFrames, Datasets and `Observations`.
+        core: Gives scalar anomalies their direction, and timed data their quasi-dipole latitude.
+            The default applies only to data of the Earth.
+        epoch: The core model's decimal year. The default is each record's time.
+        sigma: In nT, for data that have none: one number, or one for each source.
+        layout: What the tables do not say themselves.
+        share: (k, n) keeps every n-th record from the k-th on, for process k of n.
+
+    Returns:
+        All the data, in geocentric coordinates and nT.
+
+    Example:
+        >>> table = pd.DataFrame({"lat": [0, 5], "lon": 20, "radius_km": 6800, "br": [1.5, -2]})
+        >>> jm.read_observations(table, sigma=0.5)
+        Observations(2 records: 2 b_r)
     """
-    sources = list(sources) if isinstance(sources, list | tuple) else [sources]
-    sigmas = sigma if isinstance(sigma, list) else [sigma] * len(sources)
-    if not sources or len(sigmas) != len(sources):
-        raise InputError(f"There are {len(sources)} data files and {len(sigmas)} sigmas.")
+    listed: list[Any] = list(sources) if isinstance(sources, list | tuple) else [sources]
+    sigmas: list[Any] = list(sigma) if isinstance(sigma, list | tuple) else [sigma] * len(listed)
+    if not listed or len(sigmas) != len(listed):
+        raise InputError(f"There are {len(listed)} data files and {len(sigmas)} sigmas.")
     layout, parts = layout or Layout(), []
-    for source, default in zip(sources, sigmas, strict=True):
+    for source, default in zip(listed, sigmas, strict=True):
+        if isinstance(source, Observations):
+            parts.append(("", _with_sigma(_share_of(source, Share(*share)), default)))
+            continue
         for table in read_tables(source, layout, Share(*share)):
             if share[1] > 1 and not any(map(len, table.columns.values())):
                 continue
@@ -50,29 +73,55 @@ def read_observations(
                     f"{table.source}: there is no measurement. One of the columns "
                     f"{', '.join(COMPONENTS)} must have values.{hint}"
                 )
-            if default is not None:
-                frame["sigma"] = frame["sigma"].fillna(default) if "sigma" in frame else default
-            if "platform" not in frame and len(sources) > 1:
+            if "platform" not in frame and len(listed) > 1:
                 frame["platform"] = Path(table.source).stem
-            parts.append((table.source, from_frame(frame)))
+            parts.append((table.source, _with_sigma(from_frame(frame), default)))
             del frame, table
     if not parts:
         raise InputError(f"There are too few records to share among {share[1]} processes.")
-    model = None if core is None else as_core(core)
+    lowest_km = min(part.sites.radius_km.min() for _, part in parts)
+    is_elsewhere = not is_earth(layout.reference_radius_km) or lowest_km < _INSIDE_THE_EARTH_KM
+    is_default = isinstance(core, str) and core == "igrf"
+    model = None if core is None or is_default and is_elsewhere else as_core(core)
     return Observations.concatenate([_completed(name, part, model, epoch) for name, part in parts])
+
+
+def _share_of(data: Observations, share: Share) -> Observations:
+    return data if share.parts == 1 else data.select(data.record % share.parts == share.index)
+
+
+def _with_sigma(data: Observations, sigma: float | None) -> Observations:
+    if sigma is None:
+        return data
+    return data.updated(sigma=np.where(np.isnan(data.sigma), sigma, data.sigma))
 
 
 def _completed(
     name: str, data: Observations, core: CoreModel | None, epoch: float | None
 ) -> Observations:
+    # Observations that were projected on a core model already keep it.
+    if data.core_direction is not None:
+        return data
     try:
         if core is None and np.any(data.component == SCALAR):
             raise InputError("scalar anomalies need a core model.")
         return data if core is None else with_core(data, core, epoch=epoch)
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(f"{name or 'The observations'}: {error}") from None
 
 
 def write_observations(path: PathLike, data: Observations, *, overwrite: bool = False) -> None:
-    """Write CSV, or netCDF if the name ends in .nc."""
+    """Write a table that `read_observations` reads back.
+
+    Args:
+        path: Its name ends in .csv, .csv.gz or .nc.
+        data: The observations.
+        overwrite: Whether to replace an existing file.
+
+    Example:
+        >>> point = jm.Positions(latitude=50, longitude=10, radius_km=6800)
+        >>> jm.write_observations("one.csv", jm.Observations.from_columns(point, b_r=1.5))
+        >>> jm.read_observations("one.csv").values
+        array([1.5])
+    """
     write_batches(path, [to_frame(data)], overwrite)

@@ -5,20 +5,22 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.positions import COORDINATE_LIMITS
+from jaxmag.geometry.sun import DARK_ELEVATION
 from jaxmag.geometry.time import days_from_year
-from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.io.columns import Layout
 from jaxmag.io.extras import chaos_external
 from jaxmag.io.files import PathLike
 from jaxmag.io.indices import read_indices
-from jaxmag.io.models import as_core
+from jaxmag.io.models import ModelSource, as_core
 from jaxmag.io.records import read_tables, to_records
 from jaxmag.io.table import Table
 from jaxmag.io.table_writer import check_table_target, write_batches
@@ -26,8 +28,11 @@ from jaxmag.observations.core_field import CORE_DEGREE, LEAST_CORE_FIELD_NT, cor
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.preparation import EXTERNAL, SIGMAS, Preparation
 from jaxmag.observations.quality import SCALARS, VECTOR, apply_flags
-from jaxmag.observations.selection import Selection, preset
+from jaxmag.observations.selection import Selection
+from jaxmag.observations.selection import preset as preset_selection
 
+Source: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
+_PRESET_KINDS = {"lcs1": ["along-track", "east-west"], "vervelidou": ["east-west"]}
 _SAMPLES_PER_BATCH = 300_000
 _SECOND = [f"{name}_2" for name in COORDINATE_LIMITS]
 _WRITTEN = [
@@ -50,19 +55,21 @@ class _Spooled:
 
 
 def prepare(
-    sources: Any,
+    sources: Source | Sequence[Source],
     out: PathLike,
     *,
-    core: PathLike | CoreModel | None = "igrf",
+    core: ModelSource | None = "igrf",
     core_degree: int = CORE_DEGREE,
     external: PathLike | None = None,
     subtract: Sequence[str] = (),
+    preset: str | None = None,
     selection: Selection | str | None = None,
+    dark: bool = False,
     kp: PathLike | None = None,
     dst: PathLike | None = None,
     rc: PathLike | None = None,
     solar_wind: PathLike | None = None,
-    kinds: Sequence[str] = ("field",),
+    kinds: Sequence[str] | None = None,
     pair: tuple[str, str] = ("A", "C"),
     lag_s: float = 15.0,
     use_flags: bool = True,
@@ -72,31 +79,58 @@ def prepare(
     overwrite: bool = False,
     on_progress: Callable[[str, float], None] = lambda text, done: None,
 ) -> pd.DataFrame:
-    """Write observations ready to invert, and return how many samples each step removed.
+    """Turn raw files into observations ready to invert, as `jaxmag prepare` does.
 
-    sources: files, xarray Datasets or pandas DataFrames, one or a list.
-    core: subtracted to `core_degree` from the sources that still hold the core field.
-    external: a CHAOS .mat file, whose magnetospheric field is subtracted too.
-    selection: the rules, or the preset "kother", "lcs1" or "vervelidou".
-    kp, dst, rc, solar_wind: index files, for rules whose index is not a column of the sources.
-    subtract: NEC vectors in the sources, such as "B_NEC_MMA", to subtract as well.
-    kinds: any of "field", "along-track" and "east-west" (`pair[0]` minus `pair[1]`).
-    platforms: a name for each source, or one for all. epoch: the year of samples with no time.
+    Args:
+        sources: One or a list of files, DataFrames and Datasets.
+        out: The table to write, as .csv, .csv.gz or .nc.
+        core: Subtracted from the sources that still hold the core field. None subtracts nothing.
+        core_degree: Its highest degree.
+        external: A CHAOS .mat file, whose magnetospheric field is subtracted too.
+        subtract: NEC vectors in the sources, such as "B_NEC_MMA", to subtract as well.
+        preset: "kother", "lcs1" or "vervelidou", for that paper's selection and kinds.
+        selection: Rules that add to the preset's or override them, or a preset's name for its rules
+            alone.
+        dark: Whether the Sun must be 10 degrees below the horizon.
+        kp: A Kp file, for rules whose index is not a column of the sources.
+        dst: A Dst file.
+        rc: An RC file.
+        solar_wind: A table of time, merging_field and imf_bz.
+        kinds: Any of "field", "along-track" and "east-west". The default is the preset's, or
+            "field".
+        pair: The platforms of east-west differences, first minus second.
+        lag_s: Of along-track differences, in seconds.
+        use_flags: Whether to apply the quality flags.
+        platforms: A name for each source, or one for all.
+        epoch: The decimal year of samples with no time.
+        layout: What the tables do not say themselves.
+        overwrite: Whether to replace an existing file.
+        on_progress: Called with a line of text and the fraction that is done.
+
+    Returns:
+        How many samples each step removed.
+
+    Example:
+        >>> raw = pd.DataFrame({"lat": [50], "lon": 10, "radius_km": 6800, "F": 40_000})
+        >>> jm.prepare(raw, "ready.csv", epoch=2020).iloc[-1].tolist()[0]
+        'records written'
     """
     check_table_target(out, overwrite)
-    sources, layout = (
-        list(sources) if isinstance(sources, list | tuple) else [sources],
-        layout or Layout(),
+    sources = (
+        list(sources)
+        if isinstance(sources, Sequence) and not isinstance(sources, str)
+        else [sources]
     )
+    layout, kinds = layout or Layout(), kinds or _PRESET_KINDS.get(preset or "", ["field"])
     if len(platforms) not in (0, 1, len(sources)):
         raise InputError(f"There are {len(sources)} files and {len(platforms)} platform names.")
     model = None if core is None else core_part(as_core(core), core_degree)
-    guide = model or (as_core("igrf") if layout.reference_radius_km == 6371.2 else None)
+    guide = model or (as_core("igrf") if is_earth(layout.reference_radius_km) else None)
     steps = Preparation(
         core=model,
         guide=guide,
         external=None if external is None else chaos_external(external),
-        selection=preset(selection) if isinstance(selection, str) else selection or Selection(),
+        selection=_rules(preset, selection, dark),
         indices=read_indices(kp=kp, dst=dst, rc=rc, solar_wind=solar_wind),
         kinds=tuple(kinds),
         pair=pair,
@@ -162,6 +196,17 @@ def prepare(
             out, (pd.read_pickle(path).reindex(columns=columns) for path in paths), overwrite
         )
     return table_of_counts
+
+
+def _rules(preset: str | None, selection: Selection | str | None, dark: bool) -> Selection:
+    """The preset's, with those of the selection in their place."""
+    own = preset_selection(selection) if isinstance(selection, str) else selection or Selection()
+    if dark and own.max_sun_elevation is None:
+        own = replace(own, max_sun_elevation=DARK_ELEVATION)
+    given = {
+        name: rule for name, rule in vars(own).items() if rule is not None and rule is not False
+    }
+    return replace(Selection() if preset is None else preset_selection(preset), **given)
 
 
 def _samples(

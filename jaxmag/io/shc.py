@@ -1,9 +1,8 @@
 """The .shc format of DTU Space and ESA."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxmag.bases.model import FieldModel
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import days_from_year
 from jaxmag.harmonics.gauss import GaussCoefficients, vector_order
@@ -84,9 +83,28 @@ def _block(
 
 
 def write_shc(
-    path: PathLike, model: Any, *, epoch: float = 2000.0, comment: str = "", overwrite: bool = False
+    path: PathLike,
+    model: FieldModel,
+    *,
+    epoch: float = 2000.0,
+    comment: str = "",
+    overwrite: bool = False,
 ) -> None:
-    """Write a static model, in the row order that ChaosMagPy relies on and to full precision."""
+    """Write Gauss coefficients in full precision, in the order that ChaosMagPy relies on.
+
+    Args:
+        path: The file.
+        model: Any static global model.
+        epoch: The decimal year for the header.
+        comment: Lines for the header.
+        overwrite: Whether to replace an existing file.
+
+    Example:
+        >>> crust = jm.read_model("wmmhr", epoch=2025).band(16, 18)
+        >>> jm.write_shc("crust.shc", crust)
+        >>> jm.read_model("crust.shc").degree
+        18
+    """
     if isinstance(model, TimeVaryingCoefficients):
         raise InputError("Only static models are written. Pick an epoch with model.at(year).")
     model = model.to_gauss()

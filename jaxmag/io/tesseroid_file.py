@@ -1,6 +1,7 @@
 """Model files of the magnetic-tesseroids programs (Baykiev et al. 2016)."""
 
 import io
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,20 @@ def is_tesseroid_file(lines: list[Line]) -> bool:
 
 
 def read_tesseroids(path: PathLike, *, inducing: GaussCoefficients | None = None) -> Model:
-    """Read a model. Rows of 8 columns are not yet magnetised, and need `inducing`."""
+    """Read a model file of the magnetic-tesseroids programs.
+
+    Args:
+        path: Rows of 11 columns, or of 8 for cells that are not yet magnetised.
+        inducing: The field that magnetises those.
+
+    Returns:
+        The cells, with their susceptibilities in SI.
+
+    Example:
+        >>> np.savetxt("cell.txt", [[0, 1, 0, 1, 0, -30_000, 1, 0.02, 3e4, 0, 0]])
+        >>> jm.read_tesseroids("cell.txt").parameters
+        array([0.02])
+    """
     rows = number_array(path, read_number_lines(path), (8, 11))
     if rows.shape[1] == 8 and inducing is None:
         raise InputError(
@@ -29,6 +43,7 @@ def read_tesseroids(path: PathLike, *, inducing: GaussCoefficients | None = None
             "model is needed."
         )
     west, east, south, north, top, bottom, _, susceptibility = rows.T[:8]
+    field: Any = inducing if rows.shape[1] == 8 else rows[:, [10, 8, 9]] * np.array([1, -1, 1])
     try:
         if not np.isfinite(susceptibility).all():
             raise InputError("a susceptibility is missing.")
@@ -39,7 +54,7 @@ def read_tesseroids(path: PathLike, *, inducing: GaussCoefficients | None = None
             north=north,
             top_radius_km=_DATUM_KM + top / 1000,
             bottom_radius_km=_DATUM_KM + bottom / 1000,
-            inducing=inducing if rows.shape[1] == 8 else rows[:, [10, 8, 9]] * [1, -1, 1],
+            inducing=field,
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -47,7 +62,22 @@ def read_tesseroids(path: PathLike, *, inducing: GaussCoefficients | None = None
 
 
 def write_tesseroids(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
-    """Write a model with its magnetising field, as north, east and up."""
+    """Write a model for the magnetic-tesseroids programs, with its magnetising field.
+
+    Args:
+        path: The file.
+        model: Of tesseroids.
+        overwrite: Whether to replace an existing file.
+
+    Example:
+        >>> cell = jm.Tesseroids(
+        ...     west=0, east=1, south=0, north=1,
+        ...     bottom_radius_km=6340, top_radius_km=6370, inducing=[0, -3e4, 0],
+        ... )
+        >>> jm.write_tesseroids("cell.txt", jm.Model(cell, [0.02]))
+        >>> np.loadtxt("cell.txt").shape
+        (11,)
+    """
     cells = model.basis
     if not isinstance(cells, Tesseroids):
         raise InputError("This needs a tesseroid model.")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmag.arrays import Array
+from jaxmag.geometry.bodies import Body, is_earth
 from jaxmag.geometry.sun import DARK_ELEVATION, solar_elevation
 from jaxmag.observations.data import Observations
 
@@ -22,8 +23,10 @@ def kind(data: Observations) -> Array:
     return (data.second_site >= 0).astype(np.int8)[data.record]
 
 
-def light(data: Observations) -> Array:
-    """By datum: an index into LIGHTS."""
+def light(data: Observations, body: Body) -> Array:
+    """By datum: an index into LIGHTS. The Sun's place is known only for the Earth."""
+    if not is_earth(body.reference_radius_km):
+        return np.full(data.size, LIGHTS.index("unknown"), np.int8)
     elevation = solar_elevation(data.positions, data.mjd2000)
     index = np.where(np.isnan(elevation), 2, elevation > DARK_ELEVATION)
     return index.astype(np.int8)[data.record]

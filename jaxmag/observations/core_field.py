@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, Scalar
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import days_from_year
@@ -24,7 +24,7 @@ def core_part(core: CoreModel, degree: int = CORE_DEGREE) -> CoreModel:
     return core.band(1, min(degree, core.degree))
 
 
-def core_field(core: CoreModel, points: Positions, mjd2000: Array) -> Array:
+def core_field(core: CoreModel, points: Positions, mjd2000: Scalar) -> Array:
     """The model's field, at each point's own time if it varies."""
     if isinstance(core, GaussCoefficients):
         return np.asarray(core.field(points))
@@ -32,13 +32,25 @@ def core_field(core: CoreModel, points: Positions, mjd2000: Array) -> Array:
 
 
 def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None) -> Observations:
-    """Project scalar anomalies on this core model, and fill in quasi-dipole latitudes.
+    """Project scalar anomalies on a core model, and fill in quasi-dipole latitudes.
 
-    The model is taken at each record's time, or for all at the decimal year `epoch`.
+    Args:
+        data: Any observations.
+        core: Its degrees 1 to 15 are used.
+        epoch: A decimal year for all records. The default is each record's time.
+
+    Returns:
+        The data with their `core_direction`.
+
+    Example:
+        >>> point = jm.Positions(latitude=50, longitude=10, radius_km=6800)
+        >>> data = jm.Observations.from_columns(point, total_field_anomaly=3.0)
+        >>> jm.with_core(data, jm.read_model("igrf"), epoch=2020).core_direction.round(1)
+        array([[-0.9, -0.4,  0. ]])
     """
     core = core_part(core)
     days = data.mjd2000 if epoch is None else np.full(data.records, days_from_year(epoch))
-    is_timed = np.isfinite(days) | isinstance(core, GaussCoefficients)
+    is_timed: Array = np.isfinite(days) | isinstance(core, GaussCoefficients)
 
     direction = None
     scalar = data.record[data.component == SCALAR]
@@ -75,5 +87,5 @@ def holds_core_field(data: Observations) -> str | None:
     is_huge = largest > np.where(data.second_site >= 0, 100, LEAST_CORE_FIELD_NT)
     is_huge &= (data.second_site < 0) | (data.positions.radius_km > 6500)
     is_typical = np.bincount(data.platform, is_huge) > 0.5 * np.bincount(data.platform)
-    share = np.mean(is_typical[data.platform])
-    return data.platform_names[int(np.argmax(is_typical))] if share > 0.02 else None
+    fraction = np.mean(is_typical[data.platform])
+    return data.platform_names[int(np.argmax(is_typical))] if fraction > 0.02 else None

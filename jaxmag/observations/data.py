@@ -2,41 +2,63 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
-from jaxmag.arrays import Array, as_float, is_traced, namespace
+from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
 from jaxmag.errors import InputError
-from jaxmag.geometry.positions import Positions
+from jaxmag.geometry.positions import PointValues, Positions
+from jaxmag.geometry.time import datetime_from_days
 from jaxmag.observations.rows import Rows
 
 COMPONENTS = ("b_r", "b_theta", "b_phi", "total_field_anomaly")
 SCALAR = 3
 
 
+class HasField(Protocol):
+    """Any static model."""
+
+    @property
+    def reference_radius_km(self) -> float: ...
+
+    def field(self, positions: Positions, *, tolerance: float = ...) -> Array: ...
+
+
 class Observations(eqx.Module):
     """Records, each with one to four data. Make them with `from_columns` or `read_observations`.
 
-    `sites` holds the records' positions, then the second positions of the differences.
     A datum, or row, is one component of one record. An unknown sigma or time is NaN.
+
+    Attributes:
+        sites: The records' positions, then the second positions of the differences.
+        core_direction: By site, the core field's local unit vector, on which scalar anomalies are
+            projected.
+        second_site: By record, an index into `sites`, or -1 if it is no difference.
+        mjd2000: By record, days since 2000-01-01.
+        qd_latitude: By record, quasi-dipole latitude in degrees.
+        platform: By record, an index into `platform_names`.
+        record: By datum, the record that it belongs to.
+        component: By datum, 0 to 3 for b_r, b_theta, b_phi and total_field_anomaly.
+        values: By datum, in nT.
+        sigma: By datum, in nT.
+        platform_names: The names of the data sets.
     """
 
     sites: Positions
-    # By site: the core field's local unit vector, on which scalar anomalies are projected.
-    core_direction: Array | None
-    # By record.
-    second_site: Array
-    mjd2000: Array
-    qd_latitude: Array
-    platform: Array
-    # By row.
-    record: Array
-    component: Array
-    values: Array
-    sigma: Array
+    core_direction: Float[Array, "site 3"] | None
+    second_site: Int[Array, " record"]
+    mjd2000: Float[Array, " record"]
+    qd_latitude: Float[Array, " record"]
+    platform: Int[Array, " record"]
+    record: Int[Array, " datum"]
+    component: Int[Array, " datum"]
+    values: Float[Array, " datum"]
+    sigma: Float[Array, " datum"]
     platform_names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
@@ -44,21 +66,34 @@ class Observations(eqx.Module):
         cls,
         positions: Positions,
         *,
-        b_r: Any = None,
-        b_theta: Any = None,
-        b_phi: Any = None,
-        total_field_anomaly: Any = None,
-        sigma: Any = np.nan,
+        b_r: PointValues | None = None,
+        b_theta: PointValues | None = None,
+        b_phi: PointValues | None = None,
+        total_field_anomaly: PointValues | None = None,
+        sigma: PointValues | dict[str, Any] = np.nan,
         second: Positions | None = None,
-        is_difference: Any = True,
-        mjd2000: Any = np.nan,
-        qd_latitude: Any = np.nan,
+        is_difference: Bool[ArrayLike, "*#point"] = True,
+        mjd2000: PointValues = np.nan,
+        qd_latitude: PointValues = np.nan,
         platform: Any = "",
     ) -> "Observations":
-        """From one value a position in nT, with NaN where a component is missing.
+        """Make observations from arrays, with NaN where a component is missing.
 
-        With `second`, the records marked `is_difference` are first minus second. `sigma` is one
-        number, one a record, or a dict of either by component name.
+        Args:
+            positions: One for each record.
+            b_r: Upward, in nT.
+            b_theta: Southward, in nT.
+            b_phi: Eastward, in nT.
+            total_field_anomaly: Along the core field, in nT. `with_core` then gives its direction.
+            sigma: In nT: one number, one for each record, or a dict of either by component name.
+            second: Second positions. The values are then first minus second.
+            is_difference: Which records those apply to.
+            mjd2000: Days since 2000-01-01.
+            qd_latitude: Quasi-dipole latitude in degrees.
+            platform: The data set's name, for all or for each record.
+
+        Returns:
+            The observations.
         """
         positions = positions.flatten()
         count = positions.size
@@ -136,9 +171,22 @@ class Observations(eqx.Module):
         return self.sites[: self.records]
 
     def updated(
-        self, *, values: Any = None, sigma: Any = None, sites: Positions | None = None
+        self,
+        *,
+        values: Float[ArrayLike, "#datum"] | None = None,
+        sigma: Float[ArrayLike, "#datum"] | None = None,
+        sites: Positions | None = None,
     ) -> "Observations":
-        """A copy with other values or sigmas, one a datum, or other sites. They may be traced."""
+        """Replace arrays. The new ones may be traced.
+
+        Args:
+            values: In nT.
+            sigma: In nT.
+            sites: As many as before.
+
+        Returns:
+            A copy.
+        """
         changes: dict[str, Any] = {}
         for name, new in (("values", values), ("sigma", sigma)):
             if new is not None:
@@ -149,8 +197,15 @@ class Observations(eqx.Module):
             raise InputError(f"There are {self.sites.size} sites, not {sites.shape}.")
         return replace(self, **changes, sites=self.sites if sites is None else sites)
 
-    def select(self, keep: Array) -> "Observations":
-        """Only the data for which the boolean array `keep` is true."""
+    def select(self, keep: Bool[Array, " datum"]) -> "Observations":
+        """Keep only some data.
+
+        Args:
+            keep: True for each datum to keep.
+
+        Returns:
+            Those data, with the records that they belong to.
+        """
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != (self.size,):
             raise InputError(f"A selection needs {self.size} booleans, one for each datum.")
@@ -173,7 +228,14 @@ class Observations(eqx.Module):
 
     @classmethod
     def concatenate(cls, parts: Sequence["Observations"]) -> "Observations":
-        """Several sets as one."""
+        """Join data sets.
+
+        Args:
+            parts: The sets, in order.
+
+        Returns:
+            One set.
+        """
         if len(parts) == 1:
             return parts[0]
 
@@ -233,9 +295,30 @@ class Observations(eqx.Module):
         ends = (along(self.record), along(other) * xp.where(second >= 0, -1.0, 0.0)[:, None])
         return Rows((self.record, other), ends, self.sites.size)
 
-    def predicted(self, model: Any, **options: Any) -> Array:
-        """The values that a model gives these data. `options` go to its `field`."""
+    def predicted(self, model: HasField, **options: Any) -> Float[Array, " datum"]:
+        """Evaluate a model as these data measure it.
+
+        Args:
+            model: Any static model.
+            options: They go to its `field`.
+
+        Returns:
+            One value in nT for each datum.
+        """
         return jax.jit(Rows.mv)(self.rows(), model.field(self.sites, **options))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the data.
+
+        Returns:
+            One row for each record, in the columns that `read_observations` reads.
+        """
+        from jaxmag.observations.frames import to_frame
+
+        frame = to_frame(self)
+        if "mjd2000" in frame:
+            frame["mjd2000"] = datetime_from_days(frame["mjd2000"].to_numpy())
+        return frame.rename(columns={"mjd2000": "time"})
 
     def _directions(self) -> Array:
         if self.core_direction is not None:

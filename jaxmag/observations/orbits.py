@@ -31,7 +31,7 @@ class Orbit:
 
     def positions(self, days: Array, reference_radius_km: float) -> Positions:
         """Where the satellite is at these MJD2000 times. The timing is the Earth's on any body."""
-        knots = np.arange(self.span_days[0], self.span_days[1] + 2)
+        knots = np.arange(float(self.span_days[0]), float(self.span_days[1]) + 2)
         heights = np.interp(knots, days_from_year(self.years), self.heights_km)
         axis = 6371.2 + heights
         rate = np.sqrt(_GRAVITY_KM3_S2 / axis**3) * SECONDS_PER_DAY

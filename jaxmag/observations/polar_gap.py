@@ -2,26 +2,28 @@
 
 import numpy as np
 
+from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.observations.core_field import CORE_DEGREE
 from jaxmag.observations.data import Observations
 
-_COUNT, _DEGREE, _HEIGHT_KM = 12_257, 60, 300.0
+_COUNT, HIGHEST_DEGREE, _HEIGHT_KM = 12_257, 60, 300.0
 _COLATITUDES = (0.5, 4.0)
 _POLAR_SIGMA_NT = 8.0
 _GOLDEN_ANGLE = 180 * (3 - np.sqrt(5))
 
 
 def polar_gap_data(model: GaussCoefficients) -> Observations:
-    """Noise-free B_r of degrees 16 to 60, 300 km up, 0.5 to 4 degrees from each pole."""
+    """Noise-free B_r of the crustal degrees to 60, 300 km up, 0.5 to 4 degrees from each pole."""
     index = np.arange(_COUNT)
     positions = Positions(
         latitude=(90 - np.linspace(*_COLATITUDES, _COUNT)) * (-1) ** index,
         longitude=(index // 2 * _GOLDEN_ANGLE) % 360 - 180,
         radius_km=model.reference_radius_km + _HEIGHT_KM,
     )
-    b_r = np.asarray(model.band(CORE_DEGREE + 1, _DEGREE).field(positions))[:, 0]
+    lowest = CORE_DEGREE + 1 if is_earth(model.reference_radius_km) else 1
+    b_r = np.asarray(model.band(lowest, HIGHEST_DEGREE).field(positions))[:, 0]
     return Observations.from_columns(
         positions, b_r=b_r, sigma=_POLAR_SIGMA_NT, platform="synthetic polar gap"
     )

@@ -31,6 +31,7 @@ def apply_flags(samples: pd.DataFrame, counts: Counter[str]) -> None:
         values = samples.get(f"flags_{name}", pd.Series(0, samples.index))
         return values.fillna(255).to_numpy().astype(int)
 
+    lacks_attitude: Array
     if "flags_b_1" in samples:
         is_bad = (flag("b_1") & _CHAMP_FIRST_BYTE > 0) | (flag("b_2") & _CHAMP_SECOND_BYTE > 0)
         lacks_attitude = ~np.isin(flag("q") % 10, _CHAMP_CAMERAS) & ("flags_q" in samples)

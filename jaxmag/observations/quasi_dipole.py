@@ -1,15 +1,16 @@
 """Quasi-dipole latitude (Richmond 1995), by tracing each field line to its apex."""
 
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy.ndimage import map_coordinates
 
-from jaxmag.arrays import Array, map_blocks
-from jaxmag.geometry.bodies import WGS84
-from jaxmag.geometry.positions import Positions
+from jaxmag.arrays import Array, map_blocks, scan
+from jaxmag.geometry.bodies import WGS84, is_earth
+from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import year_from_days
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.synthesis import cartesian_field
@@ -24,10 +25,28 @@ _LINES_PER_CALL = 1024
 _SPACING, _RADIUS_STEP_KM, _YEAR_STEP = 5, 300.0, 5.0
 
 
-def quasi_dipole_latitude(core: CoreModel, positions: Positions, *, mjd2000: Any = np.nan) -> Array:
-    """Quasi-dipole latitudes in degrees. A time-varying core model needs the times."""
+def quasi_dipole_latitude(
+    core: CoreModel, positions: Positions, *, mjd2000: PointValues = np.nan
+) -> Float[Array, "*point"]:
+    """Trace field lines to their apex (Richmond 1995).
+
+    Args:
+        core: The main field.
+        positions: Of any shape.
+        mjd2000: Days since 2000-01-01, which a time-varying model needs.
+
+    Returns:
+        Quasi-dipole latitudes in degrees.
+
+    Example:
+        >>> point = jm.Positions(latitude=50, longitude=10, radius_km=6800)
+        >>> core = jm.read_model("igrf", epoch=2020)
+        >>> print(jm.quasi_dipole_latitude(core, point).round())
+        46.0
+    """
     points = positions.flatten()
-    years, epochs = np.zeros(points.size), np.zeros(1)
+    years = np.zeros(points.size)
+    epochs: Array = np.zeros(1)
     if not isinstance(core, GaussCoefficients):
         days = np.broadcast_to(np.asarray(mjd2000, float), positions.shape).reshape(-1)
         core.check_times(days)
@@ -51,7 +70,9 @@ def _nodes(low: float, high: float, step: float, *, least: float) -> Array:
 
 def _sines(model: GaussCoefficients, points: Positions) -> Array:
     """sin(latitude), which unlike the latitude is smooth at the magnetic poles."""
-    radii = _nodes(points.radius_km.min(), points.radius_km.max(), _RADIUS_STEP_KM, least=1.0)
+    radii = _nodes(
+        float(points.radius_km.min()), float(points.radius_km.max()), _RADIUS_STEP_KM, least=1.0
+    )
     rows = 180 // _SPACING
     if points.size < 2 * rows**2 * len(radii):
         return _trace_all(model, points)
@@ -66,7 +87,7 @@ def _sines(model: GaussCoefficients, points: Positions) -> Array:
     place = np.stack([(points.latitude + 90) / _SPACING - 0.5, points.longitude / _SPACING])
     sine = np.zeros(points.size)
     for shell, hat in zip(table, np.eye(len(radii)), strict=True):
-        weight: Array = np.interp(points.radius_km, radii, hat)
+        weight = np.asarray(np.interp(points.radius_km, radii, hat))
         near = np.flatnonzero(weight)
         sine[near] += weight[near] * map_coordinates(shell, place[:, near], mode="grid-wrap")
     return sine
@@ -78,7 +99,7 @@ def _trace_all(model: GaussCoefficients, points: Positions) -> Array:
     return np.concatenate(traced)[: points.size]
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="reference_radius_km")
 def _trace(coefficients: Array, reference_radius_km: float, starts: Array) -> Array:
     def length(vectors: Array) -> Array:
         return jnp.linalg.norm(vectors, axis=1, keepdims=True)
@@ -103,12 +124,15 @@ def _trace(coefficients: Array, reference_radius_km: float, starts: Array) -> Ar
             slope = tangent(place + reach * step * slope)
             return slope, slope
 
-        _, (second, third, fourth) = jax.lax.scan(stage, first, jnp.array([0.5, 0.5, 1.0]))
+        _, (second, third, fourth) = scan(stage, first, jnp.array([0.5, 0.5, 1.0]))
         following = place + step / 6 * (first + 2 * second + 2 * third + fourth)
         return following, jnp.hstack([place, tangent_dip])
 
     def height(place: Array) -> Array:
         points = Positions.from_cartesian(place)
+        if not is_earth(reference_radius_km):
+            # So that the ratio below is one of radii.
+            return points.radius_km - _MEAN_RADIUS_KM
         return points.radius_km - WGS84.surface_radius_km(points.latitude)
 
     def block(starts: Array) -> Array:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, total
 
 
 class Rows(eqx.Module):
@@ -26,7 +26,7 @@ class Rows(eqx.Module):
             along * jnp.asarray(field).at[site].get(mode="promise_in_bounds")
             for site, along in zip(self.site, self.along, strict=True)
         )
-        return sum(end[:, axis] for end in ends for axis in range(end.shape[1]))
+        return total(end[:, axis] for end in ends for axis in range(end.shape[1]))
 
     def rmv(self, values: Array) -> Array:
         field = jnp.zeros((self.sites, self.along[0].shape[1]), values.dtype)

@@ -29,11 +29,24 @@ Rule = tuple[str, Callable[[pd.DataFrame], Array]]
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """The rules. None switches one off.
+    """Rules that keep quiet, dark samples, for `prepare`. None switches a rule off.
 
-    Kp applies equatorward of 55 degrees of quasi-dipole latitude, and the merging field and IMF
-    Bz poleward of it. With `sunlit_along_track`, scalar along-track differences may be sunlit
-    beyond 10 degrees. `vector_below` and `scalar_above` are quasi-dipole latitudes.
+    Polar means beyond 55 degrees of quasi-dipole latitude.
+
+    Args:
+        years: The first and last decimal year.
+        every_s: Keep one sample in this many seconds.
+        max_sun_elevation: In degrees.
+        sunlit_along_track: Whether scalar along-track differences may be sunlit beyond 10 degrees.
+        local_time: The first and last hour, such as (23, 5).
+        max_kp: At non-polar latitudes.
+        max_dst: The size of Dst, in nT.
+        max_dst_change: Over the last three hours, in nT.
+        max_rc_rate: In nT an hour.
+        max_merging_field: At polar latitudes, in mV/m.
+        min_imf_bz: At polar latitudes, in nT.
+        vector_below: Keep vectors up to this quasi-dipole latitude, in degrees.
+        scalar_above: Keep scalars from this one on.
     """
 
     years: tuple[float, float] | None = None
@@ -57,7 +70,14 @@ class Selection:
             raise InputError("Local times are hours from 0 to 24.")
 
     def is_dark(self, samples: pd.DataFrame) -> Array:
-        """Whether the Sun is low enough."""
+        """Apply the rule on the Sun.
+
+        Args:
+            samples: A table with positions and mjd2000.
+
+        Returns:
+            True where the Sun is low enough.
+        """
         if self.max_sun_elevation is None:
             return np.ones(len(samples), bool)
         return (
@@ -86,7 +106,14 @@ class Selection:
             )
 
     def activity_rules(self, indices: Mapping[str, ActivityIndex]) -> Iterator[Rule]:
-        """A sample that falls in a gap of an index fails that index's rule."""
+        """List the rules on indices. A sample in a gap of an index fails that index's rule.
+
+        Args:
+            indices: Time series by name, for those that the samples have no column of.
+
+        Returns:
+            Pairs of a description and a test of a table.
+        """
 
         def index(samples: pd.DataFrame, name: str, hours_before: float = 0) -> Array:
             if name in indices:

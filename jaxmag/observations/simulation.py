@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.bases.model import FieldModel
 from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.sun import DARK_ELEVATION, solar_elevation
 from jaxmag.geometry.time import SECONDS_PER_DAY
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.observations import orbits
 from jaxmag.observations.classes import POLAR_LATITUDE
 from jaxmag.observations.core_field import core_part, with_core
-from jaxmag.observations.data import COMPONENTS, Observations
+from jaxmag.observations.data import COMPONENTS, HasField, Observations
 from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
 
 _CADENCE_S, _ALONG_TRACK_S = 30, 15
@@ -52,21 +52,12 @@ _LCS1 = (
 # fmt: on
 
 
-def simulate(
-    model: FieldModel,
-    *,
-    core: CoreModel,
-    preset: str = "champ",
-    fraction: float = 1.0,
-    noise: float = 1.0,
-    seed: int = 0,
+def fly(
+    model: HasField, core: CoreModel | None, preset: str, fraction: float, noise: float, seed: int
 ) -> Observations:
     """Fly simulated orbits over `model`.
 
-    "champ" gives Kother et al.'s 412,000 night-side vectors, and "lcs1" the 8.7 million
-    along-track and east-west differences of Olsen et al.; `fraction` keeps a share of them.
-    The noise is Student's t with 4 degrees of freedom, times sigma, times `noise`. `core` sets
-    the polar regions and the direction of scalar anomalies.
+    With no core model, polar regions are geographic and vectors take the place of scalars.
     """
     if preset not in ("champ", "lcs1"):
         raise InputError(f'The preset must be "champ" or "lcs1", not {preset!r}.')
@@ -75,9 +66,10 @@ def simulate(
     if not (0 <= noise < np.inf and seed >= 0):
         raise InputError("The noise factor and the seed must be 0 or more.")
     random = np.random.default_rng(seed)
-    flight = _Flight(core_part(core), model.reference_radius_km, fraction, random)
+    flight = _Flight(core and core_part(core), model.reference_radius_km, fraction, random)
     parts = [flight.vectors()] if preset == "champ" else [flight.differences(c) for c in _LCS1]
-    data = with_core(Observations.concatenate(parts), core)
+    data = Observations.concatenate(parts)
+    data = data if core is None else with_core(data, core)
     errors = noise * data.sigma * random.standard_t(_STUDENT_FREEDOM, data.size)
     data = data.updated(values=np.asarray(data.predicted(model, tolerance=1e-6)) + errors)
     return replace(data, platform_names=tuple(f"simulated {n}" for n in data.platform_names))
@@ -85,8 +77,8 @@ def simulate(
 
 @dataclass(frozen=True)
 class _Flight:
-    core: CoreModel
-    radius_km: float
+    core: CoreModel | None
+    reference_radius_km: float
     fraction: float
     random: np.random.Generator
 
@@ -97,7 +89,7 @@ class _Flight:
         chosen = chosen[np.argsort(days[chosen])]
         is_polar = np.abs(latitude[chosen]) > POLAR_LATITUDE
         return Observations.from_columns(
-            orbit.positions(days[chosen], self.radius_km),
+            orbit.positions(days[chosen], self.reference_radius_km),
             b_r=0.0,
             b_theta=0.0,
             b_phi=0.0,
@@ -105,7 +97,7 @@ class _Flight:
                 name: np.where(is_polar, high, low) for name, (low, high) in _KOTHER_SIGMA.items()
             },
             mjd2000=days[chosen],
-            qd_latitude=latitude[chosen],
+            qd_latitude=np.nan if self.core is None else latitude[chosen],
             platform="CHAMP",
         )
 
@@ -125,15 +117,17 @@ class _Flight:
 
         chosen = np.flatnonzero(np.isfinite(sigma[3]))
         chosen = chosen[np.argsort(days[chosen])]
+        if self.core is None:
+            sigma[:3], sigma[3] = np.where(np.isnan(sigma[:3]), sigma[3], sigma[:3]), np.nan
         days, sigmas = days[chosen], dict(zip(COMPONENTS, sigma[:, chosen], strict=True))
         later = days if column.partner else days + _ALONG_TRACK_S / SECONDS_PER_DAY
         return Observations.from_columns(
-            column.orbit.positions(days, self.radius_km),
-            second=(column.partner or column.orbit).positions(later, self.radius_km),
+            column.orbit.positions(days, self.reference_radius_km),
+            second=(column.partner or column.orbit).positions(later, self.reference_radius_km),
             **{name: 0 * values for name, values in sigmas.items()},
             sigma=sigmas,
             mjd2000=days,
-            qd_latitude=latitude[chosen],
+            qd_latitude=np.nan if self.core is None else latitude[chosen],
             platform=column.name,
         )
 
@@ -144,9 +138,15 @@ class _Flight:
         drawn = self.random.permutation(arcs)[: 20 + int(1.2 * self.fraction * arcs)]
         samples = (drawn[:, None] * _ARC_SAMPLES + np.arange(_ARC_SAMPLES)).ravel()
         days = first + samples * (_CADENCE_S / SECONDS_PER_DAY)
-        points = orbit.positions(days, self.core.reference_radius_km)
-        latitude = quasi_dipole_latitude(self.core, points, mjd2000=days)
-        return days, latitude, solar_elevation(points, days) <= DARK_ELEVATION
+        points = orbit.positions(days, (self.core or self).reference_radius_km)
+        latitude = points.latitude
+        if self.core is not None:
+            latitude = quasi_dipole_latitude(self.core, points, mjd2000=days)
+        # Elsewhere the Sun's place is not known, and half of each orbit stands for the night.
+        is_dark = np.gradient(points.latitude) > 0
+        if is_earth(self.reference_radius_km):
+            is_dark = solar_elevation(points, days) <= DARK_ELEVATION
+        return days, latitude, is_dark
 
     def _first(self, members: Array, count: int) -> Array:
         return np.flatnonzero(members)[: int(np.ceil(self.fraction * count))]

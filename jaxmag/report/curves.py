@@ -1,7 +1,6 @@
 """Spectra, residuals and convergence, as matplotlib figures."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,14 @@ from matplotlib.figure import Figure
 
 from jaxmag.bases.model import FieldModel
 from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.susceptibility import SusceptibilityFit
 from jaxmag.observations.classes import magnetic_latitude
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.report.maps import new_figure
 from jaxmag.spectra.power import degree_correlation, power_spectrum
 
 _MOST_PLATFORMS = 8
+_EARLY_STAGES = ("sigma", "strength", "start")
 
 
 def add_legend(axes: Axes, labels: list[str]) -> None:
@@ -26,7 +27,19 @@ def add_legend(axes: Axes, labels: list[str]) -> None:
 
 
 def plot_spectra(models: Mapping[str, FieldModel], *, lowest: int = 1) -> Figure:
-    """Lowes spectra by name, and the first model's degree correlation with each of the others."""
+    """Plot Lowes spectra, and the first model's degree correlation with the others.
+
+    Args:
+        models: Static global models by their labels.
+        lowest: The first degree shown.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> crust = jm.read_model("wmmhr", epoch=2025).band(16, 18)
+        >>> jm.plot_spectra({"WMMHR": crust}, lowest=16).savefig("spectra.png")
+    """
     gauss = [model.to_gauss() for model in models.values()]
     figure, axes = new_figure(1, min(len(gauss), 2), 3.6)
     for model in gauss:
@@ -46,7 +59,19 @@ def plot_spectra(models: Mapping[str, FieldModel], *, lowest: int = 1) -> Figure
 
 
 def plot_residuals(fit: Fit) -> Figure:
-    """Weighted rms residual by latitude and component, and residuals over sigma by data set."""
+    """Plot the weighted rms residual by latitude, and residuals over sigma by data set.
+
+    Args:
+        fit: From `invert`.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+        >>> fit = jm.invert(jm.Harmonics(16, 18), data, penalty=jm.Quadratic(1.0))
+        >>> jm.plot_residuals(fit).savefig("residuals.png")
+    """
     data = fit.data
     figure, (left, right) = new_figure(1, 2, 3.6)
     band = np.minimum((magnetic_latitude(data) + 90) // 5, 35).astype(int)
@@ -81,8 +106,20 @@ def plot_residuals(fit: Fit) -> Figure:
     return figure
 
 
-def plot_convergence(fit: Any) -> Figure:
-    """The objective and the change of the model at each iteration, by stage."""
+def plot_convergence(fit: Fit | SusceptibilityFit) -> Figure:
+    """Plot the objective and the distance from the minimiser at each iteration.
+
+    Args:
+        fit: From any inversion.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+        >>> fit = jm.invert(jm.Harmonics(16, 18), data, penalty=jm.Quadratic(1.0))
+        >>> jm.plot_convergence(fit).savefig("convergence.png")
+    """
     history = pd.DataFrame(fit.history)
     figure, (left, right) = new_figure(1, 2, 3.0)
     stages = list(dict.fromkeys(history["stage"]))
@@ -90,9 +127,12 @@ def plot_convergence(fit: Any) -> Figure:
         rows = history[history["stage"] == stage]
         steps = rows["iteration"] if "iteration" in rows else rows.index + 1
         left.semilogy(steps, rows["misfit"] + rows["penalty"], ".-")
-        right.semilogy(steps, rows["change"].where(rows["change"] > 0), ".-")
+        left_over = rows[
+            "change" if stage in _EARLY_STAGES or "distance" not in rows else "distance"
+        ]
+        right.semilogy(steps, left_over.where(left_over > 0), ".-")
     left.set(xlabel="iteration", ylabel="misfit + penalty")
-    right.set(xlabel="iteration", ylabel="relative change")
+    right.set(xlabel="iteration", ylabel="relative change, or at last distance")
     add_legend(left, stages)
     add_legend(right, stages)
     return figure

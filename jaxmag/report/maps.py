@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import FieldModel
-from jaxmag.geometry.bodies import EARTH_RADIUS_KM
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
 from jaxmag.geometry.grids import regular_axes
 
 DIVERGING = "RdBu_r"
@@ -21,7 +21,7 @@ DIVERGING = "RdBu_r"
 @cache
 def coastlines(reference_radius_km: float) -> list[Array]:
     """Lines of (longitude, latitude), or none for a body that is not the Earth."""
-    if abs(reference_radius_km - EARTH_RADIUS_KM) > 20:
+    if not is_earth(reference_radius_km):
         return []
     lines = files("jaxmag.report").joinpath("coastlines.txt").read_text().splitlines()
     return [np.array(line.split(), float).reshape(-1, 2) for line in lines if line[0] != "#"]
@@ -63,7 +63,7 @@ def draw_map(
     half = [
         (axis[-1] - axis[0]) / max(2 * len(axis) - 2, 1) or 0.5 for axis in (longitude, latitude)
     ]
-    extent = (
+    extent: Any = (
         longitude[0] - half[0],
         longitude[-1] + half[0],
         latitude[0] - half[1],
@@ -71,7 +71,9 @@ def draw_map(
     )
     image = axes.imshow(values, origin="lower", extent=extent, **(scale or centred_scale(values)))
     lines = [
-        line + (turn, 0) for line in coastlines(reference_radius_km) for turn in (-360, 0, 360)
+        line + np.array([turn, 0])
+        for line in coastlines(reference_radius_km)
+        for turn in (-360, 0, 360)
     ]
     ink = "0.15" if image.get_cmap().name == DIVERGING else "white"
     # White coastlines must show over missing values too.
@@ -85,7 +87,20 @@ def draw_map(
 
 
 def plot_map(model: FieldModel, *, altitude_km: float = 0.0, spacing: float = 0.5) -> Figure:
-    """B_r of a global model's Gauss coefficients, on a sphere above the reference radius."""
+    """Map B_r of a global model, from its Gauss coefficients.
+
+    Args:
+        model: Any static global model.
+        altitude_km: Above the reference sphere.
+        spacing: Of the pixels, in degrees.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> crust = jm.read_model("wmmhr", epoch=2025).band(16, 18)
+        >>> jm.plot_map(crust, altitude_km=400, spacing=5).savefig("map.png")
+    """
     gauss, (latitude, longitude) = model.to_gauss(), regular_axes(spacing)
     radius_km = gauss.reference_radius_km
     field = gauss.grid(latitude=latitude, longitude=longitude, radius_km=radius_km + altitude_km)

@@ -20,7 +20,7 @@ class Page:
     """The verdict comes first, then the sections, then the settings. All text is escaped."""
 
     title: str
-    converged: bool
+    is_sound: bool
     verdict: list[str]
     warnings: list[str]
     settings: dict[str, Any]

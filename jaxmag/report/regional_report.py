@@ -19,7 +19,7 @@ from jaxmag.inversion.misfit_table import misfit_table
 from jaxmag.observations.classes import KINDS, data_type, kind
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.report.curves import add_legend, plot_convergence, plot_residuals
-from jaxmag.report.global_report import start_page
+from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page
 from jaxmag.report.maps import centred_scale, coastlines, new_figure
 from jaxmag.report.page import Page
 from jaxmag.report.statistical_plots import plot_spectrum_fit
@@ -60,9 +60,19 @@ def _frame(axes: Axes, image: Any, model: Model, cap: Cap, title: str) -> None:
 
 
 def plot_cap_maps(model: Model, *, near_surface: Positions | None = None) -> Figure:
-    """X, Y and Z on the reference sphere, and Z at several heights, in nT.
+    """Map X, Y and Z on the reference sphere, and Z at several heights, in nT.
 
-    The low maps are greyed out away from the `near_surface` data.
+    Args:
+        model: A regional model.
+        near_surface: The positions of the low data. The low maps are greyed out away from them.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> cap = jm.Cap(latitude=0, longitude=20, half_angle=40)
+        >>> basis = jm.CapHarmonics(cap, kmax=3, pmax=1)
+        >>> jm.plot_cap_maps(jm.Model(basis, np.ones(basis.size))).savefig("cap.png")
     """
     cap = model.basis.cap
     if cap is None:
@@ -186,7 +196,7 @@ def regional_report(
     page.add(
         "Misfit by data set",
         misfit_table(fit, ("platform", "kind", "component")),
-        "With the final robust weights.",
+        WEIGHTS_CAPTION,
     )
     if spectra:
         page.add(

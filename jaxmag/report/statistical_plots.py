@@ -16,12 +16,24 @@ _ENVELOPE_SAMPLES = 100
 
 
 def plot_spectrum_fit(fit: SpectrumFit) -> Figure:
-    """The spectrum with its fit, and the misfit over thickness and magnetization."""
+    """Plot a spectrum with its fit, and the misfit over thickness and magnetization.
+
+    Args:
+        fit: From `fit_spectrum`, of one spectrum.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> n = np.arange(16, 200)
+        >>> power = jm.StatisticalCrust(0.7, 21.0, 1.48).spectrum(n)
+        >>> jm.plot_spectrum_fit(jm.fit_spectrum(n, power, gamma=1.48)).savefig("fit.png")
+    """
     figure, (left, right) = new_figure(1, 2, 3.8)
     magnetization, thickness, gamma = fit.parameters
     left.semilogy(fit.degrees, fit.power, "k", linewidth=0.8)
     left.semilogy(fit.degrees, fit.crust.spectrum(fit.degrees, exact=fit.exact), "C3")
-    if np.all(np.diff(fit.degrees) == 1) and fit.degrees[0].is_integer():
+    if np.all(np.diff(fit.degrees) == 1) and fit.degrees[0] % 1 == 0:
         envelope = fit.crust.envelope(int(fit.degrees[-1]), samples=_ENVELOPE_SAMPLES)
         left.fill_between(fit.degrees, *envelope[:, fit.degrees.astype(int)], color="C3", alpha=0.2)
         left.set_title("Shaded: 95% of random fields", fontsize=10)
@@ -44,9 +56,19 @@ def plot_spectrum_fit(fit: SpectrumFit) -> Figure:
 def plot_thickness_map(
     windows: pd.DataFrame, reference_radius_km: float = EARTH_RADIUS_KM
 ) -> Figure:
-    """Thickness and magnetization of the nearest window.
+    """Map thickness and magnetization. Windows that do not fix the thickness are grey.
 
-    Those that do not fix the thickness are grey.
+    Args:
+        windows: From `thickness_map`.
+        reference_radius_km: The Earth's gets coastlines.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> field = jm.StatisticalCrust(0.7, 21.0, 1.48).random_field(60)
+        >>> windows = jm.thickness_map(field, (16, 60), windows=12, half_angle=45)
+        >>> jm.plot_thickness_map(windows).savefig("thickness.png")
     """
     latitude, longitude = regular_axes(1.0)
     nodes = Positions(latitude=latitude[:, None], longitude=longitude, radius_km=1)

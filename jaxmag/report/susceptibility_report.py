@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jaxmag.arrays import Array
@@ -17,8 +18,23 @@ from jaxmag.report.page import Page
 _LOW_ALTITUDE_KM = 5.0
 
 
-def plot_susceptibility(model: Model, start: Array) -> Figure:
-    """The mean susceptibility of each column of a regular crust, and its change from the start."""
+def plot_susceptibility(model: Model, start: Float[Array, " cell"]) -> Figure:
+    """Map the mean susceptibility of each column, and its change from the start.
+
+    Args:
+        model: Of a crust from `build_crust`.
+        start: The start model's susceptibilities in SI.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> axes = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
+        >>> top, moho = (jm.Surface(**axes, values=np.full((2, 2), km)) for km in (0, -30))
+        >>> crust = jm.build_crust([top, moho], jm.read_model("igrf", epoch=2020), resolution=45)
+        >>> start = jm.start_from_means(crust)
+        >>> jm.plot_susceptibility(jm.Model(crust, 2 * start), start).savefig("crust.png")
+    """
     crust: Any = model.basis
     grid = integrated_susceptibility(model)
     thickness = column_thickness_km(crust).reshape(crust.shape)[0]
@@ -85,7 +101,6 @@ def susceptibility_report(
     fitted: GaussCoefficients,
     degrees: tuple[int, int],
     settings: dict[str, Any],
-    warnings: list[str],
 ) -> Page:
     """`fitted` is the field of the whole crust; `data` is None for point observations."""
     caveat = (
@@ -94,15 +109,20 @@ def susceptibility_report(
         "model and from the bound at zero, not from the data, and so does any pattern "
         "that makes no field."
     )
-    page = Page("Susceptibility model", fit.converged, [*fit.verdict(), caveat], warnings, settings)
-    page.add("Susceptibility", plot_susceptibility(fit.model, start), "The mean over the layers.")
-    if data is None:
+    page = Page(
+        "Susceptibility model", fit.converged, [*fit.verdict(), caveat], fit.warnings, settings
+    )
+    is_grid = len(getattr(fit.model.basis, "shape", ())) == 3
+    if is_grid:
+        maps = plot_susceptibility(fit.model, start)
+        page.add("Susceptibility", maps, "The mean over the layers.")
+    if data is None or not is_grid:
         page.add("Spectrum", plot_spectra({"fit": fitted}))
     else:
         data, inside = data.band(*degrees), fitted.band(*degrees)
         band = f"Degrees {degrees[0]} to {degrees[1]}."
         page.add("Field", _plot_fields(fit.model, data, inside, settings["altitude"]), band)
-        if "window" in settings:
+        if "window" in settings or "outside" in settings:
             page.add(
                 "Field near the ground",
                 _plot_fields(fit.model, data, inside, _LOW_ALTITUDE_KM),

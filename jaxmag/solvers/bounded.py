@@ -8,12 +8,15 @@ import jax.numpy as jnp
 
 from jaxmag.arrays import Array
 from jaxmag.solvers.cg import constrained
+from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.evidence import signs
 from jaxmag.solvers.implicit import solve_symmetric, stop_gradient
 from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations
 
 _POWER_STEPS = 15
+# Single steps swing too much to show a trend, so it is taken over at least this many.
+_STRETCH = 20
 # The step rule of Baykiev et al. 2020, eqs 10 and 11, after Lin (2007).
 _SUFFICIENT, _STEP_FACTOR, _MOST_TRIALS = 0.01, 0.1, 20
 
@@ -22,7 +25,8 @@ class BoundedProblem(eqx.Module):
     """Minimise |forward x - values|^2 with lower <= x <= upper.
 
     The first `data_rows` are data and the rest penalties. `metric` holds the inverse squared
-    column sizes, which the accelerated method steps by.
+    column sizes, which the accelerated method steps by. Unless the minimiser `is_unique`,
+    only its `forward` image is, and distances are measured there alone.
     """
 
     forward: LinearOperator
@@ -31,13 +35,17 @@ class BoundedProblem(eqx.Module):
     upper: Array
     metric: Array
     data_rows: int = eqx.field(static=True)
+    is_unique: bool = eqx.field(static=True)
 
     def project(self, parameters: Array) -> Array:
         return jnp.clip(parameters, self.lower, self.upper)
 
 
 class BoundedState(NamedTuple):
-    """`change` is the last step's length over the parameters', in the problem's metric."""
+    """`change` is the length of the last projected gradient, over that of the parameters.
+
+    `trend` has an entry for each stretch of steps. The present one began at `anchor`.
+    """
 
     parameters: Array
     residual: Array
@@ -47,6 +55,8 @@ class BoundedState(NamedTuple):
     step: Array
     change: Array
     iterations: Array
+    trend: Trend
+    anchor: tuple[Array, Array, Array]
 
 
 @eqx.filter_jit
@@ -54,7 +64,7 @@ def begin(problem: BoundedProblem, start: Array, accelerated: bool) -> BoundedSt
     """The state at `start`. The accelerated method's step comes from the largest eigenvalue."""
     parameters = problem.project(start)
     residual, one = problem.forward.mv(parameters) - problem.values, jnp.ones((), start.dtype)
-    step = one
+    step: Array = one
     if accelerated:
         root = jnp.sqrt(problem.metric)
 
@@ -62,16 +72,37 @@ def begin(problem: BoundedProblem, start: Array, accelerated: bool) -> BoundedSt
             return root * problem.forward.rmv(problem.forward.mv(root * vector / norm(vector)))
 
         step = 1 / norm(jax.lax.fori_loop(0, _POWER_STEPS, power, signs(0, start)))
+    count = jnp.int32(0)
     return BoundedState(
-        parameters, residual, parameters, residual, one, step, jnp.inf * one, jnp.int32(0)
+        parameters=parameters,
+        residual=residual,
+        previous=parameters,
+        previous_residual=residual,
+        momentum=one,
+        step=step,
+        change=jnp.inf * one,
+        iterations=count,
+        trend=Trend(*(part.astype(start.dtype) for part in Trend.empty())),
+        anchor=(parameters, residual, count),
     )
 
 
+def distance(problem: BoundedProblem, state: BoundedState) -> Array:
+    """The estimated relative distance from the minimiser."""
+    estimate = jnp.nan_to_num(state.trend.distance(), nan=jnp.inf)
+    if problem.is_unique:
+        return estimate
+    # The duality gap for a dual point of zero: no image lies further away than the residual.
+    return jnp.minimum(estimate, norm(state.residual) / norm(problem.values))
+
+
+@eqx.filter_jit
 def is_finished(
     problem: BoundedProblem, state: BoundedState, target: Array, tolerance: Array
 ) -> Array:
-    """Whether the data's residual norm is down to `target`, or the steps to `tolerance`."""
-    return (norm(state.residual[: problem.data_rows]) <= target) | (state.change < tolerance)
+    """Whether the data's residual norm is down to `target`, or the distance to `tolerance`."""
+    is_close = distance(problem, state) < tolerance
+    return (norm(state.residual[: problem.data_rows]) <= target) | is_close
 
 
 @eqx.filter_jit
@@ -90,9 +121,26 @@ def iterate(
     )
     return jax.lax.while_loop(
         lambda state: ~is_finished(problem, state, target, tolerance) & (state.iterations < last),
-        lambda state: advance(problem, state),
+        lambda state: _with_trend(problem, advance(problem, state)),
         state,
     )
+
+
+def _with_trend(problem: BoundedProblem, state: BoundedState) -> BoundedState:
+    parameters, residual, since = state.anchor
+
+    def close_stretch() -> BoundedState:
+        length = norm(state.residual - residual) / (norm(problem.values) + 1e-30)
+        if problem.is_unique:
+            moved = norm(state.parameters - parameters) / (norm(state.parameters) + 1e-30)
+            length = jnp.maximum(length, moved)
+        return state._replace(
+            trend=state.trend.after(length, state.change),
+            anchor=(state.parameters, state.residual, state.iterations),
+        )
+
+    is_due = state.iterations >= since + jnp.maximum(_STRETCH, since // _STRETCH)
+    return jax.lax.cond(is_due, close_stretch, lambda: state)
 
 
 def _advanced(
@@ -180,7 +228,9 @@ def _bounded_minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         """Of the free parameters."""
         precondition = constrained(lambda residual: is_free * problem.metric * residual, None)
         forward, zeros = Chain(Scaled(is_free), problem.forward), jnp.zeros_like(at)
-        return NormalEquations(forward, 1.0, None, Identity(), zeros, precondition)
+        return NormalEquations(
+            forward, jnp.ones((), at.dtype), None, Identity(), zeros, precondition
+        )
 
     def solver(right_side: Array) -> Any:
         return hessian(fixed).solve(right_side, tolerance, max_cg_steps)

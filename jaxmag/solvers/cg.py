@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, Scalar
 from jaxmag.solvers.operators import dot
 
 Map = Callable[[Array], Array]
@@ -43,7 +43,7 @@ class _State(NamedTuple):
     solution: Solution
     residual: Array
     # What B' is yet to add to the residual.
-    pull: Images
+    pending: Images
     direction: Array
     energy: Array
     initial: Array
@@ -54,11 +54,11 @@ def conjugate_gradients(
     matrix: Gram,
     right_side: Array,
     precondition: Callable[[Array], tuple[Array, Array]],
-    tolerance: Array,
-    max_steps: Array,
-    pull: Images | None = None,
+    tolerance: Scalar,
+    max_steps: Scalar,
+    targets: Images | None = None,
 ) -> Solution:
-    """Solve B'DB x = right_side + B' pull from zero. `precondition` comes from `constrained`.
+    """Solve B'DB x = right_side + B' targets from zero. `precondition` comes from `constrained`.
 
     The loop is turned so that B', the preconditioner and B each stand in it once and nowhere
     else, since XLA would compile every further use anew.
@@ -69,9 +69,9 @@ def conjugate_gradients(
 
     def step(state: _State) -> _State:
         value, images, descent, steps, _ = state.solution
-        has_pull = (steps > 0) | (pull is not None)
-        pulled = jax.lax.cond(has_pull, lambda: matrix.adjoint(state.pull), lambda: zeros)
-        residual, search = precondition(state.residual + pulled)
+        is_pending = (steps > 0) | (targets is not None)
+        added = jax.lax.cond(is_pending, lambda: matrix.adjoint(state.pending), lambda: zeros)
+        residual, search = precondition(state.residual + added)
         energy = dot(residual, search)
         initial = jnp.where(steps == 0, energy, state.initial)
         search += jnp.where(steps == 0, 0, energy / state.energy) * state.direction
@@ -91,7 +91,7 @@ def conjugate_gradients(
         return _State(solution, residual, following, search, energy, initial, goes_on)
 
     first = Solution(zeros, nothing, 0 * one, jnp.int32(0), one)
-    start = _State(first, right_side, pull or nothing, zeros, one, one, jnp.bool_(True))
+    start = _State(first, right_side, targets or nothing, zeros, one, one, jnp.bool_(True))
     return jax.lax.while_loop(lambda state: state.goes_on, step, start).solution
 
 

@@ -1,20 +1,37 @@
 """The strength of a quadratic penalty that maximises the evidence (MacKay 1992)."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array
-from jaxmag.solvers.irls import State
+from jaxmag.arrays import Array, Scalar, scan
+from jaxmag.solvers.cg import Solution
 from jaxmag.solvers.operators import Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations, Problem
 
-# Noise-free data would drive the strength to zero, so the noise is at least sigma / 10.
-_LEAST_VARIANCE = 0.01
+# Noise-free data would drive the strength to zero, so the noise is at least this much of the data.
+LEAST_NOISE = 1e-3
+# Nor can the noise be told once the model has taken up all but this much of the data's freedom.
+LEAST_SPARE_FREEDOM = 0.05
 
 
-def signs(seed: Array, like: Array, labels: Array | None = None) -> Array:
+class Evidence(NamedTuple):
+    """MacKay's next strength, and the model's degrees of freedom.
+
+    `is_bounded` says that one of the two limits above set the noise. `leverage` is a noisy
+    estimate of each row's part of the degrees of freedom, or with a sample of rows their mean.
+    """
+
+    strength: Array
+    freedom: Array
+    is_bounded: Array
+    leverage: Array
+
+
+def signs(seed: Scalar, like: Array, labels: Array | None = None) -> Array:
     """A repeatable probe of random signs, each from its label or else from its place."""
     # MurmurHash3's finaliser. It compiles far quicker than JAX's generator.
     bits = jnp.arange(len(like), dtype=jnp.uint32) if labels is None else labels
@@ -24,37 +41,52 @@ def signs(seed: Array, like: Array, labels: Array | None = None) -> Array:
     return 1 - 2 * (bits >> 31).astype(like.dtype)
 
 
-def trace_sample(equations: NormalEquations, seed: Array, tolerance: float, steps: Array) -> Array:
-    """One of Hutchinson's samples of the trace of the resolution matrix."""
-    noise = signs(seed, equations.weights, equations.labels)
-    pull = (jnp.sqrt(equations.weights) * noise, jnp.zeros_like(equations.curvature))
-    shape = jax.eval_shape(lambda: equations.adjoint(pull))
-    return equations.solve(jnp.zeros(shape.shape, shape.dtype), tolerance, steps, pull).descent
+def probe(
+    equations: NormalEquations, seed: Array, tolerance: float, steps: Scalar
+) -> tuple[Array, Array]:
+    """One of Hutchinson's samples of the trace of the resolution matrix, and its terms by row."""
+    noise = jnp.sqrt(equations.weights) * signs(seed, equations.weights, equations.labels)
+    targets = (noise, jnp.zeros_like(equations.curvature))
+    shape = jax.eval_shape(lambda: equations.adjoint(targets))
+    zeros = jnp.zeros(shape.shape, shape.dtype)
+    solution: Solution = equations.solve(zeros, tolerance, steps, targets)
+    return solution.descent, noise * solution.images[0]
 
 
 @eqx.filter_jit
 def first_strength(problem: Problem) -> Array:
     """The strength at which random parameters would give the data their observed size."""
     noise = signs(0, problem.values, problem.labels)
-    probe = problem.forward.rmv(jnp.sqrt(problem.share) / problem.sigma * noise)
+    response = problem.forward.rmv(jnp.sqrt(problem.area) / problem.sigma * noise)
     observed = dot(problem.values, problem.weights(problem.values) * problem.values)
-    signal = jnp.maximum(observed - jnp.sum(problem.share), 0.1 * observed + 1e-30)
+    signal = jnp.maximum(observed - jnp.sum(problem.area), 0.1 * observed + 1e-30)
     if isinstance(problem.penalised, Scaled):
-        return norm(probe / problem.penalised.factors) ** 2 / signal
-    penalised = problem.penalised.mv(signs(1, probe))
-    return dot(probe, probe) / signal * len(probe) / dot(penalised, penalised)
+        return norm(response / problem.penalised.factors) ** 2 / signal
+    penalised = problem.penalised.mv(signs(1, response))
+    return dot(response, response) / signal * len(response) / dot(penalised, penalised)
 
 
 @eqx.filter_jit
-def next_strength(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Array, Array]:
-    """MacKay's update, noise variance x degrees of freedom / sum of squares, and those degrees."""
-    weights = problem.weights(state.residual)
-    penalised = problem.penalised.mv(state.parameters)
+def evidence(problem: Problem, parameters: Array, residual: Array, max_cg_steps: Array) -> Evidence:
+    """The next strength is noise variance x degrees of freedom / sum of squares."""
+    weights, penalised = problem.weights(residual), problem.penalised.mv(parameters)
     equations = problem.normal_equations(weights, problem.penalty.curvature(penalised))
-    seeds = jnp.arange(1 + 2000 // len(state.parameters) if len(state.parameters) > 200 else 10)
-    freedom = jax.lax.map(lambda s: trace_sample(equations, s, 0.02, max_cg_steps), seeds).mean()
-    unexplained = jnp.maximum(1 - freedom / jnp.sum(weights > 0, dtype=weights.dtype), 0.05)
-    variance = dot(state.residual, weights * state.residual) / jnp.sum(problem.share) / unexplained
-    strength = jnp.maximum(variance, _LEAST_VARIANCE) * freedom / dot(penalised, penalised)
-    present = problem.penalty.strength
-    return jnp.clip(strength, present / 30, present * 30), freedom
+    count = 1 + 2000 // len(parameters) if len(parameters) > 200 else 10
+
+    def add(totals: tuple[Array, ...], seed: Array) -> tuple[tuple[Array, ...], None]:
+        terms = probe(equations, seed, 0.02, max_cg_steps)
+        return tuple(total + term / count for total, term in zip(totals, terms, strict=True)), None
+
+    start = (jnp.zeros((), weights.dtype), jnp.zeros_like(equations.weights))
+    freedom, leverage = scan(add, start, jnp.arange(count))[0]
+    used = freedom / jnp.sum(weights > 0, dtype=weights.dtype)
+    noise = dot(residual, weights * residual) / jnp.maximum(1 - used, LEAST_SPARE_FREEDOM)
+    least = LEAST_NOISE**2 * dot(problem.values, weights * problem.values)
+    variance = jnp.maximum(noise, least) / jnp.sum(problem.area)
+    change = variance * freedom / dot(problem.penalty.slope(penalised), penalised)
+    return Evidence(
+        problem.penalty.strength * jnp.clip(change, 1 / 30, 30),
+        freedom,
+        (noise < least) | (1 - used < LEAST_SPARE_FREEDOM),
+        leverage if problem.sample is None else used,
+    )

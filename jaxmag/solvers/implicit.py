@@ -6,11 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, slope_of
 from jaxmag.solvers import irls
 from jaxmag.solvers.cg import Map, Solution
 from jaxmag.solvers.operators import dot
-from jaxmag.solvers.penalties import Absolute
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split, coupling
 
@@ -63,21 +62,16 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             else vector - normal * dot(normal, vector) / dot(normal, normal)
         )
 
-    def pull(problem: Problem, residual: Array) -> Array:
+    def force(problem: Problem, residual: Array) -> Array:
         return problem.weights(residual) * residual
 
     def gradient(problem: Problem) -> Array:
         residual = problem.values - problem.forward.mv(parameters)
         uphill = problem.penalised.rmv(slope(problem, problem.penalised.mv(parameters)))
-        return project(uphill - problem.forward.rmv(pull(problem, residual)))
+        return project(uphill - problem.forward.rmv(force(problem, residual)))
 
-    def derivative(function: Map, values: Array) -> Array:
-        return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
-
-    weights = derivative(
-        lambda r: pull(problem, r), problem.values - problem.forward.mv(parameters)
-    )
-    curvature = derivative(lambda z: slope(problem, z), problem.penalised.mv(parameters))
+    weights = slope_of(lambda r: force(problem, r), problem.values - problem.forward.mv(parameters))
+    curvature = slope_of(lambda z: slope(problem, z), problem.penalised.mv(parameters))
     solver = fixed.normal_equations(*stop_gradient((weights, curvature)), exact=True)
     hessian = solver._replace(
         forward=problem.forward, weights=weights, penalised=problem.penalised, curvature=curvature
@@ -93,7 +87,7 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _penalty_slope(fixed: Problem, parameters: Array, split: Split) -> Any:
     """Half the penalty's derivative near the solution, as a function of problem and values."""
-    if not (isinstance(fixed.penalty, Absolute) and irls.uses_splitting(fixed)):
+    if not fixed.penalty.uses_splitting:
         return lambda problem, values: problem.penalty.slope(values)
     held = fixed.penalised.mv(parameters)
     spring = _STIFFNESS * coupling(fixed, held, split) * (jnp.abs(split.sign) < 1)

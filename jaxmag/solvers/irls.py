@@ -1,70 +1,99 @@
 """The one loop of iteratively reweighted least squares, for every misfit and penalty."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, compiled, namespace
-from jaxmag.solvers.newton import newton_step
-from jaxmag.solvers.operators import norm
-from jaxmag.solvers.penalties import Absolute
+from jaxmag.arrays import Array, Scalar, compiled, namespace
+from jaxmag.solvers.distance import Trend
+from jaxmag.solvers.newton import Step, newton_step
+from jaxmag.solvers.operators import dot, norm
 from jaxmag.solvers.problem import Problem
-from jaxmag.solvers.splitting import ITERATIONS_PER_ROUND, Split, splitting_step
+from jaxmag.solvers.secants import Secants
+from jaxmag.solvers.splitting import Split, splitting_step
+
+# Reweighting turns into Newton's method as the steps shrink, but keeps this much of its weights.
+_LEAST_CAUTION = 0.1
+# An iteration takes rounds of ADMM until the optimality residual has fallen this far.
+_ITERATION_REDUCTION = 0.6
 
 
 class State(NamedTuple):
-    """Where the loop stands. `change` is the last relative change of the parameters."""
+    """Where the loop stands. The trend's lengths are in the problem's view, over the model's.
+
+    `last` is the last step and what it fitted.
+    """
 
     parameters: Array
     residual: Array
     split: Split
-    change: Array
+    last: tuple[Array, Array]
+    secants: Secants
+    trend: Trend
     solved: Array
     iterations: Array
     cg_steps: Array
     misfit: Array
     penalty: Array
 
-    def converged(self, tolerance: Array) -> Array:
+    def distance(self) -> Array:
+        """The estimated relative distance from the minimiser. NaN before the first step."""
+        return self.trend.distance()
+
+    def converged(self, tolerance: Scalar) -> Array:
         xp = namespace(self, tolerance)
-        return (xp.asarray(self.change) < xp.asarray(tolerance)) & xp.asarray(self.solved)
+        return (xp.asarray(self.distance()) < xp.asarray(tolerance)) & xp.asarray(self.solved)
 
 
-def uses_splitting(problem: Problem) -> bool:
-    """Whether the steps are rounds of ADMM."""
-    return isinstance(problem.penalty, Absolute) and problem.penalty.solver == "splitting"
-
-
-def begin(parameters: Array, residual: Array, split: Split) -> State:
-    """The state before the first iteration."""
-    change, zero = np.array(np.inf, parameters.dtype), np.array(0, parameters.dtype)
-    count = np.array(0, np.int32)
-    return State(parameters, residual, split, change, np.array(False), count, count, zero, zero)
+def begin(parameters: Array, residual: Array, split: Split, trend: Trend | None = None) -> State:
+    """The state before the first iteration, or with `trend` before the next."""
+    zero, count = np.array(0, parameters.dtype), np.array(0, np.int32)
+    return State(
+        parameters=parameters,
+        residual=residual,
+        split=split,
+        last=(0 * parameters, 0 * residual),
+        secants=Secants.empty(parameters),
+        trend=Trend(*(part.astype(parameters.dtype) for part in trend or Trend.empty())),
+        solved=np.array(False),
+        iterations=count,
+        cg_steps=count,
+        misfit=zero,
+        penalty=zero,
+    )
 
 
 @compiled
 def iterate(
-    problem: Problem, state: State, tolerance: Array, iterations: Array, max_cg_steps: Array
+    problem: Problem, state: State, tolerance: Scalar, iterations: Array, max_cg_steps: Array
 ) -> State:
-    """Reweight and step until the change is below `tolerance`, at most `iterations` times."""
+    """Reweight and step until the distance is below `tolerance`, at most `iterations` times."""
     last = state.iterations + iterations
 
     def reweight(state: State) -> State:
-        split, updates = state.split, 1
-        if uses_splitting(problem):
-            step, split = splitting_step(problem, state.parameters, state.residual, split)
-            updates = ITERATIONS_PER_ROUND
+        if problem.penalty.uses_splitting:
+            step, state = _rounds(problem, state, max_cg_steps)
         else:
-            step = newton_step(problem, state.parameters, state.residual, max_cg_steps)
+            caution = jnp.clip(jnp.nan_to_num(state.trend.lengths[0], nan=1), _LEAST_CAUTION, 1)
+            step = newton_step(
+                problem, state.parameters, state.residual, state.last, caution, max_cg_steps
+            )
+            state = state._replace(last=(step.parameters, step.fitted))
         parameters, residual = state.parameters + step.parameters, state.residual - step.fitted
-        size, costs = norm(parameters), problem.costs(residual, problem.penalised.mv(parameters))
+        costs = problem.costs(residual, problem.penalised.mv(parameters))
+        # One loop for both compiles the view once.
+        length, size = jax.lax.map(
+            lambda vector: norm(problem.view.mv(vector)), jnp.stack([step.parameters, parameters])
+        )
         return State(
             parameters,
             residual,
-            split,
-            norm(step.parameters) / (updates * jnp.where(size == 0, 1, size)),
+            state.split,
+            state.last,
+            state.secants,
+            state.trend.after(length / jnp.where(size == 0, 1, size), step.optimality),
             step.solved,
             state.iterations + 1,
             state.cg_steps + step.cg_steps,
@@ -72,6 +101,44 @@ def iterate(
         )
 
     def unfinished(state: State) -> Array:
-        return ~state.converged(tolerance) & (state.iterations < last) & ~jnp.isnan(state.change)
+        return ~state.converged(tolerance) & (state.iterations < last) & ~jnp.isnan(state.misfit)
 
     return jax.lax.while_loop(unfinished, reweight, state)
+
+
+def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
+    """One round of ADMM, or more where few data hold the model and reweighting crawls.
+
+    Further rounds have the momentum and restarts of O'Donoghue and Candes (2015). A sample of
+    the rows has its secants instead, which momentum would unsettle.
+    """
+
+    def one(carried: tuple[Step, State, Array]) -> tuple[Step, State, Array]:
+        so_far, state, count = carried
+        ahead = [count / (count + 3) * part for part in state.last]
+        own, split, secants = splitting_step(
+            problem,
+            state.parameters + so_far.parameters + ahead[0],
+            state.residual - so_far.fitted - ahead[1],
+            state.split,
+            state.secants,
+            max_cg_steps,
+        )
+        last = (ahead[0] + own.parameters, ahead[1] + own.fitted)
+        so_far = own._replace(
+            parameters=so_far.parameters + last[0],
+            fitted=so_far.fitted + last[1],
+            cg_steps=so_far.cg_steps + own.cg_steps,
+        )
+        count = jnp.where(dot(own.parameters, last[0]) > 0, count + 1, 0)
+        return so_far, state._replace(split=split, secants=secants, last=last), count
+
+    def goes_on(carried: tuple[Step, State, Array]) -> Array:
+        so_far = carried[0]
+        is_slow = so_far.optimality > _ITERATION_REDUCTION * jnp.nanmin(state.trend.residuals)
+        has_room = (so_far.cg_steps < max_cg_steps) & (problem.sample is None)
+        return (so_far.cg_steps == 0) | (is_slow & has_room)
+
+    zero: Any = jnp.zeros((), state.parameters.dtype)
+    nothing = Step(0 * state.parameters, 0 * state.residual, jnp.int32(0), zero, jnp.bool_(True))
+    return jax.lax.while_loop(goes_on, one, (nothing, state, zero))[:2]

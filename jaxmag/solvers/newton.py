@@ -15,35 +15,60 @@ _MAX_HALVINGS = 30
 
 
 class Step(NamedTuple):
-    """A change of the parameters, the change it makes to the fitted data, and its CG work."""
+    """A change of the parameters, the change it makes to the fitted data, and its CG work.
+
+    `optimality` is the size of the optimality conditions' residual where the step began.
+    """
 
     parameters: Array
     fitted: Array
     cg_steps: Array
+    optimality: Array
     solved: Array
 
 
-def newton_step(problem: Problem, parameters: Array, residual: Array, max_cg_steps: Array) -> Step:
-    """Minimise the quadratic model, then go as far that way as lowers the true objective."""
-    weights = problem.weights(residual)
-    penalised = problem.penalised.mv(parameters)
-    curvature = problem.penalty.curvature(penalised)
-    equations, slope = (
-        problem.normal_equations(weights, curvature),
-        problem.penalty.slope(penalised),
+def newton_step(
+    problem: Problem,
+    parameters: Array,
+    residual: Array,
+    last: tuple[Array, Array],
+    caution: Array,
+    max_cg_steps: Array,
+) -> Step:
+    """Minimise the quadratic model, then go as far that way as lowers the true objective.
+
+    `last` is the step before and what it fitted. The optimality is the Newton decrement.
+    """
+    weights, force = problem.step_weights(residual, caution), problem.weights(residual) * residual
+    # One loop for both compiles the operator once.
+    penalised, last_moved = jax.lax.map(
+        lambda vector: problem.penalised.mv(vector), jnp.stack([parameters, last[0]])
     )
-    if problem.stand_in is None:
-        pull = (weights * residual, -slope)
-        solution = equations.solve(jnp.zeros_like(parameters), FORCING, max_cg_steps, pull)
+    slope, curvature = problem.penalty.slope(penalised), problem.penalty.curvature(penalised)
+    equations = problem.normal_equations(weights, curvature)
+    if problem.sample is None:
+        targets = (force, -slope)
+        solution = equations.solve(jnp.zeros_like(parameters), FORCING, max_cg_steps, targets)
         fitted, moved = solution.images
     else:
-        pull = (jnp.zeros_like(equations.weights), -slope)
-        downhill = problem.forward.rmv(weights * residual)
-        solution = equations.solve(downhill, FORCING, max_cg_steps, pull)
+        targets = (jnp.zeros_like(equations.weights), -slope)
+        solution = equations.solve(problem.forward.rmv(force), FORCING, max_cg_steps, targets)
         fitted, moved = problem.forward.mv(solution.value), solution.images[1]
 
-    direction, descent = solution.value, solution.descent
-    bend = dot(fitted, weights * fitted) + dot(moved, curvature * moved)
+    def bend(left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
+        return dot(left[1], weights * right[1]) + dot(left[2], curvature * right[2])
+
+    # Each solve starts anew and forgets the slow directions, which the last step still holds.
+    # So the step is the best in the plane of the two.
+    new, old = (solution.value, fitted, moved), (*last, last_moved)
+    own = bend(new, new) + jnp.finfo(residual.dtype).tiny
+    overlap = bend(new, old) / own
+    other = bend(old, old) - overlap**2 * own
+    rest = dot(force, old[1]) - dot(slope, old[2]) - overlap * solution.descent
+    of_old = jnp.where(other > 1e-3 * bend(old, old), rest / other, 0)
+    of_new = solution.descent / own - of_old * overlap
+    direction, fitted, moved = (of_new * a + of_old * b for a, b in zip(new, old, strict=True))
+    descent = solution.descent * (solution.descent / own) + of_old * rest
     start = sum(problem.costs(residual, penalised))
     rounding = 8 * jnp.finfo(residual.dtype).eps * start
 
@@ -56,7 +81,7 @@ def newton_step(problem: Problem, parameters: Array, residual: Array, max_cg_ste
     length, halvings = jax.lax.while_loop(
         too_far,
         lambda state: (state[0] / 2, state[1] + 1),
-        (descent / jnp.where(bend > 0, bend, 1), jnp.int32(0)),
+        (jnp.ones_like(descent), jnp.int32(0)),
     )
     solved = (solution.reduction <= 10 * FORCING) & (halvings < 8)
-    return Step(length * direction, length * fitted, solution.steps, solved)
+    return Step(length * direction, length * fitted, solution.steps, jnp.sqrt(descent), solved)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array, compiled, einsum
+from jaxmag.arrays import Array, compiled, einsum, total
 
 
 class LinearOperator(Protocol):
@@ -83,7 +83,9 @@ class Interleaved(eqx.Module):
         return jnp.empty_like(stacked).at[jnp.concatenate(self.rows)].set(stacked)
 
     def rmv(self, vector: Array) -> Array:
-        return sum(part.rmv(vector[rows]) for part, rows in zip(self.parts, self.rows, strict=True))
+        return total(
+            part.rmv(vector[rows]) for part, rows in zip(self.parts, self.rows, strict=True)
+        )
 
 
 class Scaled(eqx.Module):
@@ -108,7 +110,7 @@ class Stacked(eqx.Module):
 
     def rmv(self, vector: Array) -> Array:
         pieces = jnp.split(vector, list(accumulate(self.sizes[:-1])))
-        return sum(part.rmv(piece) for part, piece in zip(self.parts, pieces, strict=True))
+        return total(part.rmv(piece) for part, piece in zip(self.parts, pieces, strict=True))
 
 
 class OnlyComponent(eqx.Module):

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, Scalar
 from jaxmag.solvers.cg import Images, Map, Solution, conjugate_gradients, constrained
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import LinearOperator, Scaled
 from jaxmag.solvers.penalties import Penalty
 
+# From the penalty's curvature to an approximate inverse of the normal matrix.
+Preconditioner = Callable[[Array], Map]
 
-class StandIn(eqx.Module):
+
+class RowSample(eqx.Module):
     """A weighted sample of the rows. It shapes the steps, but not the minimum that they reach."""
 
     forward: LinearOperator
@@ -22,41 +25,50 @@ class StandIn(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """Minimise sum(share misfit((values - forward x) / sigma)) + sum(penalty(penalised x)).
+    """Minimise sum(area misfit((values - forward x) / sigma)) + sum(penalty(penalised x)).
 
-    With a `constraint` c, x keeps to c'x = 0. `preconditioner` maps the penalty's curvature to
-    an approximate inverse of the normal matrix. The rows' `labels` seed their random probes.
+    With a `constraint` c, x keeps to c'x = 0. The rows' `labels` seed their random probes.
+    Distances between models are the lengths of what `view` makes of them.
     """
 
-    forward: LinearOperator
-    values: Array
-    sigma: Array
-    share: Array
-    labels: Array
-    misfit: Misfit
-    penalty: Penalty
-    penalised: LinearOperator
-    constraint: Array | None
-    preconditioner: Callable[[Array], Map]
-    stand_in: StandIn | None = None
+    forward: LinearOperator = eqx.field(kw_only=True)
+    values: Array = eqx.field(kw_only=True)
+    sigma: Array = eqx.field(kw_only=True)
+    area: Array = eqx.field(kw_only=True)
+    labels: Array = eqx.field(kw_only=True)
+    misfit: Misfit = eqx.field(kw_only=True)
+    penalty: Penalty = eqx.field(kw_only=True)
+    penalised: LinearOperator = eqx.field(kw_only=True)
+    view: LinearOperator = eqx.field(kw_only=True)
+    constraint: Array | None = eqx.field(kw_only=True)
+    preconditioner: Preconditioner = eqx.field(kw_only=True)
+    sample: RowSample | None = eqx.field(kw_only=True)
 
     def weights(self, residual: Array) -> Array:
         """The rows' weights in reweighted least squares."""
-        return self.share / self.sigma**2 * self.misfit.weight(residual / self.sigma)
+        return self.area / self.sigma**2 * self.misfit.weight(residual / self.sigma)
+
+    def step_weights(self, residual: Array, caution: Scalar) -> Array:
+        """The misfit's curvature, but at least `caution` times the weights.
+
+        A caution of 1 gives the safe, slow steps of reweighting, and 0 those of Newton's method.
+        """
+        curvature = self.area / self.sigma**2 * self.misfit.curvature(residual / self.sigma)
+        return jnp.maximum(curvature, caution * self.weights(residual))
 
     def costs(self, residual: Array, penalised: Array) -> tuple[Array, Array]:
         """The misfit and the penalty, summed in float64."""
-        misfit = jnp.sum(self.share * self.misfit.cost(residual / self.sigma), dtype=float)
+        misfit = jnp.sum(self.area * self.misfit.cost(residual / self.sigma), dtype=float)
         return misfit, jnp.sum(self.penalty.cost(penalised), dtype=float)
 
     def normal_equations(
         self, weights: Array, curvature: Array, *, exact: bool = False
     ) -> "NormalEquations":
-        """G'WG + A'CA, with G and W from the stand-in unless there is none or `exact` is set."""
+        """G'WG + A'CA, with G and W from the sample unless there is none or `exact` is set."""
         forward, labels = self.forward, self.labels
-        if self.stand_in is not None and not exact:
-            forward, labels = self.stand_in.forward, labels[self.stand_in.rows]
-            weights = weights[self.stand_in.rows] * self.stand_in.scale
+        if self.sample is not None and not exact:
+            forward, labels = self.sample.forward, labels[self.sample.rows]
+            weights = weights[self.sample.rows] * self.sample.scale
         response = getattr(self.preconditioner, "constraint_response", None)
         factors = self.penalised.factors if isinstance(self.penalised, Scaled) else 1
         precondition = constrained(
@@ -70,7 +82,7 @@ class NormalEquations(NamedTuple):
 
     forward: LinearOperator
     weights: Array
-    labels: Array
+    labels: Array | None
     penalised: LinearOperator
     curvature: Array
     precondition: Any
@@ -91,6 +103,9 @@ class NormalEquations(NamedTuple):
         return self.adjoint(self.weighed(self.forward_images(vector)))
 
     def solve(
-        self, right_side: Array, tolerance: Array, max_steps: Array, pull: Images | None = None
+        self, right_side: Array, tolerance: Scalar, max_steps: Scalar, targets: Images | None = None
     ) -> Solution:
-        return conjugate_gradients(self, right_side, self.precondition, tolerance, max_steps, pull)
+        """The right-hand side is `right_side` plus the adjoint of `targets`."""
+        return conjugate_gradients(
+            self, right_side, self.precondition, tolerance, max_steps, targets
+        )

@@ -1,22 +1,29 @@
-"""A round of ADMM iterations for the L1 penalty, at fixed robust weights.
+"""A round of ADMM iterations for the L1 penalty, at fixed robust weights (Boyd et al. 2011).
 
 The penalised values get a copy of their own, which is soft-thresholded. The linear system then
 keeps one well-preconditioned matrix, where reweighting makes it ever worse conditioned.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array, einsum
+from jaxmag.solvers.cg import Map
 from jaxmag.solvers.newton import Step
-from jaxmag.solvers.operators import dot
-from jaxmag.solvers.problem import Problem
+from jaxmag.solvers.operators import dot, norm
+from jaxmag.solvers.problem import NormalEquations, Problem
+from jaxmag.solvers.secants import Secants
 
-ITERATIONS_PER_ROUND = 10
-_CG_STEPS = 2
-_RELAXATION = 1.7
+_RELAXATION, _STIFFNESS = 1.7, 1.3
+# A round ends once its residual has fallen this far, since the weights are stale by then.
+_ROUND_REDUCTION, _FEWEST_ITERATIONS = 0.2, 4
+# A linear solve ends once a search adds this little to the move. Cruder solves stall ADMM.
+_LAST_GAIN, _MOST_SEARCHES = 0.2, 20
+_REMEMBERED_SEARCHES = 200
+# A step raises the objective if the data are twice as stiff along it as their sample.
+_MOST_STIFFNESS = 1.8
 
 
 class Split(NamedTuple):
@@ -26,88 +33,150 @@ class Split(NamedTuple):
     sign: Array
 
 
-class _Inner(NamedTuple):
+class _Solve(NamedTuple):
     """A round's linear solve: its solution, residual, and search directions with their images.
 
-    The solution and each search hold the parameters and then their penalised values.
+    `moved` and `penalised` are the penalised values of the solution and of the searches.
+    `applied` is the matrix times the solution.
     """
 
     direction: Array
-    unmet: Array
+    moved: Array
+    applied: Array
+    residual: Array
     searches: Array
+    penalised: Array
     images: Array
+    steps: Array
+
+
+class _Round(NamedTuple):
+    """`first` and `last` are the primal and dual residuals, combined, of those iterations."""
+
+    solve: _Solve
+    target: Array
+    split: Split
+    iterations: Array
+    first: Array
+    last: Array
 
 
 def coupling(problem: Problem, penalised: Array, split: Split) -> Array:
-    """ADMM's rho: the weight that reweighting gives a typical value that is not zero."""
+    """ADMM's rho: about the weight that reweighting gives a typical value that is not zero."""
     active = jnp.maximum(jnp.mean(jnp.abs(split.sign) > 0.999, dtype=penalised.dtype), 0.2)
-    return active * problem.penalty.strength / (jnp.mean(jnp.abs(penalised)) + 1e-12)
+    return _STIFFNESS * active * problem.penalty.strength / (jnp.mean(jnp.abs(penalised)) + 1e-12)
 
 
 def splitting_step(
-    problem: Problem, parameters: Array, residual: Array, split: Split
-) -> tuple[Step, Split]:
+    problem: Problem,
+    parameters: Array,
+    residual: Array,
+    split: Split,
+    secants: Secants,
+    max_cg_steps: Array,
+) -> tuple[Step, Split, Secants]:
     """Run one round on the quadratic model of the misfit."""
-    weights = problem.weights(residual)
+    # With momentum and no line search, three quarters of the weights is the least that is stable.
+    weights = problem.step_weights(residual, 0.75 if problem.sample is None else 1.0)
     penalised = problem.penalised.mv(parameters)
-    size, rho = len(parameters), coupling(problem, penalised, split)
+    rho = coupling(problem, penalised, split)
     threshold = problem.penalty.strength / rho
     equations = problem.normal_equations(weights, jnp.full_like(penalised, rho))
+    downhill = problem.forward.rmv(problem.weights(residual) * residual)
+    correction: Map = jnp.zeros_like
+    if problem.sample is not None:
+        correction = secants.correction(equations.data_term, downhill)
 
-    def descend(index: Array, inner: _Inner) -> _Inner:
-        """One new search direction, conjugate to all the earlier ones of this round."""
-        unmet, search = equations.precondition(inner.unmet)
-        overlaps = einsum("kp,p->k", inner.images, search)
-        search -= einsum("k,kp->p", overlaps, inner.searches[:, :size])
-        images = equations.forward_images(search)
-        image = equations.adjoint(equations.weighed(images))
-        energy = dot(search, image)
-        scale = jnp.where(energy > 0, jax.lax.rsqrt(jnp.abs(energy)), 0)
-        length = scale * dot(search, unmet)
-        search, image = scale * jnp.concatenate([search, images[1]]), scale * image
-        return _Inner(
-            inner.direction + length * search,
-            unmet - length * image,
-            inner.searches.at[index].set(search),
-            inner.images.at[index].set(image),
+    def iterate(now: _Round) -> _Round:
+        copy, sign = now.split
+        target = copy - threshold * sign
+        shift = rho * problem.penalised.rmv(target - now.target)
+        solve = _solved(
+            equations, correction, now.solve._replace(residual=now.solve.residual + shift)
         )
-
-    def iterate(count: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        inner, target, copy, sign = state
-        # The right-hand side moves with the target. The matrix does not, so the directions
-        # searched so far solve part of the new system at no cost.
-        following = copy - threshold * sign
-        unmet = inner.unmet + rho * problem.penalised.rmv(following - target)
-        lengths = einsum("kp,p->k", inner.searches[:, :size], unmet)
-        inner = inner._replace(
-            direction=inner.direction + einsum("k,kp->p", lengths, inner.searches),
-            unmet=unmet - einsum("k,kp->p", lengths, inner.images),
-        )
-        inner = jax.lax.fori_loop(
-            0, _CG_STEPS, lambda i, now: descend(_CG_STEPS * count + i, now), inner
-        )
-        moved = inner.direction[size:]
-        relaxed = _RELAXATION * (penalised + moved) + (1 - _RELAXATION) * copy + threshold * sign
+        change = _RELAXATION * (penalised + solve.moved - copy)
+        relaxed = copy + threshold * sign + change
         sign = jnp.clip(relaxed / threshold, -1, 1)
-        return inner, following, relaxed - threshold * sign, sign
-
-    steps = ITERATIONS_PER_ROUND * _CG_STEPS
-    none = jnp.zeros((steps, size + len(penalised)), parameters.dtype)
-    inner = _Inner(none[0], problem.forward.rmv(weights * residual), none, none[:, :size])
-    start = (inner, penalised, *split)
-    inner, _, copy, sign = jax.lax.fori_loop(0, ITERATIONS_PER_ROUND, iterate, start)
-
-    direction = inner.direction[:size]
-    fitted = problem.forward.mv(direction)
-    if problem.stand_in is not None:
-        # Where the stand-in is softer than the data, the full round would overshoot. The
-        # penalty has no curvature of its own to hold it back.
-        sampled = equations.forward.mv(direction)
-        softness = dot(sampled, equations.weights * sampled) / (
-            dot(fitted, weights * fitted) + 1e-30
+        last = jnp.sqrt(rho) * norm(change)
+        first = jnp.where(
+            now.iterations < _FEWEST_ITERATIONS, jnp.maximum(now.first, last), now.first
         )
-        length = jnp.minimum(1, softness)
+        split = Split(relaxed - threshold * sign, sign)
+        return _Round(solve, target, split, now.iterations + 1, first, last)
+
+    def goes_on(now: _Round) -> Array:
+        is_early = (now.iterations < _FEWEST_ITERATIONS) | (now.last > _ROUND_REDUCTION * now.first)
+        return is_early & (now.solve.steps < max_cg_steps)
+
+    def blank(vector: Array) -> Array:
+        return jnp.zeros((min(_REMEMBERED_SEARCHES, len(parameters)), len(vector)), vector.dtype)
+
+    zero, count = jnp.zeros((), parameters.dtype), jnp.int32(0)
+    solve = _Solve(
+        direction=jnp.zeros_like(parameters),
+        moved=jnp.zeros_like(penalised),
+        applied=jnp.zeros_like(parameters),
+        residual=downhill,
+        searches=blank(parameters),
+        penalised=blank(penalised),
+        images=blank(parameters),
+        steps=count,
+    )
+    end = jax.lax.while_loop(goes_on, iterate, _Round(solve, penalised, split, count, zero, zero))
+
+    direction, moved, ended = end.solve.direction, end.solve.moved, end.split
+    fitted = problem.forward.mv(direction)
+    if problem.sample is not None:
+        true = dot(fitted, weights * fitted) + rho * dot(moved, moved)
+        assumed = dot(direction, end.solve.applied)
+        length = jnp.where(true > _MOST_STIFFNESS * assumed, assumed / true, 1)
         direction, fitted = length * direction, length * fitted
-        copy += (1 - length) * (split.copy - copy)
-        sign += (1 - length) * (split.sign - sign)
-    return Step(direction, fitted, jnp.int32(steps), jnp.bool_(True)), Split(copy, sign)
+        ended = jax.tree.map(lambda new, old: new + (1 - length) * (old - new), ended, split)
+    step = Step(direction, fitted, end.solve.steps, end.first, jnp.isfinite(end.last))
+    return step, ended, secants.after(direction, downhill)
+
+
+def _solved(equations: NormalEquations, correction: Map, solve: _Solve) -> _Solve:
+    """Follow a right-hand side that has moved.
+
+    The matrix has not, so the directions searched so far solve much of the system at no cost.
+    """
+    lengths = einsum("kp,p->k", solve.searches, solve.residual)
+    applied = einsum("k,kp->p", lengths, solve.images)
+    solve = solve._replace(
+        applied=solve.applied + applied,
+        direction=solve.direction + einsum("k,kp->p", lengths, solve.searches),
+        moved=solve.moved + einsum("k,kp->p", lengths, solve.penalised),
+        residual=solve.residual - applied,
+    )
+    limit = solve.steps + _MOST_SEARCHES
+
+    def search(state: tuple[_Solve, Array, Array]) -> tuple[_Solve, Array, Array]:
+        """One new direction, conjugate to the earlier ones."""
+        solve, total, _ = state
+        residual, fresh = equations.precondition(solve.residual)
+        overlaps = einsum("kp,p->k", solve.images, fresh)
+        search = fresh - einsum("k,kp->p", overlaps, solve.searches)
+        parts = equations.forward_images(search)
+        image = equations.adjoint(equations.weighed(parts)) + correction(search)
+        energy = dot(search, image)
+        # What is left of a direction that was searched already is only rounding.
+        is_new = energy > 1e-6 * dot(overlaps, overlaps)
+        scale = jnp.where(is_new, jax.lax.rsqrt(jnp.abs(energy)), 0)
+        search, penalised, image = scale * search, scale * parts[1], scale * image
+        length, place = dot(search, residual), solve.steps % len(solve.searches)
+        solve = _Solve(
+            solve.direction + length * search,
+            solve.moved + length * penalised,
+            solve.applied + length * image,
+            residual - length * image,
+            jnp.asarray(solve.searches).at[place].set(search),
+            jnp.asarray(solve.penalised).at[place].set(penalised),
+            jnp.asarray(solve.images).at[place].set(image),
+            solve.steps + 1,
+        )
+        total += length**2
+        return solve, total, (length**2 > _LAST_GAIN**2 * total) & (solve.steps < limit)
+
+    start = (solve, dot(lengths, lengths), jnp.bool_(True))
+    return jax.lax.while_loop(lambda state: state[2], search, start)[0]

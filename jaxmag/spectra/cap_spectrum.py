@@ -12,14 +12,33 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 
 
+def has_cap_spectrum(model: FieldModel) -> bool:
+    """Whether the model's own terms give one."""
+    return isinstance(getattr(model, "basis", None), CapHarmonics)
+
+
 def cap_spectrum(
     model: FieldModel, basis: CapHarmonics | None = None, *, radius_km: float | None = None
 ) -> pd.DataFrame:
-    """The mean |B|^2 over the cap of the Legendre terms, in bins of pi / theta0 degrees.
+    """The mean square field over a cap, by degree (Vervelidou et al. 2018, eq. 9).
 
-    Any other model is first expanded in `basis`. The columns are degree (the bin's centre), power
-    in nT^2 a degree, which compares with a Lowes spectrum, energy (the bin's sum) and valid,
-    which is true where the truncation holds every order of the bin.
+    It counts the Legendre terms, in bins of 180 / half_angle degrees.
+
+    Args:
+        model: An R-SCHA model, or any other with `basis`.
+        basis: The one to expand another model in.
+        radius_km: The default is the reference radius.
+
+    Returns:
+        The columns degree (the bin's centre), power (nT^2 a degree, which compares with a Lowes
+        spectrum), energy (the bin's sum in nT^2) and valid, which is true where the truncation
+        holds every order of the bin.
+
+    Example:
+        >>> cap = jm.Cap(latitude=0, longitude=20, half_angle=40)
+        >>> basis = jm.CapHarmonics(cap, kmax=3, pmax=1)
+        >>> list(jm.cap_spectrum(jm.Model(basis, np.ones(basis.size))))
+        ['degree', 'power', 'energy', 'valid']
     """
     own = getattr(model, "basis", None)
     if basis is None and isinstance(own, CapHarmonics):

@@ -2,17 +2,36 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.signal.windows import dpss
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, ArrayLike
 from jaxmag.errors import InputError
 
 
-def coherence(first: Array, second: Array, *, spacing_km: float, tapers: int = 3) -> pd.DataFrame:
-    """The normalised cross-spectrum of two maps on one Cartesian grid, averaged over rings.
+def coherence(
+    first: Float[ArrayLike, "row column"],
+    second: Float[ArrayLike, "row column"],
+    *,
+    spacing_km: float,
+    tapers: int = 3,
+) -> pd.DataFrame:
+    """The normalised cross-spectrum of two maps, averaged over rings (Olsen et al. 2017).
 
-    It uses `tapers` Slepian tapers along each axis. The columns are wavelength_km and coherence,
-    which is 1 where the maps agree up to a factor and near 0 where they are unrelated.
+    Args:
+        first: A map on a Cartesian grid, without gaps.
+        second: Another on the same grid.
+        spacing_km: Of the grid.
+        tapers: How many Slepian tapers along each axis.
+
+    Returns:
+        The columns wavelength_km and coherence, which is 1 where the maps agree up to a factor and
+        near 0 where they are unrelated.
+
+    Example:
+        >>> field = np.random.default_rng(0).normal(size=(16, 16))
+        >>> print(jm.coherence(field, 2 * field, spacing_km=10)["coherence"].min().round(6))
+        1.0
     """
     maps = [np.asarray(values, float) for values in (first, second)]
     shape = maps[0].shape

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 from scipy.ndimage import map_coordinates
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
-from jaxmag.bases.monopoles import Monopoles
 from jaxmag.errors import InputError
 from jaxmag.geometry.surfaces import Surface
 from jaxmag.harmonics.gauss import GaussCoefficients
@@ -17,11 +17,27 @@ from jaxmag.spectra.power import power_spectrum
 Region = Callable[[Array, Array], Array]
 
 
-def source_spectrum(model: Model, region: Region, *, degree: int | None = None) -> Array:
-    """The spectrum of the monopoles inside a region, over their share (Kother et al. 2015)."""
-    if not isinstance(getattr(model, "basis", None), Monopoles):
-        raise InputError("A source spectrum needs a monopole model.")
-    sources = model.basis.sources  # type: ignore[attr-defined]
+def source_spectrum(
+    model: Model, region: Region, *, degree: int | None = None
+) -> Float[Array, " degree"]:
+    """The spectrum of the point sources inside a region (Kother et al. 2015).
+
+    Args:
+        model: Of monopoles, dipoles or another basis with `locations`.
+        region: A function from latitudes and longitudes in degrees to 1 inside and 0 outside.
+        degree: The highest. The default is what the basis resolves.
+
+    Returns:
+        Power in nT^2 by degree from 0, divided by the region's fraction of the sources.
+
+    Example:
+        >>> model = jm.Model(jm.Monopoles.equal_area(50), np.cos(np.arange(50)))
+        >>> jm.source_spectrum(model, lambda latitude, longitude: latitude > 0, degree=4).shape
+        (5,)
+    """
+    sources = model.basis.locations if isinstance(model, Model) else None
+    if sources is None:
+        raise InputError("A source spectrum needs a model of point sources, such as monopoles.")
     inside = np.asarray(region(sources.latitude, sources.longitude), float)
     if not inside.any():
         raise InputError("There is no source inside the region.")
@@ -31,11 +47,22 @@ def source_spectrum(model: Model, region: Region, *, degree: int | None = None) 
 
 def masked_spectrum(
     model: GaussCoefficients, region: Region, *, area_corrected: bool = True
-) -> Array:
+) -> Float[Array, " degree"]:
     """The Lowes spectrum of the field with B_r set to zero outside a region.
 
-    Without correction, a region and its complement add up to about the whole, as in Thebault and
-    Vervelidou 2015, fig. 6. With it, the power is divided by the region's share of the sphere.
+    Args:
+        model: Gauss coefficients.
+        region: A function from latitudes and longitudes in degrees to 1 inside and 0 outside.
+        area_corrected: Divide by the region's fraction of the sphere. Without that, a region and
+            its complement add up to about the whole, as in Thebault and Vervelidou 2015, fig. 6.
+
+    Returns:
+        Power in nT^2, indexed by degree from 0.
+
+    Example:
+        >>> crust = jm.read_model("wmmhr", epoch=2025).band(16, 18)
+        >>> jm.masked_spectrum(crust, lambda latitude, longitude: latitude > 0).shape
+        (19,)
     """
     from pyshtools import expand
 
@@ -57,7 +84,21 @@ def masked_spectrum(
 
 
 def susceptibility_slope(grid: Surface, degrees: tuple[int, int]) -> tuple[float, float]:
-    """gamma of a global grid's power law, and its 95% error (Thebault and Vervelidou 2015, 6.2)."""
+    """Fit a power law to a global map (Thebault and Vervelidou 2015, section 6.2).
+
+    Args:
+        grid: Susceptibility, or its product with thickness.
+        degrees: The lowest and highest to fit.
+
+    Returns:
+        gamma, and its 95% error.
+
+    Example:
+        >>> axes = {"latitude": np.arange(-89, 90, 2.0), "longitude": np.arange(1, 360, 2.0)}
+        >>> white = jm.Surface(**axes, values=np.random.default_rng(0).normal(size=(90, 180)))
+        >>> round(jm.susceptibility_slope(white, (10, 50))[0])
+        -1
+    """
     from pyshtools import expand
 
     lowest, highest = degrees

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy import stats
 
-from jaxmag.arrays import Array, as_float, require_concrete
+from jaxmag.arrays import Array, ArrayLike, as_float, require_concrete
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.spectra.spectrum_search import best_parameters
@@ -24,9 +25,15 @@ _LONGEST_LAG = 8
 
 @dataclass(frozen=True)
 class SpectrumFit:
-    """The best fit to one spectrum, or to each of a batch along the first axis.
+    """The best fit to one spectrum, or to each of a batch. `fit_spectrum` makes it.
 
-    `parameters` and `bounds` are in the order magnetization (A/m), thickness (km), gamma.
+    Attributes:
+        degrees: Those fitted.
+        power: The observed spectrum, in nT^2.
+        parameters: Magnetization in A/m, thickness in km and gamma, on the last axis.
+        bounds: Their lowest and highest values.
+        exact: Whether eq. 22 was fitted.
+        reference_radius_km: Of the spectrum.
     """
 
     degrees: Array
@@ -49,6 +56,7 @@ class SpectrumFit:
 
     @property
     def is_free(self) -> Array:
+        """Which parameters were not fixed."""
         return self.bounds[:, 0] < self.bounds[:, 1]
 
     @property
@@ -72,7 +80,14 @@ class SpectrumFit:
         return np.asarray(covariance).reshape(*self.parameters.shape, 3)
 
     def intervals(self, level: float = 0.95) -> Array:
-        """[parameter, low or high]. They count the spectrum's scatter, not errors of the theory."""
+        """Give confidence intervals. They count the spectrum's scatter, not errors of the theory.
+
+        Args:
+            level: Their coverage.
+
+        Returns:
+            Values in the parameters' units, indexed [parameter, low or high].
+        """
         freedom = max(len(self.degrees) - self.is_free.sum(), 1)
         error = np.sqrt(np.abs(np.diagonal(self.covariance, axis1=-2, axis2=-1)))
         reach = np.minimum(stats.t.ppf((1 + level) / 2, freedom) * error, 50)[..., None] * [-1, 1]
@@ -81,8 +96,22 @@ class SpectrumFit:
             np.array([True, True, False])[:, None], values * np.exp(reach), values + reach
         )
 
-    def misfit_surface(self, magnetization: Any, thickness_km: Any, gamma: Any = None) -> Array:
-        """Eq. 28 for parameters that broadcast together. gamma defaults to the fitted one."""
+    def misfit_surface(
+        self,
+        magnetization: Float[ArrayLike, "*#trial"],
+        thickness_km: Float[ArrayLike, "*#trial"],
+        gamma: Float[ArrayLike, "*#trial"] | None = None,
+    ) -> Array:
+        """Evaluate the misfit of eq. 28 for parameters that broadcast together.
+
+        Args:
+            magnetization: In A/m.
+            thickness_km: Of the shell.
+            gamma: The default is the fitted one.
+
+        Returns:
+            Sums of squared log ratios.
+        """
         values = (magnetization, thickness_km, self.parameters[2] if gamma is None else gamma)
         crust = StatisticalCrust(
             *(as_float(v)[..., None] for v in values), reference_radius_km=self.reference_radius_km
@@ -92,9 +121,13 @@ class SpectrumFit:
         )
 
     def ks_test(self, *, reject_outliers: bool = False) -> tuple[float, int]:
-        """The Kolmogorov-Smirnov p-value that the residuals are normal, and how many were rejected.
+        """Test that the residuals are normal, after Kolmogorov and Smirnov.
 
-        The paper's outlier rule first drops those outside their 99% interval.
+        Args:
+            reject_outliers: First drop those outside their 99% interval, as the paper does.
+
+        Returns:
+            The p-value, and how many residuals were dropped.
         """
         residuals = self.residuals
         limit = stats.norm.ppf(0.995) * residuals.std() if reject_outliers else np.inf
@@ -114,7 +147,7 @@ class SpectrumFit:
             if is_bound
         ]
         if self.is_free[1] and not self.on_bound[1]:
-            limits = dict(zip(PARAMETERS, map(tuple, self.bounds), strict=True))
+            limits: dict[str, Any] = dict(zip(PARAMETERS, map(tuple, self.bounds), strict=True))
             limits["thickness_km"] = thickest = self.bounds[1, 1]
             edge = fit_spectrum(
                 self.degrees,
@@ -134,8 +167,8 @@ class SpectrumFit:
 
 
 def fit_spectrum(
-    degrees: Any,
-    power: Any,
+    degrees: Float[ArrayLike, " degree"],
+    power: Float[ArrayLike, "*spectrum degree"],
     *,
     magnetization: Range = None,
     thickness_km: Range = None,
@@ -143,10 +176,27 @@ def fit_spectrum(
     exact: bool = False,
     reference_radius_km: float = EARTH_RADIUS_KM,
 ) -> SpectrumFit:
-    """Fit eq. 26, or with `exact` eq. 22, to power in nT^2 as [degree] or [spectrum, degree].
+    """Fit the statistical spectrum (Thebault and Vervelidou 2015).
 
-    The degrees need not be whole. Give a parameter as a number to fix it, or as (low, high) to
-    bound it. The default bounds are 0.0001-100 A/m, 0.1-110 km and 0-3.
+    Give a parameter as a number to fix it, or as (low, high) to bound it.
+
+    Args:
+        degrees: They need not be whole.
+        power: A Lowes spectrum in nT^2, or many.
+        magnetization: In A/m. The default bounds are 0.0001 and 100.
+        thickness_km: The default bounds are 0.1 and 110.
+        gamma: The default bounds are 0 and 3.
+        exact: Use eq. 22, not its approximation in eq. 26.
+        reference_radius_km: Of the spectrum.
+
+    Returns:
+        The parameters, with their uncertainties.
+
+    Example:
+        >>> n = np.arange(16, 200)
+        >>> power = jm.StatisticalCrust(0.7, 21.0, 1.48).spectrum(n)
+        >>> jm.fit_spectrum(n, power, gamma=1.48).parameters.round(2)
+        array([ 0.7 , 21.  ,  1.48])
     """
     require_concrete(
         "fit_spectrum", "Differentiate StatisticalCrust.spectrum instead.", degrees, power
@@ -192,6 +242,24 @@ def fit_spectrum(
     return SpectrumFit(degrees, power, parameters, bounds, exact, reference_radius_km)
 
 
+def describe_fit(fit: SpectrumFit, reject_outliers: bool = False) -> dict[str, Any]:
+    """A fit as plain values."""
+    p_value, outliers = fit.ks_test(reject_outliers=reject_outliers)
+    scale = (fit.covariance[0, 0] * fit.covariance[1, 1]) ** 0.5
+    return {
+        **dict(zip(PARAMETERS, fit.parameters.tolist(), strict=True)),
+        "rms_nt": float(fit.crust.rms_nt(exact=fit.exact)),
+        "intervals_95": dict(zip(PARAMETERS, fit.intervals().tolist(), strict=True)),
+        "thickness_magnetization_correlation": float(fit.covariance[0, 1] / scale)
+        if scale > 0
+        else None,
+        "misfit": float((fit.residuals**2).sum()),
+        "ks_p_value": p_value,
+        "ks_outliers": outliers,
+        "warnings": fit.warnings(),
+    }
+
+
 @partial(jax.jit, static_argnames=("radius_km", "exact"))
 def _covariances(
     parameters: Array,
@@ -217,7 +285,7 @@ def _covariances(
     def one(parameters: Array, residuals: Array) -> Array:
         jacobian = jax.jacfwd(log_spectrum(parameters))(jnp.zeros(3)) * is_free[None]
         gain = jnp.linalg.solve(jacobian.T @ jacobian + jnp.diag(1.0 - is_free), jacobian.T)
-        # Newey and West's long-run variance, over the share of the scatter that the fit leaves.
+        # Newey and West's long-run variance, over the fraction of the scatter that the fit leaves.
         even = residuals / scatter
         total = even @ even + sum(
             2 * (1 - k / (lags + 1)) * even[k:] @ even[:-k] for k in range(1, lags + 1)

@@ -5,9 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
-from jaxmag.arrays import Array, as_float, is_traced, namespace
+from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, namespace
 from jaxmag.bases.tesseroids import MU0_NT_PER_A_M
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
@@ -15,22 +16,22 @@ from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, vector_order
 from jaxmag.harmonics.gradient import valid_terms
 
 
-def depth_factor(degree: Array, thickness_km: Array, radius_km: float) -> Array:
+def depth_factor(degree: Array, thickness_km: Scalar, radius_km: float) -> Array:
     """F of eq. 9 over thickness / radius: 1 for a thin shell, and smooth through degree 1."""
     xp = namespace(degree, thickness_km)
-    share = thickness_km / radius_km
+    fraction = thickness_km / radius_km
 
-    def over_argument(function: Any, x: Array, series: Any) -> Array:
+    def over_argument(function: Any, x: Scalar, series: Any) -> Array:
         is_small = xp.abs(x) < 1e-5
         safe = xp.where(is_small, 0.5, x)
         return xp.where(is_small, series(x), function(safe) / safe)
 
-    stretch = over_argument(lambda x: -xp.log1p(-x), share, lambda x: 1 + x / 2 + x**2 / 3)
-    decay = (degree - 1) * share * stretch
+    stretch = over_argument(lambda x: -xp.log1p(-x), fraction, lambda x: 1 + x / 2 + x**2 / 3)
+    decay = (degree - 1) * fraction * stretch
     return stretch * over_argument(lambda x: -xp.expm1(-x), decay, lambda x: 1 - x / 2 + x**2 / 6)
 
 
-def degree_factor(degree: Array, gamma: Array, exact: bool) -> Array:
+def degree_factor(degree: Array, gamma: Scalar, exact: bool) -> Array:
     """The factor of the spectrum that depends on gamma: eq. 22, or its approximation in eq. 23."""
     n = degree
     above = 3 * n**2 * (n + 1) / ((2 * n + 3) * (2 * n + 1))
@@ -51,15 +52,29 @@ def _couplings(degree: int) -> tuple[Array, Array]:
 
 
 def induced_coefficients(
-    susceptibility: Any,
+    susceptibility: Float[ArrayLike, "2 degree order"],
     *,
-    thickness_km: Any,
-    dipole_nt: Any,
+    thickness_km: Scalar,
+    dipole_nt: Scalar,
     reference_radius_km: float = EARTH_RADIUS_KM,
 ) -> GaussCoefficients:
-    """Eq. 10: the field of a shell under the surface, in an axial dipole g10 = `dipole_nt`.
+    """The field of a shell in an axial dipole (Thebault and Vervelidou 2015, eq. 10).
 
-    `susceptibility` holds Schmidt coefficients [cos or sin, n, m]. The result has one degree less.
+    Args:
+        susceptibility: Schmidt coefficients in SI, indexed [cos or sin, degree, order].
+        thickness_km: Of the shell, which lies just under the surface.
+        dipole_nt: The inducing g10.
+        reference_radius_km: The radius that the coefficients refer to.
+
+    Returns:
+        Gauss coefficients in nT, with one degree less.
+
+    Example:
+        >>> uniform = np.zeros((2, 3, 3))
+        >>> uniform[0, 0, 0] = 0.02
+        >>> field = jm.induced_coefficients(uniform, thickness_km=30, dipole_nt=-3e4)
+        >>> bool(field.coefficients.any())  # Runcorn's theorem
+        False
     """
     chi = as_float(susceptibility)
     if chi.ndim != 3 or chi.shape[0] != 2 or not chi.shape[1] == chi.shape[2] > 2:
@@ -76,7 +91,14 @@ def induced_coefficients(
 
 
 class StatisticalCrust(eqx.Module):
-    """A shell whose magnetization, in A/m at degree 1, falls as n^-gamma in power."""
+    """A shell of random induced magnetization (Thebault and Vervelidou 2015).
+
+    Args:
+        magnetization: In A/m, at degree 1.
+        thickness_km: Of the shell.
+        gamma: The magnetization's power falls as degree^-gamma.
+        reference_radius_km: Of the shell's top.
+    """
 
     magnetization: Any
     thickness_km: Any
@@ -93,19 +115,44 @@ class StatisticalCrust(eqx.Module):
                 "Magnetization and thickness must be 0 or more, finite and inside the body."
             )
 
-    def spectrum(self, degrees: Any, *, exact: bool = False) -> Array:
-        """The expected Lowes spectrum in nT^2 from degree 1: eq. 26, or eq. 22 if `exact`."""
+    def spectrum(
+        self, degrees: Float[ArrayLike, "*degree"], *, exact: bool = False
+    ) -> Float[Array, "*degree"]:
+        """Give the expected Lowes spectrum.
+
+        Args:
+            degrees: 1 or more. They need not be whole.
+            exact: Use eq. 22, not its approximation in eq. 26.
+
+        Returns:
+            Power in nT^2.
+        """
         n = as_float(degrees)
         if not is_traced(n) and not np.all(n >= 1):
             raise InputError("The statistical spectrum starts at degree 1.")
         return self._scale(n) ** 2 * degree_factor(n, self.gamma, exact)
 
     def rms_nt(self, highest: int = 10_000, *, exact: bool = False) -> Array:
-        """The expected rms field at the surface (eq. 27)."""
+        """Give the expected size of the field at the surface (eq. 27).
+
+        Args:
+            highest: The last degree summed.
+            exact: Use eq. 22, not its approximation in eq. 26.
+
+        Returns:
+            The rms in nT.
+        """
         return self.spectrum(np.arange(1.0, highest + 1), exact=exact).sum() ** 0.5
 
     def variances(self, degree: int) -> Array:
-        """Of the Gauss coefficients in nT^2, as [g or h, n, m] (eq. 13)."""
+        """Give the variances of the Gauss coefficients (eq. 13).
+
+        Args:
+            degree: The highest.
+
+        Returns:
+            In nT^2, indexed [g or h, degree, order].
+        """
         above, below = _couplings(degree)
         power, n = self._susceptibility_variance(degree + 1), np.arange(degree + 1.0)
         mixed = (
@@ -114,9 +161,13 @@ class StatisticalCrust(eqx.Module):
         return valid_terms(degree) * (self._scale(n)[:, None] ** 2 * mixed)[None]
 
     def covariance(self, degree: int) -> sparse.csr_array:
-        """The exact covariance in .shc order.
+        """Give the exact covariance. Only degrees two apart, of one order, are correlated.
 
-        Only degrees two apart, of one order, are correlated.
+        Args:
+            degree: The highest.
+
+        Returns:
+            A sparse matrix in nT^2, in the order of .shc files.
         """
         kind, n, m = vector_order(1, degree)
         above, below = _couplings(degree + 2)
@@ -130,7 +181,15 @@ class StatisticalCrust(eqx.Module):
         )
 
     def random_field(self, degree: int, *, seed: int = 0) -> GaussCoefficients:
-        """One draw of the process, whose expected spectrum is the exact one."""
+        """Draw one field, whose expected spectrum is the exact one.
+
+        Args:
+            degree: The highest.
+            seed: Of the draw.
+
+        Returns:
+            Gauss coefficients in nT.
+        """
         check_degree(degree)
         noise = np.random.default_rng(seed).standard_normal((2, degree + 2, degree + 2))
         deviation = self._susceptibility_variance(degree + 1)[None, :, None] ** 0.5
@@ -144,7 +203,17 @@ class StatisticalCrust(eqx.Module):
     def envelope(
         self, degree: int, *, samples: int = 200, level: float = 0.95, seed: int = 0
     ) -> Array:
-        """The powers between which a share `level` of random fields lie, as [2, degree]."""
+        """Find how widely the spectra of random fields scatter.
+
+        Args:
+            degree: The highest.
+            samples: How many fields to draw.
+            level: The fraction of them to enclose.
+            seed: Of the draws.
+
+        Returns:
+            Powers in nT^2, indexed [low or high, degree].
+        """
         n = np.arange(degree + 1)
         seeds = np.random.default_rng(seed).integers(2**62, size=samples)
         fields = (self.random_field(degree, seed=int(draw)).coefficients for draw in seeds)

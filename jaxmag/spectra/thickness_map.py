@@ -75,8 +75,24 @@ def thickness_map(
 ) -> pd.DataFrame:
     """Fit the statistical spectrum in windows on an equal-area grid, all in one call.
 
-    Each row has latitude, longitude, the three parameters with their 95% intervals (_low and
-    _high), and `resolved`, which is false where the band does not fix the thickness.
+    Args:
+        model: Gauss coefficients.
+        degrees: The lowest and highest to use.
+        windows: How many.
+        half_angle: Of each, in degrees.
+        gamma: A number to fix it, or (low, high) to bound it.
+        thickness_km: The same.
+        magnetization: The same, in A/m.
+
+    Returns:
+        A row for each window: latitude, longitude, the three parameters with their 95% intervals
+        (_low and _high), and resolved, which is false where the band does not fix the thickness.
+
+    Example:
+        >>> field = jm.StatisticalCrust(0.7, 21.0, 1.48).random_field(60)
+        >>> windows = jm.thickness_map(field, (16, 60), windows=12, half_angle=45)
+        >>> len(windows)
+        12
     """
     if not (3 <= half_angle <= 90 and 3 <= windows <= 20_000):
         raise InputError("A map needs a half-angle from 3 to 90 degrees, and 3 to 20,000 windows.")

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.cli.invert import InvertSettings
+from jaxmag.workflows.command_settings import GlobalSettings
 from tests.support import igrf, relative, scattered, small_problem
 
 
@@ -155,7 +155,9 @@ def test_flags_override_the_config_which_overrides_its_preset(tmp_path):
     (tmp_path / "run.toml").write_text(
         'data = ["a.csv"]\npreset = "kother"\nstrength = 5\nmisfit = "tukey"\n'
     )
-    settings = InvertSettings.gather(tmp_path / "run.toml", {"misfit": "squares", "sources": None})
+    settings = GlobalSettings.gather(
+        {"config": tmp_path / "run.toml", "misfit": "squares", "sources": None}
+    )
     assert (settings.sources, settings.area_weights, settings.strength, settings.misfit) == (
         30_722,
         True,
@@ -164,7 +166,7 @@ def test_flags_override_the_config_which_overrides_its_preset(tmp_path):
     )
     (tmp_path / "run.toml").write_text('data = ["a.csv"]\nsorces = 5\n')
     with pytest.raises(jm.InputError, match="sorces: there is no such setting"):
-        InvertSettings.gather(tmp_path / "run.toml", {})
+        GlobalSettings.gather({"config": tmp_path / "run.toml"})
 
 
 def test_grid_spectrum_and_predict_agree_with_the_library(run, tmp_path):

@@ -68,7 +68,7 @@ def test_entropy_and_l1_gradients(penalty, tolerance):
     check_gradient(measure, np.zeros(3 + is_entropy), 1e-4, tolerance)
 
 
-@pytest.mark.parametrize("name", ["harmonics", "cap", "tesseroids"])
+@pytest.mark.parametrize("name", ["harmonics", "cap", "tesseroids", "dipoles"])
 def test_gradients_in_the_other_bases(name):
     basis, data = small_bases()[name]
     inversion = jm.Inversion(basis, data, penalty=jm.Quadratic(0.5), tolerance=1e-11)

@@ -6,8 +6,8 @@ import pytest
 
 import jaxmag as jm
 from benchmarks.reference import monopoles as reference
+from jaxmag.geometry.grids import surface_grid
 from jaxmag.inversion import assembly
-from jaxmag.inversion.surface_penalties import surface_points
 from tests.support import checked_product, relative, small_problem, triple
 
 TIGHT = {"tolerance": 1e-9, "max_iterations": 400}
@@ -15,7 +15,9 @@ MISFITS = {"squares": jm.Squares(), "huber": jm.Huber(), "tukey": jm.Tukey()}
 
 
 def surface_matrix(basis):
-    return reference.green(triple(surface_points(basis, jm.SurfaceL2())), triple(basis.sources))[0]
+    return reference.green(
+        triple(surface_grid(round(basis.size * 10 / 7), basis.body)), triple(basis.sources)
+    )[0]
 
 
 def downhill(fit, design, name="huber"):
@@ -56,10 +58,10 @@ def test_quadratic_against_the_reference(method, name):
 
 
 @pytest.mark.heavy
-def test_fast_path_with_a_stand_in_reaches_the_same_minimum(monkeypatch):
+def test_fast_path_with_sampled_rows_reaches_the_same_minimum(monkeypatch):
     basis, data, design = small_problem()
-    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_FOR_STAND_IN", 0)
-    monkeypatch.setattr(assembly, "_STAND_IN_RECORDS_PER_PARAMETER", 1.9)
+    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_TO_SAMPLE", 0)
+    monkeypatch.setattr(assembly, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
     fit = jm.invert(
         basis,
         data,
@@ -70,7 +72,7 @@ def test_fast_path_with_a_stand_in_reaches_the_same_minimum(monkeypatch):
         **TIGHT,
     )
     share = np.cos(np.radians(data.sites.latitude[data.record]))
-    assert len(fit._problem.stand_in.rows) < data.size / 2
+    assert len(fit._problem.sample.rows) < data.size / 2
     assert (
         relative(
             fit.model.parameters,
@@ -217,12 +219,12 @@ def test_new_data_or_strength_do_not_recompile(caplog):
 
 
 @pytest.mark.heavy
-def test_l1_with_a_stand_in_reaches_the_same_minimum(monkeypatch):
+def test_l1_with_sampled_rows_reaches_the_same_minimum(monkeypatch):
     basis, data, _ = small_problem()
     options = {"penalty": jm.SurfaceL1(0.05), "tolerance": 1e-7, "max_iterations": 600}
     exact = jm.invert(basis, data, method="dense", **options)
-    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_FOR_STAND_IN", 0)
-    monkeypatch.setattr(assembly, "_STAND_IN_RECORDS_PER_PARAMETER", 1.9)
+    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_TO_SAMPLE", 0)
+    monkeypatch.setattr(assembly, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
     fit = jm.invert(basis, data, method="direct", **options)
-    assert fit.converged and fit._problem.stand_in is not None
+    assert fit.converged and fit._problem.sample is not None
     assert relative(fit.model.parameters, exact.model.parameters) < 1e-3

@@ -9,7 +9,7 @@ from jaxmag.solvers.operators import Chain, apply
 from tests.support import RADIUS, random_gauss, relative, scattered, small_bases, small_problem
 
 
-@pytest.mark.parametrize("name", ["monopoles", "harmonics", "cap", "tesseroids"])
+@pytest.mark.parametrize("name", ["monopoles", "harmonics", "cap", "tesseroids", "dipoles"])
 def test_models_agree(name):
     basis, data = small_problem()[:2] if name == "monopoles" else small_bases()[name]
     penalty = jm.Quadratic("auto" if name == "monopoles" else 1.0)

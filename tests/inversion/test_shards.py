@@ -25,16 +25,16 @@ def two_devices():
 
 
 @pytest.mark.heavy
-def test_fast_path_with_a_stand_in_on_two_devices(monkeypatch):
+def test_fast_path_with_sampled_rows_on_two_devices(monkeypatch):
     basis, data, design = small_problem()
-    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_FOR_STAND_IN", 0)
-    monkeypatch.setattr(assembly, "_STAND_IN_RECORDS_PER_PARAMETER", 1.9)
+    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_TO_SAMPLE", 0)
+    monkeypatch.setattr(assembly, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
     options = {"method": "fast", "accuracy": 1e-7, "devices": two_devices(), **TIGHT}
     fit = jm.invert(basis, data, penalty=jm.Quadratic(5.0), **options)
     theirs = reference.invert(design, data.values, data.sigma, strength=5)
     assert relative(fit.model.parameters, theirs) < 1e-6
     assert relative(fit.residuals, data.values - design @ theirs) < 1e-5
-    for array in jax.tree.leaves((fit._problem.forward, fit._problem.stand_in)):
+    for array in jax.tree.leaves((fit._problem.forward, fit._problem.sample)):
         assert [shard.data.size for shard in array.addressable_shards] == [array.size // 2] * 2
 
 

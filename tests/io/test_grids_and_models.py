@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.cli.invert import InvertSettings
 from jaxmag.io.checkpoint import read_checkpoint
+from jaxmag.workflows.command_settings import GlobalSettings
 from tests.support import RADIUS, igrf, relative, scattered
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -65,6 +65,7 @@ def example_models():
     bases = {
         "monopoles": jm.Monopoles.equal_area(12, depth_km=500),
         "harmonics": jm.Harmonics(2, 3),
+        "dipoles": jm.Dipoles.equal_area(12, depth_km=500),
         "cap": jm.CapHarmonics(cap, kmax=2, pmax=1),
         "tesseroids": jm.build_crust(
             surfaces, jm.GaussCoefficients.from_vector([-3e4, 0, 5e3]), resolution=90
@@ -73,7 +74,7 @@ def example_models():
     return {name: jm.Model(basis, np.cos(np.arange(basis.size))) for name, basis in bases.items()}
 
 
-@pytest.mark.parametrize("name", ["monopoles", "harmonics", "cap", "tesseroids"])
+@pytest.mark.parametrize("name", ["monopoles", "harmonics", "cap", "tesseroids", "dipoles"])
 def test_model_files_of_version_1_still_open(name, tmp_path):
     stored = jm.read_model(FORMATS / f"model-1-{name}.nc")
     jm.write_model(tmp_path / "model.nc", example_models()[name])
@@ -90,15 +91,18 @@ def test_other_files_of_version_1_still_open():
         assert (data.values.tolist(), data.sigma.tolist()) == ([1, 4, 2, 3], [0.5, 2, 0.5, 0.5])
         assert data.platform_names == ("A", "B") and data.second_site.tolist() == [-1, -1, 3]
         assert data.sites.radius_km[:3] == pytest.approx(scattered(3).radius_km)
-    progress = read_checkpoint(FORMATS / "checkpoint-1.nc", {"sources": 12}, "digest")
+    progress = read_checkpoint(FORMATS / "checkpoint-1.nc")
+    assert (progress.identity["sources"], progress.identity["data"]) == (12, "digest")
     assert (
         progress.stage,
         progress.iteration,
         progress.strength,
         progress.split_sign.tolist(),
     ) == (1, 2, 3.0, [1, -0.5])
-    settings = InvertSettings.gather(FORMATS / "run-1.toml", {})
+    settings = GlobalSettings.gather({"config": FORMATS / "run-1.toml"})
     assert (settings.sources, settings.penalty, settings.strength) == (35_000, "l1", 3.0)
+    later = GlobalSettings.gather({"config": FORMATS / "run-2.toml"})
+    assert (settings.tolerance, later.tolerance) == (5e-3, 1e-4)
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -10,10 +10,11 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.arrays import to_device
-from jaxmag.inversion.invert import assemble
+from jaxmag.inversion.assembly import assemble
 from jaxmag.inversion.susceptibility_problem import Terms
 from jaxmag.solvers import bounded, evidence, irls
 from jaxmag.solvers.implicit import minimiser
+from jaxmag.solvers.problem import RowSample
 from jaxmag.solvers.splitting import Split
 from tests.support import random_gauss, scattered, small_bases, small_problem
 
@@ -50,6 +51,7 @@ def operator_of(name, method):
         *((name, way) for name in ("harmonics", "cap") for way in ("fast", "direct")),
         *(("near and far monopoles", way) for way in ("fast", "direct")),
         ("tesseroids", "direct"),
+        ("dipoles", "direct"),
     ],
 )
 def test_operators(name, method, precision):
@@ -62,8 +64,8 @@ def test_operators(name, method, precision):
 def posed(name, method, has_surface, precision, devices=None):
     basis, data = small_problem()[:2] if name == "monopoles" else small_bases()[name]
     penalty = jm.SurfaceL2(1.0) if has_surface else jm.Quadratic(1.0)
-    assembly = assemble(basis, data, penalty, method, 1e-4, precision, devices)
-    problem = assembly.weighted(assembly.operators(np.ones(data.size)), data.sigma)
+    options = {"method": method, "accuracy": 1e-4, "precision": precision, "devices": devices}
+    problem = assemble(basis, data, penalty, **options).problem(data.sigma, jm.Squares(), penalty)
     parameters = np.zeros(basis.size, precision)
     copy = np.zeros(jax.eval_shape(lambda x: problem.penalised.mv(x), parameters).shape, precision)
     return problem, irls.begin(parameters, problem.values, Split(copy, copy))
@@ -86,6 +88,14 @@ def test_reweighted_least_squares(name, method, misfit, penalty, precision):
     assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
 
 
+def test_l1_with_sampled_rows(precision):
+    problem, state = posed("monopoles", "direct", True, precision)
+    rows = np.arange(len(problem.values))
+    sample = RowSample(problem.forward, rows, np.ones(len(rows), precision))
+    problem = replace(problem, penalty=jm.SurfaceL1(1.0), sample=sample)
+    assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
+
+
 def test_shards(precision):
     problem, state = posed("monopoles", "direct", False, precision, tuple(jax.devices("cpu")[:2]))
     assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
@@ -102,7 +112,7 @@ def test_evidence_and_implicit_derivative(precision):
 
     assert_lowers(precision, gradient, problem, state)
     assert_lowers(precision, evidence.first_strength, problem)
-    assert_lowers(precision, evidence.next_strength, problem, state, STEPS)
+    assert_lowers(precision, evidence.evidence, problem, *state[:2], STEPS)
 
 
 @cache

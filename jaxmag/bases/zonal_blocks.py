@@ -1,0 +1,111 @@
+"""The normal matrix of Gauss coefficients, averaged over longitude: one block for each order."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from jaxmag.arrays import Array, Scalar, product, sum_blocks
+from jaxmag.geometry.caps import Cap
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.synthesis import design_rows
+from jaxmag.observations.data import Observations
+from jaxmag.observations.sampling import sample_rows
+
+_ROWS_PER_DEGREE, _ROWS_PER_BLOCK = 20, 64
+
+
+def zonal_blocks(
+    data: Observations, weights: Array, radius_km: Scalar, degree: int, pole: Cap | None = None
+) -> Array:
+    """Blocks [m, n, n'] from a sample of the data. g and h share them.
+
+    `radius_km` is the reference radius, one for all sites or one for each. With `pole`, the
+    harmonics are those of that cap's frame.
+    """
+    count = _ROWS_PER_DEGREE * max(degree, 50) * data.records // data.size
+    places = data.positions if pole is None else pole.place(data.positions)
+    drawn, scale = sample_rows(data, weights, count, degree, bands=places)
+    sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
+    sample = data.updated(sites=sites).select(drawn)
+    return blocks_by_order(_HarmonicRows(degree, pole), sample, weights[drawn] * scale)
+
+
+def magnetic_pole(data: Observations) -> Cap | None:
+    """The axis around which the data's quasi-dipole latitudes lie, if they have them.
+
+    Sigmas and the direction of scalar anomalies follow those latitudes, so the normal matrix is
+    much closer to its average around this axis than around the planet's.
+    """
+    known = np.flatnonzero(np.isfinite(data.qd_latitude))
+    known = known[:: 1 + len(known) // 20_000]
+    if len(known) < 100:
+        return None
+    sines = np.sin(np.radians(data.qd_latitude[known]))
+    axis = Positions.from_cartesian(
+        np.linalg.lstsq(data.sites[known].unit_vectors(), sines)[0] + 1e-6
+    )
+    # Whole degrees let like data sets share their compiled code.
+    return Cap(
+        latitude=round(float(axis.latitude)),
+        longitude=round(float(axis.longitude), -1),
+        half_angle=90,
+    )
+
+
+class _HarmonicRows(eqx.Module):
+    degree: int = eqx.field(static=True)
+    pole: Cap | None = eqx.field(static=True)
+
+    def __call__(self, points: Positions, along: Array) -> Array:
+        if self.pole is not None:
+            points, along = self.pole.view(points, along)
+        return design_rows(points, along, 1.0, self.degree).transpose(2, 0, 1, 3)
+
+
+def blocks_by_order(rows_of: Any, data: Observations, weights: Array) -> Array:
+    """Blocks [m, j, j'] of a basis whose rows_of(points, along) are [m, j, cos or sin, point]."""
+    rows = data.rows()
+    ends = [
+        np.column_stack([*jax.tree.leaves(data.sites[site]), along])
+        for site, along in zip(rows.site, rows.along, strict=True)
+    ]
+    return _blocks(rows_of, weights, np.stack(ends, axis=1))
+
+
+@eqx.filter_jit
+def _blocks(rows_of: Any, weights: Array, ends: Array) -> Array:
+    def block(weights: Array, ends: Array) -> Array:
+        flat = jnp.swapaxes(ends, 0, 1).reshape(-1, 6)
+        points = Positions(latitude=flat[:, 0], longitude=flat[:, 1], radius_km=flat[:, 2])
+        rows = rows_of(points, flat[:, 3:])
+        rows = sum(jnp.split(rows, ends.shape[1], axis=-1)) * jnp.sqrt(weights)[None, None, None]
+        rows = rows.reshape(*rows.shape[:2], -1)
+        return product(rows, jnp.swapaxes(rows, 1, 2))
+
+    blocks = sum_blocks(block, _ROWS_PER_BLOCK, weights, ends)
+    # Turning a row in longitude shares its weight equally between cosine and sine.
+    return blocks * np.where(np.arange(len(blocks)), 0.5, 1)[:, None, None]
+
+
+def apply_blocks(blocks: Array, coefficients: Array) -> Array:
+    """Multiply coefficients [g or h, n, m] by blocks [m, n, n']."""
+    return product(coefficients.transpose(2, 0, 1), blocks).transpose(1, 2, 0)
+
+
+def invert_blocks(blocks: Array) -> Array:
+    """Of symmetric blocks, in float64 and with a ridge, since gaps leave them near singular."""
+    identity = np.eye(blocks.shape[1])[None]
+    ridge = 1 + 100 * jnp.finfo(blocks.dtype).eps * identity
+    factor = cho_factor(blocks.astype(float) * ridge + 1e-200 * identity)
+    return cho_solve(factor, jnp.broadcast_to(identity, blocks.shape)).astype(blocks.dtype)
+
+
+def invert_used(blocks: Array, is_used: Array, diagonal: Array) -> Array:
+    """The inverse of blocks plus `diagonal` [m, j], with 1 for the terms that are not used."""
+    blocks = jnp.where(is_used[:, :, None] & is_used[:, None], blocks, 0)
+    identity = jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]
+    return invert_blocks(blocks + jnp.where(is_used, diagonal, 1)[:, None] * identity)

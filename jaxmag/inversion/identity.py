@@ -1,0 +1,90 @@
+"""What makes two runs the same problem, so that one may go on from the other."""
+
+import hashlib
+import json
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmag.bases.basis import Basis
+from jaxmag.errors import InputError
+from jaxmag.observations.data import Observations
+from jaxmag.processes import Processes
+from jaxmag.solvers.misfits import Misfit
+from jaxmag.solvers.penalties import Penalty
+
+_NUMERIC = (int, float, np.number, np.ndarray, jax.Array)
+# Entries whose values would mean nothing in a message.
+_DIGESTS = {
+    "data": "the data have",
+    "core": "the data's core directions, magnetic latitudes or platforms have",
+    "basis": "the basis has",
+}
+
+
+def identify(
+    basis: Basis,
+    data: Observations,
+    misfit: Misfit,
+    penalty: Penalty,
+    area_weights: bool,
+    processes: Processes,
+) -> dict[str, Any]:
+    """The data and the objective, as plain values. Limits, method and precision are no part."""
+    objective = {**misfit.settings(), **penalty.settings(), "area_weights": area_weights}
+    labels = (data.core_direction, data.qd_latitude, data.platform)
+    shape = [basis.stored_name, basis.size, repr(basis.body), repr(basis.cap)]
+    return {
+        "the number of processes": processes.size,
+        **{name: _plain(value) for name, value in objective.items()},
+        "data": " ".join(processes.gather(fingerprint(data))),
+        "core": processes.gather(_checksums(labels)),
+        "basis": [*shape, *_checksums(list(vars(basis).values()))],
+    }
+
+
+def check_identity(saved: dict[str, Any], present: dict[str, Any], where: str) -> None:
+    """Refuse to go on with another problem. An older checkpoint knows fewer entries."""
+    for name, value in json.loads(json.dumps(present)).items():
+        if name in saved and not _agree(saved[name], value):
+            cause = f"{name} was {saved[name]!r} and is now {value!r}"
+            raise InputError(
+                f"{where}: cannot resume, because "
+                f"{f'{_DIGESTS[name]} changed' if name in _DIGESTS else cause}. Only the "
+                "tolerance, the limits, the method and the precision may change. Otherwise start "
+                "again, with --overwrite and no --resume."
+            )
+
+
+def fingerprint(data: Observations) -> str:
+    """A digest of the positions, times, values and sigmas."""
+    digest = hashlib.sha256()
+    stated = (data.sites, data.second_site, data.mjd2000, data.record, data.component)
+    for array in jax.tree.leaves((stated, data.values, data.sigma)):
+        digest.update(np.ascontiguousarray(np.nan_to_num(array)).data)
+    return digest.hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    return value.item() if getattr(value, "shape", None) == () else _checksums(value)
+
+
+def _checksums(tree: Any) -> list[float]:
+    """For computed arrays, whose last digits differ between processors."""
+    arrays = [np.ravel(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, _NUMERIC)]
+    return [
+        float(np.nansum((np.abs(array) + 0.5 * array) * (1 + np.arange(len(array)) * 0.618 % 1)))
+        for array in arrays
+    ]
+
+
+def _agree(saved: Any, present: Any) -> bool:
+    if isinstance(saved, list) and isinstance(present, list):
+        return len(saved) == len(present) and all(map(_agree, saved, present))
+    if isinstance(saved, float) and isinstance(present, float):
+        return math.isclose(saved, present, rel_tol=1e-10)
+    return bool(saved == present)

@@ -1,0 +1,34 @@
+"""How a fit was asked for: what its output folder needs beyond the numbers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """`settings` are those of run.toml, and `inputs` the objects behind any of its file names.
+
+    `findings` go into summary.json. `compared` holds what the report sets the model beside.
+    """
+
+    command: str = "invert"
+    settings: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    findings: dict[str, Any] = field(default_factory=dict)
+    compared: dict[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0
+
+    def stated(self) -> dict[str, Any]:
+        """The settings that have a value, as numbers, text and lists of those."""
+        return {name: _plain(value) for name, value in self.settings.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        return value.item()
+    if isinstance(value, bool | int | float | str):
+        return value
+    return f"{type(value).__name__} (Python only)"

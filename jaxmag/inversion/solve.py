@@ -1,0 +1,86 @@
+"""Run an assembled inversion, and judge the result."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmag.bases.model import Model
+from jaxmag.inversion.assembly import Assembly
+from jaxmag.inversion.faults import misfit_faults
+from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.progress import Progress
+from jaxmag.inversion.result import percent
+from jaxmag.inversion.stages import Limits, Run
+from jaxmag.inversion.strength import ON_A_BOUND, strength_note
+from jaxmag.solvers.misfits import Misfit
+from jaxmag.solvers.penalties import Penalty
+
+_GO_ON = "Raise max_iterations (--max-iterations) and resume (--resume)"
+
+
+def solve(
+    assembly: Assembly,
+    misfit: Misfit,
+    penalty: Penalty,
+    limits: Limits,
+    start: Progress,
+    on_iteration: Callable[[Progress], None],
+) -> Fit:
+    """From `start` to the minimiser, or to the limits."""
+    run = Run(assembly, misfit, penalty, limits, start, on_iteration)
+    problem, rows = run.solve()
+    end, placement = run.progress, assembly.placement
+    sigma, residuals = map(placement.by_datum, (problem.sigma, rows))
+    data, weights = assembly.data.updated(sigma=sigma), np.asarray(misfit.weight(residuals / sigma))
+    # Each process holds an even sample of the data, so the first one's judgement serves all.
+    faults = placement.processes.gather(
+        misfit_faults(assembly.basis, data, residuals, weights, end.degrees_of_freedom)
+    )[0]
+    distance = end.history[-1].get("distance", np.nan)
+    unfinished = _unfinished(end, distance, limits)
+    if not placement.processes.total(int(weights.any())):
+        unfinished = ["Not converged: every datum is rejected, so the model rests on none."]
+    return Fit(
+        model=Model(assembly.basis, end.parameters),
+        data=data,
+        residuals=residuals,
+        weights=weights,
+        converged=not unfinished,
+        method=assembly.method,
+        strength=float(end.strength or 0),
+        strength_note=strength_note(penalty.is_automatic, end),
+        omega=end.omega or getattr(penalty, "omega", None),
+        history=end.history,
+        warnings=[*unfinished, *_out_of_reach(end, distance, limits), *end.warnings, *faults],
+        _problem=problem,
+        distance=distance,
+        is_bad=bool(faults) or any(text.startswith(ON_A_BOUND) for text in end.warnings),
+        progress=end,
+    )
+
+
+def _unfinished(end: Progress, distance: float, limits: Limits) -> list[str]:
+    """Why the run has not converged, if it has not."""
+    reasons = []
+    if end.unsettled_stage is not None:
+        reasons.append(
+            f"Not converged: the estimated sigmas or the automatic strength had not settled at the "
+            f"limit of iterations. {_GO_ON}, or set them."
+        )
+    if not end.converged:
+        reasons.append(
+            f"Not converged: the field is an estimated {percent(distance)} from the minimiser's, "
+            f"against a tolerance of {percent(limits.tolerance)}. {_GO_ON}. More max_cg_steps or "
+            "a larger strength may help too."
+        )
+    return reasons
+
+
+def _out_of_reach(end: Progress, distance: float, limits: Limits) -> list[str]:
+    if not (end.converged and distance > limits.tolerance):
+        return []
+    return [
+        f"The solver met its tolerance, but rounding and the finest fast operator leave the field "
+        f"an estimated {percent(distance)} from the minimiser's. To get closer, use float64, the "
+        "direct or dense method, or a larger strength."
+    ]

@@ -1,0 +1,158 @@
+"""What the workflows for point data share: reading with its guards, and solving into a folder."""
+
+import os
+import time
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmag.bases.basis import Basis
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM, WGS84, Body
+from jaxmag.inversion.assembly import assemble
+from jaxmag.inversion.faults import core_field_fault
+from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.record import Record
+from jaxmag.inversion.stages import Limits
+from jaxmag.io.columns import Layout
+from jaxmag.io.models import name_of
+from jaxmag.io.observations import read_observations
+from jaxmag.observations.data import Observations
+from jaxmag.processes import Processes
+from jaxmag.solvers.misfits import Huber, Misfit, Squares, Tukey
+from jaxmag.solvers.penalties import Penalty
+from jaxmag.workflows.command_settings import FitSettings
+from jaxmag.workflows.console import say, working
+from jaxmag.workflows.folder import CHECKPOINT, check_folder, named_inputs
+from jaxmag.workflows.invert import data_notes, run
+from jaxmag.workflows.models import on_planet
+
+# They say how to read the tables, and so do not apply to data that are stored as they were read.
+_READING = ("columns", "missing", "frame", "date_order", "sigma")
+
+
+def body_of(settings: FitSettings, is_flattened: bool = True) -> Body:
+    """The Earth's ellipsoid, or a sphere."""
+    is_wgs84 = is_flattened and settings.reference_radius == EARTH_RADIUS_KM
+    return WGS84 if is_wgs84 else Body.sphere(settings.reference_radius)
+
+
+@dataclass
+class Fitting:
+    """One run of a workflow. It collects the notes and findings of the report as it goes."""
+
+    settings: FitSettings
+    processes: Processes
+    devices: list[Any] | None
+    notes: list[str] = field(default_factory=list)
+    findings: dict[str, Any] = field(default_factory=dict)
+    _started: float = field(default_factory=time.perf_counter)
+    _from_memory: Observations | None = None
+
+    def __post_init__(self) -> None:
+        settings = self.settings
+        if settings.out is None and settings.resume:
+            raise InputError("resume needs the folder of the earlier run as out.")
+        self._check_folder()
+
+    def read(self) -> Observations:
+        """This process's share of the observations."""
+        settings, processes = self.settings, self.processes
+        sources, missing, sigmas = map(_listed, (settings.data, settings.missing, settings.sigma))
+        layout = Layout(
+            **settings.picked("columns", "frame", "date_order"),
+            missing=tuple(missing),
+            reference_radius_km=settings.reference_radius,
+        )
+        core: Any = None if name_of(settings.core) == "none" else settings.core
+        if core is not None and name_of(core) != "igrf":
+            core = on_planet(core, settings.reference_radius)
+        with working("Reading the data", settings.progress):
+            data = read_observations(
+                sources,
+                core=core,
+                epoch=settings.epoch,
+                sigma=sigmas[0] if len(sigmas) == 1 else sigmas or None,
+                layout=layout,
+                share=(processes.index, processes.size),
+            )
+        names = ", ".join(name_of(source, "The table") for source in sources)
+        if fault := core_field_fault(data, settings.reference_radius, names):
+            raise InputError(fault)
+        if not all(isinstance(source, str | os.PathLike) for source in sources):
+            self._from_memory = Observations.concatenate(processes.gather(data))
+            self._check_folder()
+        if (limit := settings.reject_above) is not None:
+            keep = np.abs(data.values) <= limit
+            left_out = processes.total(np.sum(~keep))
+            self.notes.append(f"{left_out:,} data larger than {limit:g} nT were left out.")
+            data = data if keep.all() else data.select(keep)
+        self.notes += data_notes(data, processes.total(np.isnan(data.sigma).sum()))
+        return data
+
+    def solve(
+        self,
+        basis: Basis,
+        data: Observations,
+        penalty: Penalty,
+        chosen: dict[str, Any],
+        area_weights: bool = False,
+    ) -> Fit:
+        """With a checkpoint in the folder. `chosen` holds the settings that shaped the basis."""
+        self.settings = settings = self.settings.model_copy(update=chosen)
+        checkpoint = None if settings.out is None else Path(settings.out, CHECKPOINT)
+        is_there = self.processes.gather(checkpoint is not None and checkpoint.exists())[0]
+        if settings.resume and not is_there and settings.progress:
+            say("There is no checkpoint, so the run starts from the beginning.")
+        assembly = assemble(
+            basis, data, penalty, area_weights=area_weights, devices=self.devices,
+            **settings.picked("method", "accuracy", "precision", "tolerance"),
+        )  # fmt: skip
+        limits = Limits(settings.tolerance, settings.max_iterations, settings.max_cg_steps)
+        fit = run(
+            assembly, self._misfit(), penalty, limits, checkpoint=checkpoint,
+            resume=checkpoint if settings.resume and is_there else None,
+            is_shown=settings.progress, settings=chosen | settings.picked("epoch"),
+        )  # fmt: skip
+        return fit._gathered(self.processes)
+
+    def recorded(self, fit: Fit, references: dict[str, Any]) -> Fit:
+        """With all that its folder needs."""
+        used, inputs = self._stated()
+        record = Record(
+            command=self.settings.command,
+            settings=used,
+            inputs=inputs,
+            notes=self.notes,
+            findings=self.findings,
+            compared=references,
+            seconds=time.perf_counter() - self._started,
+        )
+        return replace(fit, _record=record)
+
+    def _stated(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The settings for run.toml, and the objects from memory that it names."""
+        used = self.settings.used()
+        if self._from_memory is not None:
+            used = {name: value for name, value in used.items() if name not in _READING}
+            used["data"] = self._from_memory
+        return named_inputs(used, self.settings.files)
+
+    def _check_folder(self) -> None:
+        settings = self.settings
+        if settings.out is not None and self.processes.is_first:
+            check_folder(settings.out, settings.overwrite, settings.resume, self._stated()[1])
+
+    def _misfit(self) -> Misfit:
+        name, threshold = self.settings.misfit, self.settings.threshold
+        if name == "squares":
+            return Squares()
+        robust = Tukey if name == "tukey" else Huber
+        return robust() if threshold is None else robust(threshold)
+
+
+def _listed(values: Any) -> list[Any]:
+    """The settings have made lists of these, which a type checker cannot know."""
+    return list(values)

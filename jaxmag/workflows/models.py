@@ -1,0 +1,107 @@
+"""A model as a user names it: at one epoch, within a band, and on the right planet."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from jaxmag.bases.model import FieldModel
+from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
+from jaxmag.io.models import BUILT_IN, ModelSource, name_of, read_model
+from jaxmag.observations.core_field import CORE_DEGREE
+from jaxmag.workflows.console import say
+
+# Two degrees, or the text "A:B".
+Band = str | tuple[int, int]
+_DEFAULT_EPOCH = 2025.0
+
+
+def parse_band(band: Any) -> tuple[int, int]:
+    """The lowest and highest degree."""
+    text = band if isinstance(band, str) else ":".join(map(str, band))
+    match = re.fullmatch(r"\s*(\d{1,6})\s*[:-]\s*(\d{1,6})\s*", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise InputError(f"--degrees needs A:B with 1 <= A <= B, such as 16:133, not {text!r}.")
+    return int(match[1]), int(match[2])
+
+
+def loaded(source: ModelSource, radius_km: float | None = None) -> Any:
+    """The model, read first if it is a name."""
+    if isinstance(source, str | os.PathLike):
+        return read_model(source, reference_radius_km=radius_km)
+    if not hasattr(source, "reference_radius_km"):
+        raise InputError(f"A {type(source).__name__} is no model. Of a fit, take fit.model.")
+    return source
+
+
+def on_planet(source: ModelSource, radius_km: float) -> Any:
+    """A model that is to go with data of this planet. A radius that its file names still holds."""
+    model = loaded(source)
+    is_built_in = name_of(source).lower() in BUILT_IN
+    if not (is_earth(radius_km) or is_built_in) and model.reference_radius_km == EARTH_RADIUS_KM:
+        model = loaded(source, radius_km)
+    if not 0.9 < model.reference_radius_km / radius_km < 1.1:
+        raise InputError(
+            f"{name_of(source)} has the reference radius {model.reference_radius_km:g} km, and "
+            f"this run {radius_km:g} km. They are not of one planet: see --reference-radius."
+        )
+    return model
+
+
+def in_band(model: Any, name: str, degrees: Band | None) -> Any:
+    """The model, as Gauss coefficients of only these degrees if any are given."""
+    if degrees is None:
+        return model
+    lowest, highest = parse_band(degrees)
+    if not hasattr(model, "band"):
+        return model.to_gauss(highest).band(lowest, highest)
+    if lowest > model.degree:
+        raise InputError(
+            f"{name} ends at degree {model.degree}, below the band {lowest}:{highest}."
+        )
+    if highest > model.degree:
+        say(f"{name} ends at degree {model.degree}.")
+    return model.band(lowest, min(highest, model.degree))
+
+
+def at_epoch(model: Any, name: str, epoch: float | None) -> FieldModel:
+    """A static model. With no epoch, it says which one it takes."""
+    if not hasattr(model, "at"):
+        return model
+    if (model.snapshots == model.snapshots[0]).all():
+        return model.at(model.span[0])
+    if epoch is None:
+        epoch = min(max(_DEFAULT_EPOCH, model.span[0]), model.span[1])
+        say(f"{name} varies in time. Taking it at {epoch:.1f}; --epoch picks another year.")
+    return model.at(epoch)
+
+
+def static_model(
+    source: ModelSource,
+    degrees: Band | None = None,
+    epoch: float | None = None,
+    radius_km: float | None = None,
+) -> FieldModel:
+    """At one epoch and within a band."""
+    name = name_of(source)
+    return at_epoch(in_band(loaded(source, radius_km), name, degrees), name, epoch)
+
+
+def crustal_part(model: Any, name: str) -> FieldModel:
+    """Coefficients of the Earth lose their core degrees."""
+    if hasattr(model, "band") and is_earth(model.reference_radius_km):
+        if model.degree <= CORE_DEGREE:
+            raise InputError(
+                f"{name} has no crustal degrees, which start at 16. --degrees picks others."
+            )
+        model = model.band(CORE_DEGREE + 1, model.degree)
+    return at_epoch(model, name, None)
+
+
+def references(source: ModelSource | None, radius_km: float) -> dict[str, FieldModel]:
+    """The model to compare with, if any, by its name in a report."""
+    if source is None:
+        return {}
+    name = name_of(source, "the reference")
+    return {Path(name).name: crustal_part(on_planet(source, radius_km), name)}

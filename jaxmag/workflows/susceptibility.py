@@ -1,0 +1,168 @@
+"""A crust of tesseroids that explains a field model, from the files that describe the crust."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmag.arrays import Array
+from jaxmag.bases import crust as crusts
+from jaxmag.bases.model import Model
+from jaxmag.bases.tesseroids import Tesseroids
+from jaxmag.errors import InputError
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.inversion.susceptibility import SusceptibilityFit, invert_susceptibility
+from jaxmag.io.grids import read_boundaries, read_grid
+from jaxmag.io.model_file import is_model_file, read_model_file
+from jaxmag.io.models import name_of
+from jaxmag.io.observations import read_observations
+from jaxmag.observations.core_field import core_part
+from jaxmag.observations.data import Observations
+from jaxmag.workflows.command_settings import SusceptibilitySettings
+from jaxmag.workflows.console import working
+from jaxmag.workflows.devices import running_on
+from jaxmag.workflows.folder import check_folder, finish, named_inputs
+from jaxmag.workflows.models import parse_band, static_model
+from jaxmag.workflows.settings import takes
+
+_PASSED_ON = (
+    "damping", "smoothing", "depth_weighting", "solver", "precision", "tolerance", "max_iterations"
+)  # fmt: skip
+
+
+@takes(SusceptibilitySettings)
+def invert_crust(settings: SusceptibilitySettings) -> SusceptibilityFit:
+    """Invert a field for the susceptibility of the crust, as `jaxmag susceptibility` does.
+
+    It builds the cells and the start model from files, and calls `invert_susceptibility`. The
+    field may be a model object, a DataFrame, a Dataset or `Observations` too.
+
+    Returns:
+        The fit. For a tile, its saved model.nc adds the rest of the globe.
+
+    Example:
+        >>> for name, metres in (("top.xyz", -2000), ("moho.xyz", -30_000)):
+        ...     np.savetxt(name, [(x, y, metres) for x in (0, 180) for y in (-45, 45)])
+        >>> fit = jm.invert_crust(
+        ...     "wmmhr", crust=["top.xyz", "moho.xyz"], resolution=6, degrees=(16, 18), epoch=2025
+        ... )
+        >>> fit.converged
+        True
+    """
+    started = time.perf_counter()
+    if settings.out is not None:
+        check_folder(settings.out, settings.overwrite)
+    if isinstance(settings.model, Observations | pd.DataFrame | xr.Dataset):
+        settings = settings.model_copy(update={"observations": True})
+    with running_on(settings.device) as devices:
+        if devices is not None:
+            raise InputError("--device: a susceptibility inversion runs on one device.")
+        with working("Building the crust", settings.progress) as update:
+            crust, start, outside = _crust(settings) if settings.cells is None else _cells(settings)
+            given, degrees = _data(settings)
+            used = settings.used() | {"degrees": f"{degrees[0]}:{degrees[1]}"}
+            used["model"] = used["model"] if isinstance(used["model"], str) else given
+            used, inputs = named_inputs(used, settings.files)
+            if settings.out is not None:
+                check_folder(settings.out, settings.overwrite, inputs=inputs)
+            fit = invert_susceptibility(
+                crust,
+                _induced_part(given, settings, degrees),
+                start=start,
+                degrees=degrees,
+                altitude_km=settings.altitude,
+                outside=outside,
+                upper=settings.upper or np.inf,
+                target_rms_nt=settings.target_rms,
+                on_iteration=lambda at: update(
+                    f"Iteration {at['iteration']}: misfit {at['misfit'] ** 0.5:.4g} nT"
+                ),
+                **settings.picked(*_PASSED_ON),
+            )
+        assert fit._record is not None
+        seconds = time.perf_counter() - started
+        fit = replace(
+            fit, _record=replace(fit._record, settings=used, inputs=inputs, seconds=seconds)
+        )
+        finish(fit, settings.out, settings.progress)
+    return fit
+
+
+def _cells(settings: SusceptibilitySettings) -> tuple[Tesseroids, Array, Model | None]:
+    start = read_model_file(str(settings.cells))
+    if not isinstance(start.basis, Tesseroids):
+        raise InputError(f"{settings.cells} is no tesseroid model.")
+    outside = None if settings.outside is None else read_model_file(settings.outside)
+    return start.basis, start.parameters, outside
+
+
+def _crust(settings: SusceptibilitySettings) -> tuple[Tesseroids, Array, Model | None]:
+    """The cells, their start model and, for a tile, the rest of the globe."""
+    paths: Any = settings.crust
+    if not paths:
+        raise InputError("--crust is missing.")
+    if settings.outside is not None:
+        raise InputError("--outside goes with --cells. With --crust, a tile needs --window.")
+    inducing: Any = core_part(static_model(settings.core, epoch=settings.epoch).to_gauss())
+    crust = crusts.build_crust(
+        read_boundaries(*paths), inducing, resolution=settings.resolution, window=_window(settings)
+    )
+    if settings.start is not None and is_model_file(settings.start):
+        earlier = read_model_file(settings.start)
+        start = crusts.start_from_grid(crust, crusts.integrated_susceptibility(earlier))
+        return crust, start, None if settings.window is None else crusts.outside_of(earlier, crust)
+    if settings.window is not None:
+        raise InputError("--window needs the model.nc of a global run as --start.")
+    if settings.start is None:
+        oceans = read_grid(settings.oceans) if settings.oceans else None
+        return crust, crusts.start_from_means(crust, oceans), None
+    is_xyz = ".xyz" in Path(str(settings.start).lower()).suffixes
+    is_integrated = settings.start_kind == "integrated" or not (settings.start_kind or is_xyz)
+    grid = read_grid(settings.start)
+    return crust, crusts.start_from_grid(crust, grid, integrated=is_integrated), None
+
+
+def _window(settings: SusceptibilitySettings) -> tuple[float, float, float, float]:
+    if settings.window is None:
+        return crusts.GLOBE
+    try:
+        west, east, south, north = map(float, str(settings.window).split(":"))
+    except ValueError:
+        raise InputError(f"--window needs W:E:S:N in degrees, not {settings.window!r}.") from None
+    if not (-90 <= south < north <= 90 and max(abs(west), abs(east)) <= 360):
+        raise InputError(f"--window {settings.window} is not W:E:S:N on the globe.")
+    return west, east, south, north
+
+
+def _data(
+    settings: SusceptibilitySettings,
+) -> tuple[GaussCoefficients | Observations, tuple[int, int]]:
+    """What is to be explained, and the band."""
+    source: Any = settings.model
+    resolved = min(max(round(180 / settings.resolution) - 1, 17), 359)
+    lowest, highest = parse_band(settings.degrees or (16, resolved))
+    if settings.observations:
+        table = read_observations(source, core=settings.core, epoch=settings.epoch)
+        return table, (lowest, highest)
+    data = static_model(source).to_gauss()
+    highest = highest if settings.degrees else min(highest, data.degree)
+    if not data.band(lowest, max(lowest, highest)).coefficients.any():
+        raise InputError(f"{name_of(source)} has no power in degrees {lowest} to {highest}.")
+    return data, (lowest, highest)
+
+
+def _induced_part(
+    data: GaussCoefficients | Observations, settings: SusceptibilitySettings, band: tuple[int, int]
+) -> GaussCoefficients | Observations:
+    if settings.remanence is None:
+        return data
+    remanent = static_model(settings.remanence)
+    if isinstance(data, GaussCoefficients):
+        degree = min(band[1], data.degree)
+        return data.to_gauss(degree) - remanent.to_gauss(degree)
+    longest = data.predicted(remanent.to_gauss(band[0] - 1)) if band[0] > 1 else 0
+    return data.updated(values=data.values - (data.predicted(remanent) - longest))

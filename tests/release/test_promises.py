@@ -1,0 +1,58 @@
+"""What was written against a release, or stored with it, still works.
+
+The files of tests/formats/runs-1 were made by c5dbfe6, from simulated data.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxmag as jm
+from tests.release.surface import surface
+from tests.support import relative
+
+HERE = Path(__file__).parent
+RUNS = HERE.parent / "formats/runs-1"
+
+
+@pytest.mark.parametrize("release", sorted(HERE.glob("*.txt")), ids=lambda path: path.stem)
+def test_public_names_arguments_and_flags_remain(release):
+    released, present = set(release.read_text().splitlines()), set(surface())
+    assert {line for line in released - present if not line.endswith(" is required")} == set()
+
+    def existed(line):
+        return line.partition("(")[0] in released or any(
+            old.startswith(" ".join(line.split()[:2]) + " ") for old in released if "(" not in old
+        )
+
+    newly_required = [line for line in present - released if line.endswith(" is required")]
+    assert [line for line in newly_required if existed(line)] == []
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "tolerance"),
+    [
+        ("invert", "quadratic", 1e-2),
+        ("invert", "l1", 1e-3),
+        ("regional", "regional", 1e-4),
+        ("susceptibility", "susceptibility", 1e-4),
+    ],
+)
+def test_a_run_toml_repeats_its_run(command, name, tolerance, run, tmp_path):
+    said = run(command, "--config", RUNS / f"{name}.toml", "--out", tmp_path, stderr=True)
+    then = np.loadtxt(RUNS / f"{name}-parameters.txt")
+    assert "NOT converged" not in said
+    assert relative(jm.read_model(tmp_path / "model.nc").parameters, then) < tolerance
+
+
+@pytest.mark.parametrize("checkpoint", [RUNS / "l1-checkpoint.nc", RUNS.parent / "checkpoint-2.nc"])
+def test_a_checkpoint_resumes(checkpoint, run, tmp_path):
+    shutil.copy(checkpoint, tmp_path / "checkpoint.nc")
+    command = ("invert", "--config", RUNS / "l1.toml", "--out", tmp_path, "--resume")
+    assert "strength was 0.3" in run(*command, "--strength", 1, status=2)
+    assert "sources was 30" in run(*command, "--sources", 31, status=2)
+    assert "Resuming after iteration" in run(*command, stderr=True)
+    then = np.loadtxt(RUNS / "l1-parameters.txt")
+    assert relative(jm.read_model(tmp_path / "model.nc").parameters, then) < 1e-3
