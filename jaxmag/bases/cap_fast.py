@@ -10,7 +10,8 @@ from jaxmag.arrays import Array, product, require_concrete, to_device, total
 from jaxmag.bases.cap_terms import CapTerms
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import Kernel, compress_profiles, radial_nodes
-from jaxmag.harmonics.interpolation import Interpolation
+from jaxmag.harmonics.native_stages import SortedInterpolation
+from jaxmag.harmonics.transform import plan_interpolation
 from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator
 
 _OVERSAMPLING = 2
@@ -114,7 +115,7 @@ def fast_cap_operator(
             profiles, sizes.ravel(), np.ones(len(nodes)), log_range, 3 * tolerance
         )
         factors = radial.by_degree.reshape(-1, *sizes.shape).transpose(1, 2, 0, 3)[[0, 1, 1]]
-        interpolation = Interpolation(
+        interpolation = plan_interpolation(
             kernel,
             rows,
             3,
@@ -126,7 +127,8 @@ def fast_cap_operator(
         )
         light = eqx.tree_at(lambda t: t.series, terms, np.zeros(0))
         grid = _CapGrid(light, factors, angular, waves)
-        return Chain(grid, interpolation, _Turn(south[:, 1], south[:, 2], components))
+        lanes = [interpolation.lanes] if isinstance(interpolation, SortedInterpolation) else []
+        return Chain(grid, *lanes, interpolation, _Turn(south[:, 1], south[:, 2], components))
 
     # Ground and satellite data each need few radial terms, and together many.
     radii = np.sort(points.radius_km)

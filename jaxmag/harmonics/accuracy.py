@@ -37,6 +37,15 @@ class Kernel:
         inside = 1 - (2 * cells / self.width) ** 2
         return (inside > 0) * np.exp(self.shape * (np.sqrt(np.maximum(inside, 0)) - 1))
 
+    def pieces(self) -> Array:
+        """The weights of a patch's nodes as polynomials [power, node], of an even length.
+
+        Their variable runs from -1 to 1 as the point crosses the patch's middle cell.
+        """
+        place = chebyshev.chebpts1(self.width + 4 + self.width % 2)
+        cells = np.arange(self.width) - (self.width - 1 + place[:, None]) / 2
+        return np.linalg.solve(np.vander(place, increasing=True), self(cells))
+
     def response(self, wavenumber: Array) -> Array:
         """The factor by which interpolation scales exp(i wavenumber angle)."""
         # The substitution removes the square-root ends from the integrand.
@@ -119,9 +128,12 @@ def compress_profiles(
     _, singular, vectors = np.linalg.svd(amplitude[:, None] * profiles / size, full_matrices=False)
     left_out = np.sqrt(np.cumsum((singular[::-1, None] * vectors[::-1]) ** 2, axis=0))[::-1]
     vectors = vectors[: max(1, int(np.sum(left_out.max(axis=1) > tolerance)))]
-    size = size / size.max()
-    series = chebyshev.chebfit(chebyshev.chebpts1(count), (vectors * size).T, count - 1)
-    return RadialTerms(vectors @ (profiles / size).T, series, log_range)
+    relative = size / size.max()
+    series = chebyshev.chebfit(chebyshev.chebpts1(count), (vectors * relative).T, count - 1)
+    by_degree = vectors @ (profiles / relative).T
+    parts = np.linalg.norm(series @ by_degree * amplitude, axis=1) / size.min()
+    length = max(1, int(np.sum(np.cumsum(parts[::-1]) > 0.05 * tolerance)))
+    return RadialTerms(by_degree, series[:length], log_range)
 
 
 def truncation_degree(amplitude: Array, tolerance: float) -> int:

@@ -19,6 +19,7 @@ class FastField(eqx.Module):
 
     transform: ScatteredTransform
     degree: int = eqx.field(static=True)
+    is_radial: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -29,7 +30,7 @@ class FastField(eqx.Module):
         tolerance: float,
         radial: bool = False,
     ) -> None:
-        self.degree = len(amplitude) - 1
+        self.degree, self.is_radial = len(amplitude) - 1, radial
         exponent = -2.0 - np.arange(0 if radial else -1, self.degree + 1)
         self.transform = ScatteredTransform(
             points,
@@ -50,7 +51,7 @@ class FastField(eqx.Module):
         return transpose(self._expansions, shape, self.transform.rmv(field))
 
     def _expansions(self, coefficients: Array) -> Array:
-        if self.transform.interpolation.channels == 3:
+        if not self.is_radial:
             return cartesian_expansions(coefficients)
         factor = jnp.arange(1, self.degree + 2, dtype=coefficients.dtype)
         return (coefficients * factor[None, :, None])[None]

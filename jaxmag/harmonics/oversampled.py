@@ -13,6 +13,9 @@ from jaxmag.arrays import Array, product, to_device, total
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.legendre import legendre_table
 
+# The tables' rows fill whole vectors of the native kernels.
+_ROW_PADDING = 16
+
 
 class OversampledGrid(eqx.Module):
     """Every expansion, times every radial term, on a grid as [row, expansion, column, term].
@@ -20,28 +23,27 @@ class OversampledGrid(eqx.Module):
     Row i lies at colatitude (i - halo + 1/2) pi / rows, so the rows run on past each pole.
     """
 
-    # For each run of orders, [order, parity, step, ...] at the degree order + parity + 2 step.
+    by_degree: Array
+    # For each run of orders, [order, parity, step, row] at the degree order + parity + 2 step.
     tables: tuple[Array, ...]
-    terms: tuple[Array, ...]
     degree: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)
+    northern_rows: int = eqx.field(static=True)
 
     def __init__(self, by_degree: Array, kernel: Kernel) -> None:
         self.degree = by_degree.shape[1] - 1
-        self.rows = kernel.rows
-        self.tables = _tables(self.degree, kernel)
-        padded = np.pad(by_degree.T, ((0, self.degree + 2), (0, 0)))
-        self.terms = to_device(tuple(padded[n] for n, _ in self._indices()))
+        self.rows, self.northern_rows = kernel.rows, kernel.rows // 2 + halo(kernel)
+        self.by_degree, self.tables = to_device(by_degree), _tables(self.degree, kernel)
 
     def mv(self, coefficients: Array) -> Array:
         """From [expansion, cos or sin, n, m] to the grid."""
         parts = []
         for table, terms, block in zip(
-            self.tables, self.terms, self._skew(coefficients), strict=True
+            self.tables, self._terms(), self._skew(coefficients), strict=True
         ):
             block = (block[..., None] * terms[:, :, :, None]).reshape(*block.shape[:3], -1)
             parts.append(product(jnp.swapaxes(block, 2, 3), table))
-        fourier = jnp.concatenate(parts)
+        fourier = jnp.concatenate(parts)[..., : self.northern_rows]
         fourier = fourier.reshape(len(fourier), 2, 2, -1, fourier.shape[-1])
         even, odd = optimization_barrier(fourier.transpose(1, 2, 4, 3, 0))
         cosine, sine = jnp.concatenate([even + odd, (even - odd)[:, ::-1]], axis=1)
@@ -58,8 +60,9 @@ class OversampledGrid(eqx.Module):
         north, south = jnp.split(jnp.stack([spectrum.real, -spectrum.imag], axis=1), 2)
         fourier = optimization_barrier(jnp.stack([north + south[::-1], north - south[::-1]]))
         fourier = jnp.moveaxis(fourier, 4, 0).reshape(size, 2, len(north), -1)
+        fourier = jnp.pad(fourier, ((0, 0), (0, 0), (0, -len(north) % _ROW_PADDING), (0, 0)))
         blocks, first = [], 0
-        for table, terms in zip(self.tables, self.terms, strict=True):
+        for table, terms in zip(self.tables, self._terms(), strict=True):
             run = slice(first, first + len(table))
             block = product(table, fourier[run]).reshape(*table.shape[:3], -1, terms.shape[-1])
             block = total(block[..., k] * terms[..., k, None] for k in range(terms.shape[-1]))
@@ -72,6 +75,10 @@ class OversampledGrid(eqx.Module):
         gap = np.maximum(n - m, 0)
         coefficients = jnp.concatenate(blocks)[m, gap % 2, gap // 2] * (m <= n)[..., None]
         return coefficients.reshape(size, size, 2, -1).transpose(3, 2, 0, 1)
+
+    def _terms(self) -> list[Array]:
+        padded = jnp.pad(self.by_degree.T, ((0, self.degree + 2), (0, 0)))
+        return [padded[n] for n, _ in self._indices()]
 
     def _skew(self, coefficients: Array) -> list[Array]:
         size = self.degree + 1
@@ -117,13 +124,13 @@ def _tables(degree: int, kernel: Kernel) -> tuple[Array, ...]:
     for orders in np.array_split(np.arange(size), min(6, 1 + size // 100)):
         steps = (size - orders[0] + 1) // 2
         values = legendre_table(northern, orders, 2 * steps)
-        table = np.empty((len(orders), 2, steps, len(nodes)))
+        table = np.zeros((len(orders), 2, steps, len(nodes) + -len(nodes) % _ROW_PADDING))
         for index, m in enumerate(orders):
             # The inverse real FFT divides by its length and doubles all but order 0.
             scale = kernel.rows * (1 if m else 2) / response[m]
             for parity in (0, 1):
                 matrix = matrices[m % 2, (m + parity) % 2]
-                table[index, parity] = scale * values[parity::2, index] @ matrix
+                table[index, parity, :, : len(nodes)] = scale * values[parity::2, index] @ matrix
         tables.append(table)
     with jax.ensure_compile_time_eval():
         return to_device(tuple(tables))

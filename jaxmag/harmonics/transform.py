@@ -1,8 +1,10 @@
 """The fast transform from spherical harmonic coefficients to scattered points, and its adjoint.
 
 Coefficients go to an oversampled grid, once for each of a few radial terms. A small
-non-uniform-FFT kernel then interpolates the grid, one matrix product for each tile of points.
+non-uniform-FFT kernel then interpolates the grid. Each stage has a native copy for the CPU.
 """
+
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -11,8 +13,10 @@ from jaxmag.arrays import Array, require_concrete
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, choose_kernel, choose_radial_terms
 from jaxmag.harmonics.interpolation import Interpolation
+from jaxmag.harmonics.native_stages import LaneGrid, SortedInterpolation
 from jaxmag.harmonics.oversampled import OversampledGrid, halo, table_bytes
 from jaxmag.memory import require_memory
+from jaxmag.native.library import instruction_set
 
 
 class ScatteredTransform(eqx.Module):
@@ -23,8 +27,8 @@ class ScatteredTransform(eqx.Module):
     for fields whose degrees have about the rms `amplitude` at r = a.
     """
 
-    grid: OversampledGrid
-    interpolation: Interpolation
+    grid: OversampledGrid | LaneGrid
+    interpolation: Interpolation | SortedInterpolation
 
     def __init__(
         self,
@@ -49,8 +53,8 @@ class ScatteredTransform(eqx.Module):
         radial = choose_radial_terms(exponent, amplitude, log_range, 0.5 * tolerance)
         roughest = amplitude * np.exp(exponent * log_range[int(exponent[-1] > 0)])
         kernel = choose_kernel(roughest, 0.5 * tolerance, points.size)
-        self.grid = OversampledGrid(radial.by_degree, kernel)
-        self.interpolation = Interpolation(
+        grid = OversampledGrid(radial.by_degree, kernel)
+        interpolation = plan_interpolation(
             kernel,
             kernel.rows + 2 * halo(kernel),
             3 if vector else 1,
@@ -61,6 +65,11 @@ class ScatteredTransform(eqx.Module):
             tolerance=tolerance,
             is_cartesian=vector,
         )
+        self.interpolation = interpolation
+        if isinstance(interpolation, SortedInterpolation):
+            self.grid = LaneGrid(grid, interpolation.lanes, interpolation.instruction_set)
+        else:
+            self.grid = grid
 
     # Under jit, a program that uses these many times traces them once.
     @eqx.filter_jit
@@ -72,3 +81,12 @@ class ScatteredTransform(eqx.Module):
     def rmv(self, values: Array) -> Array:
         """The adjoint."""
         return self.grid.rmv(self.interpolation.rmv(values))
+
+
+def plan_interpolation(
+    *grid: Any, tolerance: float, **points: Any
+) -> Interpolation | SortedInterpolation:
+    """Takes the arguments of `Interpolation`, and gives its native copy where that is in use."""
+    if name := instruction_set():
+        return SortedInterpolation(*grid, **points, instruction_set=name)
+    return Interpolation(*grid, **points, tolerance=tolerance)

@@ -1,0 +1,1 @@
+"""Optional C++ copies of the hottest JAX kernels, for the CPU."""

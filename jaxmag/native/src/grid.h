@@ -1,0 +1,222 @@
+// From coefficients to a grid and back: the native copy of OversampledGrid.
+//
+// Vector lanes hold neighbouring rows throughout. Between the Legendre sums and the Fourier
+// transforms, the terms lie as [vector of rows, lane of the grid, order, parity, cos or sin].
+#pragma once
+
+#include "fourier.h"
+
+namespace jaxmag {
+namespace {
+
+// The vectors of rows that cover the northern half.
+template <typename T>
+Index row_vectors(const Expansion<T>& e) {
+  return (e.rows / 2 + kLength<T> - 1) / kLength<T>;
+}
+
+template <typename T>
+INLINE T* fourier_terms(const Expansion<T>& e, Index vector, Index lane, Index order) {
+  return e.fourier + ((vector * e.channels * e.terms + lane) * e.size + order) * 4 * kLength<T>;
+}
+
+// The sums of one order and parity, at Vectors vectors of rows. `weighted` is [lane, step, 2].
+template <typename T, int Vectors>
+void sum_degrees(const Expansion<T>& e, Index order, Index parity, Index steps, Index vector,
+                 const T* weighted) {
+  const T* table = e.of_order[order] + parity * e.steps[order] * e.padded_rows;
+  for (Index lane = 0; lane < e.channels * e.terms; ++lane) {
+    Vector<T> cosine[Vectors] = {}, sine[Vectors] = {};
+    const T* row = table + vector * kLength<T>;
+    for (Index step = 0; step < steps; ++step, row += e.padded_rows, weighted += 2) {
+      for (int v = 0; v < Vectors; ++v) {
+        const Vector<T> legendre = load(row + v * kLength<T>);
+        cosine[v] += legendre * weighted[0], sine[v] += legendre * weighted[1];
+      }
+    }
+    for (int v = 0; v < Vectors; ++v) {
+      T* to = fourier_terms(e, vector + v, lane, order) + 2 * parity * kLength<T>;
+      store<T>(to, cosine[v]), store<T>(to + kLength<T>, sine[v]);
+    }
+  }
+}
+
+template <typename T>
+void synthesise_order(const Expansion<T>& e, Index order, const T* coefficients, T* weighted) {
+  const Index square = e.size * e.size, vectors = row_vectors(e);
+  for (Index parity = 0; parity < 2; ++parity) {
+    const Index steps = (e.size - order - parity + 1) / 2;
+    // The table is then read in short runs far apart, which no prefetcher would follow.
+    const T* table = e.of_order[order] + parity * e.steps[order] * e.padded_rows;
+    for (Index at = 0; at < steps * e.padded_rows; at += 64 / sizeof(T)) {
+      __builtin_prefetch(table + at, 0, 2);
+    }
+    for (Index channel = 0; channel < e.channels; ++channel) {
+      for (Index step = 0, n = order + parity; step < steps; ++step, n += 2) {
+        const T* pair = coefficients + 2 * channel * square + n * e.size + order;
+        for (Index k = 0; k < e.terms; ++k) {
+          T *to = weighted + 2 * ((channel * e.terms + k) * steps + step);
+          const T factor = e.by_degree[k * e.size + n];
+          to[0] = factor * pair[0], to[1] = factor * pair[square];
+        }
+      }
+    }
+    Index v = 0;
+    for (; v + 4 <= vectors; v += 4) sum_degrees<T, 4>(e, order, parity, steps, v, weighted);
+    for (; v + 2 <= vectors; v += 2) sum_degrees<T, 2>(e, order, parity, steps, v, weighted);
+    for (; v < vectors; ++v) sum_degrees<T, 1>(e, order, parity, steps, v, weighted);
+  }
+}
+
+// Steps degrees of one order, from degree n on. `gathered` is [lane, vector of rows, 2].
+template <typename T, int Steps>
+void sum_rows(const Expansion<T>& e, Index order, Index n, const T* table, const T* gathered,
+              T* coefficients) {
+  const Index square = e.size * e.size, vectors = row_vectors(e);
+  for (Index channel = 0; channel < e.channels; ++channel) {
+    Vector<T> totals[Steps][2] = {};
+    for (Index k = 0; k < e.terms; ++k) {
+      Vector<T> sums[Steps][2] = {};
+      for (Index v = 0; v < vectors; ++v, gathered += 2 * kLength<T>) {
+        const Vector<T> cosine = load(gathered), sine = load(gathered + kLength<T>);
+        for (int s = 0; s < Steps; ++s) {
+          const Vector<T> legendre = load(table + s * e.padded_rows + v * kLength<T>);
+          sums[s][0] += legendre * cosine, sums[s][1] += legendre * sine;
+        }
+      }
+      for (int s = 0; s < Steps; ++s) {
+        const T factor = e.by_degree[k * e.size + n + 2 * s];
+        totals[s][0] += sums[s][0] * factor, totals[s][1] += sums[s][1] * factor;
+      }
+    }
+    for (int s = 0; s < Steps; ++s) {
+      T* pair = coefficients + 2 * channel * square + (n + 2 * s) * e.size + order;
+      pair[0] = sum_of<T>(totals[s][0]), pair[square] = sum_of<T>(totals[s][1]);
+    }
+  }
+}
+
+template <typename T>
+void analyse_order(const Expansion<T>& e, Index order, T* coefficients, T* gathered) {
+  for (Index parity = 0; parity < 2; ++parity) {
+    T* to = gathered;
+    for (Index lane = 0; lane < e.channels * e.terms; ++lane) {
+      for (Index v = 0; v < row_vectors(e); ++v, to += 2 * kLength<T>) {
+        const T* from = fourier_terms(e, v, lane, order) + 2 * parity * kLength<T>;
+        __builtin_memcpy(to, from, 2 * sizeof(Vector<T>));
+      }
+    }
+    const T* table = e.of_order[order] + parity * e.steps[order] * e.padded_rows;
+    Index n = order + parity;
+    for (; n + 6 < e.size; n += 8, table += 4 * e.padded_rows) {
+      sum_rows<T, 4>(e, order, n, table, gathered, coefficients);
+    }
+    for (; n < e.size; n += 2, table += e.padded_rows) {
+      sum_rows<T, 1>(e, order, n, table, gathered, coefficients);
+    }
+  }
+}
+
+// A northern row is the real part of a sequence, and its southern mirror the imaginary part.
+template <typename T>
+void synthesise_rows(const Expansion<T>& e, Index vector, T* grid, T* scratch) {
+  const Index used = e.channels * e.terms, period = e.period, line = e.columns * e.lanes;
+  Complex<T>*spare = reinterpret_cast<Complex<T>*>(scratch), *waves = spare + period + 1;
+  for (Index lane = 0; lane < used; ++lane) {
+    Complex<T>* z = waves + lane * (period + 1);
+    clear(z + e.size, period - 2 * e.size + 1);
+    for (Index m = 0; m < e.size; ++m) {
+      const auto* parts = reinterpret_cast<const Complex<T>*>(fourier_terms(e, vector, lane, m));
+      const Complex<T> north = (parts[0] + parts[1]) * (T(1) / period);
+      const Complex<T> south = (parts[0] - parts[1]) * (T(1) / period);
+      if (m == 0) {
+        z[0] = {north.re, south.re};
+      } else {
+        z[m] = {north.re + south.im, south.re - north.im};
+        z[period - m] = {north.re - south.im, south.re + north.im};
+      }
+    }
+    transform(period, e.roots, z, spare);
+  }
+  const Index first = vector * kLength<T>, count = least(kLength<T>, e.rows / 2 - first);
+  const Index stride = (period + 1) * 2 * kLength<T>;
+  for (Index column = 0; column < e.columns; ++column) {
+    const T* from = reinterpret_cast<const T*>(waves + column % period);
+    for (Index v = 0; v < count; ++v) {
+      T* north = grid + (first + v) * line + column * e.lanes;
+      T* south = grid + (e.rows - 1 - first - v) * line + column * e.lanes;
+      for (Index lane = 0; lane < e.lanes; ++lane) {
+        north[lane] = lane < used ? from[lane * stride + v] : 0;
+        south[lane] = lane < used ? from[lane * stride + kLength<T> + v] : 0;
+      }
+    }
+  }
+}
+
+// With the real and imaginary parts swapped, the same transform is its own adjoint.
+template <typename T>
+void analyse_rows(const Expansion<T>& e, Index vector, const T* grid, T* scratch) {
+  const Index used = e.channels * e.terms, period = e.period, line = e.columns * e.lanes;
+  Complex<T>*spare = reinterpret_cast<Complex<T>*>(scratch), *waves = spare + period + 1;
+  const Index first = vector * kLength<T>, count = least(kLength<T>, e.rows / 2 - first);
+  const Index stride = (period + 1) * 2 * kLength<T>;
+  clear(waves, used * (period + 1));
+  for (Index column = 0; column < e.columns; ++column) {
+    T* to = reinterpret_cast<T*>(waves + column % period);
+    for (Index v = 0; v < count; ++v) {
+      const T* north = grid + (first + v) * line + column * e.lanes;
+      const T* south = grid + (e.rows - 1 - first - v) * line + column * e.lanes;
+      for (Index lane = 0; lane < used; ++lane) {
+        to[lane * stride + v] += south[lane], to[lane * stride + kLength<T> + v] += north[lane];
+      }
+    }
+  }
+  for (Index lane = 0; lane < used; ++lane) {
+    Complex<T>* z = waves + lane * (period + 1);
+    transform(period, e.roots, z, spare);
+    for (Index m = 0; m < e.size; ++m) {
+      const Complex<T> mirror = z[m ? period - m : 0];
+      const Complex<T> sum = z[m] + mirror, difference = z[m] - mirror;
+      const Complex<T> north{sum.im, -difference.re}, south{sum.re, difference.im};
+      const T scale = T(m ? 1 : 0.5) / period;
+      auto* parts = reinterpret_cast<Complex<T>*>(fourier_terms(e, vector, lane, m));
+      parts[0] = (north + south) * scale, parts[1] = (north - south) * scale;
+    }
+  }
+}
+
+template <typename T>
+Index room_for_rows(const Expansion<T>& e) {
+  return (e.channels * e.terms + 1) * (e.period + 1) * 2 * kLength<T>;
+}
+
+// Neighbouring orders share cache lines of the coefficients, so a task takes several.
+constexpr Index kOrdersPerTask = 8;
+
+template <typename T, typename Task>
+void for_each_order(const Workers& workers, const Expansion<T>& e, const Task& task) {
+  const Index room = 2 * e.channels * e.terms * (e.size + e.padded_rows);
+  const Index tasks = (e.size + kOrdersPerTask - 1) / kOrdersPerTask;
+  in_parallel<T>(workers, tasks, room, [&](Index index, T* scratch) {
+    const Index end = least(e.size, (index + 1) * kOrdersPerTask);
+    for (Index order = index * kOrdersPerTask; order < end; ++order) task(order, scratch);
+  });
+}
+
+template <typename T>
+void synthesise(const Workers& workers, const Expansion<T>& e, const T* coefficients, T* grid) {
+  for_each_order(workers, e, [&](Index m, T* room) { synthesise_order(e, m, coefficients, room); });
+  in_parallel<T>(workers, row_vectors(e), room_for_rows(e),
+                 [&](Index vector, T* room) { synthesise_rows(e, vector, grid, room); });
+}
+
+template <typename T>
+void analyse(const Workers& workers, const Expansion<T>& e, const T* grid, T* coefficients) {
+  in_parallel<T>(workers, row_vectors(e), room_for_rows(e),
+                 [&](Index vector, T* room) { analyse_rows(e, vector, grid, room); });
+  clear(coefficients, 2 * e.channels * e.size * e.size);
+  for_each_order(workers, e, [&](Index m, T* room) { analyse_order(e, m, coefficients, room); });
+}
+
+}  // namespace
+}  // namespace jaxmag

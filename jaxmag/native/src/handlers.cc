@@ -1,0 +1,127 @@
+// The functions that jax.ffi calls. Each takes the vector, then the arrays of the plan.
+#include <string_view>
+#include <type_traits>
+
+#include "workers.h"
+
+namespace ffi = xla::ffi;
+
+namespace jaxmag {
+namespace {
+
+// Null if this processor or this build does not have it.
+const InstructionSet* instruction_set(std::string_view name) {
+#if defined(__x86_64__)
+  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  const bool has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl");
+  if (name == "avx2" && has_avx2) return &avx2;
+  if (name == "avx512" && has_avx2 && has_avx512) return &avx512;
+#endif
+  return name == "portable" ? &portable : nullptr;
+}
+
+// One call's buffers. `input` and `output` are those of the forward product.
+struct Call {
+  Workers workers;
+  bool is_adjoint;
+  ffi::AnyBuffer input, output, scratch;
+  std::vector<ffi::AnyBuffer> plan;
+};
+
+template <typename T>
+T* data(const ffi::AnyBuffer& buffer) {
+  return static_cast<T*>(buffer.untyped_data());
+}
+
+Index length(const ffi::AnyBuffer& buffer, int axis) { return buffer.dimensions()[axis]; }
+
+struct Interpolation {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto &grid = call.input, &values = call.output;
+    const auto &tile_ends = call.plan[3], &pieces = call.plan[4], &series = call.plan[5];
+    Points<T> p{};
+    p.count = length(values, 0), p.channels = length(values, 1);
+    p.rows = length(grid, 0), p.columns = length(grid, 1), p.lanes = length(grid, 2);
+    p.index = data<std::int32_t>(call.plan[0]);
+    p.node = data<std::uint16_t>(call.plan[1]);
+    p.place = data<T>(call.plan[2]);
+    p.tile_ends = data<std::int32_t>(tile_ends);
+    p.bands = length(tile_ends, 0), p.sectors = length(tile_ends, 1);
+    p.pieces = data<T>(pieces), p.piece_length = length(pieces, 0), p.width = length(pieces, 1);
+    p.series = data<T>(series), p.series_length = length(series, 0), p.terms = length(series, 1);
+    if (call.plan.size() > 6) {
+      p.row_frames = data<T>(call.plan[6]), p.column_frames = data<T>(call.plan[7]);
+      p.half_cell = 3.14159265358979324 / (p.columns - p.width);
+    }
+    if (call.is_adjoint) return kernels.spread(call.workers, p, data<T>(values), data<T>(grid));
+    kernels.interpolate(call.workers, p, data<T>(grid), data<T>(values));
+  }
+};
+
+struct Grid {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto &terms = call.input, &grid = call.output;
+    Expansion<T> e{};
+    e.channels = length(terms, 0), e.size = length(terms, 2);
+    e.rows = length(grid, 0), e.columns = length(grid, 1), e.lanes = length(grid, 2);
+    e.roots = data<T>(call.plan[0]), e.period = length(call.plan[0], 0);
+    e.by_degree = data<T>(call.plan[1]), e.terms = length(call.plan[1], 0);
+    e.padded_rows = length(call.plan[2], 3), e.fourier = data<T>(call.scratch);
+    std::vector<const T*> of_order;
+    std::vector<Index> steps;
+    for (auto table = call.plan.begin() + 2; table != call.plan.end(); ++table) {
+      for (Index order = 0; order < length(*table, 0); ++order) {
+        steps.push_back(length(*table, 2));
+        of_order.push_back(data<T>(*table) + order * 2 * steps.back() * e.padded_rows);
+      }
+    }
+    e.of_order = of_order.data(), e.steps = steps.data();
+    if (call.is_adjoint) return kernels.analyse(call.workers, e, data<T>(grid), data<T>(terms));
+    kernels.synthesise(call.workers, e, data<T>(terms), data<T>(grid));
+  }
+};
+
+template <typename Stage>
+ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer vector, ffi::RemainingArgs plan,
+                  ffi::Result<ffi::AnyBuffer> result, ffi::Result<ffi::AnyBuffer> scratch,
+                  bool is_adjoint, std::string_view set_name) {
+  const InstructionSet* set = instruction_set(set_name);
+  if (!set) return ffi::Error::InvalidArgument("This processor cannot run the planned kernels.");
+  Call call{{&pool, run_on_pool}, is_adjoint, vector, *result, *scratch, {}};
+  if (is_adjoint) std::swap(call.input, call.output);
+  for (std::size_t i = 0; i < plan.size(); ++i) call.plan.push_back(*plan.get<ffi::AnyBuffer>(i));
+  switch (vector.element_type()) {
+    case ffi::F32: Stage::run(set->float32, call); return ffi::Error::Success();
+    case ffi::F64: Stage::run(set->float64, call); return ffi::Error::Success();
+    default: return ffi::Error::InvalidArgument("The kernels take float32 or float64.");
+  }
+}
+
+auto binding() {
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .Arg<ffi::AnyBuffer>()
+      .RemainingArgs()
+      .Ret<ffi::AnyBuffer>()
+      .Ret<ffi::AnyBuffer>()
+      .Attr<bool>("is_adjoint")
+      .Attr<std::string_view>("instruction_set");
+}
+
+}  // namespace
+}  // namespace jaxmag
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_interpolation, jaxmag::handle<jaxmag::Interpolation>,
+                              jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_grid, jaxmag::handle<jaxmag::Grid>, jaxmag::binding());
+
+extern "C" int jaxmag_supports(const char* name) { return jaxmag::instruction_set(name) != nullptr; }
+extern "C" const char* jaxmag_sources() { return JAXMAG_SOURCES; }
+extern "C" int jaxmag_ffi_major() { return XLA_FFI_API_MAJOR; }
+extern "C" int jaxmag_ffi_minor() { return XLA_FFI_API_MINOR; }
+
+#pragma GCC visibility pop

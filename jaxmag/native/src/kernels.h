@@ -1,0 +1,68 @@
+// What the handlers and each instruction set's kernels share.
+//
+// Only plain data and function pointers cross this boundary. A shared inline function could be
+// linked in its AVX-512 form and then run on a processor without it.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace jaxmag {
+
+using Index = std::ptrdiff_t;
+
+constexpr Index kWidestKernel = 16;
+
+// Calls task(closure, index, scratch) once for each index, on any threads, and waits for all.
+struct Workers {
+  using Task = void (*)(const void* closure, Index index, void* scratch);
+  void* pool;
+  void (*run)(void* pool, Index tasks, Index scratch_bytes, Task task, const void* closure);
+};
+
+// The fields of SortedInterpolation, for a grid [rows, columns, lanes].
+template <typename T>
+struct Points {
+  Index count, channels, terms, width, piece_length, series_length;
+  Index rows, columns, lanes, bands, sectors;
+  const std::int32_t* index;
+  const std::uint16_t* node;
+  const T* place;
+  const std::int32_t* tile_ends;
+  const T* pieces;
+  const T* series;
+  // Null where the channels are not to be rotated.
+  const T* row_frames;
+  const T* column_frames;
+  T half_cell;
+};
+
+// The fields of OversampledGrid. `of_order[m]` is a table [parity, steps[m], padded_rows], and
+// every vector length divides padded_rows.
+template <typename T>
+struct Expansion {
+  Index size, channels, terms, padded_rows, rows, period, columns, lanes;
+  const T* const* of_order;
+  const Index* steps;
+  const T* by_degree;
+  const T* roots;
+  // Room for 4 x size x channels x terms x padded_rows numbers.
+  T* fourier;
+};
+
+template <typename T>
+struct Kernels {
+  void (*interpolate)(const Workers&, const Points<T>&, const T* grid, T* values);
+  void (*spread)(const Workers&, const Points<T>&, const T* values, T* grid);
+  void (*synthesise)(const Workers&, const Expansion<T>&, const T* coefficients, T* grid);
+  void (*analyse)(const Workers&, const Expansion<T>&, const T* grid, T* coefficients);
+};
+
+struct InstructionSet {
+  Kernels<float> float32;
+  Kernels<double> float64;
+};
+
+extern const InstructionSet portable, avx2, avx512;
+
+}  // namespace jaxmag
