@@ -127,7 +127,8 @@ def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
             return to_device(leaf)
         if not isinstance(leaf, np.ndarray | jax.Array):
             return leaf
-        leaf = leaf.astype(dtype, copy=False) if leaf.dtype == np.float64 else leaf
+        if leaf.dtype == np.float64 != dtype:
+            leaf = namespace(leaf).asarray(leaf, dtype)
         # Unlike jnp.asarray, this compiles nothing.
         return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 

@@ -20,6 +20,8 @@ from jaxmag.harmonics.accuracy import check_tolerance, truncation_degree
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.transform import ScatteredTransform
 from jaxmag.memory import block_size, require_memory
+from jaxmag.native.library import instruction_set
+from jaxmag.native.sparse import SparseRows
 from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator, Sum
 
 # Past this degree, tapering and summing neighbours is cheaper than a longer expansion.
@@ -126,7 +128,10 @@ def _split(sources: Positions, points: Positions, tolerance: float, radial: bool
     )
     neighbours = tree.query(directions, count, workers=-1)[1].reshape(-1, count).astype(np.int32)
     entries = _missed_field(sources.cartesian(), points, neighbours, taper, components)
-    near = NearField(neighbours, entries, sources.size)
+    near: LinearOperator = NearField(neighbours, entries, sources.size)
+    if name := instruction_set():
+        shapes = ((sources.size,), entries.shape[:2])
+        near = SparseRows(neighbours, np.asarray(entries)[..., None], shapes, name)
     return Sum(_expansion(sources, points, taper, tolerance, radial), near)
 
 

@@ -32,7 +32,8 @@ class MonopolePreconditioner(eqx.Module):
     With U the harmonics made orthonormal on the sources, B the blocks, f the floor that the
     eigenvalues fall to and h = f / (B + f), it is U h (1 - h) / f U' + H H / f, where
     H = 1 - U (1 - h) U'. That is 1 / (B + f) on the harmonics and 1 / f off them, and unlike
-    the shorter Woodbury form it stays positive when U is only nearly orthonormal.
+    the shorter Woodbury form it stays positive when U is only nearly orthonormal. Its
+    products are in float32, whose rounding is far below the error of U.
     """
 
     analysis: Chain
@@ -57,19 +58,23 @@ class MonopolePreconditioner(eqx.Module):
             rest = 1 / (self.data_floor + curvature)
         else:
             matrix, rest = matrix + typical * jnp.diag(self.penalty_excess)[None], 1 / floor
-        kept = floor * invert_blocks(matrix)
+        kept = (floor * invert_blocks(matrix)).astype(np.float32)
+        root_area = self.root_area.astype(np.float32)
+        scales = jnp.stack(jnp.broadcast_arrays(floor * rest, root_area)).astype(np.float32)
 
         def half(state: tuple[Array, Array], scale: Array) -> tuple[tuple[Array, Array], None]:
             vector, earlier = state
             harmonics = self.analysis.mv(vector)
-            change = apply_blocks(kept, harmonics - earlier / floor) - harmonics
+            change = apply_blocks(kept, harmonics - earlier) - harmonics
             return (scale * (vector + self.analysis.rmv(change)), change), None
 
         def inverse(residual: Array) -> Array:
+            # Scaled, the residual cannot leave the range of float32.
+            size = jnp.abs(residual).max() + jnp.finfo(residual.dtype).tiny
+            vector = root_area * (residual / size).astype(np.float32)
             # Both factors H go through one loop, which halves the time to compile them.
-            start = (self.root_area * residual, jnp.zeros((2, *kept.shape[1:]), kept.dtype))
-            scales = jnp.stack(jnp.broadcast_arrays(rest, self.root_area))
-            return scan(half, start, scales)[0][0]
+            start = (vector, jnp.zeros((2, *kept.shape[1:]), kept.dtype))
+            return scan(half, start, scales)[0][0].astype(residual.dtype) * (size / floor)
 
         return inverse
 
@@ -99,12 +104,12 @@ def monopole_preconditioner(
         tolerance=1e-4,
     )
     unit = np.sqrt((2 * n + 1) / size)
-    harmonics = to_device(SourcesToGauss(transform, unit))
+    harmonics = to_device(SourcesToGauss(transform, unit), np.float32)
     root_area = np.sqrt(_exact_quadrature(harmonics, area / area.mean()))
 
     # Heights above the flattened layer are taken as heights above a sphere.
     layer_km = body.surface_radius_km(data.sites.latitude) - depth.mean()
-    blocks = np.asarray(zonal_blocks(data, weights, layer_km, degree, pole)) / np.outer(unit, unit)
+    blocks = zonal_blocks(data, weights, layer_km, degree, pole) / np.outer(unit, unit)
     blocks[0, 0, 1:] = blocks[0, 1:, 0] = 0
     by_degree = np.einsum("mnn,m->n", blocks, np.minimum(n + 1, 2)) / (2 * n + 1)
     data_floor = _floor(by_degree[-1], (by_degree[-1] / by_degree[-3]) ** 0.5, degree, size)
@@ -115,7 +120,7 @@ def monopole_preconditioner(
         by_degree = surface.size * size * ((n + 1) / (2 * n + 1)) ** 2 * decay ** (n + 2)
         excess = np.maximum(by_degree - by_degree[-1], 0)
         penalty_floor = _floor(by_degree[-1], decay, degree, size)
-    analysis = Chain(Scaled(root_area), harmonics)
+    analysis = to_device(Chain(Scaled(root_area), harmonics), np.float32)
     return MonopolePreconditioner(
         analysis, root_area, blocks, np.array(data_floor), excess, np.array(penalty_floor)
     )
@@ -140,13 +145,15 @@ def _cell_areas(sources: Positions) -> Array | None:
 
 def _exact_quadrature(harmonics: SourcesToGauss, area: Array) -> Array:
     """Adjust the areas to integrate the harmonics exactly, so that low degrees do not leak."""
-    error = np.array(apply(harmonics, area))
-    error[0, 0, 0] = 0
+
+    def moments(values: Array) -> Array:
+        return np.array(apply(harmonics, values.astype(np.float32)), float)
 
     def spread(coefficients: Array) -> Array:
-        return np.asarray(apply_adjoint(harmonics, coefficients.reshape(error.shape)))
+        shaped = coefficients.reshape(error.shape).astype(np.float32)
+        return np.asarray(apply_adjoint(harmonics, shaped), float)
 
-    overlaps = LinearOperator(
-        (error.size,) * 2, lambda c: np.array(apply(harmonics, spread(c))).ravel(), dtype=float
-    )
+    error = moments(area)
+    error[0, 0, 0] = 0
+    overlaps = LinearOperator((error.size,) * 2, lambda c: moments(spread(c)).ravel(), dtype=float)
     return np.maximum(area - spread(cg(overlaps, error.ravel(), rtol=1e-3, maxiter=6)[0]), area / 2)

@@ -19,9 +19,11 @@ from jaxmag.geometry.bodies import SPHERE, WGS84, Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.grids import equal_area_grid, icosahedral_grid
 from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics import on_host
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
 from jaxmag.harmonics.synthesis import harmonic_moments
 from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.operators import LinearOperator, apply
 from jaxmag.solvers.problem import Preconditioner
@@ -168,6 +170,8 @@ class Monopoles(Basis):
         is_close = points.radius_km < 1.04 * self.sources.radius_km.max()
         planning = 5 + 2e-6 * points.size + 8e-5 * is_close.sum()
         fast = planning + uses * (0.04 + 5e-7 * points.size)
+        if instruction_set():
+            fast = planning - 4 + uses * (0.01 + 1e-7 * points.size)
         compact = self.cap is None and points.radius_km.max() < 2 * points.radius_km.min()
         return "fast" if compact and fast < uses * 2.7e-9 * points.size * self.size else "direct"
 
@@ -200,8 +204,11 @@ class Monopoles(Basis):
         degree = resolved_degree(self.size) if degree is None else degree
         check_degree(degree)
         radius_km = self.body.reference_radius_km
-        if is_traced(self, parameters) or self.size * degree**2 < 8e8 or degree > 600:
-            ratio = self.sources.radius_km / radius_km
+        ratio, is_concrete = self.sources.radius_km / radius_km, not is_traced(self, parameters)
+        if is_concrete and on_host.is_small(self.size // 3, degree):
+            values = np.asarray(parameters) * ratio**2
+            coefficients = on_host.harmonic_moments(values, self.sources, ratio, degree)
+        elif not is_concrete or self.size * degree**2 < 8e8 or degree > 600:
             directions = self.sources.unit_vectors()
             coefficients = harmonic_moments(parameters * ratio**2, directions, ratio, degree)
         else:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxmag.arrays import Array, Scalar, product, sum_blocks
+from jaxmag.arrays import Array, Scalar, product, sum_blocks, total
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
-from jaxmag.harmonics.synthesis import design_rows
+from jaxmag.harmonics.on_host import by_order
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
 
-_ROWS_PER_DEGREE, _ROWS_PER_BLOCK = 20, 64
+_ROWS_PER_DEGREE, _ROWS_PER_BLOCK, _ROWS_PER_PASS = 20, 64, 1024
 
 
 def zonal_blocks(
@@ -31,7 +31,23 @@ def zonal_blocks(
     drawn, scale = sample_rows(data, weights, count, degree, bands=places)
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
     sample = data.updated(sites=sites).select(drawn)
-    return blocks_by_order(_HarmonicRows(degree, pole), sample, weights[drawn] * scale)
+    rows, roots = sample.rows(), np.sqrt(weights[drawn] * scale)
+    blocks = np.zeros((degree + 1,) * 3)
+    for start in range(0, rows.size, _ROWS_PER_PASS):
+        part = slice(start, start + _ROWS_PER_PASS)
+        points = sample.sites[np.concatenate([site[part] for site in rows.site])]
+        along = np.concatenate([along[part] * roots[part, None] for along in rows.along])
+        points, along = (points, along) if pole is None else pole.view(points, along)
+        for m, up, south, east in by_order(points, 1.0, degree):
+            angle = m * np.radians(points.longitude)
+            cosine, sine = np.cos(angle), np.sin(angle)
+            even, odd = up * along[:, 0] + south * along[:, 1], east * along[:, 2]
+            for terms in (even * cosine + odd * sine, even * sine - odd * cosine):
+                terms = total(np.split(terms, len(rows.site), axis=1))
+                blocks[m, m:, m:] += terms @ terms.T
+    # Turning a row in longitude shares its weight equally between cosine and sine.
+    blocks[1:] /= 2
+    return blocks
 
 
 def magnetic_pole(data: Observations) -> Cap | None:
@@ -54,16 +70,6 @@ def magnetic_pole(data: Observations) -> Cap | None:
         longitude=round(float(axis.longitude), -1),
         half_angle=90,
     )
-
-
-class _HarmonicRows(eqx.Module):
-    degree: int = eqx.field(static=True)
-    pole: Cap | None = eqx.field(static=True)
-
-    def __call__(self, points: Positions, along: Array) -> Array:
-        if self.pole is not None:
-            points, along = self.pole.view(points, along)
-        return design_rows(points, along, 1.0, self.degree).transpose(2, 0, 1, 3)
 
 
 def blocks_by_order(rows_of: Any, data: Observations, weights: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -10,6 +11,7 @@ from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics import on_host
 from jaxmag.harmonics.accuracy import truncation_degree
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.gradient import valid_terms
@@ -17,6 +19,7 @@ from jaxmag.harmonics.legendre import MAX_DEGREE
 from jaxmag.harmonics.oversampled import table_bytes
 from jaxmag.harmonics.synthesis import field_at_points, field_on_grid
 from jaxmag.memory import device_bytes
+from jaxmag.native.library import instruction_set
 
 _POINTS_PER_PLAN = 2_500_000
 
@@ -176,6 +179,9 @@ class GaussCoefficients(eqx.Module):
             starts = range(0, points.size, _POINTS_PER_PLAN)
             parts = [points[start : start + _POINTS_PER_PLAN] for start in starts]
             field = np.concatenate([self._fast_field(part, tolerance) for part in parts])
+        elif not is_traced(self, points) and on_host.is_small(points.size, self.degree):
+            radius_km = self.reference_radius_km
+            field = jax.device_put(on_host.field_at_points(self.coefficients, radius_km, points))
         else:
             field = field_at_points(self.coefficients, self.reference_radius_km, points)
         return field.reshape(*positions.shape, 3)
@@ -199,13 +205,17 @@ class GaussCoefficients(eqx.Module):
         """
         meridian = Positions(latitude=latitude, longitude=0.0, radius_km=radius_km).flatten()
         longitude = as_float(longitude).reshape(-1)
-        return field_on_grid(self.coefficients, self.reference_radius_km, meridian, longitude)
+        arguments = (self.coefficients, self.reference_radius_km, meridian, longitude)
+        if not is_traced(arguments) and on_host.is_small(meridian.size, self.degree):
+            return jax.device_put(on_host.field_on_grid(*arguments))
+        return field_on_grid(*arguments)
 
     def _is_worth_planning(self, points: Positions) -> bool:
         spread = self.degree * np.log(points.radius_km.max() / points.radius_km.min())
         fits = table_bytes(self.degree) < device_bytes() / 3 and spread < 100
+        fixed, by_point = (0.3, 1e-6) if instruction_set() else (4, 4e-6)
         exact_seconds = 6e-9 * points.size * self.degree**2
-        return bool(fits and exact_seconds > 4 + 5e-8 * self.degree**3 + 4e-6 * points.size)
+        return bool(fits and exact_seconds > fixed + 5e-8 * self.degree**3 + by_point * points.size)
 
     def _fast_field(self, points: Positions, tolerance: float) -> Array:
         n = np.arange(self.degree + 1)

@@ -34,9 +34,9 @@ def legendre_table(colatitude_rad: Array, orders: Array, length: int) -> Array:
     table = np.zeros((length + 1, len(m), len(cosine)))
     growth = np.cumprod(_sectoral_growth(np.arange(m.max() + 1)))
     table[1] = growth[m] * np.sin(colatitude_rad) ** m
+    a, b = _recurrence(m + np.arange(length)[:, None, None], m)
     for j in range(1, length):
-        a, b = _recurrence(m + j, m)
-        table[j + 1] = a * cosine * table[j] - b * table[j - 1]
+        table[j + 1] = a[j] * cosine * table[j] - b[j] * table[j - 1]
     return table[1:]
 
 

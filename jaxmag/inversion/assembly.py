@@ -160,14 +160,15 @@ class Assembly:
     def problem(self, sigma: Array, misfit: Misfit, penalty: Penalty) -> Problem:
         """With the preconditioner and the sample that suit these sigmas. The rest is made once."""
         weights = self._area() / sigma**2
+        sample, (data, own_weights) = self._row_sample(weights)
         return Problem(
             forward=self.forward,
             values=self.values,
             sigma=self.placement.rows(sigma, padding=1),
             misfit=misfit,
             penalty=penalty,
-            preconditioner=self.placement.everywhere(self._preconditioner(weights)),
-            sample=self._row_sample(weights),
+            preconditioner=self.placement.everywhere(self._preconditioner(data, own_weights)),
+            sample=sample,
             **self._fixed_parts,
         )
 
@@ -178,7 +179,8 @@ class Assembly:
         is_radial = not (is_traced(data.component) or data.component.any())
         accuracy = accuracy or self.accuracy * self.refinement
         field = self.basis.operator(data.sites, self._way, accuracy, radial=is_radial)
-        return Chain(field, data.rows().radial() if is_radial else data.rows())
+        rows = data.rows().radial() if is_radial else data.rows()
+        return Chain(field, rows.quickest() if self.method == "fast" else rows)
 
     def plan_penalised(self) -> LinearOperator:
         """From the parameters to what the penalty acts on."""
@@ -192,7 +194,10 @@ class Assembly:
             )
             return Matrix(design_matrix(self.basis, surface, upward))
         field = self.basis.operator(surface, self._way, self._penalty_accuracy, radial=True)
-        return Chain(field, OnlyComponent())
+        # Without a tolerance, derivatives may need every digit of the operator's linearity.
+        is_rough = self.method == "fast" and self.tolerance < 1
+        accuracy = self._penalty_accuracy if is_rough else 0
+        return _as_precise_as(accuracy, Chain(field, OnlyComponent()))
 
     @property
     def _penalty_accuracy(self) -> float:
@@ -220,42 +225,48 @@ class Assembly:
             return np.ones(self.data.size)
         return np.cos(np.radians(self.data.positions.latitude))[self.data.record]
 
-    def _preconditioner(self, weights: Array) -> Preconditioner:
+    def _preconditioner(self, data: Observations, weights: Array) -> Preconditioner:
         if self.method != "dense":
-            return self.basis.preconditioner(*self._pooled_sample(weights), self.surface)
+            return self.basis.preconditioner(*self._pooled(data, weights), self.surface)
         own: Any = self.forward
         if not isinstance(own, Matrix):
             own = to_device(self.plan_forward(self.data), self.dtype)
         normal = self.placement.processes.total(gram(own.entries, weights.astype(self.dtype)))
         return Cholesky(normal, getattr(self._fixed_parts["penalised"], "entries", None))
 
-    def _pooled_sample(self, weights: Array) -> tuple[Observations, Array]:
+    def _pooled(self, data: Observations, weights: Array) -> tuple[Observations, Array]:
         """Data and weights that stand for those of all the processes, and are the same on each."""
         if self.placement.processes.size == 1:
-            return self.data, weights
-        drawn, scale = self._draw(weights, _POOLED_RECORDS)
-        parts = self.placement.processes.gather((self.data.select(drawn), weights[drawn] * scale))
+            return data, weights
+        drawn, scale = self._draw(data, weights, _POOLED_RECORDS)
+        parts = self.placement.processes.gather((data.select(drawn), weights[drawn] * scale))
         samples, scaled = zip(*parts, strict=True)
         return Observations.concatenate(samples), np.concatenate(scaled)
 
-    def _draw(self, weights: Array, count: int) -> tuple[Array, Array]:
+    def _draw(self, data: Observations, weights: Array, count: int) -> tuple[Array, Array]:
         """This process's part of a sample of `count` records."""
-        own = count * self.data.records // self.placement.processes.total(self.data.records)
-        return sample_rows(self.data, weights, max(own, 1), int(np.sqrt(self.basis.size)))
+        own = count * data.records // self.placement.processes.total(data.records)
+        return sample_rows(data, weights, max(own, 1), int(np.sqrt(self.basis.size)))
 
-    def _row_sample(self, weights: Array) -> RowSample | None:
+    def _row_sample(self, weights: Array) -> tuple[RowSample | None, tuple[Observations, Array]]:
+        """A sample if one pays, and the data and weights that the steps then rest on."""
         count = _SAMPLED_RECORDS_PER_PARAMETER * self.basis.size
         is_suited = self.basis.suits_sampled_rows and self.basis.cap is None
         records = self.placement.processes.total(self.data.records)
         is_large = records >= max(3 * count, _FEWEST_RECORDS_TO_SAMPLE)
         if self.method == "dense" or not (is_suited and is_large):
-            return None
-        drawn, scale = self._draw(weights, count)
+            return None, (self.data, weights)
+        drawn, scale = self._draw(self.data, weights, count)
         sample = self.placement.like(self.data.select(drawn))
         rows = sample.rows(self.placement.row_numbers()[drawn])
-        return RowSample(sample.operator(self._plan_rough_forward), rows, sample.rows(scale))
+        operator = sample.operator(self._plan_rough_forward)
+        return RowSample(operator, rows, sample.rows(scale)), (sample.data, weights[drawn] * scale)
 
     def _plan_rough_forward(self, data: Observations) -> LinearOperator:
         """The sample only shapes the steps, so it needs no more digits than its accuracy."""
-        forward = self.plan_forward(data, self.accuracy)
-        return InPrecision(forward, np.float32) if self.accuracy >= 1e-5 else forward
+        return _as_precise_as(self.accuracy, self.plan_forward(data, self.accuracy))
+
+
+def _as_precise_as(accuracy: float, operator: LinearOperator) -> LinearOperator:
+    """In float32, if its rounding is far below the operator's own error."""
+    return InPrecision(operator, np.float32) if accuracy >= 1e-5 else operator

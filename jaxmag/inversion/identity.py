@@ -16,6 +16,7 @@ from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.penalties import Penalty
 
 _NUMERIC = (int, float, np.number, np.ndarray, jax.Array)
+_PER_PASS = 2**16
 # Entries whose values would mean nothing in a message.
 _DIGESTS = {
     "data": "the data have",
@@ -76,10 +77,13 @@ def _plain(value: Any) -> Any:
 def _checksums(tree: Any) -> list[float]:
     """For computed arrays, whose last digits differ between processors."""
     arrays = [np.ravel(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, _NUMERIC)]
-    return [
-        float(np.nansum((np.abs(array) + 0.5 * array) * (1 + np.arange(len(array)) * 0.618 % 1)))
-        for array in arrays
-    ]
+    return [sum(_checksum(a, at) for at in range(0, len(a), _PER_PASS)) + 0.0 for a in arrays]
+
+
+def _checksum(array: Any, start: int) -> float:
+    part = array[start : start + _PER_PASS]
+    turns = np.arange(start, start + len(part)) * 0.618
+    return float(np.nansum((np.abs(part) + 0.5 * part) * (1 + (turns - np.floor(turns)))))
 
 
 def _agree(saved: Any, present: Any) -> bool:

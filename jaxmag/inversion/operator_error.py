@@ -6,16 +6,14 @@ are large at the surface. So a model can be off by a thousand times the operator
 """
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.bases.dense_rows import column_squares
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.observations.sampling import draw_evenly
-from jaxmag.solvers.evidence import signs
-from jaxmag.solvers.operators import dot, norm
+from jaxmag.solvers.evidence import respond, signs
+from jaxmag.solvers.operators import apply
 from jaxmag.solvers.problem import Problem
 
 _RECORDS = 400
@@ -30,36 +28,34 @@ def amplification(
     """The relative move of the viewed field over the operator's relative error, roughly."""
     placement, data = assembly.placement, assembly.data
     processes = placement.processes
-    weights, misfit = map(placement.by_datum, (problem.weights(residual), residual))
+    weights, misfit = map(placement.by_datum, (_weights(problem, residual), residual))
     drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)
     sample = data.select(drawn)
     squares = column_squares(assembly.basis, sample.sites, sample.rows(), weights[drawn] * scale)
     count = processes.total(data.size)
     noise, signal = (processes.total(weights @ v**2) / count for v in (misfit, data.values))
     columns = np.sqrt(processes.total(np.asarray(squares)) * noise)
-    moved = _moved(
-        problem,
-        parameters,
-        problem.weights(residual),
-        *placement.everywhere((columns, np.sqrt(np.array(signal)))),
-    )
-    return float(np.nan_to_num(moved, posinf=0)) * (1 if problem.penalty.is_smooth else _FLATNESS)
+    # Random signs stand for the error.
+    force = placement.everywhere(columns * np.asarray(_signs(2, columns)))
+    if problem.penalty.is_smooth:
+        # With sparse data, the weak directions are the ones that the preconditioner misses.
+        limits = np.array(_REDUCTION, force.dtype), np.array(_MOST_CG_STEPS, np.int32)
+        move = respond(problem, parameters, residual, force, np.int32(0), *limits)[1]
+    else:
+        move = _preconditioned(problem, parameters, residual, force)
+    seen, size = (np.linalg.norm(apply(problem.view, x)) for x in (move, parameters))
+    force, move = np.asarray(force, float), np.asarray(move, float)
+    with np.errstate(all="ignore"):
+        # The second term acts like noise in the data, which goes as the root of that inverse.
+        beside = np.sqrt(signal * (force @ move) / np.mean(columns**2)) / np.linalg.norm(move)
+        moved = np.nan_to_num(seen / size * np.hypot(1, beside), posinf=0)
+    return float(moved) * (1 if problem.penalty.is_smooth else _FLATNESS)
+
+
+_weights, _signs = eqx.filter_jit(Problem.weights), eqx.filter_jit(signs)
 
 
 @eqx.filter_jit
-def _moved(
-    problem: Problem, parameters: Array, weights: Array, columns: Array, signal: Array
-) -> Array:
-    """Random signs stand for the error."""
+def _preconditioned(problem: Problem, parameters: Array, residual: Array, force: Array) -> Array:
     curvature = problem.penalty.resolving_curvature(problem.penalised.mv(parameters))
-    equations = problem.normal_equations(weights, curvature)
-    force = columns * signs(2, parameters)
-    if problem.penalty.is_smooth:
-        # With sparse data, the weak directions are the ones that the preconditioner misses.
-        move = equations.solve(force, _REDUCTION, _MOST_CG_STEPS).value
-    else:
-        move = equations.precondition(force)[1]
-    seen, size = jax.lax.map(lambda x: norm(problem.view.mv(x)), jnp.stack([move, parameters]))
-    # The second term acts like noise in the data, whose effect goes as the root of that inverse.
-    beside = signal * jnp.sqrt(dot(force, move) / jnp.mean(columns**2)) / norm(move)
-    return seen / size * jnp.hypot(1, beside)
+    return problem.normal_equations(problem.weights(residual), curvature).precondition(force)[1]

@@ -26,7 +26,9 @@ from jaxmag.solvers.splitting import Split
 
 # A start model is good enough once it changes by this little.
 ROUGH_CHANGE = 0.1
-_TUNED_CHANGE = 1e-3
+# A model moves by about a third as much as its strength, and by a tenth of its last step. The
+# sigmas rest only on its residuals, which move ten times less again.
+_TUNED_CHANGE = {"sigma": 1e-2, "strength": 1e-3}
 # With a misfit that is not convex, the start picks the minimum, and Newton's steps can shrink on
 # a plateau. So a start under the final penalty is closer, and distances get a margin.
 _CLOSE_START_CHANGE, _PLATEAU_MARGIN = 0.01, 3.0
@@ -227,8 +229,8 @@ class Run:
         elif self._is_tuned(stage):
             found = evidence(problem, state.parameters, state.residual, max_cg_steps)
             at, move = retuned(at, float(problem.penalty.strength), found)
-            tolerance = max(self._limits.tolerance, _TUNED_CHANGE)
-            converged = entry["change"] < tolerance and abs(move) < 3 * tolerance
+            tolerance = max(self._limits.tolerance, _TUNED_CHANGE[stage])
+            converged = entry["change"] < 10 * tolerance and abs(move) < 3 * tolerance
         else:
             is_close = stage == "start" and self._start is self._penalty
             converged = entry["change"] < (_CLOSE_START_CHANGE if is_close else ROUGH_CHANGE)

@@ -21,7 +21,7 @@ def retuned(at: Progress, present: float, evidence: Evidence) -> tuple[Progress,
     freedom = float(evidence.freedom)
     proposed = move = float(np.log(float(evidence.strength) / present))
     earlier = at.proposed_change
-    if at.iteration > 1 and proposed * earlier > 0 and abs(proposed) < abs(earlier):
+    if at.iteration > 0 and proposed * earlier > 0 and abs(proposed) < abs(earlier):
         last_move = np.log(present / at.history[-1]["strength"])
         move *= float(np.clip(last_move / (earlier - proposed), 0.5, 3))
     move = float(np.clip(move, -_LARGEST_MOVE, 0 if freedom < _LEAST_FREEDOM else _LARGEST_MOVE))

@@ -1,6 +1,5 @@
 """A native linear operator as one JAX primitive, with the rules that its JAX copy has for free."""
 
-import math
 from abc import abstractmethod
 from functools import partial
 from typing import Any, ClassVar
@@ -24,11 +23,8 @@ class NativeOperator(eqx.Module):
 
     handler: ClassVar[str]
     instruction_set: eqx.AbstractVar[str]
-
-    @property
-    @abstractmethod
-    def shapes(self) -> tuple[Shape, Shape]:
-        """Of what the forward product takes and gives."""
+    #: Of what the forward product takes and gives.
+    shapes: eqx.AbstractVar[tuple[Shape, Shape]]
 
     @property
     def scratch(self) -> Shape:
@@ -67,9 +63,7 @@ def _defined(vector: Array, *plan: Array, structure: Any, shape: Shape, is_adjoi
 
 def _native(vector: Array, *plan: Array, structure: Any, shape: Shape, is_adjoint: bool) -> Array:
     operator = structure.unflatten(plan)
-    results = [
-        jax.ShapeDtypeStruct(s, vector.dtype) for s in (shape, (math.prod(operator.scratch),))
-    ]
+    results = [jax.ShapeDtypeStruct(s, vector.dtype) for s in (shape, operator.scratch)]
     return jax.ffi.ffi_call(operator.handler, results)(
         vector, *plan, is_adjoint=is_adjoint, instruction_set=operator.instruction_set
     )[0]

@@ -283,10 +283,10 @@ class Observations(eqx.Module):
             )
 
         def along(site: Array) -> Array:
-            axes = xp.eye(4, 3)[self.component]
+            axes = xp.eye(4, 3).take(self.component, axis=0)
             if self.core_direction is None:
                 return axes
-            return xp.where(is_scalar, self.core_direction[site], axes)
+            return xp.where(is_scalar, self.core_direction.take(site, axis=0), axes)
 
         if self.sites.size == self.records:
             return Rows((self.record,), (along(self.record),), self.sites.size)

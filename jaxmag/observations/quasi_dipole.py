@@ -1,26 +1,24 @@
 """Quasi-dipole latitude (Richmond 1995), by tracing each field line to its apex."""
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import map_coordinates
 
-from jaxmag.arrays import Array, map_blocks, scan
+from jaxmag.arrays import Array
 from jaxmag.geometry.bodies import WGS84, is_earth
 from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import year_from_days
 from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.harmonics.synthesis import cartesian_field
+from jaxmag.harmonics.on_host import field_at_points
 from jaxmag.harmonics.time_varying import CoreModel
 
 _MEAN_RADIUS_KM = 6371.009
 _TRACED_DEGREE = 10
 # Twelve steps of a quarter of the radius reach the apex, or a distance where the field is dipolar.
 _STEPS, _STEP_LENGTH = 12, 0.25
-_LINES_PER_CALL = 1024
+# A line that dips less than this has reached its apex, to rounding.
+_LEVEL = 1e-11
+_LINES_PER_CALL = 8192
 # The table that serves large sets.
 _SPACING, _RADIUS_STEP_KM, _YEAR_STEP = 5, 300.0, 5.0
 
@@ -94,52 +92,47 @@ def _sines(model: GaussCoefficients, points: Positions) -> Array:
 
 
 def _trace_all(model: GaussCoefficients, points: Positions) -> Array:
-    starts = np.resize(points.cartesian(), (-(-points.size // _LINES_PER_CALL), _LINES_PER_CALL, 3))
-    traced = [_trace(model.coefficients, model.reference_radius_km, block) for block in starts]
-    return np.concatenate(traced)[: points.size]
+    starts = points.cartesian()
+    blocks = np.array_split(starts, -(-len(starts) // _LINES_PER_CALL))
+    return np.concatenate([_trace(model, block) for block in blocks])
 
 
-@partial(jax.jit, static_argnames="reference_radius_km")
-def _trace(coefficients: Array, reference_radius_km: float, starts: Array) -> Array:
+def _trace(model: GaussCoefficients, starts: Array) -> Array:
+    """On the host, since the table keeps the lines few."""
+
     def length(vectors: Array) -> Array:
-        return jnp.linalg.norm(vectors, axis=1, keepdims=True)
+        return np.linalg.norm(vectors, axis=1, keepdims=True)
 
     def tangent(place: Array) -> Array:
-        radius = length(place)
-        field = cartesian_field(coefficients, place / radius, reference_radius_km / radius[:, 0])
-        return field / length(field)
+        points = Positions.from_cartesian(place)
+        local = field_at_points(model.coefficients, model.reference_radius_km, points)
+        return points.to_cartesian(local / length(local))
 
     def dip(place: Array, heading: Array) -> Array:
         """tan(inclination), positive where the field points down."""
-        down = -jnp.sum(heading * place, axis=1, keepdims=True) / length(place)
-        return down / jnp.sqrt(jnp.maximum(1 - down**2, 1e-30))
+        down = -np.sum(heading * place, axis=1, keepdims=True) / length(place)
+        return down / np.sqrt(np.maximum(1 - down**2, 1e-30))
 
-    def runge_kutta(place: Array, _: None) -> tuple[Array, Array]:
-        first = tangent(place)
-        tangent_dip = dip(place, first)
+    def runge_kutta(place: Array, first: Array) -> Array:
         # Near the apex of a dipole line, it lies r tan(I) / 2 back along the field.
-        step = -length(place) * jnp.clip(tangent_dip / 2, -_STEP_LENGTH, _STEP_LENGTH)
-
-        def stage(slope: Array, reach: Array) -> tuple[Array, Array]:
-            slope = tangent(place + reach * step * slope)
-            return slope, slope
-
-        _, (second, third, fourth) = scan(stage, first, jnp.array([0.5, 0.5, 1.0]))
-        following = place + step / 6 * (first + 2 * second + 2 * third + fourth)
-        return following, jnp.hstack([place, tangent_dip])
+        step = -length(place) * np.clip(dip(place, first) / 2, -_STEP_LENGTH, _STEP_LENGTH)
+        second = tangent(place + step / 2 * first)
+        third = tangent(place + step / 2 * second)
+        return place + step / 6 * (first + 2 * second + 2 * third + tangent(place + step * third))
 
     def height(place: Array) -> Array:
         points = Positions.from_cartesian(place)
-        if not is_earth(reference_radius_km):
+        if not is_earth(model.reference_radius_km):
             # So that the ratio below is one of radii.
             return points.radius_km - _MEAN_RADIUS_KM
         return points.radius_km - WGS84.surface_radius_km(points.latitude)
 
-    def block(starts: Array) -> Array:
-        _, path = jax.lax.scan(runge_kutta, starts, None, length=_STEPS + 1)
-        end, last_dip = path[-1, :, :3], path[-1, :, 3]
-        apex = height(end) + length(end)[:, 0] * last_dip**2 / 4
-        ratio = (_MEAN_RADIUS_KM + height(starts)) / (_MEAN_RADIUS_KM + apex)
-        return jnp.sign(path[0, :, 3]) * jnp.sqrt(jnp.maximum(1 - ratio, 0))
-
-    return map_blocks(block, 256, starts)
+    end, heading = np.array(starts), tangent(starts)
+    side = np.sign(dip(starts, heading))[:, 0]
+    for _ in range(_STEPS):
+        if (moving := np.flatnonzero(np.abs(dip(end, heading)) > _LEVEL)).size:
+            end[moving] = runge_kutta(end[moving], heading[moving])
+            heading[moving] = tangent(end[moving])
+    apex = height(end) + (length(end) * dip(end, heading) ** 2)[:, 0] / 4
+    ratio = (_MEAN_RADIUS_KM + height(starts)) / (_MEAN_RADIUS_KM + apex)
+    return side * np.sqrt(np.maximum(1 - ratio, 0))

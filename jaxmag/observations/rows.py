@@ -2,8 +2,12 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmag.arrays import Array, total
+from jaxmag.native.library import instruction_set
+from jaxmag.native.sparse import SparseRows
+from jaxmag.solvers.operators import LinearOperator
 
 
 class Rows(eqx.Module):
@@ -20,6 +24,14 @@ class Rows(eqx.Module):
     def radial(self) -> "Rows":
         """For a field that has only B_r."""
         return Rows(self.site, tuple(along[:, :1] for along in self.along), self.sites)
+
+    def quickest(self) -> LinearOperator:
+        """The same operator, in its native form if that is in use. The rows must be concrete."""
+        if (name := instruction_set()) is None:
+            return self
+        index = np.stack(self.site, axis=1, dtype=np.int32)
+        shapes = ((self.sites, self.along[0].shape[1]), (self.size,))
+        return SparseRows(index, np.stack(self.along, axis=1)[:, None], shapes, name)
 
     def mv(self, field: Array) -> Array:
         ends = (

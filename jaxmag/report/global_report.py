@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import pandas as pd
+
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.misfit_table import misfit_table
 from jaxmag.report.curves import plot_convergence, plot_residuals, plot_spectra
 from jaxmag.report.maps import plot_map
 from jaxmag.report.page import Page
@@ -28,13 +29,14 @@ def global_report(
     references: dict[str, GaussCoefficients],
     settings: dict[str, Any],
     notes: list[str],
+    misfits: pd.DataFrame,
 ) -> Page:
     """Map, spectra, residuals and convergence."""
     page = start_page("Global model", fit, settings, notes)
     page.add("Radial field", plot_map(gauss), "On the reference sphere. The largest 1% saturate.")
     page.add("Spectrum", plot_spectra({"this model": gauss, **references}))
     page.add("Residuals", plot_residuals(fit))
-    page.add("Misfit by data set", misfit_table(fit), WEIGHTS_CAPTION)
+    page.add("Misfit by data set", misfits, WEIGHTS_CAPTION)
     page.add(
         "Convergence",
         plot_convergence(fit),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, Scalar, scan
+from jaxmag.arrays import Array, Scalar
 from jaxmag.solvers.cg import Solution
 from jaxmag.solvers.operators import Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations, Problem
@@ -16,6 +16,7 @@ from jaxmag.solvers.problem import NormalEquations, Problem
 LEAST_NOISE = 1e-3
 # Nor can the noise be told once the model has taken up all but this much of the data's freedom.
 LEAST_SPARE_FREEDOM = 0.05
+_PROBE_REDUCTION = 0.02
 
 
 class Evidence(NamedTuple):
@@ -45,7 +46,7 @@ def probe(
     equations: NormalEquations, seed: Array, tolerance: float, steps: Scalar
 ) -> tuple[Array, Array]:
     """One of Hutchinson's samples of the trace of the resolution matrix, and its terms by row."""
-    noise = jnp.sqrt(equations.weights) * signs(seed, equations.weights, equations.labels)
+    noise = _noise(equations, seed)
     targets = (noise, jnp.zeros_like(equations.curvature))
     shape = jax.eval_shape(lambda: equations.adjoint(targets))
     zeros = jnp.zeros(shape.shape, shape.dtype)
@@ -66,27 +67,54 @@ def first_strength(problem: Problem) -> Array:
     return dot(response, response) / signal * len(response) / dot(penalised, penalised)
 
 
-@eqx.filter_jit
 def evidence(problem: Problem, parameters: Array, residual: Array, max_cg_steps: Array) -> Evidence:
     """The next strength is noise variance x degrees of freedom / sum of squares."""
-    weights, penalised = problem.weights(residual), problem.penalised.mv(parameters)
-    equations = problem.normal_equations(weights, problem.penalty.curvature(penalised))
     count = 1 + 2000 // len(parameters) if len(parameters) > 200 else 10
+    limits = np.array(_PROBE_REDUCTION, parameters.dtype), max_cg_steps
+    nothing = np.zeros(parameters.shape, parameters.dtype)
+    return respond(problem, parameters, residual, nothing, np.int32(count), *limits)[0]
 
-    def add(totals: tuple[Array, ...], seed: Array) -> tuple[tuple[Array, ...], None]:
-        terms = probe(equations, seed, 0.02, max_cg_steps)
-        return tuple(total + term / count for total, term in zip(totals, terms, strict=True)), None
 
-    start = (jnp.zeros((), weights.dtype), jnp.zeros_like(equations.weights))
-    freedom, leverage = scan(add, start, jnp.arange(count))[0]
+@eqx.filter_jit
+def respond(
+    problem: Problem,
+    parameters: Array,
+    residual: Array,
+    force: Array,
+    probes: Array,
+    reduction: Array,
+    max_cg_steps: Array,
+) -> tuple[Evidence, Array]:
+    """The evidence from that many probes, or with none the minimiser's move under a `force`.
+
+    The two share one function, so that their solver is compiled once.
+    """
+    weights, penalised = problem.weights(residual), problem.penalised.mv(parameters)
+    equations = problem.normal_equations(weights, problem.penalty.resolving_curvature(penalised))
+    count = jnp.maximum(probes, 1)
+
+    def add(seed: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        noise = jnp.where(probes > 0, _noise(equations, seed), 0)
+        solution = equations.solve(force, reduction, max_cg_steps, (noise, 0 * penalised))
+        terms = (solution.descent, noise * solution.images[0], solution.value)
+        share = 1 / count.astype(force.dtype)
+        return tuple(total + share * term for total, term in zip(totals, terms, strict=True))
+
+    start = (jnp.zeros((), weights.dtype), jnp.zeros_like(equations.weights), 0 * force)
+    freedom, leverage, move = jax.lax.fori_loop(jnp.int32(0), count, add, start)
     used = freedom / jnp.sum(weights > 0, dtype=weights.dtype)
     noise = dot(residual, weights * residual) / jnp.maximum(1 - used, LEAST_SPARE_FREEDOM)
     least = LEAST_NOISE**2 * dot(problem.values, weights * problem.values)
     variance = jnp.maximum(noise, least) / jnp.sum(problem.area)
     change = variance * freedom / dot(problem.penalty.slope(penalised), penalised)
-    return Evidence(
+    found = Evidence(
         problem.penalty.strength * jnp.clip(change, 1 / 30, 30),
         freedom,
         (noise < least) | (1 - used < LEAST_SPARE_FREEDOM),
         leverage if problem.sample is None else used,
     )
+    return found, move
+
+
+def _noise(equations: NormalEquations, seed: Array) -> Array:
+    return jnp.sqrt(equations.weights) * signs(seed, equations.weights, equations.labels)

@@ -4,12 +4,12 @@ The penalised values get a copy of their own, which is soft-thresholded. The lin
 keeps one well-preconditioned matrix, where reweighting makes it ever worse conditioned.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array, einsum
+from jaxmag.arrays import Array, einsum, total
 from jaxmag.solvers.cg import Map
 from jaxmag.solvers.newton import Step
 from jaxmag.solvers.operators import dot, norm
@@ -21,7 +21,7 @@ _RELAXATION, _STIFFNESS = 1.7, 1.3
 _ROUND_REDUCTION, _FEWEST_ITERATIONS = 0.2, 4
 # A linear solve ends once a search adds this little to the move. Cruder solves stall ADMM.
 _LAST_GAIN, _MOST_SEARCHES = 0.2, 20
-_REMEMBERED_SEARCHES = 200
+_REMEMBERED_SEARCHES, _SEARCHES_PER_PASS = 200, 8
 # A step raises the objective if the data are twice as stiff along it as their sample.
 _MOST_STIFFNESS = 1.8
 
@@ -109,7 +109,8 @@ def splitting_step(
         return is_early & (now.solve.steps < max_cg_steps)
 
     def blank(vector: Array) -> Array:
-        return jnp.zeros((min(_REMEMBERED_SEARCHES, len(parameters)), len(vector)), vector.dtype)
+        passes = -(-min(_REMEMBERED_SEARCHES, len(parameters)) // _SEARCHES_PER_PASS)
+        return jnp.zeros((passes * _SEARCHES_PER_PASS, len(vector)), vector.dtype)
 
     zero, count = jnp.zeros((), parameters.dtype), jnp.int32(0)
     solve = _Solve(
@@ -141,27 +142,29 @@ def _solved(equations: NormalEquations, correction: Map, solve: _Solve) -> _Solv
 
     The matrix has not, so the directions searched so far solve much of the system at no cost.
     """
-    lengths = einsum("kp,p->k", solve.searches, solve.residual)
-    applied = einsum("k,kp->p", lengths, solve.images)
+    parts = (solve.searches, solve.penalised, solve.images)
+    (direction, moved, applied), known = _expanded(
+        solve.residual, solve.searches, parts, solve.steps
+    )
     solve = solve._replace(
         applied=solve.applied + applied,
-        direction=solve.direction + einsum("k,kp->p", lengths, solve.searches),
-        moved=solve.moved + einsum("k,kp->p", lengths, solve.penalised),
+        direction=solve.direction + direction,
+        moved=solve.moved + moved,
         residual=solve.residual - applied,
     )
     limit = solve.steps + _MOST_SEARCHES
 
     def search(state: tuple[_Solve, Array, Array]) -> tuple[_Solve, Array, Array]:
         """One new direction, conjugate to the earlier ones."""
-        solve, total, _ = state
+        solve, gained, _ = state
         residual, fresh = equations.precondition(solve.residual)
-        overlaps = einsum("kp,p->k", solve.images, fresh)
-        search = fresh - einsum("k,kp->p", overlaps, solve.searches)
+        (searched,), overlap = _expanded(fresh, solve.images, (solve.searches,), solve.steps)
+        search = fresh - searched
         parts = equations.forward_images(search)
         image = equations.adjoint(equations.weighed(parts)) + correction(search)
         energy = dot(search, image)
         # What is left of a direction that was searched already is only rounding.
-        is_new = energy > 1e-6 * dot(overlaps, overlaps)
+        is_new = energy > 1e-6 * overlap
         scale = jnp.where(is_new, jax.lax.rsqrt(jnp.abs(energy)), 0)
         search, penalised, image = scale * search, scale * parts[1], scale * image
         length, place = dot(search, residual), solve.steps % len(solve.searches)
@@ -175,8 +178,30 @@ def _solved(equations: NormalEquations, correction: Map, solve: _Solve) -> _Solv
             jnp.asarray(solve.images).at[place].set(image),
             solve.steps + 1,
         )
-        total += length**2
-        return solve, total, (length**2 > _LAST_GAIN**2 * total) & (solve.steps < limit)
+        gained += length**2
+        return solve, gained, (length**2 > _LAST_GAIN**2 * gained) & (solve.steps < limit)
 
-    start = (solve, dot(lengths, lengths), jnp.bool_(True))
+    start = (solve, known, jnp.bool_(True))
     return jax.lax.while_loop(lambda state: state[2], search, start)[0]
+
+
+def _expanded(
+    vector: Array, duals: Array, parts: tuple[Array, ...], used: Array
+) -> tuple[tuple[Array, ...], Array]:
+    """Each part's rows summed with the factors duals @ vector, and the factors' sum of squares.
+
+    Most rows are still zero, so only the `used` ones are read.
+    """
+
+    def add(index: Array, sums: Any) -> Any:
+        own, *rows = (
+            jax.lax.dynamic_slice_in_dim(part, index * _SEARCHES_PER_PASS, _SEARCHES_PER_PASS)
+            for part in (duals, *parts)
+        )
+        factors = einsum("kp,p->k", own, vector)
+        added = tuple(total(f * row for f, row in zip(factors, part, strict=True)) for part in rows)
+        return jax.tree.map(jnp.add, sums, (added, dot(factors, factors)))
+
+    zeros = (tuple(jnp.zeros_like(part[0]) for part in parts), jnp.zeros((), vector.dtype))
+    passes = -(-jnp.minimum(used, len(duals)) // _SEARCHES_PER_PASS)
+    return jax.lax.fori_loop(jnp.int32(0), passes, add, zeros)

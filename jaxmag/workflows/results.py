@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmag import __version__
 from jaxmag.arrays import Array
@@ -21,11 +22,9 @@ from jaxmag.inversion.susceptibility import SusceptibilityFit
 from jaxmag.io.files import json_ready
 from jaxmag.report.global_report import global_report
 from jaxmag.report.page import Page
-from jaxmag.report.regional_report import regional_report
 from jaxmag.report.susceptibility_report import susceptibility_report
 from jaxmag.spectra.cap_spectrum import cap_spectrum, has_cap_spectrum
 from jaxmag.spectra.power import degree_correlation
-from jaxmag.spectra.spectrum_fit import describe_fit, fit_spectrum
 from jaxmag.workflows.command_settings import RegionalSettings
 from jaxmag.workflows.models import parse_band
 
@@ -84,13 +83,15 @@ def _summary(fit: Any, names: tuple[str, ...], entries: dict[str, Any]) -> dict[
     )
 
 
-def _point_summary(fit: Fit, notes: list[str], findings: dict[str, Any]) -> dict[str, Any]:
+def _point_summary(
+    fit: Fit, misfits: pd.DataFrame, notes: list[str], findings: dict[str, Any]
+) -> dict[str, Any]:
     entries = {
         "notes": notes,
         "data": fit.data.size,
         "parameters": fit.model.basis.size,
         "iterations": len(fit.history),
-        "misfit_table": misfit_table(fit).to_dict("records"),
+        "misfit_table": misfits.to_dict("records"),
     }
     return _summary(fit, _OF_POINT_DATA, entries | findings)
 
@@ -103,10 +104,11 @@ def _of_globe(fit: Fit) -> Results:
         correlation = degree_correlation(gauss, reference)
         findings["degree_correlation"] = dict(enumerate(correlation.tolist()))
         notes.append(_agreement(name, correlation))
+    misfits = misfit_table(fit)
     return Results(
         gauss,
-        _point_summary(fit, notes, findings),
-        lambda: global_report(fit, gauss, references, record.stated(), notes),
+        _point_summary(fit, misfits, notes, findings),
+        lambda: global_report(fit, gauss, references, record.stated(), notes, misfits),
     )
 
 
@@ -123,6 +125,10 @@ def _agreement(name: str, correlation: Array) -> str:
 
 
 def _of_region(fit: Fit) -> Results:
+    # optax and SciPy's statistics take a second to load, and no other result needs them.
+    from jaxmag.report.regional_report import regional_report
+    from jaxmag.spectra.spectrum_fit import describe_fit, fit_spectrum
+
     record, model, spectra, spectrum_fit = record_of(fit), fit.model, {}, None
     basis: Any = model.basis
     notes, settings = [*record.notes], record.settings
@@ -149,7 +155,7 @@ def _of_region(fit: Fit) -> Results:
     low = fit.data.positions[near_surface(fit.data, radii_km)]
     return Results(
         None,
-        _point_summary(fit, notes, findings),
+        _point_summary(fit, misfit_table(fit), notes, findings),
         lambda: regional_report(fit, low, spectra, spectrum_fit, record.stated(), notes),
     )
 

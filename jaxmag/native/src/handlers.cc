@@ -83,6 +83,20 @@ struct Grid {
   }
 };
 
+struct SparseRows {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto &vector = call.input, &values = call.output, &entries = call.plan[1];
+    Sparse<T> s{};
+    s.rows = length(entries, 0), s.channels = length(entries, 1);
+    s.width = length(entries, 2), s.depth = length(entries, 3), s.columns = length(vector, 0);
+    s.index = data<std::int32_t>(call.plan[0]), s.entries = data<T>(entries);
+    s.shares = length(call.scratch, 0) + 1, s.spare = data<T>(call.scratch);
+    if (call.is_adjoint) return kernels.scatter(call.workers, s, data<T>(values), data<T>(vector));
+    kernels.gather(call.workers, s, data<T>(vector), data<T>(values));
+  }
+};
+
 template <typename Stage>
 ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer vector, ffi::RemainingArgs plan,
                   ffi::Result<ffi::AnyBuffer> result, ffi::Result<ffi::AnyBuffer> scratch,
@@ -118,6 +132,7 @@ auto binding() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_interpolation, jaxmag::handle<jaxmag::Interpolation>,
                               jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_grid, jaxmag::handle<jaxmag::Grid>, jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_sparse, jaxmag::handle<jaxmag::SparseRows>, jaxmag::binding());
 
 extern "C" int jaxmag_supports(const char* name) { return jaxmag::instruction_set(name) != nullptr; }
 extern "C" const char* jaxmag_sources() { return JAXMAG_SOURCES; }

@@ -50,12 +50,23 @@ struct Expansion {
   T* fourier;
 };
 
+// The fields of SparseRows. `spare` has room for the adjoint's shares after the first.
+template <typename T>
+struct Sparse {
+  Index rows, channels, width, depth, columns, shares;
+  const std::int32_t* index;
+  const T* entries;
+  T* spare;
+};
+
 template <typename T>
 struct Kernels {
   void (*interpolate)(const Workers&, const Points<T>&, const T* grid, T* values);
   void (*spread)(const Workers&, const Points<T>&, const T* values, T* grid);
   void (*synthesise)(const Workers&, const Expansion<T>&, const T* coefficients, T* grid);
   void (*analyse)(const Workers&, const Expansion<T>&, const T* grid, T* coefficients);
+  void (*gather)(const Workers&, const Sparse<T>&, const T* vector, T* values);
+  void (*scatter)(const Workers&, const Sparse<T>&, const T* values, T* vector);
 };
 
 struct InstructionSet {

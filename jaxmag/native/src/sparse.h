@@ -1,0 +1,71 @@
+// A matrix with equally many entries in each row: the native copy of SparseRows.
+#pragma once
+
+#include "simd.h"
+
+namespace jaxmag {
+namespace {
+
+constexpr Index kEntriesPerTask = 1 << 15;
+
+// Depth is 0 where it is known only at run time.
+template <typename T, int Depth>
+void gather_rows(const Sparse<T> s, Index first, Index end, const T* vector, T* values) {
+  const Index depth = Depth ? Depth : s.depth;
+  for (Index row = first * s.channels; row < end * s.channels; ++row) {
+    const std::int32_t* index = s.index + (s.channels == 1 ? row : row / s.channels) * s.width;
+    const T* entry = s.entries + row * s.width * depth;
+    const auto term = [&](Index k) {
+      T sum = entry[k * depth] * vector[index[k] * depth];
+      for (Index d = 1; d < depth; ++d) sum += entry[k * depth + d] * vector[index[k] * depth + d];
+      return sum;
+    };
+    // Separate sums do not wait for each other.
+    T sums[4] = {};
+    Index k = 0;
+    for (; k + 4 <= s.width; k += 4) {
+      for (Index j = 0; j < 4; ++j) sums[j] += term(k + j);
+    }
+    for (; k < s.width; ++k) sums[0] += term(k);
+    values[row] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  }
+}
+
+template <typename T, int Depth>
+void scatter_rows(const Sparse<T> s, Index first, Index end, const T* values, T* vector) {
+  const Index depth = Depth ? Depth : s.depth;
+  for (Index row = first * s.channels; row < end * s.channels; ++row) {
+    const std::int32_t* index = s.index + (s.channels == 1 ? row : row / s.channels) * s.width;
+    const T *entry = s.entries + row * s.width * depth, value = values[row];
+    for (Index k = 0; k < s.width; ++k) {
+      for (Index d = 0; d < depth; ++d) vector[index[k] * depth + d] += entry[k * depth + d] * value;
+    }
+  }
+}
+
+template <typename T>
+void gather(const Workers& workers, const Sparse<T>& s, const T* vector, T* values) {
+  const auto visit = s.depth == 1 ? gather_rows<T, 1> : s.depth == 3 ? gather_rows<T, 3> : gather_rows<T, 0>;
+  const Index rows = 1 + kEntriesPerTask / (s.channels * s.width * s.depth);
+  in_parallel<T>(workers, (s.rows + rows - 1) / rows, 0, [&](Index task, T*) {
+    visit(s, task * rows, least(s.rows, (task + 1) * rows), vector, values);
+  });
+}
+
+// Each share of the rows has a result of its own, and these are added in a fixed order.
+template <typename T>
+void scatter(const Workers& workers, const Sparse<T>& s, const T* values, T* vector) {
+  const auto visit = s.depth == 1 ? scatter_rows<T, 1> : s.depth == 3 ? scatter_rows<T, 3> : scatter_rows<T, 0>;
+  const Index size = s.columns * s.depth;
+  in_parallel<T>(workers, s.shares, 0, [&](Index share, T*) {
+    T* own = share ? s.spare + (share - 1) * size : vector;
+    clear(own, size);
+    visit(s, s.rows * share / s.shares, s.rows * (share + 1) / s.shares, values, own);
+  });
+  for (Index share = 1; share < s.shares; ++share) {
+    for (Index i = 0; i < size; ++i) vector[i] += s.spare[(share - 1) * size + i];
+  }
+}
+
+}  // namespace
+}  // namespace jaxmag
