@@ -44,25 +44,39 @@ def product(left: Array, right: Array) -> Array:
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit` with AVX-512 allowed, whose reciprocal square root is much quicker."""
+    """`eqx.filter_jit`, with the compiler options that suit the arguments."""
     nested = eqx.filter_jit(function)
-    outermost = cache(lambda: eqx.filter_jit(function, **_wide_vectors()))
+    outermost = cache(lambda is_glue: eqx.filter_jit(function, **_compiler_options(is_glue)))
+
+    def is_native(node: Any) -> bool:
+        return hasattr(type(node), "handler")
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         # JAX takes compiler options only for the outermost program.
-        return (nested if is_traced(arguments, jax.device_put(0)) else outermost())(*arguments)
+        if is_traced(arguments, jax.device_put(0)):
+            return nested(*arguments)
+        is_glue = any(map(is_native, jax.tree.leaves(arguments, is_leaf=is_native)))
+        return outermost(is_glue)(*arguments)
 
     return call
 
 
 @cache
-def _wide_vectors() -> dict[str, Any]:
+def _compiler_options(is_glue: bool) -> dict[str, Any]:
+    # AVX-512 has a much quicker reciprocal square root.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if is_glue:
+        # What lies between native kernels waits on memory, and does not repay optimising.
+        options |= {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_backend_optimization_level": 1,
+            "xla_llvm_disable_expensive_passes": True,
+        }
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
+        return _compiler_options(False) if is_glue else {}
     return {"compiler_options": options}
 
 

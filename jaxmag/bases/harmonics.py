@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, is_traced
 from jaxmag.bases.basis import Basis, MatrixFree, Parameters
 from jaxmag.bases.zonal_blocks import apply_blocks, invert_used, zonal_blocks
 from jaxmag.errors import InputError
@@ -18,6 +18,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, unpack, vector_order
 from jaxmag.harmonics.synthesis import design_rows, field_at_points
+from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.cg import Map
 from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
@@ -61,7 +62,11 @@ class Harmonics(Basis):
     ) -> LinearOperator:
         radius_km, band = self.body.reference_radius_km, Band(self.lowest, self.highest)
         if method == "direct":
-            return Chain(band, _DirectField(points, radius_km, self.highest, 1 if radial else 3))
+            native, components = (
+                None if is_traced(points) else instruction_set(),
+                1 if radial else 3,
+            )
+            return Chain(band, _DirectField(points, radius_km, self.highest, components, native))
         # Every degree is asked to be equally accurate at the lowest point.
         n = np.arange(self.highest + 1)
         amplitude = (n >= self.lowest) * (points.radius_km.min() / radius_km) ** n
@@ -75,7 +80,8 @@ class Harmonics(Basis):
         return Chain(band, field)
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
-        return "fast" if uses * 6e-9 * points.size * self.highest**2 > 5 else "direct"
+        by_term, planning = (2e-10, 0.5) if instruction_set() else (6e-9, 5)
+        return "fast" if uses * by_term * points.size * self.highest**2 > planning else "direct"
 
     def to_gauss(self, parameters: Parameters, degree: int | None) -> GaussCoefficients:
         coefficients = unpack(parameters, self.lowest, self.highest)
@@ -142,9 +148,10 @@ class _DirectField(eqx.Module):
     reference_radius_km: float = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     components: int = eqx.field(static=True)
+    native: str | None = eqx.field(static=True)
 
     def mv(self, coefficients: Array) -> Array:
-        field = field_at_points(coefficients, self.reference_radius_km, self.points)
+        field = field_at_points(coefficients, self.reference_radius_km, self.points, self.native)
         return field[:, : self.components]
 
     def rmv(self, field: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import i0
 
-from jaxmag.arrays import Array, Scalar, map_blocks, require_concrete, scan
+from jaxmag.arrays import Array, Scalar, map_blocks, require_concrete, scan, with_fields
 from jaxmag.bases.monopole_kernel import monopole_field
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, truncation_degree
@@ -22,7 +22,7 @@ from jaxmag.harmonics.transform import ScatteredTransform
 from jaxmag.memory import block_size, require_memory
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
-from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator, Sum
+from jaxmag.solvers.operators import Chain, InPrecision, Interleaved, LinearOperator, Sum
 
 # Past this degree, tapering and summing neighbours is cheaper than a longer expansion.
 _LONGEST_EXPANSION = 400
@@ -79,6 +79,25 @@ def fast_operator(
         return _split(sources, points, tolerance, radial)
     parts = (far(points[is_far]), _split(sources, points[~is_far], tolerance, radial))
     return Interleaved(parts, (np.flatnonzero(is_far), np.flatnonzero(~is_far)))
+
+
+def surface_harmonics(sources: Positions, ground_km: Array) -> LinearOperator | None:
+    """To harmonics whose length is the rms B_r at the ground, or None if that takes too many."""
+    ratio = sources.radius_km / ground_km
+    amplitude = _white_amplitude(min(ratio.max(), 1.0), 2 * _LONGEST_EXPANSION)
+    # The finest patterns that the sources can make are the last to converge.
+    degree = max(truncation_degree(amplitude, 0.1), int(1.3 * np.sqrt(sources.size)))
+    if degree > _LONGEST_EXPANSION:
+        return None
+    n = np.arange(degree + 1)
+    transform = ScatteredTransform(
+        with_fields(sources, radius_km=ratio),
+        reference_radius_km=1.0,
+        exponent=n + 2.0,
+        amplitude=np.sqrt(n + 1),
+        tolerance=1e-3,
+    )
+    return InPrecision(SourcesToGauss(transform, (n + 1) / np.sqrt(2 * n + 1)), np.float32)
 
 
 def _white_amplitude(ratio: Scalar, degree: int) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxmag.arrays import Array, Scalar, is_traced
 from jaxmag.bases.basis import Basis, MatrixFree, Parameters, resolved_degree
-from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator
+from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator, surface_harmonics
 from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
 from jaxmag.bases.monopole_preconditioner import monopole_preconditioner
 from jaxmag.bases.stored_fields import from_attributes, source_coordinates, stored_sources
@@ -27,6 +27,8 @@ from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.operators import LinearOperator, apply
 from jaxmag.solvers.problem import Preconditioner
+
+_FEWEST_TO_VIEW_AS_HARMONICS = 400
 
 
 class Monopoles(Basis):
@@ -174,6 +176,11 @@ class Monopoles(Basis):
             fast = planning - 4 + uses * (0.01 + 1e-7 * points.size)
         compact = self.cap is None and points.radius_km.max() < 2 * points.radius_km.min()
         return "fast" if compact and fast < uses * 2.7e-9 * points.size * self.size else "direct"
+
+    def view(self) -> LinearOperator:
+        is_large = self.cap is None and self.size >= _FEWEST_TO_VIEW_AS_HARMONICS
+        ground_km = self.body.surface_radius_km(self.sources.latitude)
+        return (is_large and surface_harmonics(self.sources, ground_km)) or super().view()
 
     def check_points(self, points: Positions) -> None:
         super().check_points(points)

@@ -1,5 +1,6 @@
 """The jaxmag command."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -69,6 +70,8 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input exits with 2, and a failure of the machine with 1."""
+    # Importing makes many objects and no garbage, and collecting after every 700 took a second.
+    gc.set_threshold(100_000)
     try:
         app(arguments, prog_name="jaxmag")
     except InputError as error:

@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxmag.arrays import Array, transpose
 from jaxmag.geometry.positions import Positions
-from jaxmag.harmonics.gradient import cartesian_expansions
+from jaxmag.harmonics.gradient import cartesian_expansions, expansion_entries
 from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.native.library import instruction_set
+from jaxmag.native.sparse import SparseRows
 
 
 class FastField(eqx.Module):
@@ -18,6 +20,8 @@ class FastField(eqx.Module):
     """
 
     transform: ScatteredTransform
+    # The native copy of `cartesian_expansions`, which spares compiling it.
+    to_cartesian: SparseRows | None
     degree: int = eqx.field(static=True)
     is_radial: bool = eqx.field(static=True)
 
@@ -40,6 +44,11 @@ class FastField(eqx.Module):
             tolerance=tolerance,
             vector=not radial,
         )
+        self.to_cartesian = None
+        if not radial and (name := instruction_set()):
+            index, factors = expansion_entries(self.degree)
+            shapes = ((2 * len(amplitude) ** 2,), (3, 2, len(exponent), len(exponent)))
+            self.to_cartesian = SparseRows(index, factors[:, None, :, None], shapes, name)
 
     def mv(self, coefficients: Array) -> Array:
         """The field as [point, component]."""
@@ -51,6 +60,8 @@ class FastField(eqx.Module):
         return transpose(self._expansions, shape, self.transform.rmv(field))
 
     def _expansions(self, coefficients: Array) -> Array:
+        if self.to_cartesian is not None:
+            return self.to_cartesian.mv(coefficients.reshape(-1))
         if not self.is_radial:
             return cartesian_expansions(coefficients)
         factor = jnp.arange(1, self.degree + 2, dtype=coefficients.dtype)

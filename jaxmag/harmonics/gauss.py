@@ -183,7 +183,8 @@ class GaussCoefficients(eqx.Module):
             radius_km = self.reference_radius_km
             field = jax.device_put(on_host.field_at_points(self.coefficients, radius_km, points))
         else:
-            field = field_at_points(self.coefficients, self.reference_radius_km, points)
+            native = None if is_traced(points) else instruction_set()
+            field = field_at_points(self.coefficients, self.reference_radius_km, points, native)
         return field.reshape(*positions.shape, 3)
 
     def grid(
@@ -213,9 +214,9 @@ class GaussCoefficients(eqx.Module):
     def _is_worth_planning(self, points: Positions) -> bool:
         spread = self.degree * np.log(points.radius_km.max() / points.radius_km.min())
         fits = table_bytes(self.degree) < device_bytes() / 3 and spread < 100
-        fixed, by_point = (0.3, 1e-6) if instruction_set() else (4, 4e-6)
-        exact_seconds = 6e-9 * points.size * self.degree**2
-        return bool(fits and exact_seconds > fixed + 5e-8 * self.degree**3 + by_point * points.size)
+        exact, fixed, by_point = (2e-10, 0.2, 6e-7) if instruction_set() else (6e-9, 4, 4e-6)
+        fast_seconds = fixed + 5e-8 * self.degree**3 + by_point * points.size
+        return bool(fits and exact * points.size * self.degree**2 > fast_seconds)
 
     def _fast_field(self, points: Positions, tolerance: float) -> Array:
         n = np.arange(self.degree + 1)

@@ -4,10 +4,9 @@ The gradient of an external solid harmonic of degree n has degree n + 1. Its Car
 components are smooth at the poles, where B_theta and B_phi are not.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, namespace
 
 
 def ladder_factors(degree: int) -> Array:
@@ -31,11 +30,28 @@ def cartesian_expansions(coefficients: Array) -> Array:
 
     B_i is the sum of (a / r)^(n + 1) times the surface harmonics of degree n of expansion i.
     """
-    degree = coefficients.shape[1] - 1
+    degree, xp = coefficients.shape[1] - 1, namespace(coefficients)
     factors = ladder_factors(degree)[:, None] * valid_terms(degree)[None]
-    same, up, down = jnp.asarray(factors, coefficients.dtype) * coefficients[None]
-    same = jnp.pad(same, ((0, 0), (1, 0), (0, 1)))
-    up = jnp.pad(up, ((0, 0), (1, 0), (1, 0)))
-    down = jnp.pad(down[:, :, 1:], ((0, 0), (1, 0), (0, 2)))
+    same, up, down = xp.asarray(factors, coefficients.dtype) * coefficients[None]
+    same = xp.pad(same, ((0, 0), (1, 0), (0, 1)))
+    up = xp.pad(up, ((0, 0), (1, 0), (1, 0)))
+    down = xp.pad(down[:, :, 1:], ((0, 0), (1, 0), (0, 2)))
     both = up + down
-    return jnp.stack([up - down, jnp.stack([-both[1], both[0]]), same])
+    return xp.stack([up - down, xp.stack([-both[1], both[0]]), same])
+
+
+def expansion_entries(degree: int) -> tuple[Array, Array]:
+    """`cartesian_expansions` as two entries for each result: their flat index, and their factor."""
+    size = degree + 1
+    same, up, down = ladder_factors(degree)[:, None] * valid_terms(degree)[None]
+    place = np.arange(2 * size**2, dtype=np.int32).reshape(2, size, size)
+
+    def moved(by_term: Array, orders: int) -> Array:
+        padded = np.pad(by_term, ((0, 0), (1, 0), (1, 2)))
+        return padded[:, :, 1 - orders : size + 2 - orders]
+
+    index, sign = [moved(place, orders) for orders in (0, 1, -1)], np.array([-1, 1])[:, None, None]
+    same, up, down = moved(same, 0), moved(up, 1), moved(down, -1)
+    indices = [index[1:], [index[1][::-1], index[2][::-1]], [index[0], index[0]]]
+    factors = [[up, -down], [sign * up[::-1], sign * down[::-1]], [same, 0 * same]]
+    return np.moveaxis(indices, 1, -1).reshape(-1, 2), np.moveaxis(factors, 1, -1).reshape(-1, 2)

@@ -16,13 +16,13 @@ from jaxmag.arrays import Array
 MAX_DEGREE = 1800
 
 
-def _recurrence(n: Array, m: Array) -> tuple[Array, Array]:
+def recurrence(n: Array, m: Array) -> tuple[Array, Array]:
     """a and b of P(n, m) = a cos(theta) P(n-1, m) - b P(n-2, m); zero unless n > m."""
     scale = (n > m) / np.sqrt(np.maximum(n**2 - m**2, 1))
     return (2 * n - 1) * scale, np.sqrt(np.maximum((n - 1) ** 2 - m**2, 0)) * scale
 
 
-def _sectoral_growth(m: Array) -> Array:
+def sectoral_growth(m: Array) -> Array:
     """P(m, m) / (sin(theta) P(m-1, m-1))."""
     return np.sqrt(np.where(m > 1, 1 - 0.5 / np.maximum(m, 1), 1.0))
 
@@ -32,9 +32,9 @@ def legendre_table(colatitude_rad: Array, orders: Array, length: int) -> Array:
     m = np.asarray(orders)[:, None]
     cosine = np.cos(colatitude_rad)
     table = np.zeros((length + 1, len(m), len(cosine)))
-    growth = np.cumprod(_sectoral_growth(np.arange(m.max() + 1)))
+    growth = np.cumprod(sectoral_growth(np.arange(m.max() + 1)))
     table[1] = growth[m] * np.sin(colatitude_rad) ** m
-    a, b = _recurrence(m + np.arange(length)[:, None, None], m)
+    a, b = recurrence(m + np.arange(length)[:, None, None], m)
     for j in range(1, length):
         table[j + 1] = a[j] * cosine * table[j] - b[j] * table[j - 1]
     return table[1:]
@@ -55,8 +55,8 @@ def scan_harmonics(
     """
     x, y, z = (directions * ratio[:, None]).T
     n = np.arange(degree + 1)
-    a, b = _recurrence(n[:, None], n[None, :])
-    factors = [jnp.asarray(f, x.dtype) for f in (a, b, np.eye(degree + 1), _sectoral_growth(n + 1))]
+    a, b = recurrence(n[:, None], n[None, :])
+    factors = [jnp.asarray(f, x.dtype) for f in (a, b, np.eye(degree + 1), sectoral_growth(n + 1))]
 
     def step(state: Any, inputs: Any) -> tuple[Any, Any]:
         previous, before, sectoral, carry = state

@@ -7,41 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, einsum, map_blocks, product, sum_blocks
+from jaxmag.arrays import Array, einsum, sum_blocks
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gradient import cartesian_expansions, ladder_factors, valid_terms
 from jaxmag.harmonics.legendre import scan_harmonics
-from jaxmag.memory import block_size
+from jaxmag.harmonics.solid_sums import points_per_block, solid_sums
 
 
-def _points_per_block(degree: int) -> int:
-    return block_size(128 * (degree + 2))
-
-
-def cartesian_field(coefficients: Array, directions: Array, ratio: Array) -> Array:
+def cartesian_field(
+    coefficients: Array, directions: Array, ratio: Array, native: str | None = None
+) -> Array:
     """B as [point, ..., xyz] of models [..., 2, n, m], at unit vectors and radii a / ratio."""
-    models = coefficients.reshape(-1, *coefficients.shape[-3:])
-    expansions = jnp.moveaxis(jax.vmap(cartesian_expansions)(models), 3, 0)
-    expansions = expansions.reshape(len(expansions), 3 * len(models), -1)
-
-    def add(total: Array, harmonics: Array, expansion: Array) -> tuple[Array, None]:
-        return total + product(expansion, harmonics.reshape(-1, len(ratio))), None
-
-    start = jnp.zeros((3 * len(models), len(ratio)), ratio.dtype)
-    total, _ = scan_harmonics(directions, ratio, len(expansions) - 1, add, start, expansions)
-    return (total.T * ratio[:, None]).reshape(len(ratio), *coefficients.shape[:-3], 3)
+    expansions = jax.vmap(cartesian_expansions)(coefficients.reshape(-1, *coefficients.shape[-3:]))
+    sums = solid_sums(expansions.reshape(-1, *expansions.shape[2:]), directions, ratio, native)
+    return (sums * ratio[:, None]).reshape(len(ratio), *coefficients.shape[:-3], 3)
 
 
-@jax.jit
-def field_at_points(coefficients: Array, reference_radius_km: float, points: Positions) -> Array:
-    """(B_r, B_theta, B_phi) at flat `points`, from Gauss coefficients [2, n, m]."""
-    field = map_blocks(
-        partial(cartesian_field, coefficients),
-        _points_per_block(coefficients.shape[1]),
-        points.unit_vectors(),
-        reference_radius_km / points.radius_km,
-    )
-    return points.to_local(field)
+@partial(jax.jit, static_argnames="native")
+def field_at_points(
+    coefficients: Array, reference_radius_km: float, points: Positions, native: str | None = None
+) -> Array:
+    """(B_r, B_theta, B_phi) at flat `points`, from Gauss coefficients [2, n, m].
+
+    `native` is an instruction set, or None for the JAX code.
+    """
+    ratio = reference_radius_km / points.radius_km
+    return points.to_local(cartesian_field(coefficients, points.unit_vectors(), ratio, native))
 
 
 @jax.jit
@@ -74,7 +65,7 @@ def harmonic_moments(values: Array, directions: Array, ratio: Array, degree: int
 
         return scan_harmonics(directions, ratio, degree, project, None, None)[1]
 
-    moments = sum_blocks(block, _points_per_block(degree), values, directions, ratio)
+    moments = sum_blocks(block, points_per_block(degree), values, directions, ratio)
     return jnp.swapaxes(moments, 0, 1)
 
 

@@ -1,18 +1,20 @@
 """Core-field models: Gauss coefficients that are piecewise polynomials in time."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmag.arrays import Array, as_float, map_blocks, require_concrete, total
+from jaxmag.arrays import Array, as_float, require_concrete, total
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import days_from_year, year_from_days
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.synthesis import cartesian_field
-from jaxmag.memory import block_size
+from jaxmag.native.library import instruction_set
 
 _POINTS_PER_CALL = 4096
 # Coefficients that leave a straight line by less than this in all are taken as linear in time.
@@ -106,16 +108,16 @@ class TimeVaryingCoefficients(eqx.Module):
         points = positions.flatten()
         days = np.broadcast_to(as_float(mjd2000), positions.shape).reshape(-1)
         starts = self._piece_starts(days)
-        field = np.empty((points.size, 3))
-        for first in np.unique(starts):
+        field, native = np.empty((points.size, 3)), instruction_set()
+        # Calls of one size compile once. Native sums are so quick that longer calls pay.
+        size = _POINTS_PER_CALL * (8 if native else 1)
+        for first in np.flatnonzero(np.bincount(starts)):
             members = np.flatnonzero(starts == first)
-            for start in range(0, len(members), _POINTS_PER_CALL):
-                # Calls of one size compile once.
-                index = np.resize(members[start : start + _POINTS_PER_CALL], _POINTS_PER_CALL)
+            for start in range(0, len(members), size):
+                index = np.resize(members[start : start + size], size)
+                blend = self._blend(int(first), days[index])
                 field[index] = _blended_field(
-                    *self._blend(first, days[index]),
-                    self.reference_radius_km,
-                    points[index],
+                    *blend, self.reference_radius_km, points[index], native
                 )
         return field.reshape(*positions.shape, 3)
 
@@ -165,15 +167,12 @@ class TimeVaryingCoefficients(eqx.Module):
         return weights
 
 
-@jax.jit
-def _blended_field(snapshots: Array, weights: Array, radius_km: float, points: Positions) -> Array:
-    def block(weights: Array, directions: Array, ratio: Array) -> Array:
-        fields = cartesian_field(snapshots, directions, ratio)
-        return total(weights[:, i, None] * fields[:, i] for i in range(len(snapshots)))
-
-    size = 2 ** int(np.log2(block_size(128 * snapshots.shape[2])))
-    ratio = radius_km / points.radius_km
-    return points.to_local(map_blocks(block, size, weights, points.unit_vectors(), ratio))
+@partial(jax.jit, static_argnames="native")
+def _blended_field(
+    snapshots: Array, weights: Array, radius_km: float, points: Positions, native: str | None
+) -> Array:
+    fields = cartesian_field(snapshots, points.unit_vectors(), radius_km / points.radius_km, native)
+    return points.to_local(total(weights[:, i, None] * fields[:, i] for i in range(len(snapshots))))
 
 
 CoreModel = GaussCoefficients | TimeVaryingCoefficients

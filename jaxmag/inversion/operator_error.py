@@ -8,7 +8,7 @@ are large at the surface. So a model can be off by a thousand times the operator
 import equinox as eqx
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, compiled
 from jaxmag.bases.dense_rows import column_squares
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.observations.sampling import draw_evenly
@@ -55,7 +55,7 @@ def amplification(
 _weights, _signs = eqx.filter_jit(Problem.weights), eqx.filter_jit(signs)
 
 
-@eqx.filter_jit
+@compiled
 def _preconditioned(problem: Problem, parameters: Array, residual: Array, force: Array) -> Array:
     curvature = problem.penalty.resolving_curvature(problem.penalised.mv(parameters))
     return problem.normal_equations(problem.weights(residual), curvature).precondition(force)[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import numpy as np
 
 from jaxmag.bases.model import Model
@@ -31,7 +32,8 @@ def solve(
     problem, rows = run.solve()
     end, placement = run.progress, assembly.placement
     sigma, residuals = map(placement.by_datum, (problem.sigma, rows))
-    data, weights = assembly.data.updated(sigma=sigma), np.asarray(misfit.weight(residuals / sigma))
+    data = assembly.data.updated(sigma=sigma)
+    weights = np.asarray(eqx.filter_jit(misfit.weight)(residuals / sigma))
     # Each process holds an even sample of the data, so the first one's judgement serves all.
     faults = placement.processes.gather(
         misfit_faults(assembly.basis, data, residuals, weights, end.degrees_of_freedom)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -53,6 +54,7 @@ class Limits:
             )
 
 
+@jax.jit
 def data_rms(values: Array) -> Array:
     """Without the zeros that pad shards."""
     return jnp.sqrt(jnp.mean(values**2, where=values != 0))
@@ -210,7 +212,7 @@ class Run:
         problem, earlier_steps = self._posed(stage, easier), int(state.cg_steps)
         max_cg_steps = np.array(self._limits.max_cg_steps, np.int32)
         state = irls.iterate(problem, state, self._number(0.0), np.int32(1), max_cg_steps)
-        if not np.isfinite(state.misfit + state.penalty):
+        if not np.isfinite(float(state.misfit) + float(state.penalty)):
             raise InputError("The inversion overflowed. Check the units of the data and sigmas.")
         self._residual, trend = state.residual, Trend(*map(np.asarray, state.trend))
         may_plateau = problem.misfit.start() is not problem.misfit and not penalty.uses_splitting

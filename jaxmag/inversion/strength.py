@@ -33,7 +33,7 @@ def retuned(at: Progress, present: float, evidence: Evidence) -> tuple[Progress,
 
 def bound_warnings(evidence: Evidence) -> list[str]:
     """Whether something other than the evidence set the strength."""
-    if evidence.freedom < _LEAST_FREEDOM:
+    if float(evidence.freedom) < _LEAST_FREEDOM:
         return [f"{ON_A_BOUND}: the data show no signal, and the model is damped to nothing."]
     if evidence.is_bounded:
         return [

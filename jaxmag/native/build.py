@@ -13,7 +13,15 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 SOURCES, LIBRARY = Path(__file__).with_name("src"), Path(__file__).with_name("libkernels.so")
-_FLAGS = ("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-Wno-psabi")
+_FLAGS = (
+    "-std=c++17",
+    "-O3",
+    "-fPIC",
+    "-fvisibility=hidden",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-Wno-psabi",
+)
 _AVX2 = ("-mavx2", "-mfma")
 # The bytes of a vector, and the flags.
 _INSTRUCTION_SETS = {

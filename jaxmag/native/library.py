@@ -13,7 +13,7 @@ from jaxmag.native import build
 
 SWITCH = "JAXMAG_KERNELS"
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
-_HANDLERS = ("jaxmag_interpolation", "jaxmag_grid", "jaxmag_sparse")
+_HANDLERS = ("jaxmag_interpolation", "jaxmag_grid", "jaxmag_sparse", "jaxmag_solids")
 _REBUILD = "With a C++17 compiler, python -m jaxmag.native.build makes them."
 
 

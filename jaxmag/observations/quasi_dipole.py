@@ -1,5 +1,6 @@
 """Quasi-dipole latitude (Richmond 1995), by tracing each field line to its apex."""
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import map_coordinates
@@ -9,8 +10,10 @@ from jaxmag.geometry.bodies import WGS84, is_earth
 from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import year_from_days
 from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.harmonics.on_host import field_at_points
+from jaxmag.harmonics.gradient import cartesian_expansions
+from jaxmag.harmonics.solid_sums import solid_sums
 from jaxmag.harmonics.time_varying import CoreModel
+from jaxmag.native.library import instruction_set
 
 _MEAN_RADIUS_KM = 6371.009
 _TRACED_DEGREE = 10
@@ -18,7 +21,7 @@ _TRACED_DEGREE = 10
 _STEPS, _STEP_LENGTH = 12, 0.25
 # A line that dips less than this has reached its apex, to rounding.
 _LEVEL = 1e-11
-_LINES_PER_CALL = 8192
+_LINES_PER_CALL = 2600
 # The table that serves large sets.
 _SPACING, _RADIUS_STEP_KM, _YEAR_STEP = 5, 300.0, 5.0
 
@@ -91,6 +94,9 @@ def _sines(model: GaussCoefficients, points: Positions) -> Array:
     return sine
 
 
+_solid_sums = jax.jit(solid_sums, static_argnames="native")
+
+
 def _trace_all(model: GaussCoefficients, points: Positions) -> Array:
     starts = points.cartesian()
     blocks = np.array_split(starts, -(-len(starts) // _LINES_PER_CALL))
@@ -98,15 +104,19 @@ def _trace_all(model: GaussCoefficients, points: Positions) -> Array:
 
 
 def _trace(model: GaussCoefficients, starts: Array) -> Array:
-    """On the host, since the table keeps the lines few."""
+    """The steps are on the host, so that only the field's sum is compiled, and for one size."""
+    expansions, native = cartesian_expansions(np.asarray(model.coefficients)), instruction_set()
 
     def length(vectors: Array) -> Array:
         return np.linalg.norm(vectors, axis=1, keepdims=True)
 
     def tangent(place: Array) -> Array:
-        points = Positions.from_cartesian(place)
-        local = field_at_points(model.coefficients, model.reference_radius_km, points)
-        return points.to_cartesian(local / length(local))
+        radius, padding = length(place), ((0, _LINES_PER_CALL - len(place)), (0, 0))
+        scaled = (place / radius, model.reference_radius_km / radius)
+        directions, ratio = (np.pad(part, padding, "edge") for part in scaled)
+        sums = _solid_sums(expansions, directions, ratio[:, 0], native)
+        field = np.asarray(sums)[: len(place)]
+        return field / length(field)
 
     def dip(place: Array, heading: Array) -> Array:
         """tan(inclination), positive where the field points down."""

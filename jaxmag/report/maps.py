@@ -107,6 +107,6 @@ def plot_map(model: FieldModel, *, altitude_km: float = 0.0, spacing: float = 0.
     figure, (axes,) = new_figure(1, 1, 4.9)
     title = f"Br at {altitude_km:g} km, to degree {gauss.degree}"
     draw_map(
-        axes, latitude, longitude, np.asarray(field[..., 0]), title, reference_radius_km=radius_km
+        axes, latitude, longitude, np.asarray(field)[..., 0], title, reference_radius_km=radius_km
     )
     return figure

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, Scalar
+from jaxmag.arrays import Array, Scalar, compiled
 from jaxmag.solvers.cg import Solution
 from jaxmag.solvers.operators import Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations, Problem
@@ -54,7 +53,7 @@ def probe(
     return solution.descent, noise * solution.images[0]
 
 
-@eqx.filter_jit
+@compiled
 def first_strength(problem: Problem) -> Array:
     """The strength at which random parameters would give the data their observed size."""
     noise = signs(0, problem.values, problem.labels)
@@ -75,7 +74,7 @@ def evidence(problem: Problem, parameters: Array, residual: Array, max_cg_steps:
     return respond(problem, parameters, residual, nothing, np.int32(count), *limits)[0]
 
 
-@eqx.filter_jit
+@compiled
 def respond(
     problem: Problem,
     parameters: Array,

@@ -117,10 +117,62 @@ void analyse_order(const Expansion<T>& e, Index order, T* coefficients, T* gathe
   }
 }
 
+// From waves [lane, column] to the grid's rows, Lanes lanes at a time.
+template <typename T, int Lanes>
+void write_rows(const Expansion<T> e, Index vector, const Complex<T>* waves, T* grid) {
+  const Index first = vector * kLength<T>, count = least(kLength<T>, e.rows / 2 - first);
+  const Index stride = (e.period + 1) * 2 * kLength<T>, line = e.columns * e.lanes;
+  constexpr Index kColumns = 8;
+  for (Index start = 0; start < e.columns; start += kColumns) {
+    for (Index v = 0; v < 2 * count; ++v) {
+      const Index row = v % 2 ? e.rows - 1 - first - v / 2 : first + v / 2;
+      T* to = grid + row * line + start * e.lanes;
+      for (Index column = start; column < least(start + kColumns, e.columns); ++column) {
+        const Index wrapped = column < e.period ? column : column - e.period;
+        const T* from = reinterpret_cast<const T*>(waves + wrapped) + v % 2 * kLength<T> + v / 2;
+        for (Index lane = 0; lane < e.lanes; lane += Lanes, to += Lanes, from += Lanes * stride) {
+          if constexpr (Lanes == 1) {
+            *to = *from;
+          } else {
+            store<T, 4>(to, Vector<T, 4>{from[0], from[stride], from[2 * stride], from[3 * stride]});
+          }
+        }
+      }
+    }
+  }
+}
+
+// The adjoint, with the southern rows as the real parts.
+template <typename T>
+void read_rows(const Expansion<T> e, Index vector, const T* grid, Complex<T>* waves) {
+  const Index first = vector * kLength<T>, count = least(kLength<T>, e.rows / 2 - first);
+  const Index line = e.columns * e.lanes;
+  Vector<T> is_row{};
+  Index offsets[kLength<T>];
+  for (Index v = 0; v < kLength<T>; ++v) is_row[v] = v < count, offsets[v] = least(v, count - 1) * line;
+  for (Index column = 0; column < e.columns; ++column) {
+    const T* north = grid + first * line + column * e.lanes;
+    const T* south = grid + (e.rows - 1 - first) * line + column * e.lanes;
+    for (Index lane = 0; lane < e.channels * e.terms; ++lane) {
+      Complex<T> z{};
+      for (int v = 0; v < kLength<T>; ++v) {
+        z.re[v] = south[lane - offsets[v]], z.im[v] = north[lane + offsets[v]];
+      }
+      z.re *= is_row, z.im *= is_row;
+      Complex<T>* to = waves + lane * (e.period + 1) + column;
+      if (column < e.period) {
+        *to = z;
+      } else {
+        to[-e.period] = to[-e.period] + z;
+      }
+    }
+  }
+}
+
 // A northern row is the real part of a sequence, and its southern mirror the imaginary part.
 template <typename T>
 void synthesise_rows(const Expansion<T>& e, Index vector, T* grid, T* scratch) {
-  const Index used = e.channels * e.terms, period = e.period, line = e.columns * e.lanes;
+  const Index used = e.channels * e.terms, period = e.period;
   Complex<T>*spare = reinterpret_cast<Complex<T>*>(scratch), *waves = spare + period + 1;
   for (Index lane = 0; lane < used; ++lane) {
     Complex<T>* z = waves + lane * (period + 1);
@@ -138,39 +190,16 @@ void synthesise_rows(const Expansion<T>& e, Index vector, T* grid, T* scratch) {
     }
     transform(period, e.roots, z, spare);
   }
-  const Index first = vector * kLength<T>, count = least(kLength<T>, e.rows / 2 - first);
-  const Index stride = (period + 1) * 2 * kLength<T>;
-  for (Index column = 0; column < e.columns; ++column) {
-    const T* from = reinterpret_cast<const T*>(waves + column % period);
-    for (Index v = 0; v < count; ++v) {
-      T* north = grid + (first + v) * line + column * e.lanes;
-      T* south = grid + (e.rows - 1 - first - v) * line + column * e.lanes;
-      for (Index lane = 0; lane < e.lanes; ++lane) {
-        north[lane] = lane < used ? from[lane * stride + v] : 0;
-        south[lane] = lane < used ? from[lane * stride + kLength<T> + v] : 0;
-      }
-    }
-  }
+  clear(waves + used * (period + 1), (e.lanes - used) * (period + 1));
+  (e.lanes % 4 ? write_rows<T, 1> : write_rows<T, 4>)(e, vector, waves, grid);
 }
 
 // With the real and imaginary parts swapped, the same transform is its own adjoint.
 template <typename T>
 void analyse_rows(const Expansion<T>& e, Index vector, const T* grid, T* scratch) {
-  const Index used = e.channels * e.terms, period = e.period, line = e.columns * e.lanes;
+  const Index used = e.channels * e.terms, period = e.period;
   Complex<T>*spare = reinterpret_cast<Complex<T>*>(scratch), *waves = spare + period + 1;
-  const Index first = vector * kLength<T>, count = least(kLength<T>, e.rows / 2 - first);
-  const Index stride = (period + 1) * 2 * kLength<T>;
-  clear(waves, used * (period + 1));
-  for (Index column = 0; column < e.columns; ++column) {
-    T* to = reinterpret_cast<T*>(waves + column % period);
-    for (Index v = 0; v < count; ++v) {
-      const T* north = grid + (first + v) * line + column * e.lanes;
-      const T* south = grid + (e.rows - 1 - first - v) * line + column * e.lanes;
-      for (Index lane = 0; lane < used; ++lane) {
-        to[lane * stride + v] += south[lane], to[lane * stride + kLength<T> + v] += north[lane];
-      }
-    }
-  }
+  read_rows(e, vector, grid, waves);
   for (Index lane = 0; lane < used; ++lane) {
     Complex<T>* z = waves + lane * (period + 1);
     transform(period, e.roots, z, spare);
@@ -187,7 +216,7 @@ void analyse_rows(const Expansion<T>& e, Index vector, const T* grid, T* scratch
 
 template <typename T>
 Index room_for_rows(const Expansion<T>& e) {
-  return (e.channels * e.terms + 1) * (e.period + 1) * 2 * kLength<T>;
+  return (e.lanes + 1) * (e.period + 1) * 2 * kLength<T>;
 }
 
 // Neighbouring orders share cache lines of the coefficients, so a task takes several.

@@ -97,6 +97,19 @@ struct SparseRows {
   }
 };
 
+struct SolidSums {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto &terms = call.input, &values = call.output;
+    Solids<T> s{};
+    s.count = length(values, 0), s.channels = length(values, 1), s.size = length(terms, 0);
+    s.places = data<T>(call.plan[0]);
+    s.recurrence = data<T>(call.plan[1]), s.growth = data<T>(call.plan[2]);
+    if (call.is_adjoint) return kernels.solid_moments(call.workers, s, data<T>(values), data<T>(terms));
+    kernels.sum_solids(call.workers, s, data<T>(terms), data<T>(values));
+  }
+};
+
 template <typename Stage>
 ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer vector, ffi::RemainingArgs plan,
                   ffi::Result<ffi::AnyBuffer> result, ffi::Result<ffi::AnyBuffer> scratch,
@@ -133,6 +146,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_interpolation, jaxmag::handle<jaxmag::Inter
                               jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_grid, jaxmag::handle<jaxmag::Grid>, jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_sparse, jaxmag::handle<jaxmag::SparseRows>, jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_solids, jaxmag::handle<jaxmag::SolidSums>, jaxmag::binding());
 
 extern "C" int jaxmag_supports(const char* name) { return jaxmag::instruction_set(name) != nullptr; }
 extern "C" const char* jaxmag_sources() { return JAXMAG_SOURCES; }

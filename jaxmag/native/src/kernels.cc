@@ -1,12 +1,13 @@
 // Compiled once for each instruction set, with its JAXMAG_SET and JAXMAG_VECTOR_BYTES.
 #include "grid.h"
 #include "interpolation.h"
+#include "solid_sums.h"
 #include "sparse.h"
 
 namespace jaxmag {
 
 template <typename T>
-static constexpr Kernels<T> kKernels = {interpolate<T>, spread<T>, synthesise<T>, analyse<T>, gather<T>, scatter<T>};
+static constexpr Kernels<T> kKernels = {interpolate<T>, spread<T>, synthesise<T>, analyse<T>, gather<T>, scatter<T>, sum_solids<T>, solid_moments<T>};
 
 const InstructionSet JAXMAG_SET = {kKernels<float>, kKernels<double>};
 

@@ -59,6 +59,15 @@ struct Sparse {
   T* spare;
 };
 
+// The fields of SolidSums.
+template <typename T>
+struct Solids {
+  Index count, channels, size;
+  const T* places;
+  const T* recurrence;
+  const T* growth;
+};
+
 template <typename T>
 struct Kernels {
   void (*interpolate)(const Workers&, const Points<T>&, const T* grid, T* values);
@@ -67,6 +76,8 @@ struct Kernels {
   void (*analyse)(const Workers&, const Expansion<T>&, const T* grid, T* coefficients);
   void (*gather)(const Workers&, const Sparse<T>&, const T* vector, T* values);
   void (*scatter)(const Workers&, const Sparse<T>&, const T* values, T* vector);
+  void (*sum_solids)(const Workers&, const Solids<T>&, const T* expansions, T* values);
+  void (*solid_moments)(const Workers&, const Solids<T>&, const T* values, T* expansions);
 };
 
 struct InstructionSet {
