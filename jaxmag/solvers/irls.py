@@ -16,7 +16,7 @@ from jaxmag.solvers.splitting import Split, splitting_step
 
 # Reweighting turns into Newton's method as the steps shrink, but keeps this much of its weights.
 _LEAST_CAUTION = 0.1
-# An iteration takes rounds of ADMM until the optimality residual has fallen this far.
+# An iteration of several steps ends once the optimality residual has fallen this far.
 _ITERATION_REDUCTION = 0.6
 
 
@@ -76,11 +76,7 @@ def iterate(
         if problem.penalty.uses_splitting:
             step, state = _rounds(problem, state, max_cg_steps)
         else:
-            caution = jnp.clip(jnp.nan_to_num(state.trend.lengths[0], nan=1), _LEAST_CAUTION, 1)
-            step = newton_step(
-                problem, state.parameters, state.residual, state.last, caution, max_cg_steps
-            )
-            state = state._replace(last=(step.parameters, step.fitted))
+            step, state = _newton_steps(problem, state, max_cg_steps)
         parameters, residual = state.parameters + step.parameters, state.residual - step.fitted
         costs = problem.costs(residual, problem.penalised.mv(parameters))
         # One loop for both compiles the view once.
@@ -106,6 +102,45 @@ def iterate(
     return jax.lax.while_loop(unfinished, reweight, state)
 
 
+def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
+    """One step, or more where a misfit that is not convex leads over plateaus.
+
+    No step rule shortens that way: each plateau ends only as some data change sides.
+    """
+    caution = jnp.clip(jnp.nan_to_num(state.trend.lengths[0], nan=1), _LEAST_CAUTION, 1)
+
+    def one(carried: tuple[Step, State, Array]) -> tuple[Step, State, Array]:
+        so_far, state, _ = carried
+        at = state.parameters + so_far.parameters, state.residual - so_far.fitted
+        own = newton_step(problem, *at, state.last, caution, max_cg_steps)
+        last = (own.parameters, own.fitted)
+        so_far = _extended(so_far, own, last)
+        has_room = (own.cg_steps > 0) & own.solved & (so_far.cg_steps < max_cg_steps)
+        return so_far, state._replace(last=last), _is_slow(so_far, state) & has_room
+
+    start = (_no_step(state), state, jnp.bool_(True))
+    if problem.misfit.start() is problem.misfit:
+        return one(start)[:2]
+    return jax.lax.while_loop(lambda carried: carried[2], one, start)[:2]
+
+
+def _no_step(state: State) -> Step:
+    zeros = jax.tree.map(jnp.zeros_like, (state.parameters, state.residual))
+    return Step(*zeros, jnp.int32(0), jnp.zeros((), state.parameters.dtype), jnp.bool_(True))
+
+
+def _extended(so_far: Step, own: Step, move: tuple[Array, Array]) -> Step:
+    return own._replace(
+        parameters=so_far.parameters + move[0],
+        fitted=so_far.fitted + move[1],
+        cg_steps=so_far.cg_steps + own.cg_steps,
+    )
+
+
+def _is_slow(so_far: Step, state: State) -> Array:
+    return so_far.optimality > _ITERATION_REDUCTION * jnp.nanmin(state.trend.residuals)
+
+
 def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
     """One round of ADMM, or more where few data hold the model and reweighting crawls.
 
@@ -125,20 +160,17 @@ def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, 
             max_cg_steps,
         )
         last = (ahead[0] + own.parameters, ahead[1] + own.fitted)
-        so_far = own._replace(
-            parameters=so_far.parameters + last[0],
-            fitted=so_far.fitted + last[1],
-            cg_steps=so_far.cg_steps + own.cg_steps,
-        )
+        so_far = _extended(so_far, own, last)
         count = jnp.where(dot(own.parameters, last[0]) > 0, count + 1, 0)
         return so_far, state._replace(split=split, secants=secants, last=last), count
 
     def goes_on(carried: tuple[Step, State, Array]) -> Array:
         so_far = carried[0]
-        is_slow = so_far.optimality > _ITERATION_REDUCTION * jnp.nanmin(state.trend.residuals)
-        has_room = (so_far.cg_steps < max_cg_steps) & (problem.sample is None)
-        return (so_far.cg_steps == 0) | (is_slow & has_room)
+        has_room = so_far.cg_steps < max_cg_steps
+        return (so_far.cg_steps == 0) | (_is_slow(so_far, state) & has_room)
 
     zero: Any = jnp.zeros((), state.parameters.dtype)
-    nothing = Step(0 * state.parameters, 0 * state.residual, jnp.int32(0), zero, jnp.bool_(True))
-    return jax.lax.while_loop(goes_on, one, (nothing, state, zero))[:2]
+    start = (_no_step(state), state, zero)
+    if problem.sample is not None:
+        return one(start)[:2]
+    return jax.lax.while_loop(goes_on, one, start)[:2]
