@@ -18,7 +18,7 @@ from jaxmag.bases.monopole_kernel import monopole_field
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, truncation_degree
 from jaxmag.harmonics.fast_field import FastField
-from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.harmonics.transform import Transform, plan_transform
 from jaxmag.memory import block_size, require_memory
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
@@ -31,7 +31,7 @@ _LONGEST_EXPANSION = 400
 class SourcesToGauss(eqx.Module):
     """Kother et al. 2015, eqs 5 and 6, each degree times `taper`, by the adjoint transform."""
 
-    transform: ScatteredTransform
+    transform: Transform
     taper: Array
 
     def mv(self, amplitudes: Array) -> Array:
@@ -90,7 +90,7 @@ def surface_harmonics(sources: Positions, ground_km: Array) -> LinearOperator | 
     if degree > _LONGEST_EXPANSION:
         return None
     n = np.arange(degree + 1)
-    transform = ScatteredTransform(
+    transform = plan_transform(
         with_fields(sources, radius_km=ratio),
         reference_radius_km=1.0,
         exponent=n + 2.0,
@@ -110,7 +110,7 @@ def _expansion(
     sources: Positions, points: Positions, taper: Array, tolerance: float, radial: bool
 ) -> LinearOperator:
     top, degree = float(sources.radius_km.max()), len(taper) - 1
-    transform = ScatteredTransform(
+    transform = plan_transform(
         sources,
         reference_radius_km=top,
         exponent=np.arange(degree + 1) + 2.0,

@@ -16,7 +16,7 @@ from jaxmag.bases.zonal_blocks import (
 )
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.positions import Positions
-from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.harmonics.transform import plan_transform
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.cg import Map
 from jaxmag.solvers.operators import Chain, Scaled, apply, apply_adjoint
@@ -96,7 +96,7 @@ def monopole_preconditioner(
     n = np.arange(degree + 1)
     pole = magnetic_pole(data)
     turned = sources if pole is None else pole.place(sources)
-    transform = ScatteredTransform(
+    transform = plan_transform(
         eqx.tree_at(lambda points: points.radius_km, turned, np.ones(size)),
         reference_radius_km=1.0,
         exponent=np.zeros(degree + 1),

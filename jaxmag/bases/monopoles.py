@@ -22,7 +22,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics import on_host
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
 from jaxmag.harmonics.synthesis import harmonic_moments
-from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.harmonics.transform import plan_transform
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.operators import LinearOperator, apply
@@ -220,7 +220,7 @@ class Monopoles(Basis):
             coefficients = harmonic_moments(parameters * ratio**2, directions, ratio, degree)
         else:
             exponent = np.arange(degree + 1) + 2.0
-            transform = ScatteredTransform(
+            transform = plan_transform(
                 self.sources,
                 reference_radius_km=radius_km,
                 exponent=exponent,

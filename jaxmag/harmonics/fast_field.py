@@ -7,7 +7,7 @@ import numpy as np
 from jaxmag.arrays import Array, transpose
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gradient import cartesian_expansions, expansion_entries
-from jaxmag.harmonics.transform import ScatteredTransform
+from jaxmag.harmonics.transform import Transform, plan_transform
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
 
@@ -19,7 +19,7 @@ class FastField(eqx.Module):
     Only its shape matters: it tells the transform which degrees need its accuracy.
     """
 
-    transform: ScatteredTransform
+    transform: Transform
     # The native copy of `cartesian_expansions`, which spares compiling it.
     to_cartesian: SparseRows | None
     degree: int = eqx.field(static=True)
@@ -36,7 +36,7 @@ class FastField(eqx.Module):
     ) -> None:
         self.degree, self.is_radial = len(amplitude) - 1, radial
         exponent = -2.0 - np.arange(0 if radial else -1, self.degree + 1)
-        self.transform = ScatteredTransform(
+        self.transform = plan_transform(
             points,
             reference_radius_km=reference_radius_km,
             exponent=exponent,

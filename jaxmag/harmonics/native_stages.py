@@ -60,13 +60,13 @@ class LaneGrid(NativeOperator):
 
     @property
     def shapes(self) -> tuple[Shape, Shape]:
-        size = self.grid.degree + 1
+        size = self.grid.sums.degree + 1
         return (self.lanes.shape[1], 2, size, size), self.lanes.packed_shape
 
     @property
     def scratch(self) -> Shape:
         _, channels, _, terms = self.lanes.shape
-        return 4, self.grid.degree + 1, channels, terms, self.grid.tables[0].shape[3]
+        return 4, self.grid.sums.degree + 1, channels, terms, self.grid.sums.tables[0].shape[3]
 
     def definition(self, vector: Array) -> Array:
         return self.lanes.mv(self.grid.mv(vector))

@@ -9,12 +9,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxmag.arrays import Array, require_concrete
+from jaxmag.arrays import Array, is_traced, require_concrete
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, choose_kernel, choose_radial_terms
 from jaxmag.harmonics.interpolation import Interpolation
 from jaxmag.harmonics.native_stages import LaneGrid, SortedInterpolation
 from jaxmag.harmonics.oversampled import OversampledGrid, halo, table_bytes
+from jaxmag.harmonics.rings import RingTransform, ring_starts
 from jaxmag.memory import require_memory
 from jaxmag.native.library import instruction_set
 
@@ -81,6 +82,25 @@ class ScatteredTransform(eqx.Module):
     def rmv(self, values: Array) -> Array:
         """The adjoint."""
         return self.grid.rmv(self.interpolation.rmv(values))
+
+
+Transform = ScatteredTransform | RingTransform
+
+
+def plan_transform(
+    points: Positions, *, reference_radius_km: float, exponent: Array, **accuracy: Any
+) -> Transform:
+    """Takes the arguments of `ScatteredTransform`, and gives the exact one on rings if it can.
+
+    The native kernels take no longer for scattered points, and need no compiling.
+    """
+    shared: dict[str, Any] = {"reference_radius_km": reference_radius_km, "exponent": exponent}
+    may_use_rings = not (accuracy.get("vector") or is_traced(points) or instruction_set())
+    if may_use_rings and (starts := ring_starts(points)) is not None:
+        needed = 12 * len(starts) * len(exponent) ** 2
+        require_memory(needed, f"The transform on {len(starts):,} rings", "Use a lower degree.")
+        return RingTransform(points, starts, **shared)
+    return ScatteredTransform(points, **shared, **accuracy)
 
 
 def plan_interpolation(
