@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Installing builds the native kernels.
+INSTALLED_FROM := pyproject.toml constraints.txt jaxmag/native/build.py $(wildcard jaxmag/native/src/*)
 
-.PHONY: demo install test notebooks lint docs
+.PHONY: demo install test sanitize notebooks lint docs
 
 demo: .venv/installed
 	$(BIN)/jaxmag demo --out demo --overwrite
@@ -10,6 +12,9 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not notebook"
+
+sanitize: .venv/installed-dev
+	$(BIN)/python -m tests.native.sanitize
 
 # Empty XLA_FLAGS give the compiler that users get, where the tests take a quicker one.
 notebooks: .venv/installed-dev
@@ -27,10 +32,10 @@ docs: .venv/installed-dev
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed: $(INSTALLED_FROM) | $(BIN)/pip
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed-dev: $(INSTALLED_FROM) | $(BIN)/pip
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
 	touch $@ .venv/installed

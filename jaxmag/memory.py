@@ -1,5 +1,7 @@
 """How much memory the device has, and what follows for block and problem sizes."""
 
+import ctypes
+import platform
 from pathlib import Path
 
 import jax
@@ -41,3 +43,9 @@ def require_memory(needed_bytes: float, what: str, remedy: str) -> None:
             f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory, and there is "
             f"{device_bytes() / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what planning has freed, where the solver's large arrays cannot use it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

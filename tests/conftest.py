@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,26 @@ def real():
     if not os.environ.get("JAXMAG_DATA"):
         pytest.skip("JAXMAG_DATA does not point at the published data files")
     return Path(os.environ["JAXMAG_DATA"])
+
+
+@pytest.fixture
+def native(monkeypatch):
+    """The best native instruction set, in use. With a compiler, it must have been built."""
+    from jaxmag.native import library
+
+    if not library.usable_sets() and not shutil.which("c++"):
+        pytest.skip("there is no C++ compiler to build the native kernels")
+    assert library.usable_sets(), library.describe_kernels()
+    monkeypatch.setenv(library.SWITCH, library.usable_sets()[0])
+    return library.usable_sets()[0]
+
+
+@pytest.fixture(params=["native", "jax"])
+def either_path(request, monkeypatch):
+    """Run the test with the native kernels, and with the JAX code that a GPU gets."""
+    monkeypatch.setenv("JAXMAG_KERNELS", "jax")
+    if request.param == "native":
+        request.getfixturevalue("native")
 
 
 @pytest.fixture

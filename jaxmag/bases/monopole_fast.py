@@ -21,6 +21,7 @@ from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.transform import Transform, plan_transform
 from jaxmag.memory import block_size, require_memory
 from jaxmag.native.library import instruction_set
+from jaxmag.native.linear import storage_type
 from jaxmag.native.sparse import SparseRows
 from jaxmag.solvers.operators import Chain, InPrecision, Interleaved, LinearOperator, Sum
 
@@ -150,7 +151,9 @@ def _split(sources: Positions, points: Positions, tolerance: float, radial: bool
     near: LinearOperator = NearField(neighbours, entries, sources.size)
     if name := instruction_set():
         shapes = ((sources.size,), entries.shape[:2])
-        near = SparseRows(neighbours, np.asarray(entries)[..., None], shapes, name)
+        near = SparseRows(
+            neighbours, np.asarray(entries, storage_type(tolerance))[..., None], shapes, name
+        )
     return Sum(_expansion(sources, points, taper, tolerance, radial), near)
 
 

@@ -16,7 +16,7 @@ from jaxmag.geometry.positions import rotate_to_local
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.oversampled import OversampledGrid, halo
 from jaxmag.memory import block_size
-from jaxmag.native.linear import NativeOperator, Shape
+from jaxmag.native.linear import NativeOperator, Shape, storage_type
 
 # In nodes. Tiles two apart must not share any, so neither side is below the widest kernel.
 _TILE_ROWS, _TILE_COLUMNS = 16, 32
@@ -90,6 +90,7 @@ class SortedInterpolation(NativeOperator):
     lanes: Lanes
     instruction_set: str = eqx.field(static=True)
     handler: ClassVar[str] = "jaxmag_interpolation"
+    may_be_rounded: ClassVar[str] = "place"
 
     def __init__(
         self,
@@ -101,6 +102,7 @@ class SortedInterpolation(NativeOperator):
         row: Array,
         longitude: Array,
         height: Array,
+        tolerance: float,
         instruction_set: str,
         is_cartesian: bool = False,
     ) -> None:
@@ -129,7 +131,8 @@ class SortedInterpolation(NativeOperator):
         tile_ends = np.searchsorted(keys, ends).astype(np.int32).reshape(tiles)
         keys &= 2**_INDEX_BITS - 1
 
-        node, place = np.empty((len(row), 2), np.uint16), np.empty((3, len(row)))
+        node = np.empty((len(row), 2), np.uint16)
+        place = np.empty((3, len(row)), storage_type(tolerance))
         for part in passes:
             start = starts(keys[part])
             node[part] = (nodes := np.ceil(start)).T
@@ -171,7 +174,7 @@ class SortedInterpolation(NativeOperator):
             jax.vmap(at_point),
             block_size(16 * len(offsets) ** 2 * channels * terms),
             self.node.astype(jnp.int32)[order],
-            jnp.clip(self.place.T, -1, 1)[order],
+            jnp.clip(self.place.T.astype(vector.dtype), -1, 1)[order],
         )
 
 

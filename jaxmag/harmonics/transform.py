@@ -103,10 +103,8 @@ def plan_transform(
     return ScatteredTransform(points, **shared, **accuracy)
 
 
-def plan_interpolation(
-    *grid: Any, tolerance: float, **points: Any
-) -> Interpolation | SortedInterpolation:
+def plan_interpolation(*grid: Any, **points: Any) -> Interpolation | SortedInterpolation:
     """Takes the arguments of `Interpolation`, and gives its native copy where that is in use."""
     if name := instruction_set():
         return SortedInterpolation(*grid, **points, instruction_set=name)
-    return Interpolation(*grid, **points, tolerance=tolerance)
+    return Interpolation(*grid, **points)

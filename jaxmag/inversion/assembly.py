@@ -180,7 +180,7 @@ class Assembly:
         accuracy = accuracy or self.accuracy * self.refinement
         field = self.basis.operator(data.sites, self._way, accuracy, radial=is_radial)
         rows = data.rows().radial() if is_radial else data.rows()
-        return Chain(field, rows.quickest() if self.method == "fast" else rows)
+        return Chain(field, rows.quickest(accuracy) if self.method == "fast" else rows)
 
     def plan_penalised(self) -> LinearOperator:
         """From the parameters to what the penalty acts on."""

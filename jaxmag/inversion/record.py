@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxmag.native.library import instruction_set
+
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
@@ -18,6 +20,7 @@ class Record:
     findings: dict[str, Any] = field(default_factory=dict)
     compared: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
+    kernels: str = field(default_factory=lambda: instruction_set() or "jax")
 
     def stated(self) -> dict[str, Any]:
         """The settings that have a value, as numbers, text and lists of those."""

@@ -16,6 +16,7 @@ from jaxmag.inversion.operator_error import amplification
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.sigmas import SigmaEstimator
 from jaxmag.inversion.strength import bound_warnings, retuned
+from jaxmag.memory import release_freed_memory
 from jaxmag.solvers import irls
 from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.evidence import Evidence, evidence, first_strength
@@ -196,6 +197,7 @@ class Run:
             self._refine()
         state, finished = self._state(stage), False
         while not finished:
+            release_freed_memory()
             state, converged, found = self._iterate(stage, state)
             finished = converged or self.progress.iteration >= self._limits.max_iterations
             if finished:

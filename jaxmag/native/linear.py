@@ -2,11 +2,13 @@
 
 from abc import abstractmethod
 from functools import partial
+from itertools import compress
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -22,6 +24,8 @@ class NativeOperator(eqx.Module):
     """
 
     handler: ClassVar[str]
+    #: The field that the handler also reads in float32 when it sums in float64.
+    may_be_rounded: ClassVar[str] = ""
     instruction_set: eqx.AbstractVar[str]
     #: Of what the forward product takes and gives.
     shapes: eqx.AbstractVar[tuple[Shape, Shape]]
@@ -46,14 +50,23 @@ class NativeOperator(eqx.Module):
         if vector.shape != self.shapes[is_adjoint]:
             raise ValueError(f"Expected the shape {self.shapes[is_adjoint]}, not {vector.shape}.")
         leaves, structure = jax.tree.flatten(self)
-        arrays = [jnp.asarray(array) for array in (vector, *leaves)]
-        dtype = jnp.result_type(*(a for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)))
-        vector, *plan = (
-            a.astype(dtype) if i == 0 or jnp.issubdtype(a.dtype, jnp.inexact) else a
-            for i, a in enumerate(arrays)
-        )
+        is_real = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
+        dtype = jnp.result_type(vector, *compress(leaves, is_real))
+        kept = getattr(self, self.may_be_rounded, None)
+        plan = [
+            jnp.asarray(
+                leaf, dtype if real and not (leaf is kept and leaf.dtype == "float32") else None
+            )
+            for leaf, real in zip(leaves, is_real, strict=True)
+        ]
+        vector = jnp.asarray(vector, dtype)
         shape = self.shapes[not is_adjoint]
         return _product.bind(vector, *plan, structure=structure, shape=shape, is_adjoint=is_adjoint)
+
+
+def storage_type(tolerance: float) -> type:
+    """For a field that `may_be_rounded`, which is most of a plan's memory."""
+    return np.float32 if tolerance >= 1e-6 else np.float64
 
 
 def _defined(vector: Array, *plan: Array, structure: Any, shape: Shape, is_adjoint: bool) -> Array:

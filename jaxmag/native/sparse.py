@@ -24,6 +24,7 @@ class SparseRows(NativeOperator):
     shapes: tuple[Shape, Shape] = eqx.field(static=True)
     instruction_set: str = eqx.field(static=True)
     handler: ClassVar[str] = "jaxmag_sparse"
+    may_be_rounded: ClassVar[str] = "entries"
 
     def __check_init__(self) -> None:
         rows, channels, width, depth = self.entries.shape
@@ -42,4 +43,6 @@ class SparseRows(NativeOperator):
 
     def definition(self, vector: Array) -> Array:
         gathered = vector.reshape(len(vector), -1)[self.index]
-        return jnp.sum(self.entries * gathered[:, None], axis=(2, 3)).reshape(self.shapes[1])
+        return jnp.sum(self.entries.astype(vector.dtype) * gathered[:, None], axis=(2, 3)).reshape(
+            self.shapes[1]
+        )

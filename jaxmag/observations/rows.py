@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmag.arrays import Array, total
 from jaxmag.native.library import instruction_set
+from jaxmag.native.linear import storage_type
 from jaxmag.native.sparse import SparseRows
 from jaxmag.solvers.operators import LinearOperator
 
@@ -25,13 +26,14 @@ class Rows(eqx.Module):
         """For a field that has only B_r."""
         return Rows(self.site, tuple(along[:, :1] for along in self.along), self.sites)
 
-    def quickest(self) -> LinearOperator:
+    def quickest(self, tolerance: float) -> LinearOperator:
         """The same operator, in its native form if that is in use. The rows must be concrete."""
         if (name := instruction_set()) is None:
             return self
         index = np.stack(self.site, axis=1, dtype=np.int32)
         shapes = ((self.sites, self.along[0].shape[1]), (self.size,))
-        return SparseRows(index, np.stack(self.along, axis=1)[:, None], shapes, name)
+        entries = np.stack(self.along, axis=1, dtype=storage_type(tolerance))
+        return SparseRows(index, entries[:, None], shapes, name)
 
     def mv(self, field: Array) -> Array:
         ends = (

@@ -11,10 +11,11 @@ import jax
 
 from jaxmag.errors import InputError
 from jaxmag.memory import device_bytes, on_accelerator
+from jaxmag.native.library import describe_kernels
 
 
 def describe_devices() -> str:
-    """Say which devices JAX sees, and why a GPU is not in use.
+    """Say which devices JAX sees, which kernels run, and why a GPU is not in use.
 
     Returns:
         The lines that `jaxmag devices` prints.
@@ -26,6 +27,7 @@ def describe_devices() -> str:
     backend, memory = jax.default_backend(), device_bytes() / 1e9
     lines = [f"JAX {jax.__version__}, default backend {backend}, {memory:.1f} GB"]
     lines += [f"{device.platform}:{device.id}  {device.device_kind}" for device in jax.devices()]
+    lines.append(describe_kernels())
     if not on_accelerator():
         lines += ["No GPU is in use:", *(f"- {reason}" for reason in _reasons())]
     return "\n".join(lines)

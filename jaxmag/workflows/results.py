@@ -76,6 +76,7 @@ def _summary(fit: Any, names: tuple[str, ...], entries: dict[str, Any]) -> dict[
             **{name: getattr(fit, name) for name in (*_OF_EVERY_FIT, *names)},
             "tolerance": record.settings.get("tolerance"),
             "seconds": record.seconds,
+            "kernels": record.kernels,
             **record.findings,
             **entries,
             "history": fit.history,

@@ -103,6 +103,7 @@ def test_boundary_conditions(basis):
     assert on_lids[is_mehler].max() < 1e-9 < 0.5 < on_rim[is_mehler].max()
 
 
+@pytest.mark.usefixtures("either_path")
 def test_fast_against_direct_with_centre_and_rim(basis, random):
     points = basis.cap.spiral(400, RADIUS + np.resize([0, 5, 300, 470, 500], 400))
     points = jm.Positions.concatenate(

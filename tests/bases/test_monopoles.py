@@ -43,6 +43,7 @@ def test_kernel_is_minus_the_gradient_of_the_potential():
     [(1e-4, (255, 480), False), (1e-7, (7, 500), False), (1e-4, (7, 8), True)],
 )
 @pytest.mark.heavy
+@pytest.mark.usefixtures("either_path")
 def test_fast_against_direct(random, tolerance, heights, radial):
     basis, points = jm.Monopoles.equal_area(3000, depth_km=150), scattered(1500, heights)
     amplitudes = random.normal(size=basis.size)
@@ -69,6 +70,7 @@ def test_sources_lie_below_the_ellipsoid():
 
 
 @pytest.mark.parametrize("method", ["fast", "direct"])
+@pytest.mark.usefixtures("either_path")
 def test_gauss_coefficients_as_a_basis(method, random):
     basis, truth, points = jm.Harmonics(3, 12), random_gauss(12).band(3, 12), scattered(50)
     parameters, along = truth.to_vector()[8:], random.normal(size=(50, 3))

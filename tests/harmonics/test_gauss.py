@@ -44,6 +44,7 @@ def test_legendre_functions_at_degree_1000():
 @pytest.mark.parametrize(
     ("tolerance", "heights"), [(1e-3, (255, 480)), (1e-6, (0, 900)), (1e-10, (300, 300))]
 )
+@pytest.mark.usefixtures("either_path")
 def test_fast_transform_meets_its_tolerance(tolerance, heights):
     model, points = random_gauss(40), scattered(3000, heights)
     operator = FastField(
@@ -87,6 +88,7 @@ def test_bands_and_radii_keep_the_field():
     assert relative(parts.field(points), model.field(points)) < 1e-12
 
 
+@pytest.mark.usefixtures("either_path")
 def test_igrf_against_ppigrf():
     import datetime
 

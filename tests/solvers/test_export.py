@@ -22,6 +22,11 @@ pytestmark = pytest.mark.parametrize("precision", ["float64", "float32"])
 STEPS = np.int32(5)
 
 
+@pytest.fixture(autouse=True)
+def _planned_as_for_a_gpu(monkeypatch):
+    monkeypatch.setenv("JAXMAG_KERNELS", "jax")
+
+
 def assert_lowers(precision, function, *arguments):
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)

@@ -55,7 +55,7 @@ void synthesise_order(const Expansion<T>& e, Index order, const T* coefficients,
       for (Index step = 0, n = order + parity; step < steps; ++step, n += 2) {
         const T* pair = coefficients + 2 * channel * square + n * e.size + order;
         for (Index k = 0; k < e.terms; ++k) {
-          T *to = weighted + 2 * ((channel * e.terms + k) * steps + step);
+          T* to = weighted + 2 * ((channel * e.terms + k) * steps + step);
           const T factor = e.by_degree[k * e.size + n];
           to[0] = factor * pair[0], to[1] = factor * pair[square];
         }
@@ -134,7 +134,8 @@ void write_rows(const Expansion<T> e, Index vector, const Complex<T>* waves, T* 
           if constexpr (Lanes == 1) {
             *to = *from;
           } else {
-            store<T, 4>(to, Vector<T, 4>{from[0], from[stride], from[2 * stride], from[3 * stride]});
+            store<T, 4>(to,
+                        Vector<T, 4>{from[0], from[stride], from[2 * stride], from[3 * stride]});
           }
         }
       }
@@ -149,7 +150,8 @@ void read_rows(const Expansion<T> e, Index vector, const T* grid, Complex<T>* wa
   const Index line = e.columns * e.lanes;
   Vector<T> is_row{};
   Index offsets[kLength<T>];
-  for (Index v = 0; v < kLength<T>; ++v) is_row[v] = v < count, offsets[v] = least(v, count - 1) * line;
+  for (Index v = 0; v < kLength<T>; ++v)
+    is_row[v] = v < count, offsets[v] = least(v, count - 1) * line;
   for (Index column = 0; column < e.columns; ++column) {
     const T* north = grid + first * line + column * e.lanes;
     const T* south = grid + (e.rows - 1 - first) * line + column * e.lanes;

@@ -33,6 +33,12 @@ T* data(const ffi::AnyBuffer& buffer) {
   return static_cast<T*>(buffer.untyped_data());
 }
 
+template <typename T>
+Stored<T> stored(const ffi::AnyBuffer& buffer) {
+  if (buffer.element_type() == ffi::F32) return {nullptr, data<float>(buffer)};
+  return {data<T>(buffer), nullptr};
+}
+
 Index length(const ffi::AnyBuffer& buffer, int axis) { return buffer.dimensions()[axis]; }
 
 struct Interpolation {
@@ -45,7 +51,7 @@ struct Interpolation {
     p.rows = length(grid, 0), p.columns = length(grid, 1), p.lanes = length(grid, 2);
     p.index = data<std::int32_t>(call.plan[0]);
     p.node = data<std::uint16_t>(call.plan[1]);
-    p.place = data<T>(call.plan[2]);
+    p.place = stored<T>(call.plan[2]);
     p.tile_ends = data<std::int32_t>(tile_ends);
     p.bands = length(tile_ends, 0), p.sectors = length(tile_ends, 1);
     p.pieces = data<T>(pieces), p.piece_length = length(pieces, 0), p.width = length(pieces, 1);
@@ -90,7 +96,7 @@ struct SparseRows {
     Sparse<T> s{};
     s.rows = length(entries, 0), s.channels = length(entries, 1);
     s.width = length(entries, 2), s.depth = length(entries, 3), s.columns = length(vector, 0);
-    s.index = data<std::int32_t>(call.plan[0]), s.entries = data<T>(entries);
+    s.index = data<std::int32_t>(call.plan[0]), s.entries = stored<T>(entries);
     s.shares = length(call.scratch, 0) + 1, s.spare = data<T>(call.scratch);
     if (call.is_adjoint) return kernels.scatter(call.workers, s, data<T>(values), data<T>(vector));
     kernels.gather(call.workers, s, data<T>(vector), data<T>(values));
@@ -105,7 +111,8 @@ struct SolidSums {
     s.count = length(values, 0), s.channels = length(values, 1), s.size = length(terms, 0);
     s.places = data<T>(call.plan[0]);
     s.recurrence = data<T>(call.plan[1]), s.growth = data<T>(call.plan[2]);
-    if (call.is_adjoint) return kernels.solid_moments(call.workers, s, data<T>(values), data<T>(terms));
+    if (call.is_adjoint)
+      return kernels.solid_moments(call.workers, s, data<T>(values), data<T>(terms));
     kernels.sum_solids(call.workers, s, data<T>(terms), data<T>(values));
   }
 };
@@ -120,9 +127,14 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer vector, ffi::RemainingArg
   if (is_adjoint) std::swap(call.input, call.output);
   for (std::size_t i = 0; i < plan.size(); ++i) call.plan.push_back(*plan.get<ffi::AnyBuffer>(i));
   switch (vector.element_type()) {
-    case ffi::F32: Stage::run(set->float32, call); return ffi::Error::Success();
-    case ffi::F64: Stage::run(set->float64, call); return ffi::Error::Success();
-    default: return ffi::Error::InvalidArgument("The kernels take float32 or float64.");
+    case ffi::F32:
+      Stage::run(set->float32, call);
+      return ffi::Error::Success();
+    case ffi::F64:
+      Stage::run(set->float64, call);
+      return ffi::Error::Success();
+    default:
+      return ffi::Error::InvalidArgument("The kernels take float32 or float64.");
   }
 }
 
@@ -148,7 +160,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_grid, jaxmag::handle<jaxmag::Grid>, jaxmag:
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_sparse, jaxmag::handle<jaxmag::SparseRows>, jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_solids, jaxmag::handle<jaxmag::SolidSums>, jaxmag::binding());
 
-extern "C" int jaxmag_supports(const char* name) { return jaxmag::instruction_set(name) != nullptr; }
+extern "C" int jaxmag_supports(const char* name) {
+  return jaxmag::instruction_set(name) != nullptr;
+}
 extern "C" const char* jaxmag_sources() { return JAXMAG_SOURCES; }
 extern "C" int jaxmag_ffi_major() { return XLA_FFI_API_MAJOR; }
 extern "C" int jaxmag_ffi_minor() { return XLA_FFI_API_MINOR; }

@@ -74,8 +74,22 @@ void weigh_radially(const Points<T> p, const Block<T> b, Index count) {
           sums[v] += load(b.chebyshev + j * kBlock + i + v * kLength<T>) * factor;
         }
       }
-      for (int v = 0; v < kVectors; ++v) store<T>(b.radial + k * kBlock + i + v * kLength<T>, sums[v]);
+      for (int v = 0; v < kVectors; ++v)
+        store<T>(b.radial + k * kBlock + i + v * kLength<T>, sums[v]);
     }
+  }
+}
+
+template <typename T, typename Kept>
+INLINE void read_places(const Points<T> p, const Block<T> b, const Kept* from, Index count) {
+  for (Index axis = 0; axis < 3; ++axis, from += p.count) {
+    T* to = b.place + axis * kBlock;
+    Index i = 0;
+    for (; i + kLength<T> <= count; i += kLength<T>) {
+      store<T>(to + i, __builtin_convertvector((load<Kept, kLength<T>>(from + i)), Vector<T>));
+      __builtin_prefetch(from + i + count);
+    }
+    for (; i < count; ++i) to[i] = from[i];
   }
 }
 
@@ -83,12 +97,8 @@ void weigh_radially(const Points<T> p, const Block<T> b, Index count) {
 template <typename T, int Width>
 void weigh(const Points<T> p, const Block<T> b, Index first, Index count) {
   const Index width = Width ? Width : p.width;
-  for (Index axis = 0; axis < 3; ++axis) {
-    const T* from = p.place + axis * p.count + first;
-    Index i = 0;
-    for (; i + kLength<T> <= count; i += kLength<T>) store<T>(b.place + axis * kBlock + i, load(from + i));
-    for (; i < count; ++i) b.place[axis * kBlock + i] = from[i];
-  }
+  p.place.full ? read_places(p, b, p.place.full + first, count)
+               : read_places(p, b, p.place.rounded + first, count);
   for (Index i = 0; p.row_frames && i < count; ++i) {
     const std::uint16_t* node = p.node + 2 * (first + i);
     for (Index part = 0; part < 2; ++part) {
@@ -153,8 +163,8 @@ void visit_patches(const Points<T> p, const Block<T> b, Index first, Index count
     // The values lie in the caller's order, so nearly each one would miss the cache.
     const Index ahead = least(first + i + (IsAdjoint ? count : 0), p.count - 1);
     const T* wanted = values + p.index[ahead] * p.channels;
-    __builtin_prefetch(wanted, !IsAdjoint, 2), __builtin_prefetch(wanted + p.channels - 1, !IsAdjoint, 2);
-    __builtin_prefetch(p.place + (i & 3) % 3 * p.count + least(first + i + kBlock, p.count - 1));
+    __builtin_prefetch(wanted, !IsAdjoint, 2),
+        __builtin_prefetch(wanted + p.channels - 1, !IsAdjoint, 2);
     const Index coming = least(node[1] + width + 1, p.columns - 1);
     const T* unread = grid + (node[0] + (i & 1) * (width - 1)) * line + coming * lanes;
     Vector<T, Length> across[kWidestKernel];
@@ -180,7 +190,8 @@ void visit_patches(const Points<T> p, const Block<T> b, Index first, Index count
     }
   }
   if constexpr (Length > 1) {
-    if (end < lanes) visit_patches<T, Width, IsAdjoint, Length / 2>(p, b, first, count, grid, values, end);
+    if (end < lanes)
+      visit_patches<T, Width, IsAdjoint, Length / 2>(p, b, first, count, grid, values, end);
   }
 }
 
@@ -220,7 +231,8 @@ void visit_tile(const Points<T>& p, Index tile, T* scratch, T* grid, T* values) 
     weigh<T, Width>(p, b, first, count);
     if (IsAdjoint) {
       for (Index c = 0; c < channels; ++c) {
-        for (Index i = 0; i < count; ++i) b.values[c * kBlock + i] = values[index[i] * channels + c];
+        for (Index i = 0; i < count; ++i)
+          b.values[c * kBlock + i] = values[index[i] * channels + c];
       }
       if (p.row_frames) rotate<T, true>(b, count);
       combine_terms<T, true>(p, b, count);
@@ -230,7 +242,8 @@ void visit_tile(const Points<T>& p, Index tile, T* scratch, T* grid, T* values) 
       combine_terms<T, false>(p, b, count);
       if (p.row_frames) rotate<T, false>(b, count);
       for (Index c = 0; c < channels; ++c) {
-        for (Index i = 0; i < count; ++i) values[index[i] * channels + c] = b.values[c * kBlock + i];
+        for (Index i = 0; i < count; ++i)
+          values[index[i] * channels + c] = b.values[c * kBlock + i];
       }
     }
   }
@@ -240,12 +253,18 @@ void visit_tile(const Points<T>& p, Index tile, T* scratch, T* grid, T* values) 
 template <typename T, bool IsAdjoint>
 auto tile_visitor(Index width) {
   switch (width) {
-    case 4: return visit_tile<T, 4, IsAdjoint>;
-    case 5: return visit_tile<T, 5, IsAdjoint>;
-    case 6: return visit_tile<T, 6, IsAdjoint>;
-    case 7: return visit_tile<T, 7, IsAdjoint>;
-    case 8: return visit_tile<T, 8, IsAdjoint>;
-    default: return visit_tile<T, 0, IsAdjoint>;
+    case 4:
+      return visit_tile<T, 4, IsAdjoint>;
+    case 5:
+      return visit_tile<T, 5, IsAdjoint>;
+    case 6:
+      return visit_tile<T, 6, IsAdjoint>;
+    case 7:
+      return visit_tile<T, 7, IsAdjoint>;
+    case 8:
+      return visit_tile<T, 8, IsAdjoint>;
+    default:
+      return visit_tile<T, 0, IsAdjoint>;
   }
 }
 

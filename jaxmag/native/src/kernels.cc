@@ -7,7 +7,9 @@
 namespace jaxmag {
 
 template <typename T>
-static constexpr Kernels<T> kKernels = {interpolate<T>, spread<T>, synthesise<T>, analyse<T>, gather<T>, scatter<T>, sum_solids<T>, solid_moments<T>};
+static constexpr Kernels<T> kKernels = {interpolate<T>, spread<T>,       synthesise<T>,
+                                        analyse<T>,     gather<T>,       scatter<T>,
+                                        sum_solids<T>,  solid_moments<T>};
 
 const InstructionSet JAXMAG_SET = {kKernels<float>, kKernels<double>};
 

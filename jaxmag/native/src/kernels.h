@@ -20,6 +20,13 @@ struct Workers {
   void (*run)(void* pool, Index tasks, Index scratch_bytes, Task task, const void* closure);
 };
 
+// A plan's largest array may be kept in float32, whatever the precision of the sums.
+template <typename T>
+struct Stored {
+  const T* full;
+  const float* rounded;
+};
+
 // The fields of SortedInterpolation, for a grid [rows, columns, lanes].
 template <typename T>
 struct Points {
@@ -27,7 +34,7 @@ struct Points {
   Index rows, columns, lanes, bands, sectors;
   const std::int32_t* index;
   const std::uint16_t* node;
-  const T* place;
+  Stored<T> place;
   const std::int32_t* tile_ends;
   const T* pieces;
   const T* series;
@@ -55,7 +62,7 @@ template <typename T>
 struct Sparse {
   Index rows, channels, width, depth, columns, shares;
   const std::int32_t* index;
-  const T* entries;
+  Stored<T> entries;
   T* spare;
 };
 

@@ -73,12 +73,14 @@ void sum_block(const Solids<T> s, Index first, const T* expansions, T* values, T
       }
       for (int v = 0; v < kSideBySide; ++v) {
         T* total = totals + channel * kPoints + v * kLength<T>;
-        store<T>(total, load(total) + cosine[v] * points.phase[0][v] + sine[v] * points.phase[1][v]);
+        store<T>(total,
+                 load(total) + cosine[v] * points.phase[0][v] + sine[v] * points.phase[1][v]);
       }
     }
   }
   for (Index i = 0; i < least(kPoints, s.count - first); ++i) {
-    for (Index c = 0; c < s.channels; ++c) values[(first + i) * s.channels + c] = totals[c * kPoints + i];
+    for (Index c = 0; c < s.channels; ++c)
+      values[(first + i) * s.channels + c] = totals[c * kPoints + i];
   }
 }
 

@@ -9,12 +9,13 @@ namespace {
 constexpr Index kEntriesPerTask = 1 << 15;
 
 // Depth is 0 where it is known only at run time.
-template <typename T, int Depth>
-void gather_rows(const Sparse<T> s, Index first, Index end, const T* vector, T* values) {
+template <typename T, typename Kept, int Depth>
+void gather_rows(const Sparse<T> s, const Kept* entries, Index first, Index end, const T* vector,
+                 T* values) {
   const Index depth = Depth ? Depth : s.depth;
   for (Index row = first * s.channels; row < end * s.channels; ++row) {
     const std::int32_t* index = s.index + (s.channels == 1 ? row : row / s.channels) * s.width;
-    const T* entry = s.entries + row * s.width * depth;
+    const Kept* entry = entries + row * s.width * depth;
     const auto term = [&](Index k) {
       T sum = entry[k * depth] * vector[index[k] * depth];
       for (Index d = 1; d < depth; ++d) sum += entry[k * depth + d] * vector[index[k] * depth + d];
@@ -31,36 +32,56 @@ void gather_rows(const Sparse<T> s, Index first, Index end, const T* vector, T* 
   }
 }
 
-template <typename T, int Depth>
-void scatter_rows(const Sparse<T> s, Index first, Index end, const T* values, T* vector) {
+template <typename T, typename Kept, int Depth>
+void scatter_rows(const Sparse<T> s, const Kept* entries, Index first, Index end, const T* values,
+                  T* vector) {
   const Index depth = Depth ? Depth : s.depth;
   for (Index row = first * s.channels; row < end * s.channels; ++row) {
     const std::int32_t* index = s.index + (s.channels == 1 ? row : row / s.channels) * s.width;
-    const T *entry = s.entries + row * s.width * depth, value = values[row];
+    const Kept* entry = entries + row * s.width * depth;
+    const T value = values[row];
     for (Index k = 0; k < s.width; ++k) {
-      for (Index d = 0; d < depth; ++d) vector[index[k] * depth + d] += entry[k * depth + d] * value;
+      for (Index d = 0; d < depth; ++d)
+        vector[index[k] * depth + d] += entry[k * depth + d] * value;
     }
   }
 }
 
+// The usual depths get unrolled loops.
+template <typename T, bool IsAdjoint, typename Kept>
+void visit_rows(const Sparse<T>& s, const Kept* entries, Index first, Index end, const T* from,
+                T* to) {
+  const auto scatters = s.depth == 1   ? scatter_rows<T, Kept, 1>
+                        : s.depth == 3 ? scatter_rows<T, Kept, 3>
+                                       : scatter_rows<T, Kept, 0>;
+  const auto gathers = s.depth == 1   ? gather_rows<T, Kept, 1>
+                       : s.depth == 3 ? gather_rows<T, Kept, 3>
+                                      : gather_rows<T, Kept, 0>;
+  (IsAdjoint ? scatters : gathers)(s, entries, first, end, from, to);
+}
+
+template <typename T, bool IsAdjoint>
+void visit_rows(const Sparse<T>& s, Index first, Index end, const T* from, T* to) {
+  s.entries.full ? visit_rows<T, IsAdjoint>(s, s.entries.full, first, end, from, to)
+                 : visit_rows<T, IsAdjoint>(s, s.entries.rounded, first, end, from, to);
+}
+
 template <typename T>
 void gather(const Workers& workers, const Sparse<T>& s, const T* vector, T* values) {
-  const auto visit = s.depth == 1 ? gather_rows<T, 1> : s.depth == 3 ? gather_rows<T, 3> : gather_rows<T, 0>;
   const Index rows = 1 + kEntriesPerTask / (s.channels * s.width * s.depth);
   in_parallel<T>(workers, (s.rows + rows - 1) / rows, 0, [&](Index task, T*) {
-    visit(s, task * rows, least(s.rows, (task + 1) * rows), vector, values);
+    visit_rows<T, false>(s, task * rows, least(s.rows, (task + 1) * rows), vector, values);
   });
 }
 
 // Each share of the rows has a result of its own, and these are added in a fixed order.
 template <typename T>
 void scatter(const Workers& workers, const Sparse<T>& s, const T* values, T* vector) {
-  const auto visit = s.depth == 1 ? scatter_rows<T, 1> : s.depth == 3 ? scatter_rows<T, 3> : scatter_rows<T, 0>;
   const Index size = s.columns * s.depth;
   in_parallel<T>(workers, s.shares, 0, [&](Index share, T*) {
     T* own = share ? s.spare + (share - 1) * size : vector;
     clear(own, size);
-    visit(s, s.rows * share / s.shares, s.rows * (share + 1) / s.shares, values, own);
+    visit_rows<T, true>(s, s.rows * share / s.shares, s.rows * (share + 1) / s.shares, values, own);
   });
   for (Index share = 1; share < s.shares; ++share) {
     for (Index i = 0; i < size; ++i) vector[i] += s.spare[(share - 1) * size + i];

@@ -24,6 +24,10 @@ struct Job {
     };
     thread_local std::vector<Line> scratch;
     for (Index index; (index = taken++) < tasks; ++done) {
+#ifdef __SANITIZE_ADDRESS__
+      // Room left over from a larger job would hide an overrun.
+      scratch = std::vector<Line>();
+#endif
       scratch.resize(std::max<std::size_t>(scratch.size(), scratch_bytes / sizeof(Line) + 1));
       task(closure, index, scratch.data());
     }

@@ -1,0 +1,123 @@
+"""Each native kernel against its JAX definition. `make sanitize` runs these too."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+from jaxmag.arrays import to_device, transpose
+from jaxmag.harmonics.accuracy import Kernel
+from jaxmag.harmonics.interpolation import Interpolation
+from jaxmag.harmonics.native_stages import LaneGrid, Lanes, SortedInterpolation
+from jaxmag.harmonics.oversampled import OversampledGrid, halo
+from jaxmag.harmonics.solid_sums import SolidSums
+from jaxmag.native.library import usable_sets
+from jaxmag.native.sparse import SparseRows
+from tests.support import relative, scattered
+
+pytestmark = pytest.mark.usefixtures("native")
+ROUNDING = {np.float64: 1e-13, np.float32: 3e-6}
+
+
+@eqx.filter_jit
+def defined(operator, vector, image):
+    return operator.definition(vector), transpose(operator.definition, vector.shape, image)
+
+
+def check(make):
+    """Both ways, for each instruction set and precision."""
+    operators = [make(name) for name in usable_sets()]
+    vector, image = (np.random.default_rng(1).normal(size=s) for s in operators[0].shapes)
+    forward, back = defined(to_device(operators[0]), vector, image)
+    for operator in operators:
+        for dtype, limit in ROUNDING.items():
+            own, x, y = to_device((operator, vector, image), dtype)
+            assert own.mv(x).dtype == own.rmv(y).dtype == dtype
+            assert relative(own.mv(x), forward) < limit, (operator.instruction_set, dtype)
+            assert relative(own.rmv(y), back) < limit, (operator.instruction_set, dtype)
+
+
+def interpolation_arguments(count, kernel, channels, terms, tolerance):
+    points, random = scattered(max(count, 3))[:count], np.random.default_rng(0)
+    series = random.normal(size=(7, terms)) / 2.0 ** np.arange(7)[:, None]
+    return (kernel, kernel.rows + 2 * halo(kernel), channels, series), {
+        "row": (90 - points.latitude) * (kernel.rows / 180) + halo(kernel) - 0.5,
+        "longitude": points.longitude + 360 * random.integers(0, 2, count),
+        "height": random.uniform(-1, 1, count),
+        "tolerance": tolerance,
+        "is_cartesian": channels == 3,
+    }
+
+
+@pytest.mark.parametrize(
+    ("count", "rows", "width", "channels", "terms", "tolerance"),
+    [
+        (3000, 24, 5, 3, 5, 1e-4),
+        (700, 50, 4, 1, 1, 1e-9),
+        (700, 32, 6, 1, 2, 1e-4),
+        (900, 36, 7, 3, 6, 1e-9),
+        (500, 24, 8, 1, 3, 1e-9),
+        (300, 40, 16, 3, 13, 1e-9),
+        (1, 24, 2, 3, 1, 1e-2),
+    ],
+)
+def test_interpolation(count, rows, width, channels, terms, tolerance):
+    kernel = Kernel(rows, width, 2.3 * width)
+    grid, points = interpolation_arguments(count, kernel, channels, terms, tolerance)
+    check(lambda name: SortedInterpolation(*grid, **points, instruction_set=name))
+
+
+@pytest.mark.parametrize("width", [5, 8, 12])
+def test_sorted_points_match_the_tiles_far_within_the_kernels_error(width, native, random):
+    kernel = Kernel(30, width, 2.3 * width)
+    grid, points = interpolation_arguments(2000, kernel, 3, 4, 1e-9)
+    tiles = Interpolation(*grid, **points)
+    ours = SortedInterpolation(*grid, **points, instruction_set=native)
+    nodes = random.normal(size=ours.lanes.shape)
+    error = kernel.error(np.array([15]))[0]
+    assert relative(ours.mv(ours.lanes.mv(nodes)), jax.jit(Interpolation.mv)(tiles, nodes)) < error
+
+
+@pytest.mark.parametrize(
+    ("degree", "rows", "width", "channels", "terms"),
+    [
+        (1, 24, 3, 1, 1),
+        (18, 30, 5, 3, 5),
+        (37, 50, 8, 1, 2),
+        (101, 162, 6, 1, 3),
+        (20, 64, 16, 3, 3),
+    ],
+)
+def test_grid(degree, rows, width, channels, terms, random):
+    kernel = Kernel(rows, width, 2.3 * width)
+    grid = OversampledGrid(random.normal(size=(terms, degree + 1)), kernel)
+    lanes = Lanes((rows + 2 * halo(kernel), channels, 2 * rows, terms), width)
+    check(lambda name: LaneGrid(grid, lanes, name))
+
+
+@pytest.mark.parametrize(
+    ("shape", "columns", "storage"),
+    [((3000, 1, 65, 1), 40, np.float32), ((9000, 1, 2, 3), 8000, float), ((5, 3, 7, 2), 1, float)],
+)
+def test_sparse_rows(shape, columns, storage, random):
+    index = random.integers(0, columns, (shape[0], shape[2]), np.int32)
+    entries = random.normal(size=shape).astype(storage)
+    check(lambda name: SparseRows(index, entries, ((columns, shape[3]), shape[:2]), name))
+
+
+@pytest.mark.parametrize(("count", "degree", "channels"), [(3, 1, 1), (1000, 14, 6), (70, 20, 3)])
+def test_solid_sums(count, degree, channels):
+    points = scattered(count)
+    places = points.unit_vectors() * (6371.2 / points.radius_km)[:, None]
+    places[0, :2] = 0
+    check(lambda name: SolidSums(places, (channels, 2, degree + 1, degree + 1), name))
+
+
+def test_nothing_unchecked_reaches_the_kernels(native):
+    grid, points = interpolation_arguments(5, Kernel(24, 4, 9.0), 1, 1, 1e-4)
+    with pytest.raises(ValueError, match="Expected the shape"):
+        SortedInterpolation(*grid, **points, instruction_set=native).mv(np.zeros((3, 3, 1)))
+    with pytest.raises(ValueError, match="off the grid"):
+        SortedInterpolation(*grid, **points | {"row": points["row"] + 30}, instruction_set=native)
+    with pytest.raises(ValueError, match="outside its columns"):
+        SparseRows(np.array([[2]], np.int32), np.ones((1, 1, 1, 1)), ((2,), (1,)), native)
