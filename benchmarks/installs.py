@@ -29,6 +29,7 @@ def check(python: str, name: str, source: str | Path) -> None:
         versions = [
             call(programs / "python", "--version", folder=folder).strip(),
             call(programs / "jaxmag", "devices", folder=folder).split(",")[0],
+            summary(folder / "demo")["kernels"] + " kernels",
         ]
         result, has_report = summary(folder / "demo"), (folder / "demo/report.html").exists()
         show(

@@ -78,6 +78,8 @@ def machine() -> str:
     """The processor, and the device that JAX uses."""
     import jax
 
+    from jaxmag.native.library import instruction_set
+
     cpu = platform.processor() or platform.machine()
     if (info := Path("/proc/cpuinfo")).exists():
         cpu = next(
@@ -85,7 +87,8 @@ def machine() -> str:
             cpu,
         )
     device = jax.devices()[0].device_kind
-    return f"{cpu}, {os.cpu_count()} cores, JAX {jax.__version__} on {device}"
+    kernels = instruction_set() or "JAX"
+    return f"{cpu}, {os.cpu_count()} cores, JAX {jax.__version__} on {device}, {kernels} kernels"
 
 
 def heading(title: str) -> None:

@@ -98,12 +98,14 @@ def ducc_field(model: jm.GaussCoefficients, points: jm.Positions, terms: int) ->
 def synthesis(points: jm.Positions) -> None:
     model = jm.StatisticalCrust(0.7, 21.0, 1.48).random_field(185).band(16, 185)
     amplitude, peer, few = np.sqrt(jm.power_spectrum(model)), model.to_pyshtools(), points[:500]
-    fast, field = prepared(
-        "Synthesis",
-        lambda: FastField(
-            points, reference_radius_km=RADIUS_KM, amplitude=amplitude, tolerance=TOLERANCE
-        ),
-        model.coefficients,
+    (fast, field), once = timed(
+        lambda: prepared(
+            "Synthesis",
+            lambda: FastField(
+                points, reference_radius_km=RADIUS_KM, amplitude=amplitude, tolerance=TOLERANCE
+            ),
+            model.coefficients,
+        )
     )
     exact = np.asarray(model.field(few))
     terms = next(
@@ -121,6 +123,7 @@ def synthesis(points: jm.Positions) -> None:
     )
     show("Synthesis / pyshtools, a point", float(shtools / few.size * MILLION / ours))
     show("Synthesis / ducc0, which has no plan to reuse", float(ducc / ours))
+    show("The same for one call, with planning and compiling", float(ducc / once))
 
 
 def shell_of_cells() -> jm.Tesseroids:
@@ -168,5 +171,5 @@ def tesseroids(points: jm.Positions) -> None:
 if __name__ == "__main__":
     heading("Operators")
     everywhere = satellite_points(MILLION)
-    for part in (monopoles, synthesis, tesseroids):
+    for part in (synthesis, monopoles, tesseroids):
         part(everywhere)
