@@ -106,7 +106,9 @@ def main() -> None:
             pairs = ((apply, vector), (apply_adjoint, image))
             calls += [lambda run=run, o=operator, x=x: run(o, x) for run, x in pairs]
         times = np.reshape(best_times(*calls, rounds=8), (-1, 2))
-        for (name, (_, _, operations)), took, size in zip(versions.items(), times, moved, strict=True):
+        for (name, (_, _, operations)), took, size in zip(
+            versions.items(), times, moved, strict=True
+        ):
             cells = (
                 ", ".join(f"{1000 * t:.0f}" for t in took) + " ms",
                 ", ".join(f"{operations / flops / t:.0%}" for t in took),

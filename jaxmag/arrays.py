@@ -43,10 +43,10 @@ def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, with the compiler options that suit the arguments."""
+def compiled(function: Callable[..., Any], *, is_brief: bool = False) -> Callable[..., Any]:
+    """`eqx.filter_jit`, with the compiler options that suit the arguments, or a brief run."""
     nested = eqx.filter_jit(function)
-    outermost = cache(lambda is_glue: eqx.filter_jit(function, **_compiler_options(is_glue)))
+    outermost = cache(lambda is_light: eqx.filter_jit(function, **_compiler_options(is_light)))
 
     def is_native(node: Any) -> bool:
         return hasattr(type(node), "handler")
@@ -56,18 +56,18 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         # JAX takes compiler options only for the outermost program.
         if is_traced(arguments, jax.device_put(0)):
             return nested(*arguments)
+        # What lies between native kernels waits on memory, and does not repay optimising.
         is_glue = any(map(is_native, jax.tree.leaves(arguments, is_leaf=is_native)))
-        return outermost(is_glue)(*arguments)
+        return outermost(is_glue or is_brief)(*arguments)
 
     return call
 
 
 @cache
-def _compiler_options(is_glue: bool) -> dict[str, Any]:
+def _compiler_options(is_light: bool) -> dict[str, Any]:
     # AVX-512 has a much quicker reciprocal square root.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if is_glue:
-        # What lies between native kernels waits on memory, and does not repay optimising.
+    if is_light and jax.default_backend() == "cpu":
         options |= {
             "xla_cpu_use_fusion_emitters": False,
             "xla_backend_optimization_level": 1,
@@ -76,7 +76,7 @@ def _compiler_options(is_glue: bool) -> dict[str, Any]:
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return _compiler_options(False) if is_glue else {}
+        return _compiler_options(False) if is_light else {}
     return {"compiler_options": options}
 
 

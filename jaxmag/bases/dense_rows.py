@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, einsum, map_blocks, sum_blocks, total
+from jaxmag.arrays import Array, compiled, einsum, map_blocks, sum_blocks, total
 from jaxmag.geometry.positions import Positions
 from jaxmag.memory import block_size
 from jaxmag.observations.rows import Rows
@@ -55,7 +55,8 @@ def design_matrix(basis: "Basis", sites: Positions, rows: Rows) -> Array:
 def column_squares(basis: "Basis", sites: Positions, rows: Rows, weights: Array) -> Array:
     """The diagonal of the normal matrix."""
     if not basis.plans_on_host:
-        return _column_squares(basis, sites, rows, weights)
+        is_brief = rows.size * basis.size < 1e8
+        return _COLUMN_SQUARES[is_brief](basis, sites, rows, weights)
     size, arrays = 16 * block_size(basis.size), (weights, *rows.site, *rows.along)
     return total(
         _squares(basis, sites, *(array[start : start + size] for array in arrays))
@@ -80,7 +81,9 @@ def _design_matrix(basis: "Basis", sites: Positions, rows: Rows) -> Array:
     )
 
 
-@eqx.filter_jit
 def _column_squares(basis: "Basis", sites: Positions, rows: Rows, weights: Array) -> Array:
     squares = partial(_squares, basis, sites)
     return sum_blocks(squares, block_size(basis.size), weights, *rows.site, *rows.along)
+
+
+_COLUMN_SQUARES = {brief: compiled(_column_squares, is_brief=brief) for brief in (False, True)}

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import roots_legendre
+import scipy
 
 from jaxmag.arrays import Array
 from jaxmag.geometry.positions import Positions
@@ -21,7 +21,7 @@ def expanded(basis: Any, parameters: Array, degree: int) -> GaussCoefficients:
     check_degree(degree)
     body, rows = basis.body, 2 * degree + 8
     radius_km = body.equatorial_radius_km * np.exp(_DECAY / (degree + 4))
-    sines, weights = roots_legendre(rows)
+    sines, weights = scipy.special.roots_legendre(rows)
     points = Positions(
         latitude=np.degrees(np.arcsin(sines))[:, None],
         longitude=np.arange(2 * rows) * 180 / rows,

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from jaxmag.arrays import Array, einsum
 from jaxmag.bases.tesseroid_kernel import FAR_ORDER, dipole_field, quadrature
@@ -39,12 +39,12 @@ def near_corrections(
     reach = np.where(is_wide, 1e9, _FAR_RATIO * lengths.max(axis=1)) * (lengths[:, 2] > 0)
     classes = np.ceil(np.log2(np.clip(reach, 1e-3, 1e9)))
     groups = [np.flatnonzero(classes == value) for value in np.unique(classes)]
-    trees = [KDTree(centres[group]) for group in groups]
+    trees = [scipy.spatial.KDTree(centres[group]) for group in groups]
     for start in range(0, points.size, _POINTS_PER_PLAN):
         chunk = points[start : start + _POINTS_PER_PLAN]
         places, pairs = chunk.cartesian(), []
         for group, tree in zip(groups, trees, strict=True):
-            found = KDTree(places).sparse_distance_matrix(
+            found = scipy.spatial.KDTree(places).sparse_distance_matrix(
                 tree, reach[group].max(), output_type="ndarray"
             )
             found = found[found["v"] < reach[group[found["j"]]]]

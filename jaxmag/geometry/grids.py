@@ -1,7 +1,7 @@
 """Near-uniform and regular point sets on the sphere, as latitudes and longitudes in degrees."""
 
 import numpy as np
-from scipy.spatial import ConvexHull
+import scipy
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
@@ -50,7 +50,7 @@ def icosahedral_grid(level: int) -> tuple[Array, Array]:
     vertices = Positions(
         latitude=[90, *[ring, -ring] * 5, -90], longitude=[0, *range(0, 360, 36), 0], radius_km=1
     ).unit_vectors()
-    faces = ConvexHull(vertices).simplices
+    faces = scipy.spatial.ConvexHull(vertices).simplices
     for _ in range(level):
         sides = np.sort(faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
         sides, side_index = np.unique(sides, axis=0, return_inverse=True)

@@ -6,8 +6,8 @@ Errors are rms and relative, for a field whose degree n has the rms `amplitude[n
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev, legendre
-from scipy.fft import next_fast_len
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
@@ -74,7 +74,9 @@ def choose_kernel(amplitude: Array, tolerance: float, points: int) -> Kernel:
         return float(np.sqrt(2 * fraction @ kernel.error(wavenumber) ** 2))
 
     def narrowest(oversampling: float) -> Kernel | None:
-        rows = 2 * next_fast_len(max(12, int(oversampling * (degree + 1) / 2) + 1), real=True)
+        rows = 2 * scipy.fft.next_fast_len(
+            max(12, int(oversampling * (degree + 1) / 2) + 1), real=True
+        )
         for width in range(max(2, int(-np.log10(tolerance))), 17):
             shapes = np.linspace(1.7, 2.9, 9) * width
             best = min((Kernel(rows, width, float(shape)) for shape in shapes), key=error)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.fft import next_fast_len
+import scipy
 
 from jaxmag.arrays import Array, to_device, transpose
 from jaxmag.geometry.positions import Positions
@@ -64,7 +64,7 @@ class RingTransform(eqx.Module):
             return np.exp(1j * np.pi * (k**2 % (2 * sizes[:, None])) / sizes[:, None])
 
         orders, longest = np.arange(len(exponent)), int(sizes.max())
-        lags = np.arange(next_fast_len(len(orders) + longest - 1, real=True))
+        lags = np.arange(scipy.fft.next_fast_len(len(orders) + longest - 1, real=True))
         chirps = (
             chirp(orders) * np.exp(1j * np.outer(np.radians(rings.longitude), orders)),
             np.fft.fft(chirp(np.where(lags < longest, lags, lags - len(lags))).conj()),

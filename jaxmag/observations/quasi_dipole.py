@@ -2,8 +2,8 @@
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.ndimage import map_coordinates
 
 from jaxmag.arrays import Array
 from jaxmag.geometry.bodies import WGS84, is_earth
@@ -90,7 +90,9 @@ def _sines(model: GaussCoefficients, points: Positions) -> Array:
     for shell, hat in zip(table, np.eye(len(radii)), strict=True):
         weight = np.asarray(np.interp(points.radius_km, radii, hat))
         near = np.flatnonzero(weight)
-        sine[near] += weight[near] * map_coordinates(shell, place[:, near], mode="grid-wrap")
+        sine[near] += weight[near] * scipy.ndimage.map_coordinates(
+            shell, place[:, near], mode="grid-wrap"
+        )
     return sine
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from jaxmag.bases.model import FieldModel
 from jaxmag.inversion.fit import Fit
@@ -24,6 +25,15 @@ def add_legend(axes: Axes, labels: list[str]) -> None:
     for text in axes.legend(axes.get_lines(), labels, fontsize=8).get_texts():
         text.set_parse_math(False)
     axes.grid(alpha=0.3)
+    if axes.get_yscale() == "log":
+        # Setting powers of ten as mathematics took half of a report's time.
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(_PlainMinorLabels())
+
+
+class _PlainMinorLabels(LogFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:.8g}" if super().__call__(x, pos) else ""
 
 
 def plot_spectra(models: Mapping[str, FieldModel], *, lowest: int = 1) -> Figure:

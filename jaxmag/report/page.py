@@ -30,7 +30,9 @@ class Page:
         """Add a figure or a table."""
         section: dict[str, Any] = {"heading": heading, "caption": caption}
         if isinstance(content, Figure):
-            content.savefig(image := io.BytesIO(), format="png", dpi=110)
+            content.savefig(
+                image := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 3}
+            )
             section["image"] = base64.b64encode(image.getvalue()).decode()
         else:
             if len(content) > _MOST_ROWS:
