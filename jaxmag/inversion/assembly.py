@@ -169,6 +169,7 @@ class Assembly:
             penalty=penalty,
             preconditioner=self.placement.everywhere(self._preconditioner(data, own_weights)),
             sample=sample,
+            rough=self._rough if penalty.uses_splitting and sample is None else None,
             **self._fixed_parts,
         )
 
@@ -262,8 +263,14 @@ class Assembly:
         operator = sample.operator(self._plan_rough_forward)
         return RowSample(operator, rows, sample.rows(scale)), (sample.data, weights[drawn] * scale)
 
+    @cached_property
+    def _rough(self) -> LinearOperator | None:
+        """If the data's operator is so much finer than `accuracy` that a second plan pays."""
+        is_fine = self.method == "fast" and self.refinement < 0.1
+        return self.placement.operator(self._plan_rough_forward) if is_fine else None
+
     def _plan_rough_forward(self, data: Observations) -> LinearOperator:
-        """The sample only shapes the steps, so it needs no more digits than its accuracy."""
+        """What only shapes the steps needs no more digits than its accuracy."""
         return _as_precise_as(self.accuracy, self.plan_forward(data, self.accuracy))
 
 

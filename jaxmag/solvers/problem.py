@@ -43,6 +43,8 @@ class Problem(eqx.Module):
     constraint: Array | None = eqx.field(kw_only=True)
     preconditioner: Preconditioner = eqx.field(kw_only=True)
     sample: RowSample | None = eqx.field(kw_only=True)
+    # Where there is no sample: a cheaper `forward`, which likewise only shapes ADMM's steps.
+    rough: LinearOperator | None = eqx.field(default=None, kw_only=True)
 
     def weights(self, residual: Array) -> Array:
         """The rows' weights in reweighted least squares."""
