@@ -67,7 +67,11 @@ def fast_operator(
     check_tolerance(tolerance)
     top = float(sources.radius_km.max())
     reach = -np.log(0.5 * tolerance) + 2
-    is_far = np.log(points.radius_km / top) * _LONGEST_EXPANSION > reach
+    longest = _LONGEST_EXPANSION
+    if radial and points.size <= 2 * sources.size:
+        # With so few points, as for a penalty, the neighbours cost less than the degrees.
+        longest = int(np.clip(3 * np.sqrt(sources.size), 120, longest))
+    is_far = np.log(points.radius_km / top) * longest > reach
 
     def far(points: Positions) -> LinearOperator:
         amplitude = _white_amplitude(top / points.radius_km.min(), 2 * _LONGEST_EXPANSION)

@@ -22,13 +22,16 @@ INLINE T* fourier_terms(const Expansion<T>& e, Index vector, Index lane, Index o
 
 // The sums of one order and parity, at Vectors vectors of rows. `weighted` is [lane, step, 2].
 template <typename T, int Vectors>
-void sum_degrees(const Expansion<T>& e, Index order, Index parity, Index steps, Index vector,
+void sum_degrees(const Expansion<T> e, Index order, Index parity, Index steps, Index vector,
                  const T* weighted) {
-  const T* table = e.of_order[order] + parity * e.steps[order] * e.padded_rows;
+  const Index next = e.steps[order] * e.padded_rows;
+  const T* table = e.of_order[order] + parity * next;
   for (Index lane = 0; lane < e.channels * e.terms; ++lane) {
     Vector<T> cosine[Vectors] = {}, sine[Vectors] = {};
     const T* row = table + vector * kLength<T>;
     for (Index step = 0; step < steps; ++step, row += e.padded_rows, weighted += 2) {
+      // No prefetcher follows these short runs, so each asks for its like in the next table.
+      for (int v = 0; v < Vectors; v += 64 / sizeof(Vector<T>)) fetch(row + v * kLength<T>, next);
       for (int v = 0; v < Vectors; ++v) {
         const Vector<T> legendre = load(row + v * kLength<T>);
         cosine[v] += legendre * weighted[0], sine[v] += legendre * weighted[1];
@@ -46,11 +49,6 @@ void synthesise_order(const Expansion<T>& e, Index order, const T* coefficients,
   const Index square = e.size * e.size, vectors = row_vectors(e);
   for (Index parity = 0; parity < 2; ++parity) {
     const Index steps = (e.size - order - parity + 1) / 2;
-    // The table is then read in short runs far apart, which no prefetcher would follow.
-    const T* table = e.of_order[order] + parity * e.steps[order] * e.padded_rows;
-    for (Index at = 0; at < steps * e.padded_rows; at += 64 / sizeof(T)) {
-      __builtin_prefetch(table + at, 0, 2);
-    }
     for (Index channel = 0; channel < e.channels; ++channel) {
       for (Index step = 0, n = order + parity; step < steps; ++step, n += 2) {
         const T* pair = coefficients + 2 * channel * square + n * e.size + order;
@@ -79,6 +77,9 @@ void sum_rows(const Expansion<T>& e, Index order, Index n, const T* table, const
       Vector<T> sums[Steps][2] = {};
       for (Index v = 0; v < vectors; ++v, gathered += 2 * kLength<T>) {
         const Vector<T> cosine = load(gathered), sine = load(gathered + kLength<T>);
+        for (int s = 0; s < Steps; s += 64 / sizeof(Vector<T>)) {
+          fetch(table, 2 * Steps * e.padded_rows + (v * Steps + s) * kLength<T>);
+        }
         for (int s = 0; s < Steps; ++s) {
           const Vector<T> legendre = load(table + s * e.padded_rows + v * kLength<T>);
           sums[s][0] += legendre * cosine, sums[s][1] += legendre * sine;

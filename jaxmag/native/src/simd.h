@@ -50,6 +50,13 @@ INLINE void clear(T* from, Index count) {
   __builtin_memset(from, 0, count * sizeof(T));
 }
 
+// Into the second cache. The place may lie past the array, so it is never made a pointer to it.
+template <typename T>
+INLINE void fetch(const T* from, Index ahead) {
+  const std::uintptr_t place = reinterpret_cast<std::uintptr_t>(from) + ahead * sizeof(T);
+  __builtin_prefetch(reinterpret_cast<const void*>(place), 0, 2);
+}
+
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 
 // Calls task(index, scratch), where scratch is the thread's own room for that many numbers.
