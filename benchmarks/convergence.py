@@ -186,7 +186,7 @@ def main(seed: int, names: list[str]) -> None:
         true = ", ".join(f"{distance:.1e}" for distance in true_distances(CASES[name], fit))
         steps = sum(entry["cg_steps"] for entry in fit.history)
         print(
-            f"| {name} | {fit.data.size:,} x {fit.model.basis.size:,} | {fit.converged} | "
+            f"| {name} | {fit.data.size:,} x {fit.model.basis.size:,} | {fit.converged}{', BAD' * fit.is_bad} | "
             f"{len(fit.history)}, {steps:,} | {fit.distance:.1e} | "
             f"{true} | {seconds:.0f} s |",
             flush=True,

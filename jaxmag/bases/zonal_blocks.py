@@ -36,7 +36,7 @@ def zonal_blocks(
     for start in range(0, rows.size, _ROWS_PER_PASS):
         part = slice(start, start + _ROWS_PER_PASS)
         points = sample.sites[np.concatenate([site[part] for site in rows.site])]
-        along = np.concatenate([along[part] * roots[part, None] for along in rows.along])
+        along: Array = np.concatenate([end[part] * roots[part, None] for end in rows.along])
         points, along = (points, along) if pole is None else pole.view(points, along)
         for m, up, south, east in by_order(points, 1.0, degree):
             angle = m * np.radians(points.longitude)

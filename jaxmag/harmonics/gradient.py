@@ -54,4 +54,5 @@ def expansion_entries(degree: int) -> tuple[Array, Array]:
     same, up, down = moved(same, 0), moved(up, 1), moved(down, -1)
     indices = [index[1:], [index[1][::-1], index[2][::-1]], [index[0], index[0]]]
     factors = [[up, -down], [sign * up[::-1], sign * down[::-1]], [same, 0 * same]]
-    return np.moveaxis(indices, 1, -1).reshape(-1, 2), np.moveaxis(factors, 1, -1).reshape(-1, 2)
+    where, what = (np.moveaxis(np.array(part), 1, -1).reshape(-1, 2) for part in (indices, factors))
+    return where, what

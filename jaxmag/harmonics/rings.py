@@ -43,7 +43,7 @@ class RingTransform(eqx.Module):
     # By ring, its row of the tables and the sign of its odd terms.
     row: Array
     side: Array
-    chirps: tuple[Array, Array, Array]
+    chirps: tuple[Array, ...]
     slot: Array
 
     def __init__(

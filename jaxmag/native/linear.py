@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from functools import partial
 from itertools import compress
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -26,9 +26,16 @@ class NativeOperator(eqx.Module):
     handler: ClassVar[str]
     #: The field that the handler also reads in float32 when it sums in float64.
     may_be_rounded: ClassVar[str] = ""
-    instruction_set: eqx.AbstractVar[str]
-    #: Of what the forward product takes and gives.
-    shapes: eqx.AbstractVar[tuple[Shape, Shape]]
+
+    # A subclass has these two as fields or as properties.
+    if TYPE_CHECKING:
+
+        @property
+        def instruction_set(self) -> str: ...
+
+        @property
+        def shapes(self) -> tuple[Shape, Shape]:
+            """Of what the forward product takes and gives."""
 
     @property
     def scratch(self) -> Shape:
@@ -52,10 +59,10 @@ class NativeOperator(eqx.Module):
         leaves, structure = jax.tree.flatten(self)
         is_real = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
         dtype = jnp.result_type(vector, *compress(leaves, is_real))
-        kept = getattr(self, self.may_be_rounded, None)
+        kept: Any = getattr(self, self.may_be_rounded, None)
         plan = [
             jnp.asarray(
-                leaf, dtype if real and not (leaf is kept and leaf.dtype == "float32") else None
+                leaf, dtype if real and not (leaf is kept and kept.dtype == "float32") else None
             )
             for leaf, real in zip(leaves, is_real, strict=True)
         ]
@@ -64,7 +71,7 @@ class NativeOperator(eqx.Module):
         return _product.bind(vector, *plan, structure=structure, shape=shape, is_adjoint=is_adjoint)
 
 
-def storage_type(tolerance: float) -> type:
+def storage_type(tolerance: float) -> Any:
     """For a field that `may_be_rounded`, which is most of a plan's memory."""
     return np.float32 if tolerance >= 1e-6 else np.float64
 

@@ -125,8 +125,10 @@ def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[
 
 
 def _no_step(state: State) -> Step:
-    zeros = jax.tree.map(jnp.zeros_like, (state.parameters, state.residual))
-    return Step(*zeros, jnp.int32(0), jnp.zeros((), state.parameters.dtype), jnp.bool_(True))
+    parameters, fitted = jnp.zeros_like(state.parameters), jnp.zeros_like(state.residual)
+    return Step(
+        parameters, fitted, jnp.int32(0), jnp.zeros((), state.parameters.dtype), jnp.bool_(True)
+    )
 
 
 def _extended(so_far: Step, own: Step, move: tuple[Array, Array]) -> Step:
