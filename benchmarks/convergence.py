@@ -184,9 +184,10 @@ def main(seed: int, names: list[str]) -> None:
     for name in names:
         fit, seconds = timed(lambda name=name: solved(CASES[name], seed))
         true = ", ".join(f"{distance:.1e}" for distance in true_distances(CASES[name], fit))
+        verdict = f"{fit.converged}{', BAD' * fit.is_bad}"
         steps = sum(entry["cg_steps"] for entry in fit.history)
         print(
-            f"| {name} | {fit.data.size:,} x {fit.model.basis.size:,} | {fit.converged}{', BAD' * fit.is_bad} | "
+            f"| {name} | {fit.data.size:,} x {fit.model.basis.size:,} | {verdict} | "
             f"{len(fit.history)}, {steps:,} | {fit.distance:.1e} | "
             f"{true} | {seconds:.0f} s |",
             flush=True,
