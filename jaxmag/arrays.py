@@ -44,7 +44,10 @@ def product(left: Array, right: Array) -> Array:
 
 
 def compiled(function: Callable[..., Any], *, is_brief: bool = False) -> Callable[..., Any]:
-    """`eqx.filter_jit`, with the compiler options that suit the arguments, or a brief run."""
+    """`eqx.filter_jit`, with the compiler options that suit a brief run, or the first argument.
+
+    That is an operator, or a problem with its `forward` one.
+    """
     nested = eqx.filter_jit(function)
     outermost = cache(lambda is_light: eqx.filter_jit(function, **_compiler_options(is_light)))
 
@@ -57,7 +60,8 @@ def compiled(function: Callable[..., Any], *, is_brief: bool = False) -> Callabl
         if is_traced(arguments, jax.device_put(0)):
             return nested(*arguments)
         # What lies between native kernels waits on memory, and does not repay optimising.
-        is_glue = any(map(is_native, jax.tree.leaves(arguments, is_leaf=is_native)))
+        busiest = getattr(arguments[0], "forward", arguments[0])
+        is_glue = any(map(is_native, jax.tree.leaves(busiest, is_leaf=is_native)))
         return outermost(is_glue or is_brief)(*arguments)
 
     return call
