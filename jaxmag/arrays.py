@@ -52,7 +52,7 @@ def compiled(function: Callable[..., Any], *, is_brief: bool = False) -> Callabl
     outermost = cache(lambda is_light: eqx.filter_jit(function, **_compiler_options(is_light)))
 
     def is_native(node: Any) -> bool:
-        return hasattr(type(node), "handler")
+        return hasattr(type(node), "handler") and bool(node.instruction_set)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.grids import surface_grid
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
 from jaxmag.solvers.operators import LinearOperator
@@ -27,6 +28,8 @@ MatrixFree = Literal["fast", "direct"]
 Parameters = Float[Array, " parameter"]
 # Every subclass, by the name that model.nc knows it by.
 STORED_BASES: dict[str, type["Basis"]] = {}
+# What a source at a point costs a direct sum on two cores.
+PAIR_SECONDS = 2.7e-9
 _VIEW_POINTS, _CAP_VIEW_POINTS = (200, 4000), 600
 
 
@@ -46,6 +49,9 @@ class Basis(eqx.Module):
     has_fast_path: ClassVar[bool] = False
     #: Whether an even sample of many data constrains the model as all of them do.
     suits_sampled_rows: ClassVar[bool] = False
+
+    # Whether its preconditioner works on the data, which then cannot be sharded or rounded.
+    _solves_in_data_space: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -109,6 +115,19 @@ class Basis(eqx.Module):
             The method that takes less time, planning included.
         """
         return "direct"
+
+    def _product_cost(
+        self, points: Positions, method: MatrixFree, accuracy: float
+    ) -> tuple[float, float]:
+        """The seconds of one product on two cores, and the bytes of its plan, roughly."""
+        if method == "direct":
+            return PAIR_SECONDS * points.size * self.size, 150 * self.size**1.5
+        seconds = 0.005 + 1e-6 * self.size + 1e-7 * points.size
+        return seconds * (1 if instruction_set() else 3), 150 * self.size**1.5
+
+    def _amplification(self, typical_weight: float, strength: float) -> float | None:
+        """A bound on the model's error over the fast operator's, if one is known."""
+        return None
 
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None

@@ -10,8 +10,8 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.memory import require_memory
 
 
-def field_grid(model: FieldModel, altitude_km: float, spacing: float) -> tuple[Array, Array, Array]:
-    """Latitudes, longitudes and the field [latitude, longitude, component] on a sphere.
+def field_grid(model: FieldModel, altitude_km: float, spacing: float, is_masked: bool = True) -> tuple[Positions, Array]:
+    """The nodes and the field [latitude, longitude, component] on a sphere.
 
     A regional model gets the grid around its region, with NaN outside it.
     """
@@ -23,12 +23,22 @@ def field_grid(model: FieldModel, altitude_km: float, spacing: float) -> tuple[A
     if cap is not None:
         latitude, longitude = cap.crop(latitude, longitude)
     require_memory(300 * len(latitude) * len(longitude), "This grid", "Use a wider spacing.")
-    if not isinstance(model, Model):
-        field = model.grid(latitude=latitude, longitude=longitude, radius_km=radius_km)
-        return latitude, longitude, np.asarray(field)
     nodes = Positions(latitude=latitude[:, None], longitude=longitude[None], radius_km=radius_km)
-    if not (inside := model.basis.covers(nodes)).any():
-        raise InputError(f"No node of this grid lies in the model's cone, {model.basis.extent()}.")
+    if isinstance(model, Model):
+        return nodes, field_where_held(model, nodes, is_masked, np.ones(nodes.shape, bool))
+    return nodes, np.asarray(model.grid(latitude=latitude, longitude=longitude, radius_km=radius_km))
+
+
+def field_where_held(model: FieldModel, nodes: Positions, is_masked: bool, wanted: Array) -> Array:
+    """NaN outside the model's region, and with `is_masked` far from a survey's data."""
+    if isinstance(model, Model):
+        basis = model.basis
+        if not (wanted := wanted & basis.covers(nodes)).any():
+            raise InputError(f"No node of this grid lies in the model's cone, {basis.extent()}.")
+        if is_masked and hasattr(basis, "is_near_data"):
+            wanted &= basis.is_near_data(nodes)
+    if not wanted.any():
+        raise InputError("No node of this grid is on the map and near the data. See --no-mask.")
     field = np.full((*nodes.shape, 3), np.nan)
-    field[inside] = model.field(nodes[inside])
-    return latitude, longitude, field
+    field[wanted] = model.field(nodes[wanted])
+    return field

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmag.arrays import Array, Scalar, is_traced
-from jaxmag.bases.basis import Basis, MatrixFree, Parameters, resolved_degree
+from jaxmag.bases.basis import PAIR_SECONDS, Basis, MatrixFree, Parameters, resolved_degree
 from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator, surface_harmonics
 from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
 from jaxmag.bases.monopole_preconditioner import monopole_preconditioner
@@ -175,7 +175,7 @@ class Monopoles(Basis):
         if instruction_set():
             fast = planning - 4 + uses * (0.01 + 1e-7 * points.size)
         compact = self.cap is None and points.radius_km.max() < 2 * points.radius_km.min()
-        return "fast" if compact and fast < uses * 2.7e-9 * points.size * self.size else "direct"
+        return "fast" if compact and fast < uses * PAIR_SECONDS * points.size * self.size else "direct"
 
     def view(self) -> LinearOperator:
         is_large = self.cap is None and self.size >= _FEWEST_TO_VIEW_AS_HARMONICS

@@ -21,7 +21,7 @@ from jaxmag.workflows.console import say
 
 _INVERSIONS = (
     (GlobalSettings, "invert_global", "Invert satellite data for a global monopole model."),
-    (RegionalSettings, "invert_regional", "Invert data of all heights inside a spherical cap."),
+    (RegionalSettings, "invert_regional", "Invert a survey, or data of all heights inside a cap."),
     (
         SusceptibilitySettings,
         "invert_crust",

@@ -13,6 +13,10 @@ from jaxmag.workflows.argument_types import parse_range
 from jaxmag.workflows.console import say, working
 
 _Limit = Annotated[str | None, typer.Option(metavar="X|A:B", help="Fix it at X, or bound it.")]
+_TotalField = Annotated[
+    bool, typer.Option("--total-field", help="Add total_field_anomaly. It needs --epoch or times.")
+]
+_Core = Annotated[str, typer.Option(help="The core model of the total-field anomaly.")]
 
 
 def simulate(
@@ -45,6 +49,8 @@ def predict(
     model: options.ModelName,
     points: Annotated[Path, typer.Argument(help="A table with positions.")],
     out: options.OutFile,
+    total_field: _TotalField = False,
+    core: _Core = "igrf",
     degrees: options.Degrees = None,
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
@@ -60,27 +66,44 @@ def predict(
     """
     keep_compiled_code()
     jm.predict(
-        model, points, degrees=degrees, epoch=epoch, reference_radius=reference_radius,
-        columns=columns, frame=frame, date_order=date_order, out=out, overwrite=overwrite,
+        model, points, total_field=total_field, core=core, degrees=degrees, epoch=epoch,
+        reference_radius=reference_radius, columns=columns, frame=frame, date_order=date_order,
+        out=out, overwrite=overwrite,
     )  # fmt: skip
 
 
 def grid(
     model: options.ModelName,
     out: options.OutFile,
-    altitude: Annotated[float, typer.Option(help="In km above the reference sphere.")] = 0.0,
-    spacing: Annotated[float, typer.Option(help="In degrees.")] = 1.0,
+    altitude: Annotated[
+        float | None, typer.Option(help="In km above the reference sphere; else 0.")
+    ] = None,
+    spacing: Annotated[float | None, typer.Option(help="In degrees; else 1.")] = None,
+    height: Annotated[
+        float | None, typer.Option(help="Of a map, in metres above the ellipsoid; else a survey's.")
+    ] = None,
+    spacing_m: Annotated[float | None, typer.Option(help="Of a map, in metres.")] = None,
+    window: Annotated[
+        str | None, typer.Option(metavar="W:E:S:N", help="In the units of --crs; else degrees.")
+    ] = None,
+    crs: Annotated[
+        str | None, typer.Option(help="The map's system, such as EPSG:32754; else a local one.")
+    ] = None,
+    mask: Annotated[bool, typer.Option(help="Leave out what is far from a survey's data.")] = True,
+    total_field: _TotalField = False,
+    core: _Core = "igrf",
     degrees: options.Degrees = None,
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write b_r, b_theta and b_phi as CF netCDF. Outside a regional model they are missing."""
+    """Write b_r, b_theta and b_phi as CF netCDF or GeoTIFF, where the model holds."""
     keep_compiled_code()
-    with working(f"Evaluating {model} at {altitude:g} km"):
+    with working(f"Evaluating {model}"):
         jm.grid(
-            model, altitude=altitude, spacing=spacing, degrees=degrees, epoch=epoch,
-            reference_radius=reference_radius, out=out, overwrite=overwrite,
+            model, altitude=altitude, spacing=spacing, height=height, spacing_m=spacing_m,
+            window=window, crs=crs, mask=mask, total_field=total_field, core=core, degrees=degrees,
+            epoch=epoch, reference_radius=reference_radius, out=out, overwrite=overwrite,
         )  # fmt: skip
 
 

@@ -15,6 +15,8 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.grids import surface_grid
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance
+from jaxmag.inversion.cost import Cost
+from jaxmag.inversion.offsets import Offsets, WithOffsets
 from jaxmag.inversion.placement import OneDevice, place
 from jaxmag.memory import device_bytes, on_accelerator, require_memory
 from jaxmag.observations.data import Observations
@@ -33,9 +35,13 @@ from jaxmag.solvers.operators import (
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.preconditioners import Cholesky, gram
 from jaxmag.solvers.problem import Preconditioner, Problem, RowSample
+from jaxmag.solvers.vecchia import Vecchia
 
 METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
+# For estimates of time: products with and without ADMM, in data space, and with all the data.
+_USUAL_PRODUCTS, _DATA_SPACE_PRODUCTS, _EXACT_PRODUCTS = {False: 1000, True: 8000}, 100, 40
+_DENSE_SECONDS = 3e-11
 _SAMPLED_RECORDS_PER_PARAMETER = 5
 _FEWEST_RECORDS_TO_SAMPLE = 200_000
 _POOLED_RECORDS = 200_000
@@ -60,15 +66,20 @@ def assemble(
     area_weights: bool = False,
     devices: Sequence[jax.Device] | None = None,
     tolerance: float | None = None,
+    offsets: Offsets | None = None,
+    preconditioner: Preconditioner | None = None,
 ) -> "Assembly":
     """Check the settings that fix the operators. Nothing is planned yet.
 
     With a `tolerance`, the fast operators become as much finer than `accuracy` as it calls for.
+    A `preconditioner` stands in for the basis's, and `offsets` need one that knows of them.
     """
     check_tolerance(accuracy)
     count = penalty.surface_points(basis.size)
     if count is not None and basis.cap is not None:
         raise InputError("The surface penalties cover the globe, so they need a global basis.")
+    if basis._solves_in_data_space and method != "dense":
+        _check_data_space(penalty, precision, devices)
     assembly = Assembly(
         basis=basis,
         placement=place(data, precision_type(precision), devices),
@@ -76,10 +87,21 @@ def assemble(
         method=method,
         accuracy=accuracy,
         area_weights=area_weights,
+        offsets=offsets,
+        preconditioner=preconditioner,
     ).checked()
     if tolerance is None:
         return assembly
     return replace(assembly, tolerance=tolerance).refined(_USUAL_AMPLIFICATION[penalty.is_smooth])
+
+
+def _check_data_space(penalty: Penalty, precision: str, devices: Sequence[Any] | None) -> None:
+    if precision != "float64":
+        raise InputError("Layers of sources need float64: their fields cancel over many digits.")
+    if devices is not None and len(devices) > 1:
+        raise InputError("Layers of sources are solved on one device, and cannot be sharded.")
+    if not (penalty.is_automatic or penalty.strength > 0):
+        raise InputError("Layers of sources outnumber the data, so the strength must be above 0.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +117,13 @@ class Assembly:
     tolerance: float = 1.0
     # Of the data's operator, if it is finer than the `accuracy` that the sample's keeps.
     refinement: float = 1.0
+    offsets: Offsets | None = None
+    preconditioner: Preconditioner | None = None
+
+    @property
+    def size(self) -> int:
+        """The basis's parameters, and then any offsets."""
+        return self.basis.size + (self.offsets.size if self.offsets else 0)
 
     @property
     def data(self) -> Observations:
@@ -111,8 +140,7 @@ class Assembly:
             raise InputError(f"The method must be one of {METHODS}, not {self.method!r}.")
         basis = self.basis
         basis.check_points(self.data.sites)
-        rows, size = self.data.size + (self.surface.size if self.surface else 0), basis.size
-        dense_bytes = 8 * size * (3 * rows + 5 * size)
+        rows, size, dense_bytes = self._rows, basis.size, self._dense_bytes
         method = "direct" if self.method == "fast" and not basis.has_fast_path else self.method
         if method == "auto":
             # The normal matrix costs rows x size^2 once, and each product rows x size.
@@ -124,10 +152,43 @@ class Assembly:
         if method == "dense":
             other = "fast" if basis.has_fast_path else "direct"
             require_memory(dense_bytes, what, f"Use the {other} method.")
+        settled = replace(self, method=method)
+        require_memory(settled._bytes, what, "Use fewer data, fewer parameters or more devices.")
+        return settled
+
+    def cost(self, penalty: Penalty) -> Cost:
+        """With the usual number of products."""
+        size, products = self.basis.size, _USUAL_PRODUCTS[penalty.uses_splitting]
+        if self.method == "dense":
+            seconds = self._rows * size * (size + 4000) * _DENSE_SECONDS + size**3 * _DENSE_SECONDS * 10
+            return Cost(seconds, self._dense_bytes, "--method auto, or fewer --sources")
+        remedy = "fewer --sources, a larger --tolerance, or a sample of the data"
+        if self.basis._solves_in_data_space:
+            products, remedy = _DATA_SPACE_PRODUCTS, "a larger --depth or --thinning"
+        elif self.basis.cap is not None:
+            remedy = "--layers for a survey; else a smaller --kmax or fewer --sources"
+        if self.method == "direct" and self.basis.quicker_method(self.data.sites, products) == "fast":
+            remedy = "--method fast"
+        sampled = min(1, self._sample_size / self.data.records) if self._is_sampled else 1
+        products = products * sampled + _EXACT_PRODUCTS
+        return Cost(products * self._product_cost[0] + 4e-6 * self.data.size, self._bytes, remedy)
+
+    @property
+    def _rows(self) -> int:
+        return self.data.size + (self.surface.size if self.surface else 0)
+
+    @property
+    def _dense_bytes(self) -> int:
+        return 8 * self.basis.size * (3 * self._rows + 5 * self.basis.size)
+
+    @cached_property
+    def _product_cost(self) -> tuple[float, float]:
+        return self.basis._product_cost(self.data.sites, self._way, self.accuracy * self.refinement)
+
+    @property
+    def _bytes(self) -> float:
         memories = self.placement.local_devices if on_accelerator() else 1
-        needed = (350 * self.data.size + 250 * self.data.sites.size) / memories + 150 * size**1.5
-        require_memory(needed, what, "Use fewer data, fewer parameters or more devices.")
-        return replace(self, method=method)
+        return (350 * self.data.size + 250 * self.data.sites.size) / memories + self._product_cost[1]
 
     @property
     def operator_error(self) -> float:
@@ -151,7 +212,15 @@ class Assembly:
     @cached_property
     def forward(self) -> LinearOperator:
         """From the parameters to the solver's rows."""
-        return self.placement.operator(self.plan_forward)
+        return self.placement.operator(self._plan_with_offsets)
+
+    def _plan_with_offsets(self, data: Observations) -> LinearOperator:
+        forward, offsets = self.plan_forward(data), self.offsets
+        if offsets is None:
+            return forward
+        if isinstance(forward, Matrix):
+            return Matrix(np.hstack([forward.entries, offsets.group[:, None] == np.arange(offsets.size)]))
+        return WithOffsets(forward, offsets.group, offsets.size)
 
     @cached_property
     def values(self) -> Array:
@@ -161,13 +230,17 @@ class Assembly:
         """With the preconditioner and the sample that suit these sigmas. The rest is made once."""
         weights = self._area() / sigma**2
         sample, (data, own_weights) = self._row_sample(weights)
+        preconditioner = self._preconditioner(data, own_weights)
+        if isinstance(preconditioner, Vecchia):
+            strength = 1.0 if penalty.is_automatic else float(penalty.strength)
+            preconditioner = preconditioner.factorised(strength / weights)
         return Problem(
             forward=self.forward,
             values=self.values,
             sigma=self.placement.rows(sigma, padding=1),
             misfit=misfit,
             penalty=penalty,
-            preconditioner=self.placement.everywhere(self._preconditioner(data, own_weights)),
+            preconditioner=self.placement.everywhere(preconditioner),
             sample=sample,
             rough=self._rough if penalty.uses_splitting and sample is None else None,
             **self._fixed_parts,
@@ -188,6 +261,8 @@ class Assembly:
         surface = self.surface
         if surface is None:
             weights = self.basis.penalty_weights()
+            if self.offsets is not None:
+                weights = np.append(weights, np.full(self.offsets.size, 1 / self.offsets.rms_nt))
             return Identity() if weights is None else Scaled(weights)
         if self.method == "dense":
             upward = Rows(
@@ -211,12 +286,14 @@ class Assembly:
 
     @cached_property
     def _fixed_parts(self) -> dict[str, Any]:
-        placement, basis = self.placement, self.basis
+        placement, basis, view = self.placement, self.basis, self.basis.view()
+        if self.offsets is not None:
+            view = WithOffsets(view, None, self.offsets.size)
         return {
             "area": placement.rows(self._area()),
             "labels": placement.rows(row_labels(self.data)),
             "penalised": placement.everywhere(self.plan_penalised()),
-            "view": placement.everywhere(basis.view()),
+            "view": placement.everywhere(view),
             "constraint": placement.everywhere(basis.constraint()),
         }
 
@@ -228,7 +305,7 @@ class Assembly:
 
     def _preconditioner(self, data: Observations, weights: Array) -> Preconditioner:
         if self.method != "dense":
-            return self.basis.preconditioner(*self._pooled(data, weights), self.surface)
+            return self.preconditioner or self.basis.preconditioner(*self._pooled(data, weights), self.surface)
         own: Any = self.forward
         if not isinstance(own, Matrix):
             own = to_device(self.plan_forward(self.data), self.dtype)
@@ -249,15 +326,22 @@ class Assembly:
         own = count * data.records // self.placement.processes.total(data.records)
         return sample_rows(data, weights, max(own, 1), int(np.sqrt(self.basis.size)))
 
-    def _row_sample(self, weights: Array) -> tuple[RowSample | None, tuple[Observations, Array]]:
-        """A sample if one pays, and the data and weights that the steps then rest on."""
-        count = _SAMPLED_RECORDS_PER_PARAMETER * self.basis.size
+    @property
+    def _sample_size(self) -> int:
+        return _SAMPLED_RECORDS_PER_PARAMETER * self.basis.size
+
+    @property
+    def _is_sampled(self) -> bool:
         is_suited = self.basis.suits_sampled_rows and self.basis.cap is None
         records = self.placement.processes.total(self.data.records)
-        is_large = records >= max(3 * count, _FEWEST_RECORDS_TO_SAMPLE)
-        if self.method == "dense" or not (is_suited and is_large):
+        is_large = records >= max(3 * self._sample_size, _FEWEST_RECORDS_TO_SAMPLE)
+        return self.method != "dense" and is_suited and is_large
+
+    def _row_sample(self, weights: Array) -> tuple[RowSample | None, tuple[Observations, Array]]:
+        """A sample if one pays, and the data and weights that the steps then rest on."""
+        if not self._is_sampled:
             return None, (self.data, weights)
-        drawn, scale = self._draw(self.data, weights, count)
+        drawn, scale = self._draw(self.data, weights, self._sample_size)
         sample = self.placement.like(self.data.select(drawn))
         rows = sample.rows(self.placement.row_numbers()[drawn])
         operator = sample.operator(self._plan_rough_forward)

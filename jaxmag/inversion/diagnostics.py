@@ -122,7 +122,8 @@ def l_curve(
 
 def _point(fit: Fit) -> tuple[Array, Array]:
     problem = fit._problem
-    parameters = jnp.asarray(fit.model.parameters, problem.values.dtype)
+    offsets = [] if fit.offsets is None else fit.offsets["offset_nt"]
+    parameters = jnp.asarray(np.append(fit.model.parameters, offsets), problem.values.dtype)
     return parameters, problem.values - apply(problem.forward, parameters)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxmag.arrays import Array
@@ -37,6 +38,8 @@ class Fit(Result):
             surface, over the rms of that field.
         is_bad: Whether the model misfits the data, or rests on a strength on a bound.
         progress: Pass it as `resume` to go on under other limits.
+        offsets: If any were estimated, a table of platform, line, component and offset_nt. The
+            residuals are without them.
     """
 
     model: Model
@@ -54,6 +57,7 @@ class Fit(Result):
     distance: float = eqx.field(default=np.nan, kw_only=True)
     is_bad: bool = eqx.field(default=False, kw_only=True)
     progress: Progress | None = eqx.field(default=None, kw_only=True)
+    offsets: pd.DataFrame | None = eqx.field(default=None, kw_only=True)
     _record: Record = eqx.field(default_factory=Record, kw_only=True)
 
     @property

@@ -28,13 +28,18 @@ def amplification(
     """The relative move of the viewed field over the operator's relative error, roughly."""
     placement, data = assembly.placement, assembly.data
     processes = placement.processes
-    weights, misfit = map(placement.by_datum, (_weights(problem, residual), residual))
+    if problem.in_data_space:
+        weight = float(np.mean(placement.by_datum(problem.sigma) ** -2))
+        if known := assembly.basis._amplification(weight, float(problem.penalty.strength)):
+            return known
+    weights, misfit = map(placement.by_datum, (weights_of(problem, residual), residual))
     drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)
     sample = data.select(drawn)
     squares = column_squares(assembly.basis, sample.sites, sample.rows(), weights[drawn] * scale)
     count = processes.total(data.size)
     noise, signal = (processes.total(weights @ v**2) / count for v in (misfit, data.values))
     columns = np.sqrt(processes.total(np.asarray(squares)) * noise)
+    columns = np.pad(columns, (0, assembly.size - len(columns)))
     # Random signs stand for the error.
     force = placement.everywhere(columns * np.asarray(_signs(2, columns)))
     if problem.penalty.is_smooth:
@@ -52,7 +57,7 @@ def amplification(
     return float(moved) * (1 if problem.penalty.is_smooth else _FLATNESS)
 
 
-_weights, _signs = eqx.filter_jit(Problem.weights), eqx.filter_jit(signs)
+weights_of, _signs = eqx.filter_jit(Problem.weights), eqx.filter_jit(signs)
 
 
 @compiled

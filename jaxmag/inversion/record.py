@@ -4,13 +4,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxmag.native.library import instruction_set
+from jaxmag.observations.data import Observations
 
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """`settings` are those of run.toml, and `inputs` the objects behind any of its file names.
 
-    `findings` go into summary.json. `compared` holds what the report sets the model beside.
+    `findings` go into summary.json. `compared` holds what the report sets the model beside, and
+    `held_out` the data that the fit did not see, with their residuals as values.
     """
 
     command: str = "invert"
@@ -19,6 +21,7 @@ class Record:
     notes: list[str] = field(default_factory=list)
     findings: dict[str, Any] = field(default_factory=dict)
     compared: dict[str, Any] = field(default_factory=dict)
+    held_out: Observations | None = None
     seconds: float = 0.0
     kernels: str = field(default_factory=lambda: instruction_set() or "jax")
 

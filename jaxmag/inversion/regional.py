@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.bases.cap_harmonics import default_mehler_order, default_radii_km
@@ -116,24 +115,6 @@ def choose_truncation(
             + ("; the damping decides the rest." if is_damped else ", or use --strength auto.")
         )
     return kmax, pmax, warnings
-
-
-def held_out(data: Observations, fraction: float) -> tuple[Observations, Observations | None]:
-    """The data less a random fraction of the records, and those records if there are any."""
-    is_held = np.random.default_rng(0).permutation(data.records) < round(fraction * data.records)
-    rows = is_held[data.record]
-    return (data.select(~rows), data.select(rows)) if rows.any() else (data, None)
-
-
-def holdout_table(model: Model, held: Observations) -> pd.DataFrame:
-    """By platform: the count, rms and rms misfit of data that the fit did not see."""
-    residuals, platform = (
-        held.values - np.asarray(held.predicted(model)),
-        held.platform[held.record],
-    )
-    squares = pd.DataFrame({"data_rms_nt": held.values**2, "rms_nt": residuals**2})
-    groups = squares.groupby(np.array(held.platform_names)[platform])
-    return (groups.mean() ** 0.5).assign(count=groups.size()).rename_axis("platform").reset_index()
 
 
 def correlation_over_cap(

@@ -33,7 +33,7 @@ def solve(
     end, placement = run.progress, assembly.placement
     sigma, residuals = map(placement.by_datum, (problem.sigma, rows))
     data = assembly.data.updated(sigma=sigma)
-    weights = np.asarray(eqx.filter_jit(misfit.weight)(residuals / sigma))
+    weights = np.asarray(eqx.filter_jit(problem.misfit.weight)(residuals / sigma))
     # Each process holds an even sample of the data, so the first one's judgement serves all.
     faults = placement.processes.gather(
         misfit_faults(assembly.basis, data, residuals, weights, end.degrees_of_freedom)
@@ -43,7 +43,7 @@ def solve(
     if not placement.processes.total(int(weights.any())):
         unfinished = ["Not converged: every datum is rejected, so the model rests on none."]
     return Fit(
-        model=Model(assembly.basis, end.parameters),
+        model=Model(assembly.basis, end.parameters[: assembly.basis.size]),
         data=data,
         residuals=residuals,
         weights=weights,
@@ -58,6 +58,7 @@ def solve(
         distance=distance,
         is_bad=bool(faults) or any(text.startswith(ON_A_BOUND) for text in end.warnings),
         progress=end,
+        offsets=assembly.offsets and assembly.offsets.table(end.parameters),
     )
 
 

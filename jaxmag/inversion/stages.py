@@ -12,7 +12,8 @@ import numpy as np
 from jaxmag.arrays import Array, with_fields
 from jaxmag.errors import InputError
 from jaxmag.inversion.assembly import Assembly
-from jaxmag.inversion.operator_error import amplification
+from jaxmag.inversion.local_thresholds import LocalThresholds
+from jaxmag.inversion.operator_error import amplification, weights_of
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.sigmas import SigmaEstimator
 from jaxmag.inversion.strength import bound_warnings, retuned
@@ -25,6 +26,7 @@ from jaxmag.solvers.operators import apply
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
+from jaxmag.solvers.vecchia import Vecchia
 
 # A start model is good enough once it changes by this little.
 ROUGH_CHANGE = 0.1
@@ -80,6 +82,8 @@ class Run:
         self._sigmas = SigmaEstimator(assembly.data, assembly.basis.body, self._placement.processes)
         self._start = penalty.start(float(data_rms(assembly.values)))
         self._stages = ["sigma"] if self._sigmas.is_needed else []
+        if isinstance(misfit, LocalThresholds):
+            self._stages.append("thresholds")
         if penalty.is_automatic:
             self._stages.append("strength")
         elif self._start is not penalty or misfit.start() is not misfit:
@@ -87,6 +91,8 @@ class Run:
         self._stages.append("final")
         self._residual = self._residual_of(progress.parameters)
         self._amplification: float | None = None
+        self._multipliers: Array | None = None
+        self._set_thresholds()
         self._weigh()
 
     def solve(self) -> tuple[Problem, Array]:
@@ -129,6 +135,25 @@ class Run:
                 rows = self._residual_of(at.sigma_parameters)
             sigma = self._sigmas.sigma(self._placement.by_datum(rows), at.leverage)
         self._problem = self._assembly.problem(sigma, self._misfit, self._penalty)
+
+    def _set_thresholds(self) -> None:
+        """From the residuals of their stage's model, once there is one."""
+        if isinstance(self._misfit, LocalThresholds):
+            at, data, scaled = self.progress, self._assembly.data, None
+            if at.sigma_parameters is not None:
+                is_present = at.sigma_parameters is at.parameters
+                rows = self._residual if is_present else self._residual_of(at.sigma_parameters)
+                scaled = self._placement.by_datum(rows) / data.sigma
+            self._misfit = self._placement.everywhere(self._misfit.suited_to(data, scaled))
+
+    def _refactorised(self, problem: Problem) -> Problem:
+        """With a preconditioner that suits the present weights, if it is one that needs that."""
+        if not isinstance(known := problem.preconditioner, Vecchia):
+            return problem
+        weights = np.maximum(np.asarray(weights_of(problem, self._residual)), 1e-100)
+        fresh = known.factorised(float(problem.penalty.strength) / weights)
+        self._problem = replace(self._problem, preconditioner=fresh)
+        return replace(problem, preconditioner=fresh)
 
     def _number(self, value: object) -> Array:
         return self._placement.everywhere(np.asarray(value, float))
@@ -185,6 +210,9 @@ class Run:
         if at.iteration and at.last_step is not None:
             step = self._number(at.last_step)
             state = state._replace(last=(step, apply(self._assembly.forward, step)))
+        if self._problem.in_data_space:
+            is_cold = self._multipliers is None
+            state = state._replace(multipliers=0 * self._residual if is_cold else self._multipliers)
         return self._placement.everywhere(state)
 
     def _run_stage(self, stage: str) -> None:
@@ -211,12 +239,13 @@ class Run:
         penalty = self._penalty_of(stage)
         if type(penalty).continuation is not Penalty.continuation:
             easier = penalty.continuation(at.iteration, self._penalised())
-        problem, earlier_steps = self._posed(stage, easier), int(state.cg_steps)
+        problem, earlier_steps = self._refactorised(self._posed(stage, easier)), int(state.cg_steps)
         max_cg_steps = np.array(self._limits.max_cg_steps, np.int32)
         state = irls.iterate(problem, state, self._number(0.0), np.int32(1), max_cg_steps)
         if not np.isfinite(float(state.misfit) + float(state.penalty)):
             raise InputError("The inversion overflowed. Check the units of the data and sigmas.")
         self._residual, trend = state.residual, Trend(*map(np.asarray, state.trend))
+        self._multipliers = state.multipliers
         may_plateau = problem.misfit.start() is not problem.misfit and not penalty.uses_splitting
         entry: dict[str, Any] = {
             "stage": stage,
@@ -289,6 +318,9 @@ class Run:
         self.progress = replace(at, stage=at.stage + 1, iteration=0, converged=converged)
         if stage == "sigma":
             self._estimate_sigmas(state, found)
+        elif stage == "thresholds":
+            self.progress = replace(self.progress, sigma_parameters=at.parameters)
+            self._set_thresholds()
 
     def _estimate_sigmas(self, state: irls.State, found: Evidence | None) -> None:
         at, placement, before = self.progress, self._placement, self._problem.sigma

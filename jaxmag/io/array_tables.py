@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.io.columns import LATITUDES, ROLES, UNITS, split_name
+from jaxmag.io.columns import LABELS, LATITUDES, ROLES, UNITS, split_name
 from jaxmag.io.files import PathLike, read_bytes
 from jaxmag.io.netcdf import check_version, read_groups
 from jaxmag.io.table import Share, Table
@@ -49,11 +49,10 @@ def dataset_table(dataset: xr.Dataset, source: str = "the dataset") -> Table:
     arrays: dict[str, Any] = {
         str(name): variable.values for name, variable in dataset.variables.items()
     }
-    if "platform_names" in arrays and "platform" in arrays:
-        names = [str(name) for name in arrays.pop("platform_names")]
-        arrays["platform"] = pd.Categorical.from_codes(
-            arrays["platform"], categories=pd.Index(names)
-        )
+    for role in LABELS:
+        if f"{role}_names" in arrays and role in arrays:
+            names = pd.Index([str(name) for name in arrays.pop(f"{role}_names")])
+            arrays[role] = pd.Categorical.from_codes(arrays[role], categories=names)
     return _table(
         source, arrays, {str(n): v.attrs.get("units", "") for n, v in dataset.variables.items()}
     )

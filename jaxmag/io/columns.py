@@ -5,6 +5,10 @@ from dataclasses import dataclass
 
 from jaxmag.errors import InputError
 
+# Heights whose names say that the latitude is geodetic. The geoid is taken for the ellipsoid.
+GEODETIC_HEIGHTS = ("height_ell_m", "height_ellipsoidal_m", "height_orthometric_m", "height_msl_m")
+# The roles whose cells are text.
+LABELS = ("platform", "line")
 _POSITION = {
     "latitude": "lat",
     "geocentric_latitude": "geo_lat latitude_geocentric lat_geocentric",
@@ -15,7 +19,7 @@ _POSITION = {
     "radius_m": "r_m",
     "radius": "r",
     "height_km": "altitude_km alt_km elevation_km geo_alt",
-    "height_m": "altitude_m alt_m elevation_m elev_m",
+    "height_m": f"altitude_m alt_m elevation_m elev_m {' '.join(GEODETIC_HEIGHTS)}",
     "height": "altitude alt elevation elev",
 }
 # For each role, its other spellings in order of preference.
@@ -27,6 +31,7 @@ _ALIASES = {
     "mjd2000": "md2000 t_md2000",
     "year": "decimal_year decimalyear",
     "platform": "spacecraft satellite station code observatory",
+    "line": "flight_line line_number line_no line_id line_name line_and_segment",
     "b_r": "br",
     "b_theta": "btheta bt",
     "b_phi": "bphi bp",

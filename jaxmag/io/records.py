@@ -1,7 +1,7 @@
 """From any table to records in jaxmag's columns, units and frame."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -11,10 +11,10 @@ import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.geometry.bodies import WGS84
+from jaxmag.geometry.bodies import WGS84, is_earth
 from jaxmag.geometry.positions import COORDINATE_LIMITS, LARGEST_RADIUS_KM, coordinate_fault
 from jaxmag.io.array_tables import cdf_table, dataset_table, frame_table, netcdf_tables
-from jaxmag.io.columns import LATITUDES, Layout, assign_roles, split_name
+from jaxmag.io.columns import GEODETIC_HEIGHTS, LABELS, LATITUDES, Layout, assign_roles, split_name
 from jaxmag.io.files import file_kind
 from jaxmag.io.table import WHOLE, Share, Table
 from jaxmag.io.text_table import read_text_table
@@ -24,8 +24,8 @@ _NANOTESLA = {"": 1.0, "nT": 1.0, "pT": 1e-3, "uT": 1e3, "T": 1e9}
 _DEGREES = {"": 1.0, "deg": 1.0, "rad": 180 / np.pi}
 _KILOMETRES = {"km": 1.0, "m": 1e-3}
 _VERTICAL = ("radius_km", "radius_m", "radius", "height_km", "height_m", "height")
-_TEXT_ROLES = ("time", "date", "platform")
-_LARGEST_FIELD_NT = 1e6
+_TEXT_ROLES = ("time", "date", *LABELS)
+_LARGEST_FIELD_NT, _HIGHEST_FLIGHT_KM = 1e6, 40
 _AS_GIVEN = ("qd_latitude", "kp", "dst", "rc_rate", "merging_field", "imf_bz")
 
 
@@ -68,8 +68,7 @@ def to_records(
                 columns[role] = reader.field(role)
             elif role in _AS_GIVEN or role.startswith("flags"):
                 columns[role] = reader.values(role)
-        if "platform" in roles:
-            columns["platform"] = _labels(table, roles["platform"])
+        columns |= {role: _labels(table, roles[role]) for role in LABELS if role in roles}
     return pd.DataFrame(columns, copy=False)
 
 
@@ -79,8 +78,10 @@ def _labels(table: Table, name: str) -> pd.Categorical:
         and table.columns[name].notna().all()
     ):
         return pd.Categorical(table.columns[name])
+    codes, cells = pd.factorize(table.columns[name], use_na_sentinel=False)
+    texts = replace(table, columns={name: pd.Series(cells)}).texts(name)
     # The apostrophe that keeps a spreadsheet from running a label is not part of it.
-    return pd.Categorical(table.texts(name).str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))
+    return pd.Categorical(texts.str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))[codes]
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,7 @@ class _Reader:
 
         latitude, tilt = checked("latitude", across, latitude), None
         is_height = up.startswith("height")
-        if self._is_geodetic(across, suffix, is_height):
+        if self._is_geodetic(across, suffix, is_height, self._is_of_survey(up + suffix, vertical)):
             if not is_height:
                 raise InputError(
                     f"{self.table.source}: a geodetic latitude needs a height, not a radius."
@@ -189,10 +190,18 @@ class _Reader:
         }
         return {name + suffix: values for name, values in columns.items()}, tilt
 
-    def _is_geodetic(self, role: str, suffix: str, is_height: bool) -> bool:
+    def _is_of_survey(self, role: str, heights_km: Array) -> bool:
+        """Surveys of the Earth are positioned on the ellipsoid."""
+        is_flown = "line" in self.roles and not np.any(heights_km > _HIGHEST_FLIGHT_KM)
+        is_named = split_name(self.roles[role])[0] in GEODETIC_HEIGHTS
+        return is_earth(self.layout.reference_radius_km) and (is_flown or is_named)
+
+    def _is_geodetic(self, role: str, suffix: str, is_height: bool, is_of_survey: bool) -> bool:
         if role.startswith("geo"):
             return role == "geodetic_latitude"
         if is_height and self.layout.frame is None:
+            if is_of_survey:
+                return True
             raise InputError(
                 f"{self.table.source}: with a height, {self.roles[role + suffix]!r} could "
                 "be geodetic "

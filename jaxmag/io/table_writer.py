@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import datetime_from_days
+from jaxmag.io.columns import LABELS
 from jaxmag.io.files import PathLike, check_target, written_whole
 from jaxmag.io.netcdf import as_os_error, stamp
 
@@ -46,9 +47,7 @@ def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
         )
         text = np.where(np.isnat(times), "", np.datetime_as_string(times, unit, timezone="UTC"))
         frame = frame.assign(mjd2000=text).rename(columns={"mjd2000": "time"})
-    if "platform" in frame:
-        frame = frame.assign(platform=frame["platform"].map(_plain))
-    return frame
+    return frame.assign(**{role: frame[role].map(_plain) for role in LABELS if role in frame})
 
 
 def _plain(label: str) -> str:
@@ -58,7 +57,7 @@ def _plain(label: str) -> str:
 
 
 def _write_netcdf(path: Path, batches: Iterable[pd.DataFrame]) -> None:
-    names: dict[str, int] = {}
+    names: dict[str, dict[str, int]] = {}
     with netCDF4.Dataset(path, "w") as dataset:
         dataset.setncatts(stamp("observations"))
         records = dataset.createDimension("record", None)
@@ -66,11 +65,9 @@ def _write_netcdf(path: Path, batches: Iterable[pd.DataFrame]) -> None:
             start = len(records)
             for column, series in batch.items():
                 name, values = "time" if column == "mjd2000" else str(column), series.to_numpy()
-                if name == "platform":
-                    labels = pd.Categorical(series)
-                    codes = [
-                        names.setdefault(str(label), len(names)) for label in labels.categories
-                    ]
+                if name in LABELS:
+                    labels, known = pd.Categorical(series), names.setdefault(name, {})
+                    codes = [known.setdefault(str(text), len(known)) for text in labels.categories]
                     values = np.array(codes, np.int32)[labels.codes]
                 if name not in dataset.variables:
                     variable = dataset.createVariable(
@@ -79,16 +76,15 @@ def _write_netcdf(path: Path, batches: Iterable[pd.DataFrame]) -> None:
                     variable.setncatts(_description(name))
                     variable.set_var_chunk_cache(size=2**20)
                 dataset[name][start : start + len(values)] = values
-        if names:
-            dataset.createDimension("platform_name", len(names))
-            dataset.createVariable("platform_names", str, "platform_name")[:] = np.array(
-                list(names), object
-            )
+        for name, known in names.items():
+            dataset.createDimension(f"{name}_name", len(known))
+            texts = np.array(list(known), object)
+            dataset.createVariable(f"{name}_names", str, f"{name}_name")[:] = texts
 
 
 def _description(name: str) -> dict[str, str]:
-    if name == "platform":
-        return {"comment": "index into platform_names"}
+    if name in LABELS:
+        return {"comment": f"index into {name}_names"}
     if name == "time":
         return {"units": "days since 2000-01-01"}
     return {"units": "degrees" if "itude" in name else "km" if "radius" in name else "nT"}

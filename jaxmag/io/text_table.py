@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmag.errors import InputError
-from jaxmag.io.columns import LATITUDES, ROLES, UNITS, Layout, split_name
+from jaxmag.io.columns import LABELS, LATITUDES, ROLES, UNITS, Layout, split_name
 from jaxmag.io.files import PathLike, read_lines
 from jaxmag.io.table import Table
 
@@ -28,10 +28,13 @@ def read_text_table(path: PathLike, layout: Layout) -> Table:
     else:
         first, separator, names = _header(path, lines, layout)
     header_text = lines[first - 1].strip() if not layout.ordered else None
+    # Most rows are told from blanks, comments and headers by their first character.
+    plain = set("-0123456789") - {(header_text or "")[:1]}
     numbers = [
         number
         for number, line in enumerate(lines[first:], start=first + 1)
-        if line.strip(' \t,;|"')
+        if line[:1] in plain
+        or line.strip(' \t,;|"')
         and not line.lstrip(' \t"').startswith(_COMMENTS)
         and line.strip() != header_text
     ]
@@ -58,8 +61,10 @@ def read_text_table(path: PathLike, layout: Layout) -> Table:
     # Commas inside fields may be decimal, and pandas must not guess at those.
     as_text = '"' in text or "," in text and separator != ","
     is_label = [
-        split_name(names[index])[0] in ROLES["platform"]
-        or names[index] == layout.named.get("platform")
+        any(
+            split_name(names[index])[0] in ROLES[role] or names[index] == layout.named.get(role)
+            for role in LABELS
+        )
         for index in kept
     ]
     frame = pd.read_csv(

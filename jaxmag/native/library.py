@@ -13,7 +13,7 @@ from jaxmag.native import build
 
 SWITCH = "JAXMAG_KERNELS"
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
-_HANDLERS = ("jaxmag_interpolation", "jaxmag_grid", "jaxmag_sparse", "jaxmag_solids")
+_HANDLERS = ("interpolation", "grid", "sparse", "solids", "splines", "convolution")
 _REBUILD = "With a C++17 compiler, python -m jaxmag.native.build makes them."
 
 
@@ -74,7 +74,7 @@ def _load() -> _Loaded:
     major, minor = _interface_version()
     if library.jaxmag_ffi_major() != major or library.jaxmag_ffi_minor() > minor:
         return _Loaded(reason=f"the native kernels were built for another jaxlib. {_REBUILD}")
-    for name in _HANDLERS:
+    for name in (f"jaxmag_{handler}" for handler in _HANDLERS):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
     return _Loaded(tuple(s for s in INSTRUCTION_SETS if library.jaxmag_supports(s.encode())))
 

@@ -20,7 +20,8 @@ Shape = tuple[int, ...]
 class NativeOperator(eqx.Module):
     """Its arrays go to the C++ `handler` in the order of its fields.
 
-    `definition` is the same product in JAX. It runs on other platforms and in exported programs.
+    `definition` is the same product in JAX. It runs on other platforms, in exported programs,
+    and where `instruction_set` is empty.
     """
 
     handler: ClassVar[str]
@@ -46,11 +47,15 @@ class NativeOperator(eqx.Module):
     def definition(self, vector: Array) -> Array:
         """The forward product in JAX."""
 
+    def adjoint(self, vector: Array) -> Array:
+        """The adjoint product in JAX."""
+        return transpose(self.definition, self.shapes[0], vector)
+
     def mv(self, vector: Array) -> Array:
-        return self._bound(vector, False)
+        return self._bound(vector, False) if self.instruction_set else self.definition(vector)
 
     def rmv(self, vector: Array) -> Array:
-        return self._bound(vector, True)
+        return self._bound(vector, True) if self.instruction_set else self.adjoint(vector)
 
     def _bound(self, vector: Array, is_adjoint: bool) -> Array:
         # The handlers trust these shapes and types.
@@ -77,8 +82,8 @@ def storage_type(tolerance: float) -> Any:
 
 
 def _defined(vector: Array, *plan: Array, structure: Any, shape: Shape, is_adjoint: bool) -> Array:
-    forward = structure.unflatten(plan).definition
-    return transpose(forward, shape, vector) if is_adjoint else forward(vector)
+    operator = structure.unflatten(plan)
+    return operator.adjoint(vector) if is_adjoint else operator.definition(vector)
 
 
 def _native(vector: Array, *plan: Array, structure: Any, shape: Shape, is_adjoint: bool) -> Array:

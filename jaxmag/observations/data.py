@@ -47,6 +47,8 @@ class Observations(eqx.Module):
         values: By datum, in nT.
         sigma: By datum, in nT.
         platform_names: The names of the data sets.
+        line: By record, an index into `line_names`, or -1. None if no record has a line.
+        line_names: The labels of flight lines or tracks.
     """
 
     sites: Positions
@@ -60,6 +62,8 @@ class Observations(eqx.Module):
     values: Float[Array, " datum"]
     sigma: Float[Array, " datum"]
     platform_names: tuple[str, ...] = eqx.field(static=True)
+    line: Int[Array, " record"] | None = eqx.field(default=None, kw_only=True)
+    line_names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @classmethod
     def from_columns(
@@ -76,6 +80,7 @@ class Observations(eqx.Module):
         mjd2000: PointValues = np.nan,
         qd_latitude: PointValues = np.nan,
         platform: Any = "",
+        line: Any = "",
     ) -> "Observations":
         """Make observations from arrays, with NaN where a component is missing.
 
@@ -91,6 +96,7 @@ class Observations(eqx.Module):
             mjd2000: Days since 2000-01-01.
             qd_latitude: Quasi-dipole latitude in degrees.
             platform: The data set's name, for all or for each record.
+            line: The label of each record's flight line or track.
 
         Returns:
             The observations.
@@ -135,6 +141,7 @@ class Observations(eqx.Module):
             table[present],
             spread[present],
             names,
+            **_lines(line, count),
         )
 
     def __check_init__(self) -> None:
@@ -169,6 +176,14 @@ class Observations(eqx.Module):
     def positions(self) -> Positions:
         """Each record's first position."""
         return self.sites[: self.records]
+
+    def line_codes(self) -> Int[Array, " record"]:
+        """Number the lines.
+
+        Returns:
+            `line`, or -1 for every record if there is none.
+        """
+        return np.full(self.records, -1, np.int32) if self.line is None else self.line
 
     def updated(
         self,
@@ -224,6 +239,8 @@ class Observations(eqx.Module):
             self.values[keep],
             self.sigma[keep],
             self.platform_names,
+            line=None if self.line is None else self.line[used],
+            line_names=self.line_names,
         )
 
     @classmethod
@@ -257,6 +274,8 @@ class Observations(eqx.Module):
             np.array([names.index(n) for n in p.platform_names], np.int32)[p.platform]
             for p in parts
         ]
+        labels = pd.Index([name for part in parts for name in part.line_names], object).unique()
+        lines = [np.append(labels.get_indexer(p.line_names), -1)[p.line_codes()] for p in parts if len(labels)]
         starts = np.cumsum([0, *(part.records for part in parts)], dtype=np.int32)
         paired = joined("second_site") >= 0
         return cls(
@@ -271,6 +290,8 @@ class Observations(eqx.Module):
             joined("values"),
             joined("sigma"),
             names,
+            line=np.concatenate(lines, dtype=np.int32) if lines else None,
+            line_names=tuple(labels),
         )
 
     def rows(self) -> Rows:
@@ -334,3 +355,14 @@ def _encode(labels: Any) -> tuple[tuple[str, ...], Array]:
         return tuple(map(str, labels.categories)), np.asarray(labels.codes, np.int32)
     names, codes = np.unique(np.asarray(labels, str).reshape(-1), return_inverse=True)
     return tuple(map(str, names)), codes.astype(np.int32)
+
+
+def _lines(labels: Any, count: int) -> dict[str, Any]:
+    """The fields `line` and `line_names`. An empty label means no line."""
+    names, codes = _encode(labels)
+    if len(codes) not in (1, count):
+        raise InputError(f"line has {len(codes):,} values for {count:,} positions.")
+    if not any(names):
+        return {}
+    codes = np.where(np.array([*names, ""])[codes] == "", -1, codes)
+    return {"line": np.broadcast_to(codes, count), "line_names": names}

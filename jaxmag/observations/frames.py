@@ -32,6 +32,7 @@ def from_frame(frame: pd.DataFrame) -> Observations:
         mjd2000=frame.get("mjd2000", np.nan),
         qd_latitude=frame.get("qd_latitude", np.nan),
         platform=pd.Categorical(frame["platform"]) if "platform" in frame else "",
+        line=pd.Categorical(frame["line"]) if "line" in frame else "",
     )
 
 
@@ -57,6 +58,10 @@ def to_frame(data: Observations) -> pd.DataFrame:
         columns |= zip((f"sigma_{name}" for name in COMPONENTS), sigma, strict=True)
     columns["qd_latitude"] = data.qd_latitude
     frame = pd.DataFrame({n: c for n, c in columns.items() if not np.isnan(c).all()}, copy=False)
+    if data.line is not None:
+        names = pd.Index(dict.fromkeys([*data.line_names, ""]))
+        codes = np.where(data.line < 0, names.get_loc(""), data.line)
+        frame.insert(int("mjd2000" in frame), "line", pd.Categorical.from_codes(codes, names))
     if any(data.platform_names):
         labels = pd.Categorical.from_codes(data.platform, categories=pd.Index(data.platform_names))
         frame.insert(int("mjd2000" in frame), "platform", labels)

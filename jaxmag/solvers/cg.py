@@ -29,7 +29,8 @@ class Gram(Protocol):
 class Solution(NamedTuple):
     """`reduction` is the residual over the right-hand side, in the preconditioner's norm.
 
-    `images` is B value, and `descent` the right-hand side times the value.
+    `images` is B value, and `descent` the right-hand side times the value. A solve in
+    data space has `multipliers`, from which a later one can start.
     """
 
     value: Array
@@ -37,6 +38,7 @@ class Solution(NamedTuple):
     descent: Array
     steps: Array
     reduction: Array
+    multipliers: Array | None = None
 
 
 class _State(NamedTuple):
@@ -68,7 +70,7 @@ def conjugate_gradients(
     nothing = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
 
     def step(state: _State) -> _State:
-        value, images, descent, steps, _ = state.solution
+        value, images, descent, steps = state.solution[:4]
         is_pending = (steps > 0) | (targets is not None)
         added = jax.lax.cond(is_pending, lambda: matrix.adjoint(state.pending), lambda: zeros)
         residual, search = precondition(state.residual + added)

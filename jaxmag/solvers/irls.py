@@ -23,7 +23,7 @@ _ITERATION_REDUCTION = 0.6
 class State(NamedTuple):
     """Where the loop stands. The trend's lengths are in the problem's view, over the model's.
 
-    `last` is the last step and what it fitted.
+    `last` is the last step and what it fitted. `multipliers` start the next solve in data space.
     """
 
     parameters: Array
@@ -37,6 +37,7 @@ class State(NamedTuple):
     cg_steps: Array
     misfit: Array
     penalty: Array
+    multipliers: Array | None = None
 
     def distance(self) -> Array:
         """The estimated relative distance from the minimiser. NaN before the first step."""
@@ -71,6 +72,8 @@ def iterate(
 ) -> State:
     """Reweight and step until the distance is below `tolerance`, at most `iterations` times."""
     last = state.iterations + iterations
+    if problem.in_data_space and state.multipliers is None:
+        state = state._replace(multipliers=jnp.zeros_like(state.residual))
 
     def reweight(state: State) -> State:
         if problem.penalty.uses_splitting:
@@ -94,6 +97,7 @@ def iterate(
             state.iterations + 1,
             state.cg_steps + step.cg_steps,
             *(cost.astype(size.dtype) for cost in costs),
+            multipliers=state.multipliers,
         )
 
     def unfinished(state: State) -> Array:
@@ -108,15 +112,19 @@ def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[
     No step rule shortens that way: each plateau ends only as some data change sides.
     """
     caution = jnp.clip(jnp.nan_to_num(state.trend.lengths[0], nan=1), _LEAST_CAUTION, 1)
+    if problem.in_data_space:
+        # Newton's weights jump, and each jump would need a new preconditioner.
+        caution = jnp.ones_like(caution)
 
     def one(carried: tuple[Step, State, Array]) -> tuple[Step, State, Array]:
         so_far, state, _ = carried
         at = state.parameters + so_far.parameters, state.residual - so_far.fitted
-        own = newton_step(problem, *at, state.last, caution, max_cg_steps)
+        own = newton_step(problem, *at, state.last, caution, max_cg_steps, state.multipliers)
         last = (own.parameters, own.fitted)
         so_far = _extended(so_far, own, last)
         has_room = (own.cg_steps > 0) & own.solved & (so_far.cg_steps < max_cg_steps)
-        return so_far, state._replace(last=last), _is_slow(so_far, state) & has_room
+        state = state._replace(last=last, multipliers=own.multipliers)
+        return so_far, state, _is_slow(so_far, state) & has_room
 
     start = (_no_step(state), state, jnp.bool_(True))
     if problem.misfit.start() is problem.misfit:
@@ -136,6 +144,7 @@ def _extended(so_far: Step, own: Step, move: tuple[Array, Array]) -> Step:
         parameters=so_far.parameters + move[0],
         fitted=so_far.fitted + move[1],
         cg_steps=so_far.cg_steps + own.cg_steps,
+        multipliers=None,
     )
 
 

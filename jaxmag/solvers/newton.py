@@ -25,6 +25,7 @@ class Step(NamedTuple):
     cg_steps: Array
     optimality: Array
     solved: Array
+    multipliers: Array | None = None
 
 
 def newton_step(
@@ -34,6 +35,7 @@ def newton_step(
     last: tuple[Array, Array],
     caution: Array,
     max_cg_steps: Array,
+    multipliers: Array | None = None,
 ) -> Step:
     """Minimise the quadratic model, then go as far that way as lowers the true objective.
 
@@ -47,8 +49,8 @@ def newton_step(
     slope, curvature = problem.penalty.slope(penalised), problem.penalty.curvature(penalised)
     equations = problem.normal_equations(weights, curvature)
     if problem.sample is None:
-        targets = (force, -slope)
-        solution = equations.solve(jnp.zeros_like(parameters), FORCING, max_cg_steps, targets)
+        zeros, targets = jnp.zeros_like(parameters), (force, -slope)
+        solution = equations.solve(zeros, FORCING, max_cg_steps, targets, multipliers)
         fitted, moved = solution.images
     else:
         targets = (jnp.zeros_like(equations.weights), -slope)
@@ -84,4 +86,5 @@ def newton_step(
         (jnp.ones_like(descent), jnp.int32(0)),
     )
     solved = (solution.reduction <= 10 * FORCING) & (halvings < 8)
-    return Step(length * direction, length * fitted, solution.steps, jnp.sqrt(descent), solved)
+    move = (length * direction, length * fitted)
+    return Step(*move, solution.steps, jnp.sqrt(descent), solved, solution.multipliers)

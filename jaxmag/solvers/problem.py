@@ -8,9 +8,11 @@ import jax.numpy as jnp
 
 from jaxmag.arrays import Array, Scalar
 from jaxmag.solvers.cg import Images, Map, Solution, conjugate_gradients, constrained
+from jaxmag.solvers.data_space import solve_in_data_space
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import LinearOperator, Scaled
 from jaxmag.solvers.penalties import Penalty
+from jaxmag.solvers.vecchia import Vecchia
 
 # From the penalty's curvature to an approximate inverse of the normal matrix.
 Preconditioner = Callable[[Array], Map]
@@ -46,6 +48,10 @@ class Problem(eqx.Module):
     # Where there is no sample: a cheaper `forward`, which likewise only shapes ADMM's steps.
     rough: LinearOperator | None = eqx.field(default=None, kw_only=True)
 
+    @property
+    def in_data_space(self) -> bool:
+        return isinstance(self.preconditioner, Vecchia)
+
     def weights(self, residual: Array) -> Array:
         """The rows' weights in reweighted least squares."""
         return self.area / self.sigma**2 * self.misfit.weight(residual / self.sigma)
@@ -71,6 +77,10 @@ class Problem(eqx.Module):
         if self.sample is not None and not exact:
             forward, labels = self.sample.forward, labels[self.sample.rows]
             weights = weights[self.sample.rows] * self.sample.scale
+        if self.in_data_space:
+            return NormalEquations(
+                forward, weights, labels, self.penalised, curvature, self.preconditioner
+            )
         response = getattr(self.preconditioner, "constraint_response", None)
         factors = self.penalised.factors if isinstance(self.penalised, Scaled) else 1
         precondition = constrained(
@@ -105,9 +115,20 @@ class NormalEquations(NamedTuple):
         return self.adjoint(self.weighed(self.forward_images(vector)))
 
     def solve(
-        self, right_side: Array, tolerance: Scalar, max_steps: Scalar, targets: Images | None = None
+        self,
+        right_side: Array,
+        tolerance: Scalar,
+        max_steps: Scalar,
+        targets: Images | None = None,
+        multipliers: Array | None = None,
     ) -> Solution:
         """The right-hand side is `right_side` plus the adjoint of `targets`."""
+        if isinstance(self.precondition, Vecchia):
+            return solve_in_data_space(
+                forward=self.forward, weights=self.weights, penalised=self.penalised,
+                curvature=self.curvature, preconditioner=self.precondition, right_side=right_side,
+                targets=targets, start=multipliers, tolerance=tolerance, max_steps=max_steps,
+            )  # fmt: skip
         return conjugate_gradients(
             self, right_side, self.precondition, tolerance, max_steps, targets
         )

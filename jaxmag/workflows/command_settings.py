@@ -122,11 +122,16 @@ class RegionalSettings(FitSettings):
     command: ClassVar[str] = "regional"
     files: ClassVar[tuple[str, ...]] = ("data", "core", "reference")
 
-    latitude: float = setting(..., "Of the cap's centre, geocentric.", ge=-90, le=90)
-    longitude: float = setting(..., "Of the cap's centre.", ge=-360, le=360)
-    half_angle: float = setting(..., "Of the cap, in degrees.", ge=0.5, le=90)
+    latitude: float | None = setting(
+        None, "Of the cap's centre, geocentric. Monopoles need no cap.", ge=-90, le=90
+    )
+    longitude: float | None = setting(None, "Of the cap's centre.", ge=-360, le=360)
+    half_angle: float | None = setting(None, "Of the cap, in degrees.", ge=0.5, le=90)
     basis: Literal["rscha", "monopoles"] = setting(
-        "rscha", "Cap harmonics, or monopoles refined in the cap."
+        "rscha", "Cap harmonics, or monopoles, which suit surveys."
+    )
+    layers: bool | None = setting(
+        None, "Put the monopoles in layers under a survey; else if the data are one."
     )
     kmax: int | None = setting(
         None, "The Legendre truncation; else what the data support, up to 80.", ge=1, le=160
@@ -144,12 +149,23 @@ class RegionalSettings(FitSettings):
     sources: int | None = setting(
         None, "Monopoles in the cap; else half the data, up to 5,000.", ge=12, le=10**6
     )
-    depth: float | None = setting(None, "Of those monopoles in km; else their spacing.", gt=0)
+    depth: float | None = setting(
+        None, "In km: of those monopoles, or of the top layer below the typical datum.", gt=0
+    )
+    thinning: float | None = setting(
+        None, "Average a survey over this many metres, or 0; else a quarter of the depth.", ge=0
+    )
+    offsets: Literal["none", "line", "survey"] = setting(
+        "none", "Estimate a constant for each line, or each platform or file, of a survey."
+    )
     strength: float | Literal["auto"] | None = setting(
         None, "Damping, or auto; else 0 for rscha, auto for monopoles."
     )
     holdout: float = setting(
-        0.0, "Leave out this share of the records, and report their misfit.", ge=0, le=0.5
+        0.0, "Leave out this share of the data, and report their misfit.", ge=0, le=0.5
+    )
+    holdout_by: Literal["auto", "lines", "tracks", "blocks", "records"] = setting(
+        "auto", "What is left out whole. auto takes the first of these that the data have."
     )
     tolerance: float = setting(1e-2, _TOLERANCE, gt=0, lt=1)
     gamma: float = setting(

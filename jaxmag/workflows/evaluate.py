@@ -1,10 +1,18 @@
 """A model's field at the points of a table, and on a grid."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmag.bases.gridding import field_grid
+from jaxmag.arrays import Array
+from jaxmag.bases.gridding import field_grid, field_where_held
+from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.io.map_files import is_geotiff, map_dataset, write_geotiff
+from jaxmag.observations.core_field import core_field, core_part
+from jaxmag.workflows.console import say
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.io.columns import Layout
@@ -14,9 +22,9 @@ from jaxmag.io.models import ModelSource, name_of
 from jaxmag.io.netcdf import write_dataset
 from jaxmag.io.records import read_tables, to_records
 from jaxmag.io.table_writer import check_table_target, write_batches
-from jaxmag.observations.data import COMPONENTS
+from jaxmag.observations.data import COMPONENTS, SCALAR
 from jaxmag.observations.frames import positions_of
-from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, static_model
+from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, on_planet, static_model
 
 _DIRECTIONS = ("radial (up)", "southward", "eastward")
 
@@ -25,6 +33,8 @@ def predict(
     model: ModelSource,
     points: PathLike | pd.DataFrame | xr.Dataset,
     *,
+    total_field: bool = False,
+    core: ModelSource = "igrf",
     degrees: Band | None = None,
     epoch: float | None = None,
     reference_radius: float | None = None,
@@ -39,8 +49,11 @@ def predict(
     Args:
         model: A model, a file, "igrf" or "wmmhr".
         points: A table with positions. Rows with a second position get first minus second.
+        total_field: Whether to add total_field_anomaly, the field along that of the core.
+        core: The core model for that.
         degrees: Use only this band of the model.
-        epoch: The decimal year of a model that varies in time. The default is each point's time.
+        epoch: The decimal year of the core model, and of a model that varies in time. The default
+            is each point's time.
         reference_radius: In km, for a coefficient file that names none.
         columns: As for `Layout`.
         frame: As for `Layout`.
@@ -67,9 +80,18 @@ def predict(
     )
     parts = [to_records(part, layout, positions_only=True) for part in read_tables(points, layout)]
     table, times = pd.concat(parts, ignore_index=True), {}
+    days = table["mjd2000"].to_numpy() if "mjd2000" in table else np.array(np.nan)
+    core_model = _core(core, source, epoch, np.isfinite(days).all()) if total_field else None
+
+    def measured(points: Positions) -> Array:
+        field = np.asarray(source.field(points, **times))
+        if core_model is None:
+            return field
+        return np.column_stack([field, _along_core(field, points, core_model, days)])
+
     varies = hasattr(source, "at") and np.ptp(source.snapshots, axis=0).any()
     if varies and epoch is None and "mjd2000" in table:
-        times = {"mjd2000": table["mjd2000"].to_numpy()}
+        times = {"mjd2000": days}
     else:
         source, table = (
             at_epoch(source, name, epoch),
@@ -78,12 +100,14 @@ def predict(
     try:
         if (lowest := table["radius_km"].min()) < 0.4 * radius_km:
             raise InputError(f"radius_km is {lowest:g}, deep inside the planet. Is it an altitude?")
-        field = np.array(source.field(positions_of(table), **times))
+        field = np.array(measured(positions_of(table)))
         if "latitude_2" in table:
             paired = table["latitude_2"].notna().to_numpy()
-            field[paired] -= np.asarray(source.field(positions_of(table, "_2"), **times))[paired]
+            field[paired] -= measured(positions_of(table, "_2"))[paired]
     except InputError as error:
         raise InputError(f"{name_of(points, 'The points')}: {error}") from None
+    if _is_survey(source) and (far := np.sum(~source.basis.is_near_data(positions_of(table)))):
+        say(f"{far:,} of {len(table):,} points are far from the data that the model rests on.")
     table = table.assign(**dict(zip(COMPONENTS, field.T, strict=False)))
     if out is not None:
         write_batches(out, [table], overwrite)
@@ -96,29 +120,47 @@ def predict(
 def grid(
     model: ModelSource,
     *,
-    altitude: float = 0.0,
-    spacing: float = 1.0,
+    altitude: float | None = None,
+    spacing: float | None = None,
+    height: float | None = None,
+    spacing_m: float | None = None,
+    window: str | tuple[float, float, float, float] | None = None,
+    crs: Any = None,
+    mask: bool = True,
+    total_field: bool = False,
+    core: ModelSource = "igrf",
     degrees: Band | None = None,
     epoch: float | None = None,
     reference_radius: float | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
-    """Evaluate a model on a sphere, as `jaxmag grid` does.
+    """Evaluate a model on a sphere or on a map, as `jaxmag grid` does.
+
+    It is a map if `height`, `spacing_m`, `window` or `crs` is given, if `out` is a GeoTIFF, or if
+    a survey's model has neither `altitude` nor `spacing`.
 
     Args:
         model: A model, a file, "igrf" or "wmmhr".
-        altitude: In km above the reference sphere.
-        spacing: In degrees. It must divide 180.
+        altitude: Of the sphere, in km above the reference sphere. The default is 0.
+        spacing: In degrees. On a sphere it must divide 180, and the default is 1.
+        height: Of the map, in metres above the ellipsoid. The default is a survey's own, or 0.
+        spacing_m: In metres. The default suits the model.
+        window: West, east, south and north, in the units of `crs` or else in degrees.
+        crs: Whatever pyproj takes, such as "EPSG:32754". The default for a region is its UTM zone
+            or, if it is wide, an azimuthal map.
+        mask: Whether to leave out the nodes that are far from a survey's data.
+        total_field: Whether to add total_field_anomaly, the field along that of the core.
+        core: The core model for that.
         degrees: Use only this band of the model.
-        epoch: The decimal year of a model that varies in time.
+        epoch: The decimal year of the core model, and of a model that varies in time.
         reference_radius: In km, for a coefficient file that names none.
-        out: A netCDF file to write as well.
+        out: A netCDF file, or a GeoTIFF (.tif), to write as well.
         overwrite: Whether to replace it.
 
     Returns:
-        b_r, b_theta and b_phi in nT on latitude and longitude. A regional model gets the grid
-        around its region, with NaN outside it.
+        The geocentric b_r, b_theta and b_phi in nT, on latitude and longitude or on y and x. A
+        regional model gets the grid around its region, with NaN outside it.
 
     Example:
         >>> jm.grid("wmmhr", degrees=(16, 20), altitude=400, spacing=10)["b_r"].shape
@@ -126,14 +168,61 @@ def grid(
     """
     if out is not None:
         check_target(out, overwrite)
-    source = static_model(model, degrees, epoch, reference_radius)
-    latitude, longitude, field = field_grid(source, altitude, spacing)
-    layers = {
-        COMPONENTS[axis]: (field[..., axis], "nT", f"{direction} magnetic field")
-        for axis, direction in enumerate(_DIRECTIONS)
-    }
-    attributes = {"altitude_km": altitude, "radius_km": source.reference_radius_km + altitude}
-    dataset = grid_dataset(latitude, longitude, layers, attributes)
-    if out is not None:
+    source, is_image = static_model(model, degrees, epoch, reference_radius), is_geotiff(out)
+    core_model = _core(core, source, epoch, has_times=False) if total_field else None
+    is_map = is_image or _is_survey(source) and altitude is None and spacing is None
+    if is_map or any(value is not None for value in (height, spacing_m, window, crs)):
+        # pyproj is slow to load.
+        from jaxmag.workflows.map_grid import plan_map
+
+        if altitude is not None:
+            raise InputError("A map takes --height, in metres above the ellipsoid, not --altitude.")
+        sheet = plan_map(
+            source, crs=crs, window=window, spacing_m=spacing_m, spacing_degrees=spacing,
+            height_m=height,
+        )  # fmt: skip
+        field = field_where_held(source, sheet.nodes, mask, sheet.is_placed)
+        layers = _layers(field, sheet.nodes, core_model)
+        attributes = {"height_m": sheet.height_m, "spacing": sheet.spacing}
+        dataset = map_dataset(sheet.x, sheet.y, sheet.crs, layers, attributes)
+    else:
+        altitude = altitude or 0.0
+        nodes, field = field_grid(source, altitude, 1.0 if spacing is None else spacing, mask)
+        layers = _layers(field, nodes, core_model)
+        attributes = {"altitude_km": altitude, "radius_km": source.reference_radius_km + altitude}
+        dataset = grid_dataset(nodes.latitude[:, 0], nodes.longitude[0], layers, attributes)
+    if out is not None and is_image:
+        write_geotiff(out, dataset, overwrite)
+    elif out is not None:
         write_dataset(out, dataset, None, overwrite)
     return dataset
+
+
+def _is_survey(model: Any) -> bool:
+    return hasattr(getattr(model, "basis", None), "is_near_data")
+
+
+def _layers(field: Array, nodes: Positions, core: Any) -> dict[str, tuple[Array, str, str]]:
+    """The anomaly is first, since a GeoTIFF opens on its first band."""
+    layers = {}
+    if core is not None:
+        anomaly = _along_core(field, nodes, core, np.nan)
+        layers[COMPONENTS[SCALAR]] = (anomaly, "nT", "total-field anomaly")
+    for axis, direction in enumerate(_DIRECTIONS):
+        layers[COMPONENTS[axis]] = (field[..., axis], "nT", f"{direction} magnetic field")
+    return layers
+
+
+def _core(core: ModelSource, model: Any, epoch: float | None, has_times: bool) -> Any:
+    """Its core degrees, at the epoch if there is one."""
+    main = core_part(on_planet(core, model.reference_radius_km))
+    if isinstance(main, GaussCoefficients):
+        return main
+    if epoch is None and not has_times:
+        raise InputError("--total-field needs the core field's direction: give --epoch.")
+    return main if epoch is None else main.at(epoch)
+
+
+def _along_core(field: Array, points: Positions, core: Any, mjd2000: Any) -> Array:
+    main = core_field(core, points, mjd2000)
+    return np.sum(field * main, axis=-1) / np.linalg.norm(main, axis=-1)

@@ -14,8 +14,10 @@ from jaxmag.geometry.bodies import EARTH_RADIUS_KM, WGS84, Body
 from jaxmag.inversion.assembly import assemble
 from jaxmag.inversion.faults import core_field_fault
 from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.local_thresholds import LocalThresholds
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.stages import Limits
+from jaxmag.inversion.survey import SurveyPlan
 from jaxmag.io.columns import Layout
 from jaxmag.io.models import name_of
 from jaxmag.io.observations import read_observations
@@ -89,7 +91,6 @@ class Fitting:
             left_out = processes.total(np.sum(~keep))
             self.notes.append(f"{left_out:,} data larger than {limit:g} nT were left out.")
             data = data if keep.all() else data.select(keep)
-        self.notes += data_notes(data, processes.total(np.isnan(data.sigma).sum()))
         return data
 
     def solve(
@@ -99,20 +100,26 @@ class Fitting:
         penalty: Penalty,
         chosen: dict[str, Any],
         area_weights: bool = False,
+        survey: SurveyPlan | None = None,
     ) -> Fit:
         """With a checkpoint in the folder. `chosen` holds the settings that shaped the basis."""
         self.settings = settings = self.settings.model_copy(update=chosen)
+        self.notes += data_notes(data, self.processes.total(np.isnan(data.sigma).sum()))
         checkpoint = None if settings.out is None else Path(settings.out, CHECKPOINT)
         is_there = self.processes.gather(checkpoint is not None and checkpoint.exists())[0]
         if settings.resume and not is_there and settings.progress:
             say("There is no checkpoint, so the run starts from the beginning.")
         assembly = assemble(
             basis, data, penalty, area_weights=area_weights, devices=self.devices,
+            offsets=survey and survey.offsets, preconditioner=survey and survey.preconditioner,
             **settings.picked("method", "accuracy", "precision", "tolerance"),
         )  # fmt: skip
         limits = Limits(settings.tolerance, settings.max_iterations, settings.max_cg_steps)
+        misfit = self._misfit()
+        if survey is not None and settings.misfit != "squares":
+            misfit = LocalThresholds(misfit)
         fit = run(
-            assembly, self._misfit(), penalty, limits, checkpoint=checkpoint,
+            assembly, misfit, penalty, limits, checkpoint=checkpoint,
             resume=checkpoint if settings.resume and is_there else None,
             is_shown=settings.progress, settings=chosen | settings.picked("epoch"),
         )  # fmt: skip

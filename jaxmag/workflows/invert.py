@@ -158,7 +158,7 @@ def run(
     identity = (settings or {}) | identify(
         basis, data, misfit, penalty, assembly.area_weights, processes
     )
-    start, size = Progress(np.zeros(basis.size)), processes.total(data.size)
+    start, size = Progress(np.zeros(assembly.size)), processes.total(data.size)
     if isinstance(resume, Progress):
         check_identity(resume.identity, identity, "resume")
         start = resume
@@ -167,6 +167,9 @@ def run(
         check_identity(start.identity, identity, str(resume))
     if start.history and is_shown:
         say(f"Resuming after iteration {len(start.history)}.")
+    cost = assembly.cost(penalty)
+    if is_shown:
+        say(str(cost))
 
     opening = f"Planning and compiling for {size:,} data and {basis.size:,} parameters"
     with working(opening, is_shown) as update:

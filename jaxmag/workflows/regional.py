@@ -8,15 +8,13 @@ import numpy as np
 from jaxmag.bases.basis import Basis
 from jaxmag.bases.cap_harmonics import CapHarmonics
 from jaxmag.bases.monopoles import Monopoles
+from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.regional import (
-    choose_truncation,
-    cone_radii_km,
-    held_out,
-    holdout_table,
-    inside_cone,
-)
+from jaxmag.inversion.holdout import held_out, holdout_table
+from jaxmag.inversion.offsets import offsets_at
+from jaxmag.inversion.regional import choose_truncation, cone_radii_km, inside_cone
+from jaxmag.inversion.survey import FEWEST_RECORDS, around_survey, enclosing_cap, is_near_surface
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.penalties import Quadratic
@@ -26,20 +24,22 @@ from jaxmag.workflows.fitting import Fitting, body_of
 from jaxmag.workflows.folder import finish
 from jaxmag.workflows.models import references
 from jaxmag.workflows.settings import takes
+from jaxmag.workflows.survey import solve_survey
 
 _USUAL_STRENGTH: dict[str, Any] = {"rscha": 0.0, "monopoles": "auto"}
 _DATA_PER_SOURCE, _FEWEST_SOURCES, _MOST_SOURCES = 2, 50, 5000
+_HOLDOUT_ACCURACY = 1e-4
 
 
 @takes(RegionalSettings)
 def invert_regional(settings: RegionalSettings) -> Fit:
-    """Invert data of all heights inside a spherical cap, as `jaxmag regional` does.
+    """Invert data of all heights in one region, as `jaxmag regional` does.
 
-    The cap's latitude, longitude and half_angle are needed, unless `config` has them. Data and
-    models may be objects, as for `invert_global`.
+    Cap harmonics need the cap's latitude, longitude and half_angle. With `basis="monopoles"`, a
+    survey needs only its epoch or times. Data and models may be objects, as for `invert_global`.
 
     Returns:
-        The fit. Its `summary()` has the truncation, the cap's spectrum and the held-out misfits.
+        The fit. Its `summary()` has what was chosen, the cap's spectrum and the held-out misfits.
 
     Example:
         >>> data = jm.simulate("wmmhr", degrees=(16, 20), fraction=0.005)
@@ -49,33 +49,104 @@ def invert_regional(settings: RegionalSettings) -> Fit:
         >>> list(fit.summary()["holdout"][0])
         ['platform', 'data_rms_nt', 'rms_nt', 'count']
     """
-    strength = _USUAL_STRENGTH[settings.basis] if settings.strength is None else settings.strength
-    cap, penalty = (
-        Cap(**settings.picked("latitude", "longitude", "half_angle")),
-        Quadratic(strength),
-    )
-    radii_km = cone_radii_km(cap, body_of(settings), settings.bottom, settings.top)
+    cap, body = _given_cap(settings), body_of(settings)
     with running_on(settings.device) as devices:
         fitting = Fitting(settings, Processes(), devices)
         compared = references(settings.reference, settings.reference_radius)
         data = fitting.read()
-        keep = inside_cone(data, cap, radii_km)
-        fitting.notes.append(f"{np.sum(~keep):,} data outside the cone were left out.")
-        data, held = held_out(data.select(keep), settings.holdout)
-        basis, chosen, warnings = _basis(settings, data, cap, radii_km, is_damped=strength != 0)
-        fitting.findings |= {"outside_cone": int(np.sum(~keep)), **chosen}
-        cone = settings.picked("depth", "bottom", "top", "reference_radius", *vars(cap))
-        fit = fitting.solve(basis, data, penalty, {**cone, **chosen, "strength": strength})
+        is_survey = _is_survey(settings, data, cap)
+        if is_survey and cap is None:
+            keep = around_survey(data, body)
+        else:
+            cap = cap or enclosing_cap(data.sites)
+            radii_km = cone_radii_km(cap, body, settings.bottom, settings.top)
+            keep = inside_cone(data, cap, radii_km)
+        if not (keep.all() and is_survey):
+            where = "the cone" if cap else "the survey's surroundings"
+            fitting.notes.append(f"{np.sum(~keep):,} data outside {where} were left out.")
+        fitting.findings["outside_cone"] = int(np.sum(~keep))
+        data = data if keep.all() else data.select(keep)
+        data, held, units = held_out(data, settings.holdout, settings.holdout_by)
+        if is_survey:
+            fit = solve_survey(fitting, settings, data, cap)
+        else:
+            assert cap is not None
+            fit = _solve_in_cone(fitting, settings, data, cap, radii_km)
+        fit = fitting.recorded(fit, compared)
         if held is not None:
-            fitting.findings["holdout"] = rows = holdout_table(fit.model, held).to_dict("records")
-            fitting.notes += [
-                f"Left out, {row['platform'] or 'data'}: {row['count']} data of "
-                f"{row['data_rms_nt']:.3g} nT rms are predicted to {row['rms_nt']:.3g} nT."
-                for row in rows
-            ]
-        fit = fitting.recorded(replace(fit, warnings=[*warnings, *fit.warnings]), compared)
+            fit = _with_holdout(fit, held, units)
         finish(fit, settings.out, settings.progress)
     return fit
+
+
+def _given_cap(settings: RegionalSettings) -> Cap | None:
+    given = settings.picked("latitude", "longitude", "half_angle")
+    missing = [name for name, value in given.items() if value is None]
+    if len(missing) == len(given) and settings.basis == "monopoles":
+        return None
+    if missing:
+        hint = " For a survey, --basis monopoles needs no cap." * (len(missing) == len(given))
+        raise InputError(f"--{missing[0].replace('_', '-')} is missing.{hint}")
+    return Cap(**given)
+
+
+def _is_survey(settings: RegionalSettings, data: Observations, cap: Cap | None) -> bool:
+    """Whether the monopoles are to lie in layers."""
+    asked = [
+        flag
+        for flag, value in (
+            ("--layers", settings.layers),
+            ("--offsets", settings.offsets != "none"),
+            ("--thinning", settings.thinning is not None),
+        )
+        if value
+    ]
+    is_barred = settings.basis != "monopoles" or settings.layers is False or settings.sources
+    if asked and is_barred:
+        raise InputError(
+            f"{asked[0]} is for layers of sources: --basis monopoles, with no --sources."
+        )
+    if asked or is_barred:
+        return bool(asked)
+    low = np.sum(is_near_surface(data, body_of(settings)))
+    return bool(low >= (FEWEST_RECORDS if cap is None else _DATA_PER_SOURCE * _MOST_SOURCES))
+
+
+def _solve_in_cone(
+    fitting: Fitting,
+    settings: RegionalSettings,
+    data: Observations,
+    cap: Cap,
+    radii_km: tuple[float, float],
+) -> Fit:
+    strength = _USUAL_STRENGTH[settings.basis] if settings.strength is None else settings.strength
+    basis, chosen, warnings = _basis(settings, data, cap, radii_km, is_damped=strength != 0)
+    fitting.findings |= chosen
+    cone = settings.picked("depth", "bottom", "top", "reference_radius") | vars(cap)
+    fit = fitting.solve(basis, data, Quadratic(strength), {**cone, **chosen, "strength": strength})
+    return replace(fit, warnings=[*warnings, *fit.warnings])
+
+
+def _with_holdout(fit: Fit, held: Observations, units: str) -> Fit:
+    """Data that lie beyond what the others span may be outside the model."""
+    is_inside = fit.model.basis.covers(held.sites)
+    keep = (is_inside[: held.records] & ((held.second_site < 0) | is_inside[held.second_site]))[held.record]
+    record, notes = fit._record, []
+    if not keep.all():
+        notes.append(f"{np.sum(~keep):,} of the data left out lie outside the model.")
+    if keep.any():
+        held = held.select(keep)
+        predicted = np.asarray(held.predicted(fit.model, tolerance=_HOLDOUT_ACCURACY))
+        residuals = held.values - predicted - offsets_at(fit.offsets, held)
+        rows = holdout_table(held, residuals).to_dict("records")
+        notes += [
+            f"Left out by {units}, {row['platform'] or 'data'}: {row['count']:,} data of "
+            f"{row['data_rms_nt']:.3g} nT rms are predicted to {row['rms_nt']:.3g} nT."
+            for row in rows
+        ]
+        findings = record.findings | {"holdout": rows, "holdout_by": units}
+        record = replace(record, findings=findings, held_out=held.updated(values=residuals))
+    return replace(fit, _record=replace(record, notes=[*record.notes, *notes]))
 
 
 def _basis(

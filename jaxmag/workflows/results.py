@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmag import __version__
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
+from jaxmag.bases.source_layers import SourceLayers
 from jaxmag.errors import InputError
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.fit import Fit
@@ -22,6 +23,7 @@ from jaxmag.inversion.susceptibility import SusceptibilityFit
 from jaxmag.io.files import json_ready
 from jaxmag.report.global_report import global_report
 from jaxmag.report.page import Page
+from jaxmag.report.survey_report import survey_report
 from jaxmag.report.susceptibility_report import susceptibility_report
 from jaxmag.spectra.cap_spectrum import cap_spectrum, has_cap_spectrum
 from jaxmag.spectra.power import degree_correlation
@@ -65,6 +67,8 @@ def results_of(fit: Result) -> Results:
     if isinstance(fit, SusceptibilityFit):
         return _of_susceptibility(fit)
     assert isinstance(fit, Fit)
+    if isinstance(fit.model.basis, SourceLayers):
+        return _of_survey(fit)
     return _of_globe(fit) if fit.model.basis.cap is None else _of_region(fit)
 
 
@@ -125,6 +129,29 @@ def _agreement(name: str, correlation: Array) -> str:
     return f"{opening} is {_GOOD_CORRELATION} or more from degree {degrees[0]} to {last}."
 
 
+def _of_survey(fit: Fit) -> Results:
+    record = record_of(fit)
+    notes, findings = _beside_references(fit)
+    return Results(
+        None,
+        _point_summary(fit, misfit_table(fit), notes, findings),
+        lambda: survey_report(fit, record.held_out, record.findings, record.stated(), notes),
+    )
+
+
+def _beside_references(fit: Fit) -> tuple[list[str], dict[str, Any]]:
+    """A regional fit's notes and findings, with its agreement with any reference."""
+    record, findings = record_of(fit), {}
+    notes = [*record.notes]
+    for reference in record.compared.values():
+        findings["reference_correlation"] = by_altitude = correlation_over_cap(fit.model, reference)
+        values = ", ".join(f"{value:.2f} at {km} km" for km, value in by_altitude.items())
+        notes.append(
+            f"Over the inner four fifths of the cap, Z correlates with the reference by {values}."
+        )
+    return notes, findings
+
+
 def _of_region(fit: Fit) -> Results:
     # optax and SciPy's statistics take a second to load, and no other result needs them.
     from jaxmag.report.regional_report import regional_report
@@ -132,14 +159,7 @@ def _of_region(fit: Fit) -> Results:
 
     record, model, spectra, spectrum_fit = record_of(fit), fit.model, {}, None
     basis: Any = model.basis
-    notes, settings = [*record.notes], record.settings
-    findings: dict[str, Any] = {}
-    for reference in record.compared.values():
-        findings["reference_correlation"] = by_altitude = correlation_over_cap(model, reference)
-        values = ", ".join(f"{value:.2f} at {km} km" for km, value in by_altitude.items())
-        notes.append(
-            f"Over the inner four fifths of the cap, Z correlates with the reference by {values}."
-        )
+    (notes, findings), settings = _beside_references(fit), record.settings
     if has_cap_spectrum(model):
         spectra["this model"] = own = cap_spectrum(model)
         spectra |= {name: cap_spectrum(other, basis) for name, other in record.compared.items()}

@@ -146,8 +146,11 @@ def takes(
 def _from_version_1(values: dict[str, Any], command: str) -> dict[str, Any]:
     """Its tolerance bounded one step. Those of ADMM and FISTA are far shorter than the distance.
 
-    Read as a distance, such a tolerance would make the run take many times as long.
+    Read as a distance, such a tolerance would make the run take many times as long. Its
+    hold-out was of single records, and its monopoles were never in layers.
     """
+    if command == "regional":
+        return {"holdout_by": "records", "layers": False} | values
     penalty = values.get("penalty", "l1" if values.get("preset") == "lcs1" else None)
     is_admm = penalty == "l1" and values.get("l1_solver", "splitting") == "splitting"
     step = values.get("tolerance")

@@ -5,7 +5,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmag.arrays import to_device, transpose
+from jaxmag.arrays import to_device, transpose, with_fields
+from jaxmag.bases.plane_convolution import PlaneConvolution
+from jaxmag.bases.spline_gradients import SplineGradients
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.interpolation import Interpolation
 from jaxmag.harmonics.native_stages import LaneGrid, Lanes, SortedInterpolation
@@ -111,6 +113,31 @@ def test_solid_sums(count, degree, channels):
     places = points.unit_vectors() * (6371.2 / points.radius_km)[:, None]
     places[0, :2] = 0
     check(lambda name: SolidSums(places, (channels, 2, degree + 1, degree + 1), name))
+
+
+@pytest.mark.parametrize(
+    ("planes", "halves", "starts", "source", "target"),
+    [
+        (5, (20, 45), [[0, 7], [3, 0]], (21, 30), (17, 43)),
+        (2, (16, 16), [[0, 0], [0, 0]], (32, 32), (1, 1)),
+        (1, (75, 18), [[60, 2], [0, 20]], (3, 5), (70, 16)),
+    ],
+)
+def test_convolution(planes, halves, starts, source, target, random):
+    spectra = random.normal(size=(planes, halves[0] + 1, halves[1] + 1))
+    planned = PlaneConvolution(spectra, starts, source, target)
+    check(lambda name: with_fields(planned, instruction_set=name))
+
+
+@pytest.mark.parametrize(("count", "planes", "channels"), [(5000, 6, 3), (40, 3, 1), (1, 2, 3)])
+def test_spline_gradients(count, planes, channels, random):
+    planned = SplineGradients.planned(
+        random.integers(0, (37, 90), (count, 2)),
+        random.random((count, 2)),
+        random.normal(size=(count, 2, planes)),
+        random.normal(size=(count, channels, 4)),
+    )
+    check(lambda name: with_fields(planned, instruction_set=name))
 
 
 def test_nothing_unchecked_reaches_the_kernels(native):

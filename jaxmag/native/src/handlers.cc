@@ -117,6 +117,41 @@ struct SolidSums {
   }
 };
 
+struct SplineGradients {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto &grid = call.input, &values = call.output;
+    Splines<T> s{};
+    s.count = length(values, 0), s.channels = length(values, 1), s.bands = length(call.plan[5], 0);
+    s.planes = length(grid, 0), s.rows = length(grid, 1), s.columns = length(grid, 2);
+    s.index = data<std::int32_t>(call.plan[0]), s.node = data<std::int32_t>(call.plan[1]);
+    s.fraction = data<T>(call.plan[2]), s.vertical = data<T>(call.plan[3]);
+    s.matrices = data<T>(call.plan[4]), s.band_ends = data<std::int32_t>(call.plan[5]);
+    s.pieces = data<T>(call.plan[6]);
+    if (call.is_adjoint)
+      return kernels.spread_gradients(call.workers, s, data<T>(values), data<T>(grid));
+    kernels.spline_gradients(call.workers, s, data<T>(grid), data<T>(values));
+  }
+};
+
+struct Convolution {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto &source = call.input, &targets = call.output;
+    const std::int32_t* starts = data<std::int32_t>(call.plan[3]);
+    Planes<T> c{};
+    c.planes = length(targets, 0), c.spectra = data<T>(call.plan[0]);
+    c.rows = length(call.plan[1], 0), c.row_roots = data<T>(call.plan[1]);
+    c.columns = length(call.plan[2], 0), c.column_roots = data<T>(call.plan[2]);
+    c.source = {starts[0], starts[1], length(source, 0), length(source, 1)};
+    c.target = {starts[2], starts[3], length(targets, 1), length(targets, 2)};
+    c.waves = data<T>(call.scratch);
+    if (call.is_adjoint)
+      return kernels.convolve_back(call.workers, c, data<T>(targets), data<T>(source));
+    kernels.convolve(call.workers, c, data<T>(source), data<T>(targets));
+  }
+};
+
 template <typename Stage>
 ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer vector, ffi::RemainingArgs plan,
                   ffi::Result<ffi::AnyBuffer> result, ffi::Result<ffi::AnyBuffer> scratch,
@@ -159,6 +194,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_interpolation, jaxmag::handle<jaxmag::Inter
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_grid, jaxmag::handle<jaxmag::Grid>, jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_sparse, jaxmag::handle<jaxmag::SparseRows>, jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_solids, jaxmag::handle<jaxmag::SolidSums>, jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_splines, jaxmag::handle<jaxmag::SplineGradients>,
+                              jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_convolution, jaxmag::handle<jaxmag::Convolution>,
+                              jaxmag::binding());
 
 extern "C" int jaxmag_supports(const char* name) {
   return jaxmag::instruction_set(name) != nullptr;

@@ -1,15 +1,18 @@
 // Compiled once for each instruction set, with its JAXMAG_SET and JAXMAG_VECTOR_BYTES.
+#include "convolution.h"
 #include "grid.h"
 #include "interpolation.h"
 #include "solid_sums.h"
 #include "sparse.h"
+#include "splines.h"
 
 namespace jaxmag {
 
 template <typename T>
-static constexpr Kernels<T> kKernels = {interpolate<T>, spread<T>,       synthesise<T>,
-                                        analyse<T>,     gather<T>,       scatter<T>,
-                                        sum_solids<T>,  solid_moments<T>};
+static constexpr Kernels<T> kKernels = {
+    interpolate<T>,      spread<T>,           synthesise<T>,      analyse<T>,
+    gather<T>,           scatter<T>,          sum_solids<T>,      solid_moments<T>,
+    spline_gradients<T>, spread_gradients<T>, convolve<T, false>, convolve<T, true>};
 
 const InstructionSet JAXMAG_SET = {kKernels<float>, kKernels<double>};
 

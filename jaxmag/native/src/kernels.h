@@ -75,6 +75,27 @@ struct Solids {
   const T* growth;
 };
 
+// The fields of SplineGradients, for a grid [planes, rows, columns].
+template <typename T>
+struct Splines {
+  Index count, channels, planes, rows, columns, bands;
+  const std::int32_t *index, *node, *band_ends;
+  const T *fraction, *vertical, *matrices, *pieces;
+};
+
+struct Window {
+  Index first_row, first_column, rows, columns;
+};
+
+// The fields of PlaneConvolution. `rows` and `columns` are the periods, and `waves` its scratch.
+template <typename T>
+struct Planes {
+  Index planes, rows, columns;
+  Window source, target;
+  const T *spectra, *row_roots, *column_roots;
+  T* waves;
+};
+
 template <typename T>
 struct Kernels {
   void (*interpolate)(const Workers&, const Points<T>&, const T* grid, T* values);
@@ -85,6 +106,10 @@ struct Kernels {
   void (*scatter)(const Workers&, const Sparse<T>&, const T* values, T* vector);
   void (*sum_solids)(const Workers&, const Solids<T>&, const T* expansions, T* values);
   void (*solid_moments)(const Workers&, const Solids<T>&, const T* values, T* expansions);
+  void (*spline_gradients)(const Workers&, const Splines<T>&, const T* grid, T* values);
+  void (*spread_gradients)(const Workers&, const Splines<T>&, const T* values, T* grid);
+  void (*convolve)(const Workers&, const Planes<T>&, const T* source, T* targets);
+  void (*convolve_back)(const Workers&, const Planes<T>&, const T* targets, T* source);
 };
 
 struct InstructionSet {

@@ -1,0 +1,117 @@
+"""Simulated surveys on the defaults, against the exact field of their dipoles.
+
+python -m benchmarks.simulated_surveys FOLDER SEED [components|levelling|satellites|compilation...]
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import griddata
+
+import jaxmag as jm
+from benchmarks.measure import heading, run_jaxmag, show, summary
+from benchmarks.reference.surveys import EPOCH, Ground
+
+VECTOR = ["b_r", "b_theta", "b_phi"]
+# IGRF's inclination there is 70 and 25 degrees.
+STEEP, SHALLOW = (-3.0, 56.5), (80.0, 17.2)
+
+
+def fitted(data: Any, **options: Any) -> jm.Fit:
+    fit = jm.invert_regional(data, basis="monopoles", epoch=EPOCH, progress=False, **options)
+    assert fit.converged and not fit.is_bad, fit
+    return fit
+
+
+def errors(model: Any, truth: pd.DataFrame) -> pd.Series:
+    """Relative, by column."""
+    found = jm.predict(model, truth[["latitude", "longitude", "radius_km"]], total_field=True, epoch=EPOCH)
+    columns = [*VECTOR, "total_field_anomaly"]
+    return ((found[columns] - truth[columns]) ** 2).mean() ** 0.5 / (truth[columns] ** 2).mean() ** 0.5
+
+
+def percents(values: Any) -> str:
+    return ", ".join(f"{value:.1%}" for value in values)
+
+
+def components(_: Path, seed: int) -> None:
+    for inclination, centre in ((70, STEEP), (25, SHALLOW)):
+        ground = Ground(*centre).bury(300, 16, (0.4, 1.5), 150, seed)
+        fit = fitted(ground.fly(24, 0.25, 0.03, 0.12, noise_nt=1, seed=seed))
+        for height in (0.12, 1.0):
+            found = percents(errors(fit.model, ground.square(14, height))[VECTOR])
+            show(f"Inclination {inclination}: error of r, theta, phi at {height:g} km", found)
+
+
+def levelling(_: Path, seed: int) -> None:
+    ground = Ground(*STEEP).bury(300, 30, (0.4, 3), 150, seed)
+    table = pd.concat([
+        ground.fly(20, 0.25, 0.03, 0.12, noise_nt=1, seed=seed),
+        ground.fly(20, 2.0, 0.03, 0.12, noise_nt=1, heading=90, name="T", seed=seed + 1),
+    ])  # fmt: skip
+    names = table["line"].unique()
+    injected = pd.Series(np.random.default_rng(seed).normal(0, 10, len(names)), names)
+    table["total_field_anomaly"] += injected[table["line"]].to_numpy()
+    levelled, truth = fitted(table, offsets="line"), ground.square(14, 0.12)
+    missed = levelled.offsets.set_index("line")["offset_nt"] - injected
+    show("Error of the offsets; less their mean, which is also a field",
+         percents([np.sqrt(np.mean(missed**2)) / injected.std(), missed.std() / injected.std()]))  # fmt: skip
+    models = (levelled.model, jm.invert_regional(table, basis="monopoles", epoch=EPOCH, progress=False).model)
+    show("Error of the anomaly with and without offsets", percents(errors(m, truth).iloc[3] for m in models))
+
+
+def satellites(_: Path, seed: int) -> None:
+    """The survey's own level is unknown, as that of real ones is."""
+    ground = Ground(*STEEP).bury(400, 400, (6, 20), 100, seed).bury(300, 4000, (150, 400), 60, seed + 1)
+    survey = ground.fly(200, 4, 0.5, 1.0, noise_nt=2, seed=seed).assign(platform="survey")
+    survey["total_field_anomaly"] -= survey["total_field_anomaly"].mean()
+    random = np.random.default_rng(seed)
+    orbits = ground.table(np.c_[random.uniform(-1200, 1200, (4000, 2)), random.uniform(300, 450, 4000)])
+    orbits[VECTOR] += random.normal(0, 0.5, (len(orbits), 3))
+    orbits = orbits.drop(columns="total_field_anomaly").assign(platform="satellite")
+    fits = {"alone": fitted(survey), "joined": fitted([survey, orbits], offsets="survey")}
+    for height in (1, 50, 150):
+        truth = ground.square(150, height)
+        found = percents(errors(fit.model, truth)["b_r"] for fit in fits.values())
+        show(f"Error of Br at {height} km: survey alone, with satellites", found)
+
+
+def compilation(folder: Path, seed: int) -> None:
+    """Sixteen surveys of 250 km, each with its own spacing, height, heading and noise."""
+    random = np.random.default_rng(seed)
+    ground = Ground(20.0, -28.0).bury(30_000, 1100, (2, 8), 150, seed)
+    ground.bury(1500, 1400, (10, 60), 60, seed + 1)
+    table = pd.concat(
+        ground.fly(
+            250, random.choice([1, 2, 2, 3, 5]), 0.25, random.choice([0.15, 0.3, 0.6, 1.5, 3]),
+            noise_nt=random.uniform(1, 5), heading=random.choice([0, 90]), name=f"S{n}-",
+            centre=(250 * (n % 4) - 375, 250 * (n // 4) - 375), seed=seed + n,
+        )
+        for n in range(16)
+    )  # fmt: skip
+    table.to_csv(path := folder / "compilation.csv", index=False)
+    flags = ("--basis", "monopoles", "--epoch", EPOCH, "--holdout", 0.1, "--overwrite")
+    seconds, peak = run_jaxmag("regional", path, *flags, "--out", folder / "compilation")
+    result, values = summary(folder / "compilation"), table["total_field_anomaly"].to_numpy()
+    is_held = table["line"].isin(table["line"].unique()[4::10]).to_numpy()
+    places = table[["longitude", "latitude"]].to_numpy() * [np.cos(np.radians(28)), 1]
+    linear = griddata(places[~is_held][::2], values[~is_held][::2], places[is_held])
+    show(f"Compilation of {len(table):,} data: converged, whole command, peak memory",
+         f"{result['converged']}, {seconds:.0f} s, {peak:.2f} GB")  # fmt: skip
+    held, straight = result["holdout"][0], np.sqrt(np.nanmean((linear - values[is_held]) ** 2))
+    show("Lines left out: their rms, the error, that of linear interpolation",
+         f"{held['data_rms_nt']:.1f}, {held['rms_nt']:.2f}, {straight:.2f} nT")  # fmt: skip
+    found = errors(folder / "compilation" / "model.nc", ground.square(800, 5.0))
+    show("Error of r, theta, phi and the anomaly at 5 km", percents(found))
+
+
+if __name__ == "__main__":
+    scratch, cases = Path(sys.argv[1]), (components, levelling, satellites, compilation)
+    scratch.mkdir(parents=True, exist_ok=True)
+    heading("Simulated surveys")
+    for case in cases:
+        if case.__name__ in sys.argv[3:] or not sys.argv[3:]:
+            case(scratch, int(sys.argv[2]))

@@ -1,0 +1,76 @@
+"""How far apart a survey's lines are, and which ground they cover. Places are flat (x, y) in km."""
+
+import equinox as eqx
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from jaxmag.arrays import Array
+
+_SAMPLED, _MOST_IN_TREE, _NEIGHBOURS = 1500, 300_000, 7
+# A probe is in a gap while no datum is nearer to it than this much of its way from its own.
+_EMPTY, _GROWTH = 0.8, 1.2
+# Between parallel lines, the first probe that is not in the gap lies about this much across it.
+_PROBED_SHARE = 0.63
+_MOST_CELLS = 1_000_000
+
+
+def line_spacings(places: Array) -> tuple[Array, Array]:
+    """Some of the places, and around each the width of the gaps beside it.
+
+    Probes move out both ways in three directions. That needs neither labels nor an order, and
+    gives about the spacing of a grid or of scattered stations too. It is NaN on a lone line.
+    """
+    random = np.random.default_rng(0)
+    places = places[random.permutation(len(places))[:_MOST_IN_TREE]]
+    tree, some = KDTree(places, balanced_tree=False), places[:_SAMPLED]
+    extent = float(np.hypot(*np.ptp(places, axis=0)))
+    angles = np.radians([0, 60, 120, 180, 240, 300])
+    ways = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    reach = np.maximum(tree.query(some, 2)[0][:, 1] / 2, 1e-5 * extent + 1e-9)
+    is_open, found = np.ones((len(some), 3), bool), np.full(len(some), np.nan)
+    while len(active := np.flatnonzero(is_open.any(axis=1) & (reach < extent / 2))):
+        probes = some[active, None] + reach[active, None, None] * ways
+        nearest = tree.query(probes, eps=0.02, workers=-1)[0]
+        is_open[active] &= (nearest >= _EMPTY * reach[active, None]).reshape(-1, 2, 3).all(axis=1)
+        closed = active[~is_open[active].any(axis=1)]
+        found[closed] = reach[closed] / _PROBED_SHARE
+        reach[active] *= _GROWTH
+    return some, found
+
+
+class Coverage(eqx.Module):
+    """`gaps` [row, column] is how far each cell lies outside the covered ground, in km."""
+
+    gaps: Array
+    corner: tuple[float, float] = eqx.field(static=True)
+    spacing: float = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, places: Array, sampled: Array, spacings: Array) -> "Coverage":
+        """Data cover the ground to the local line spacing, which `line_spacings` has sampled."""
+        sides, rim = np.ptp(places, axis=0), float(np.median(spacings))
+        size = max(np.quantile(spacings, 0.1) / 3, np.sqrt(np.prod(sides + 4 * rim) / _MOST_CELLS))
+        corner = places.min(axis=0) - 2 * rim
+        is_empty = np.ones(((sides + 4 * rim) / size + 2).astype(int)[::-1], bool)
+        is_empty[tuple(np.rint((places - corner) / size).astype(int).T[::-1])] = False
+        distance, nearest = ndimage.distance_transform_edt(is_empty, size, return_indices=True)
+        count, tree = min(_NEIGHBOURS, len(sampled)), KDTree(sampled)
+        smooth = np.median(spacings[tree.query(sampled, np.arange(1, count + 1))[1]], axis=1)
+        reach = np.zeros(is_empty.shape)
+        reach[~is_empty] = smooth[tree.query(np.argwhere(~is_empty)[:, ::-1] * size + corner)[1]]
+        gaps = np.maximum(distance - 1.25 * reach[tuple(nearest)] - size, 0)
+        return cls(gaps.astype(np.float32), (float(corner[0]), float(corner[1])), float(size))
+
+    def gap_km(self, places: Array) -> Array:
+        """For places [*point, 2]. It is 0 on covered ground."""
+        cells = np.rint((places - np.array(self.corner)) / self.spacing)
+        inside = np.clip(cells, 0, np.array(self.gaps.shape[::-1]) - 1).astype(int)
+        beyond = self.spacing * np.linalg.norm(cells - inside, axis=-1)
+        return np.asarray(self.gaps)[inside[..., 1], inside[..., 0]] + beyond
+
+    def covered_places(self, most: int) -> Array:
+        """An even sample of the covered ground."""
+        cells = np.argwhere(np.asarray(self.gaps) == 0)[:, ::-1]
+        cells = cells[np.random.default_rng(0).permutation(len(cells))[:most]]
+        return cells * self.spacing + np.array(self.corner)

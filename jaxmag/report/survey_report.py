@@ -1,0 +1,133 @@
+"""The report of a survey's inversion, with maps at the survey's own scale."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+from jaxmag.arrays import Array
+from jaxmag.bases.source_layers import SourceLayers
+from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.misfit_table import misfit_table
+from jaxmag.inversion.survey import is_near_surface
+from jaxmag.observations.data import SCALAR, Observations
+from jaxmag.report.curves import plot_convergence
+from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page
+from jaxmag.report.maps import centred_scale, new_figure
+from jaxmag.report.page import Page
+
+_PIXELS, _MAP_ACCURACY = 420, 0.05
+
+
+class _Map:
+    """Square pixels over the near-surface data, in km east and north of their centre."""
+
+    def __init__(self, basis: SourceLayers, data: Observations) -> None:
+        self.basis, self.frame = basis, replace(basis.frame, turn=0.0)
+        places = self.frame.places(data.positions[is_near_surface(data, basis.body)])[:, :2]
+        margin = 0.03 * np.ptp(places, axis=0).max()
+        self.corner, sides = places.min(axis=0) - margin, np.ptp(places, axis=0) + 2 * margin
+        # Few data get larger pixels, so that they show.
+        self.pixel = sides.max() / np.clip(2 * np.sqrt(len(places)), 120, _PIXELS)
+        self.shape = np.ceil(sides / self.pixel).astype(int)[::-1]
+
+    def figure(self) -> tuple[Figure, list[Axes]]:
+        return new_figure(1, 2, float(np.clip(4 * self.shape[0] / self.shape[1], 1.5, 7)) + 0.7)
+
+    def nodes(self) -> Array:
+        """[row, column, 3] at the data's typical height."""
+        north, east = (np.indices(self.shape) + 0.5) * self.pixel + self.corner[::-1, None, None]
+        return np.stack([east, north, np.full(self.shape, self.basis.z_of_data)], axis=-1)
+
+    def largest(self, data: Observations, values: Array) -> Array:
+        """In each pixel, the value of largest magnitude among the near-surface data."""
+        places = self.frame.places(data.positions)[data.record, :2]
+        column, row = np.floor((places - self.corner) / self.pixel).astype(int).T
+        is_shown = is_near_surface(data, self.basis.body)[data.record]
+        is_shown &= (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
+        order = np.flatnonzero(is_shown)[np.argsort(np.abs(values[is_shown]))]
+        image = np.full(self.shape, np.nan)
+        image[row[order], column[order]] = values[order]
+        return image
+
+    def draw(self, axes: Axes, image: Array, title: str, **scale: Any) -> None:
+        (west, south), (east, north) = self.corner, self.corner + self.pixel * self.shape[::-1]
+        drawn = axes.imshow(
+            image, origin="lower", extent=(west, east, south, north), **scale or centred_scale(image)
+        )
+        axes.set_facecolor("0.75")
+        axes.set_title(title, fontsize=10)
+        axes.tick_params(labelsize=8)
+        bar = axes.inset_axes((1.03, 0, 0.04, 1))
+        axes.figure.colorbar(drawn, cax=bar, extend="both").ax.tick_params(labelsize=8)
+
+
+def _plot_field(fit: Fit, sheet: _Map) -> Figure:
+    points, data = sheet.frame.positions(sheet.nodes()), fit.data
+    is_shown = sheet.basis.is_near_data(points) & sheet.basis.covers(points)
+    field = np.full((*points.shape, 3), np.nan)
+    field[is_shown] = fit.model.field(points[is_shown], tolerance=_MAP_ACCURACY)
+    figure, axes = sheet.figure()
+    sheet.draw(axes[1], -field[..., 0], "Z, downward (nT)")
+    sites = data.record[(data.component == SCALAR) & is_near_surface(data, sheet.basis.body)[data.record]]
+    if data.core_direction is None or not len(sites):
+        sheet.draw(axes[0], -field[..., 1], "X, northward (nT)")
+        return figure
+    sites = sites[:: 1 + len(sites) // 2000]
+    nearest = KDTree(data.sites[sites].cartesian()).query(points.cartesian(), eps=0.5)[1]
+    anomaly = np.sum(field * data.core_direction[sites[nearest]], axis=-1)
+    sheet.draw(axes[0], anomaly, "Total-field anomaly (nT)")
+    return figure
+
+
+def _plot_lines(fit: Fit, sheet: _Map) -> Figure:
+    data, (figure, axes) = fit.data, sheet.figure()
+    heights = 1000 * sheet.frame.places(data.positions)[data.record, 2]
+    sheet.draw(axes[0], sheet.largest(data, heights), "The lines, by height (m)", cmap="viridis")
+    sheet.draw(axes[1], sheet.largest(data, fit.residuals), "Data minus model (nT)")
+    return figure
+
+
+def _plot_holdout(held: Observations, sheet: _Map) -> Figure:
+    figure, (left, right) = sheet.figure()
+    sheet.draw(left, sheet.largest(held, held.values), "Data left out, minus model (nT)")
+    right.hist(held.values, 80, log=True)
+    right.set(xlabel="error (nT)", ylabel="data")
+    return figure
+
+
+def survey_report(
+    fit: Fit,
+    held: Observations | None,
+    findings: dict[str, Any],
+    settings: dict[str, Any],
+    notes: list[str],
+) -> Page:
+    """The field, the lines, the residuals and those of the data in `held`, which were left out."""
+    basis: Any = fit.model.basis
+    page, sheet = start_page("Survey model", fit, settings, notes), _Map(basis, fit.data)
+    page.add(
+        "Field",
+        _plot_field(fit, sheet),
+        f"At {1000 * basis.z_of_data:,.0f} m above the ellipsoid. The axes are km east and north "
+        f"of geocentric latitude {basis.frame.latitude:.4f} and longitude "
+        f"{basis.frame.longitude:.4f}. Grey ground is far from any data.",
+    )
+    largest = "A pixel shows the largest of its data."
+    page.add("Lines and residuals", _plot_lines(fit, sheet), largest)
+    if held is not None:
+        page.add("Hold-out errors", _plot_holdout(held, sheet), largest)
+    if "layers" in findings:
+        caption = "Depths are below the typical datum, and the rms is the prior's at its height."
+        page.add("Layers of sources", pd.DataFrame(findings["layers"]), caption)
+    misfits = misfit_table(fit, ("platform", "kind", "component"))
+    page.add("Misfit by data set", misfits, WEIGHTS_CAPTION)
+    if fit.offsets is not None:
+        table = fit.offsets.sort_values("offset_nt", key=np.abs, ascending=False)
+        page.add("Offsets", table, "What the data hold beyond the field, the largest first.")
+    page.add("Convergence", plot_convergence(fit))
+    return page

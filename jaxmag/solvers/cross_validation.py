@@ -1,0 +1,70 @@
+"""How much more noise than the likelihood finds predicts best across the gaps in the data.
+
+The likelihood sees mostly how smooth each line is. Errors of level, height and position are smooth
+along a line too, and show only between lines. A model that fits them overshoots beside them.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxmag.arrays import Array
+from jaxmag.solvers.neighbours import NEIGHBOURS, TARGETS
+from jaxmag.solvers.variance_components import BLOCKS_PER_BATCH, covariance_parts
+from jaxmag.solvers.vecchia import Covariance, one_blas_thread
+
+FACTORS = 2 ** np.array([0, 0.5, 1, 1.5, 2, 2.5, 3, 4])
+_SAMPLED, _SCREENED, _CANDIDATES, _ROUGHNESS_FROM = 1000, 20_000, 700, 32
+# The nearest data, then ever fewer of those further off, so that several lines count.
+_NEAREST, _FURTHEST = 20, 560
+# A smaller factor is taken if its mean square error is no more than this much worse.
+_AS_GOOD = 1.01
+
+
+@one_blas_thread
+def noise_factor(
+    covariance: Covariance,
+    variances: Array,
+    places: Array,
+    values: Array,
+    noise: Array,
+    is_hidden: Callable[[Array, Array], Array],
+) -> float:
+    """A factor on the sigmas, from predicting a sample of the data from those around each.
+
+    `is_hidden(targets [target, 1], others [target, other])` says which must not help.
+    """
+    tree = KDTree(places, balanced_tree=False)
+    targets, weights = _targets(tree, values)
+    near = tree.query(places[targets], np.arange(1, min(_CANDIDATES, len(values)) + 1), workers=-1)[1]
+    hidden = is_hidden(targets[:, None], near) | (near == targets[:, None])
+    near = np.take_along_axis(np.where(hidden, -1, near), np.argsort(hidden, 1, kind="stable"), 1)
+    count = NEIGHBOURS + TARGETS - 1
+    ranks = np.append(np.arange(_NEAREST), np.geomspace(_NEAREST, _FURTHEST, count - _NEAREST))
+    near = np.pad(near, ((0, 0), (0, _CANDIDATES - near.shape[1])), constant_values=-1)
+    members = np.column_stack([near[:, ranks.round().astype(int)], targets]).astype(np.int32)
+
+    squares, covariance = np.zeros(len(FACTORS)), jax.device_put(covariance)
+    for start in range(0, len(members), BLOCKS_PER_BATCH):
+        own = members[start : start + BLOCKS_PER_BATCH]
+        matrices = np.tensordot(variances, covariance_parts(covariance, own), (0, 1))
+        given = np.where(own >= 0, values[own], 0)[:, :-1, None]
+        for number, factor in enumerate(FACTORS):
+            diagonal = factor**2 * noise[own[:, :-1], None] * np.eye(count)
+            solved = np.linalg.solve(matrices[:, :-1, :-1] + diagonal, given)
+            errors = (matrices[:, -1:, :-1] @ solved).ravel() - values[own[:, -1]]
+            squares[number] += weights[start : start + len(own)] @ errors**2
+    return float(FACTORS[np.argmax(squares <= _AS_GOOD * squares.min())])
+
+
+def _targets(tree: KDTree, values: Array) -> tuple[Array, Array]:
+    """Most of the error is where the field is rough, so more are drawn there, and weigh less."""
+    random = np.random.default_rng(0)
+    screened = random.permutation(len(values))[:_SCREENED]
+    near = tree.query(tree.data[screened], min(_ROUGHNESS_FROM, len(values)), workers=-1)[1]
+    roughness = values[near].var(axis=1) + 1e-30
+    chance = np.minimum((0.2 + 0.8 * roughness / roughness.mean()) * _SAMPLED / len(screened), 1)
+    is_drawn = random.random(len(screened)) < chance
+    return screened[is_drawn], 1 / chance[is_drawn]

@@ -1,0 +1,145 @@
+"""A model's field on a grid in map coordinates, at a height above the ellipsoid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.bases.model import FieldModel, Model
+from jaxmag.bases.source_layers import SourceLayers
+from jaxmag.errors import InputError
+from jaxmag.geometry import projections
+from jaxmag.geometry.bodies import WGS84, Body, is_earth
+from jaxmag.geometry.positions import Positions
+from jaxmag.memory import require_memory
+
+_OUTLINE_POINTS, _USUAL_NODES = 20_000, 400
+_STEPS = np.array([1, 2, 2.5, 5])
+
+
+@dataclass(frozen=True)
+class MapGrid:
+    """`nodes` are [y, x]. Those that are not on the map are not `is_placed`."""
+
+    crs: Any
+    x: Array
+    y: Array
+    spacing: float
+    height_m: float
+    nodes: Positions
+    is_placed: Array
+
+
+def plan_map(
+    model: FieldModel,
+    *,
+    crs: Any,
+    window: Any,
+    spacing_m: float | None,
+    spacing_degrees: float | None,
+    height_m: float | None,
+) -> MapGrid:
+    """What is not given suits the model. A window is in the units of `crs`, or else in degrees."""
+    basis = model.basis if isinstance(model, Model) else None
+    radius_km = model.reference_radius_km
+    body = WGS84 if is_earth(radius_km) else Body.sphere(radius_km)
+    if spacing_m is not None and spacing_degrees is not None:
+        raise InputError("Give --spacing in degrees or --spacing-m, not both.")
+    if not 0 < next((s for s in (spacing_m, spacing_degrees) if s is not None), 1) < np.inf:
+        raise InputError("The spacing must be above 0.")
+    globe, edges = projections.geographic(body), None if window is None else _edges(window)
+    system = None if crs is None else projections.reference_system(crs)
+    if system is None:
+        outline = _outline(basis, body) if edges is None else _filled(edges)
+        is_regional = basis is not None and basis.cap is not None
+        is_metric = spacing_m is not None or is_regional and spacing_degrees is None
+        system = _usual_projection(body, outline) if is_metric else globe
+        edges = None if is_metric else edges
+    elif edges is None:
+        outline = _outline(basis, body)
+    elif system.is_geographic:
+        _filled(edges)
+    if (spacing_m if system.is_geographic else spacing_degrees) is not None:
+        wanted = "--spacing, in degrees" if system.is_geographic else "--spacing-m"
+        raise InputError(f"The system {system.name} needs {wanted}.")
+
+    is_exact = edges is not None
+    if edges is None:
+        x, y = outline if system == globe else projections.transformed(globe, system, *outline)
+        if np.isnan(x + y).all():
+            raise InputError(f"The model lies outside the map of {system.name}.")
+        edges = (np.nanmin(x), np.nanmax(x), np.nanmin(y), np.nanmax(y))
+    unit_m = system.axis_info[0].unit_conversion_factor
+    unit_m *= 1000 * radius_km if system.is_geographic else 1
+    step = spacing_degrees or (spacing_m or 0) / unit_m or _usual_step(basis, edges, unit_m)
+    nodes = ((edges[1] - edges[0]) / step + 1) * ((edges[3] - edges[2]) / step + 1)
+    require_memory(700 * nodes, "This grid", "Use a wider spacing or a smaller window.")
+    x, y = (_axis(*edges[at : at + 2], step, is_exact) for at in (0, 2))
+
+    if height_m is None:
+        height_m = float(np.round(1000 * basis.z_of_data)) if isinstance(basis, SourceLayers) else 0
+    if not -0.6 < height_m / 1000 / radius_km < 14:
+        raise InputError(f"A height of {height_m:g} m is out of range.")
+    longitude, latitude = projections.transformed(system, globe, *np.meshgrid(x, y))
+    is_placed = np.abs(latitude) + 0 * longitude <= 90
+    latitude, radii = body.geocentric(np.where(is_placed, latitude, 0), np.array(height_m / 1000))
+    points = Positions(latitude=latitude, longitude=np.where(is_placed, longitude, 0), radius_km=radii)
+    return MapGrid(system, x, y, float(step), height_m, points, is_placed)
+
+
+def _edges(window: Any) -> tuple[float, ...]:
+    try:
+        west, east, south, north = map(float, window.split(":") if isinstance(window, str) else window)
+    except (ValueError, TypeError):
+        raise InputError(f"--window needs W:E:S:N, not {window!r}.") from None
+    if not (-np.inf < west < east < np.inf and -np.inf < south < north < np.inf):
+        raise InputError(f"--window {window}: west must be below east, and south below north.")
+    return west, east, south, north
+
+
+def _filled(edges: tuple[float, ...]) -> Array:
+    """Longitudes and latitudes all over a window in degrees."""
+    if max(np.abs(edges[:2])) > 360 or max(np.abs(edges[2:])) > 90:
+        raise InputError("--window is not in degrees. For other units, give their --crs.")
+    axes = (np.linspace(*edges[at : at + 2], 50) for at in (0, 2))
+    return np.reshape(np.meshgrid(*axes), (2, -1))
+
+
+def _outline(basis: Any, body: Body) -> Array:
+    """Longitudes and geodetic latitudes all over the model."""
+    if basis is None or basis.cap is None:
+        return _filled((-180, 180, -90, 90))
+    if isinstance(basis, SourceLayers):
+        places = basis.coverage.covered_places(_OUTLINE_POINTS)
+        points = basis.frame.positions(np.insert(places, 2, 0, axis=1))
+    else:
+        points = basis.cap.spiral(_OUTLINE_POINTS, 1.0)
+    centre = (basis.cap.longitude + 180) % 360 - 180
+    tangent = np.tan(np.radians(points.latitude)) / (1 - body.flattening) ** 2
+    return np.stack([(points.longitude - centre + 180) % 360 - 180 + centre, np.degrees(np.arctan(tangent))])
+
+
+def _usual_projection(body: Body, outline: Array) -> Any:
+    units = Positions(latitude=outline[1], longitude=outline[0], radius_km=1).unit_vectors()
+    centre = Positions.from_cartesian(units.mean(axis=0) + 1e-9)
+    radius = np.degrees(np.arccos(np.clip((units @ centre.unit_vectors()).min(), -1, 1)))
+    if radius > 100:
+        raise InputError("A spacing in metres needs a --window or a --crs.")
+    return projections.usual_projection(body, float(centre.longitude), float(centre.latitude), radius)
+
+
+def _usual_step(basis: Any, edges: tuple[float, ...], unit_m: float) -> float:
+    """A round number that resolves a survey's top layer, or gives some hundred nodes a side."""
+    step = max(edges[1] - edges[0], edges[3] - edges[2]) / _USUAL_NODES
+    if isinstance(basis, SourceLayers):
+        step = 500 * (basis.z_of_data - basis.layers[0].z) / unit_m
+    rounds = _STEPS * 10 ** np.floor(np.log10(step))
+    return float(rounds[rounds <= step * (1 + 1e-9)][-1])
+
+
+def _axis(first: float, last: float, step: float, is_exact: bool) -> Array:
+    """From a given edge, or else on multiples of the step."""
+    if is_exact:
+        return first + step * np.arange(int((last - first) / step + 1e-6) + 1)
+    return step * np.arange(np.floor(first / step + 1e-6), np.ceil(last / step - 1e-6) + 1)

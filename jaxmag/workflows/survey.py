@@ -1,0 +1,109 @@
+"""A model of an airborne, marine or ground survey, with any satellite data above it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmag.errors import InputError
+from jaxmag.geometry.caps import Cap
+from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.survey import SurveyPlan, plan_survey
+from jaxmag.observations.data import Observations
+from jaxmag.solvers.penalties import Quadratic
+from jaxmag.workflows.command_settings import RegionalSettings
+from jaxmag.workflows.console import working
+from jaxmag.workflows.fitting import Fitting, body_of
+
+_STRENGTH_NOTE = (
+    "a factor on the prior, whose layers have the variances that make the data most likely."
+)
+
+
+def solve_survey(
+    fitting: Fitting, settings: RegionalSettings, data: Observations, cap: Cap | None
+) -> Fit:
+    """Choose the sources and the noise, and fit. The notes and findings say what was chosen."""
+    strength = 1.0 if settings.strength in (None, "auto") else settings.strength
+    if not strength:
+        raise InputError("--strength: layers of sources outnumber the data, so it must be above 0.")
+    with working(f"Choosing sources and noise for {data.size:,} data", settings.progress):
+        plan = plan_survey(
+            data,
+            body_of(settings),
+            cap=cap,
+            depth_km=settings.depth,
+            thinning_km=None if settings.thinning is None else settings.thinning / 1000,
+            offsets=settings.offsets,
+        )
+    fitting.notes += _choices(plan, data, settings)
+    fitting.findings |= _findings(plan, data)
+    chosen = {
+        "layers": True,
+        "depth": plan.depth,
+        "thinning": round(1000 * plan.thinning, 9),
+        "strength": strength,
+        **settings.picked("offsets", "reference_radius", "latitude", "longitude", "half_angle"),
+    }
+    fit = fitting.solve(plan.basis, plan.data, Quadratic(strength), chosen, survey=plan)
+    if fit.offsets is not None:
+        fitting.findings["offsets"] = fit.offsets.to_dict("records")
+    return replace(fit, strength_note=_STRENGTH_NOTE)
+
+
+def _findings(plan: SurveyPlan, given: Observations) -> dict[str, Any]:
+    basis = plan.basis
+    layers = [
+        {
+            "depth_km": basis.z_of_data - layer.z,
+            "spacing_km": layer.spacing,
+            "sources": layer.size,
+            "field_rms_nt": float(rms),
+        }
+        for layer, rms in zip(basis.layers, basis.field_rms_nt, strict=True)
+    ]
+    return {
+        "data_before_thinning": given.size,
+        "thinning_m": 1000 * plan.thinning,
+        "line_spacing_km": plan.line_spacing,
+        "typical_height_km": basis.z_of_data,
+        "noise_factor": plan.noise_factor,
+        "region": vars(basis.region),
+        "layers": layers,
+    }
+
+
+def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) -> list[str]:
+    basis, data, top = plan.basis, plan.data, plan.basis.layers[0]
+    sides = " by ".join(f"{count * top.spacing:,.3g}" for count in top.counts)
+    sigmas = ", ".join(
+        f"{np.median(data.sigma[data.platform[data.record] == code]):.3g} nT"
+        + f" for {name}" * bool(name)
+        for code in np.argsort(-np.bincount(data.platform))[: min(len(set(data.platform)), 8)]
+        for name in [data.platform_names[code]]
+    )
+    factor = plan.noise_factor
+    notes = [
+        f"The data lie about {_length(plan.line_spacing)} apart across the lines, at a typical "
+        f"height of {_length(basis.z_of_data)} above the ellipsoid.",
+        f"There are {len(basis.layers)} layers of sources. The top one is {_length(plan.depth)} "
+        f"below that height, with a spacing of {_length(top.spacing)} over {sides} km.",
+        f"Sigma is {sigmas}: any that was given, with the noise and unresolved detail that make "
+        "the data most likely."
+        + f" It holds a factor of {factor:.2g}, which predicts best between lines." * (factor > 1),
+    ]
+    if data.size < given.size:
+        notes.append(
+            f"The {given.size:,} data were thinned to {data.size:,} means over "
+            f"{_length(plan.thinning)}. The misfits are those of the means."
+        )
+    if plan.offsets is not None:
+        notes.append(
+            f"{plan.offsets.size:,} offsets, one for each {settings.offsets}, were estimated with "
+            f"the field. They are about {plan.offsets.rms_nt:.3g} nT, and are no part of the model."
+        )
+    return notes
+
+
+def _length(km: float) -> str:
+    return f"{1000 * km:.0f} m" if abs(km) < 1 else f"{km:.3g} km"
