@@ -125,7 +125,7 @@ class Basis(eqx.Module):
         seconds = 0.005 + 1e-6 * self.size + 1e-7 * points.size
         return seconds * (1 if instruction_set() else 3), 150 * self.size**1.5
 
-    def _amplification(self, typical_weight: float, strength: float) -> float | None:
+    def _amplification(self, sigma: Array, strength: float) -> float | None:
         """A bound on the model's error over the fast operator's, if one is known."""
         return None
 

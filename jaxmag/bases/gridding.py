@@ -1,9 +1,11 @@
 """Any model's field on a regular grid."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.bases.model import FieldModel, Model
+from jaxmag.bases.model import FieldModel, Model, is_of_survey
 from jaxmag.errors import InputError
 from jaxmag.geometry.grids import regular_axes
 from jaxmag.geometry.positions import Positions
@@ -32,10 +34,10 @@ def field_grid(model: FieldModel, altitude_km: float, spacing: float, is_masked:
 def field_where_held(model: FieldModel, nodes: Positions, is_masked: bool, wanted: Array) -> Array:
     """NaN outside the model's region, and with `is_masked` far from a survey's data."""
     if isinstance(model, Model):
-        basis = model.basis
+        basis: Any = model.basis
         if not (wanted := wanted & basis.covers(nodes)).any():
             raise InputError(f"No node of this grid lies in the model's cone, {basis.extent()}.")
-        if is_masked and hasattr(basis, "is_near_data"):
+        if is_masked and is_of_survey(model):
             wanted &= basis.is_near_data(nodes)
     if not wanted.any():
         raise InputError("No node of this grid is on the map and near the data. See --no-mask.")

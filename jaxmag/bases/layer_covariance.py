@@ -1,7 +1,8 @@
 """The covariance of data above endless layers of random sources, in closed form.
 
-Between two points whose distances from a layer sum to Z, the potential's covariance is
-proportional to -log(Z + R), with R^2 = Z^2 + their horizontal distance^2.
+Between a point at a distance a from one plane of monopoles and a point at b from another with the
+same charges, the potential's covariance is proportional to -log(Z + R). Here Z = a + b, and R^2 is
+Z^2 plus the square of their horizontal distance.
 """
 
 import equinox as eqx
@@ -13,20 +14,16 @@ from jaxmag.arrays import Array, total
 from jaxmag.geometry.flat_frame import FlatFrame
 from jaxmag.observations.data import Observations
 
-# A layer lies only under data that are at most this many of its depths above it.
-REACH_IN_DEPTHS = 12.0
-
 
 class LayerCovariance(eqx.Module):
     """`ends` is [datum, end, 6]: a place, and the direction along which the field is taken.
 
-    Each layer has its `z`, and adds nothing to data above its `ceiling`. A variance of 1 gives
-    the vertical field a variance of 1 at `z_of_data`.
+    `z` has the top of each layer, which is the bottom of the one before, and then the last
+    bottom. A variance of 1 gives the vertical field a variance of 1 at `z_of_data`.
     """
 
     ends: Array
     z: Array
-    ceiling: Array
     z_of_data: Array
 
     @classmethod
@@ -39,7 +36,7 @@ class LayerCovariance(eqx.Module):
             np.hstack([places[site], np.einsum("di,dij->dj", along, gradient[site])])
             for site, along in zip(rows.site, rows.along, strict=True)
         ]
-        return cls(np.stack(ends, axis=1), *levels(z, z_of_data))
+        return cls(np.stack(ends, axis=1), z, np.asarray(z_of_data))
 
     @property
     def places(self) -> Array:
@@ -49,25 +46,25 @@ class LayerCovariance(eqx.Module):
     def parts(self, members: Array) -> list[Array]:
         """For each layer, the covariances [block, member, member] of data [block, member]."""
         ends = jnp.moveaxis(jnp.asarray(self.ends)[members], (2, 3), (0, 1))
+
+        def between(z_sum: Array) -> Array:
+            return total(_between(a[..., None], b[..., None, :], z_sum) for a in ends for b in ends)
+
+        planes, z = [between(2 * z) for z in self.z], self.z
         return [
-            total(
-                _between(first[..., None], second[..., None, :], z, ceiling)
-                for first in ends
-                for second in ends
-            )
-            * (2 * (self.z_of_data - z)) ** 2
-            for z, ceiling in zip(self.z, self.ceiling, strict=True)
+            (planes[n] - 2 * between(z[n] + z[n + 1]) + planes[n + 1])
+            / vertical_variance(self.z_of_data - z[n], self.z_of_data - z[n + 1])
+            for n in range(len(z) - 1)
         ]
 
 
-def levels(z: Array, z_of_data: float) -> tuple[Array, Array, Array]:
-    """The last three fields of a `LayerCovariance`."""
-    ceiling = z + REACH_IN_DEPTHS * (z_of_data - z)
-    return z, np.append(ceiling[:-1], np.inf), np.asarray(z_of_data)
+def vertical_variance(top: Array | float, bottom: Array | float) -> Array | float:
+    """At these distances from a layer's two planes, where charges have a density of 1 / (2 pi)."""
+    return 1 / (2 * top) ** 2 - 2 / (top + bottom) ** 2 + 1 / (2 * bottom) ** 2
 
 
-def _between(first: Array, second: Array, z: Array, ceiling: Array) -> Array:
-    x, y, rise = first[0] - second[0], first[1] - second[1], first[2] + second[2] - 2 * z
+def _between(first: Array, second: Array, z_sum: Array) -> Array:
+    x, y, rise = first[0] - second[0], first[1] - second[1], first[2] + second[2] - z_sum
     squares = x**2 + y**2 + rise**2
     inverse = jax.lax.rsqrt(squares)
     distance = squares * inverse
@@ -76,5 +73,4 @@ def _between(first: Array, second: Array, z: Array, ceiling: Array) -> Array:
     steep = first[5] * (second[5] * rise - back) + out * second[5]
     steep -= out * back * (rise + 2 * distance) * spread**2
     level = (first[3] * second[3] + first[4] * second[4]) * spread
-    is_seen = (first[2] <= ceiling) & (second[2] <= ceiling)
-    return jnp.where(is_seen, (steep * inverse**2 + level) * inverse, 0)
+    return (steep * inverse**2 + level) * inverse

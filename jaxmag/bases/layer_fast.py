@@ -35,7 +35,7 @@ class Group:
 
     def is_quicker_direct(self, sources: int) -> bool:
         """For a few strays, which would need a very fine or very wide grid."""
-        return self.nodes > 1e6 and len(self.rows) * sources * PAIR_SECONDS < self.nodes * NODE_SECONDS
+        return self.nodes > 1e6 and 2 * len(self.rows) * sources * PAIR_SECONDS < self.nodes * NODE_SECONDS
 
 
 def grouped(layers: tuple[Layer, ...], places: Array, tolerance: float) -> list[Group]:
@@ -94,8 +94,8 @@ def _through_grid(
     first = node.min(axis=0)
     splines = SplineGradients.planned(node - first, fraction, vertical, matrices)
     window = [range(a, a + n) for a, n in zip(first, splines.shapes[0][:0:-1], strict=True)]
-    multiples = [max(1, int(_spacing(heights - layer.z, tolerance) / spacing)) for layer in layers]
-    return Chain(plan_grid(layers, multiples, spacing, window, layers[0].z + levels, tolerance), splines)
+    widest = [_spacing(heights - layer.z, tolerance) for layer in layers]
+    return Chain(plan_grid(layers, widest, spacing, window, layers[0].z + levels, tolerance), splines)
 
 
 def _spacing(distance: Array, tolerance: float) -> float:

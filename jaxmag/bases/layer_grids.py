@@ -1,10 +1,11 @@
 """From sources on a level grid to their potential's B-spline coefficients on higher planes.
 
 The sources are spread on a lattice that resolves their field at that distance, convolved with
-1/distance by FFT, and refined exactly onto the finest lattice. All lattices have a node at 0.
+their potential by FFT, and refined exactly onto the finest lattice. All lattices have a node at 0.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.fft
 from numpy.polynomial import polynomial
 
-from jaxmag.arrays import Array, einsum, product, total
+from jaxmag.arrays import Array, einsum, product
 from jaxmag.bases.plane_convolution import FEWEST_WAVENUMBERS, PlaneConvolution
 from jaxmag.bases.spline_gradients import ORDER, first_nodes, spline_pieces
 
@@ -24,10 +25,12 @@ _FILTER_DECAY = 0.54
 class Layer:
     """Sources on a level grid of a `FlatFrame`, in km. `first` and `counts` are (x, y).
 
-    `amplitude_nt` is the rms that the prior expects of their parameters.
+    Each is a monopole at `z` over an opposite one at `bottom`. So it has no net flux, and a layer
+    makes one band of wavelengths. The prior expects parameters of the rms `amplitude_nt`.
     """
 
     z: float
+    bottom: float
     spacing: float
     first: tuple[int, int]
     counts: tuple[int, int]
@@ -39,16 +42,16 @@ class Layer:
 
     @property
     def unit_charge(self) -> float:
-        """Equal parameters of 1 nT make a vertical field of 1 nT just above them."""
+        """With equal parameters of 1 nT, the upper monopoles make a vertical field of 1 nT."""
         return self.spacing**2 / (2 * np.pi)
 
     def axis(self, number: int) -> Array:
         return (self.first[number] + np.arange(self.counts[number])) * self.spacing
 
     def places(self) -> Array:
-        """[source, 3], row by row."""
-        x, y = np.meshgrid(self.axis(0), self.axis(1))
-        return np.stack([x.ravel(), y.ravel(), np.full(x.size, self.z)], axis=1)
+        """[upper or lower, source, 3], row by row."""
+        z, y, x = np.meshgrid([self.z, self.bottom], self.axis(1), self.axis(0), indexing="ij")
+        return np.stack([x, y, z], axis=-1).reshape(2, -1, 3)
 
 
 class LayerPotential(eqx.Module):
@@ -71,43 +74,35 @@ class LayerPotential(eqx.Module):
 
 
 class LayersToGrid(eqx.Module):
-    """All layers, on the finest lattice. A refinement is None where a layer is on it already."""
+    """All layers, on the finest lattice. From the deepest up, each sum is refined for the next.
+
+    A refinement is (x, y), or None between two layers on one lattice.
+    """
 
     potentials: tuple[LayerPotential, ...]
     refinements: tuple[tuple[Array, Array] | None, ...]
 
     def mv(self, parameters: Array) -> Array:
-        sizes = [layer.size for layer in self.potentials]
-        pieces = jnp.split(parameters, np.cumsum(sizes[:-1], dtype=int))
-        fine, coarse = [], []
-        for step, piece, pair in zip(self.potentials, pieces, self.refinements, strict=True):
-            planes = step.mv(piece)
-            if pair is None:
-                fine.append(planes)
-            else:
-                coarse.append(einsum("yj,kji->kyi", pair[1], planes))
-        if coarse:
-            fine.append(product(jnp.concatenate(coarse, axis=2), self._across().T))
-        return total(fine)
+        pieces = jnp.split(parameters, np.cumsum([p.size for p in self.potentials[:-1]], dtype=int))
+        grid: Any = 0
+        for potential, piece, pair in [*zip(self.potentials, pieces, self.refinements, strict=True)][::-1]:
+            grid = grid + potential.mv(piece)
+            if pair is not None:
+                grid = product(einsum("yj,kji->kyi", pair[1], grid), pair[0].T)
+        return grid
 
     def rmv(self, grid: Array) -> Array:
-        pairs = [pair for pair in self.refinements if pair is not None]
-        ends = np.cumsum([pair[0].shape[1] for pair in pairs], dtype=int)
-        coarse = jnp.split(product(grid, self._across()), ends[:-1], axis=2) if pairs else []
-        pieces = [
-            step.rmv(grid if pair is None else einsum("yj,kyi->kji", pair[1], coarse.pop(0)))
-            for step, pair in zip(self.potentials, self.refinements, strict=True)
-        ]
+        pieces = []
+        for potential, pair in zip(self.potentials, self.refinements, strict=True):
+            if pair is not None:
+                grid = einsum("yj,kyi->kji", pair[1], product(grid, pair[0]))
+            pieces.append(potential.rmv(grid))
         return jnp.concatenate(pieces)
-
-    def _across(self) -> Array:
-        """Side by side, so that the large grid is written once."""
-        return jnp.concatenate([pair[0] for pair in self.refinements if pair is not None], axis=1)
 
 
 def plan_grid(
     layers: tuple[Layer, ...],
-    multiples: list[int],
+    widest: list[float],
     spacing: float,
     window: list[range],
     heights: Array,
@@ -115,15 +110,15 @@ def plan_grid(
 ) -> LayersToGrid:
     """The finest lattice has this spacing and the nodes `window` (x, y), at these heights.
 
-    Each layer's own lattice is a multiple of that spacing.
+    Each layer's lattice is a multiple of the one before, and no wider than its `widest`.
     """
     potentials, refinements = [], []
-    for layer, multiple in zip(layers, multiples, strict=True):
-        own, pair = window, None
-        if multiple > 1:
+    for layer, limit in zip(layers, widest, strict=True):
+        pair = None
+        if (multiple := int(limit / spacing)) > 1:
             (columns, across), (rows, down) = (_refinement(nodes, multiple) for nodes in window)
-            own, pair = [columns, rows], (across, down)
-        potentials.append(_potential(layer, multiple * spacing, own, heights, tolerance))
+            window, pair, spacing = [columns, rows], (across, down), multiple * spacing
+        potentials.append(_potential(layer, spacing, window, heights, tolerance))
         refinements.append(pair)
     return LayersToGrid(tuple(potentials), tuple(refinements))
 
@@ -159,7 +154,10 @@ def _potential(
         axes.append(np.arange(scipy.fft.next_fast_len(int(reach) + margin, real=True) + 1))
         starts.append([nodes[0] - min(given[0], made[0]) for nodes in (given, made)])
     squares = np.add.outer(*((spacing * axis) ** 2 for axis in axes))
-    kernels = 1 / np.sqrt(squares + (heights[:, None, None] - layer.z) ** 2)
+    kernels = np.empty((len(heights), *squares.shape))
+    for kernel, height in zip(kernels, heights, strict=True):
+        upper, lower = (np.sqrt(squares + (height - z) ** 2) for z in (layer.z, layer.bottom))
+        kernel[:] = (lower - upper) / (lower * upper)
     spectra = scipy.fft.dctn(kernels, type=1, axes=(1, 2), overwrite_x=True, workers=-1)
     spectra *= layer.unit_charge / np.outer(*(_spline_symbol(np.pi * a / a[-1]) ** 2 for a in axes))
     shapes = [(len(rows), len(columns)) for columns, rows in (sources, window)]

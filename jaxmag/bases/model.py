@@ -71,3 +71,8 @@ class Model(eqx.Module):
 
 
 FieldModel = Model | GaussCoefficients
+
+
+def is_of_survey(model: Any) -> bool:
+    """Whether its basis is `SourceLayers`, whose module is slow to load."""
+    return hasattr(getattr(model, "basis", None), "is_near_data")

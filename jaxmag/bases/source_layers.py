@@ -1,4 +1,4 @@
-"""Monopoles on level grids under a region, from fine and shallow to coarse and deep."""
+"""Pairs of monopoles on level grids under a region, from fine and shallow to coarse and deep."""
 
 import json
 from dataclasses import asdict
@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, total
 from jaxmag.bases.basis import PAIR_SECONDS, Basis, MatrixFree, Parameters
-from jaxmag.bases.layer_covariance import LayerCovariance
+from jaxmag.bases.layer_covariance import LayerCovariance, vertical_variance
 from jaxmag.bases.layer_fast import NODE_BYTES, NODE_SECONDS, fast_operator, grouped
 from jaxmag.bases.layer_grids import Layer
 from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
@@ -24,7 +24,7 @@ from jaxmag.geometry.flat_frame import FlatFrame
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.neighbours import conditioning_blocks
-from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
+from jaxmag.solvers.operators import Chain, LinearOperator, Scaled, Stacked
 from jaxmag.solvers.problem import Preconditioner
 from jaxmag.solvers.vecchia import Vecchia
 
@@ -60,8 +60,8 @@ class SourceLayers(Basis):
 
     @property
     def sources(self) -> Positions:
-        """Where they are."""
-        return self.frame.positions(np.concatenate([layer.places() for layer in self.layers]))
+        """Where the upper monopoles are."""
+        return self.frame.positions(np.concatenate([layer.places()[0] for layer in self.layers]))
 
     @property
     def locations(self) -> Positions:
@@ -72,16 +72,21 @@ class SourceLayers(Basis):
         """By layer: the rms of the vertical field that the prior expects at the data's height."""
         return np.array([a.amplitude_nt * rms_per_amplitude(a, self.z_of_data) for a in self.layers])
 
-    def monopole_factors(self) -> Parameters:
-        """From the parameters to the amplitudes of `Monopoles` at the same places."""
-        scales = [a.unit_charge / self.frame.scale(a.places()) for a in self.layers]
-        return np.concatenate(scales) / self.sources.radius_km**2
+    def monopoles(self) -> tuple[Positions, Array]:
+        """[upper or lower, source]: their places, and their amplitudes as `Monopoles` for 1 nT."""
+        places = np.concatenate([layer.places() for layer in self.layers], axis=1)
+        charges = np.concatenate([np.full(a.size, a.unit_charge) for a in self.layers])
+        positions = self.frame.positions(places)
+        return positions, np.stack([charges, -charges]) / self.frame.scale(places) / positions.radius_km**2
 
     def design(
         self, points: Positions, along: Float[Array, "point 3"]
     ) -> Float[Array, "point parameter"]:
-        rows = monopole_rows(points.cartesian(), points.to_cartesian(along), self.sources.cartesian())
-        return rows * self.monopole_factors()[None]
+        positions, amplitudes = self.monopoles()
+        return total(
+            monopole_rows(points.cartesian(), points.to_cartesian(along), places) * factors[None]
+            for places, factors in zip(positions.cartesian(), amplitudes, strict=True)
+        )
 
     def operator(
         self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
@@ -89,8 +94,9 @@ class SourceLayers(Basis):
         components = 1 if radial else 3
 
         def direct(points: Positions) -> LinearOperator:
-            sums = DirectMonopoles(self.sources.cartesian(), points, components)
-            return Chain(Scaled(self.monopole_factors()), sums)
+            positions, amplitudes = self.monopoles()
+            sums = DirectMonopoles(positions.flatten().cartesian(), points, components)
+            return Chain(Stacked(tuple(map(Scaled, amplitudes)), (self.size,) * 2), sums)
 
         if method == "direct":
             return direct(points)
@@ -100,17 +106,17 @@ class SourceLayers(Basis):
         self, points: Positions, method: MatrixFree, accuracy: float
     ) -> tuple[float, float]:
         if method == "direct":
-            return PAIR_SECONDS * points.size * self.size, 3000 * points.size
+            return 2 * PAIR_SECONDS * points.size * self.size, 3000 * points.size
         groups = grouped(self.layers, self.frame.places(points), accuracy)
         nodes = sum(group.nodes for group in groups if not group.is_quicker_direct(self.size))
         return NODE_SECONDS * nodes + 2e-7 * points.size, NODE_BYTES * nodes + 3000 * points.size
 
-    def _amplification(self, typical_weight: float, strength: float) -> float:
+    def _amplification(self, sigma: Array, strength: float) -> float:
         """The top layer's error is the rough one, and acts like that much more noise."""
-        return 1 + float(self.field_rms_nt[0] * np.sqrt(typical_weight / strength))
+        return 1 + float(self.field_rms_nt[0] / (np.median(sigma) * strength**0.5))
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
-        direct = uses * PAIR_SECONDS * points.size * self.size
+        direct = uses * self._product_cost(points, "direct", 0)[0]
         if direct < _PLANNING_SECONDS:
             return "direct"
         fast = _PLANNING_SECONDS + (uses + 2) * self._product_cost(points, "fast", 1e-5)[0]
@@ -154,16 +160,15 @@ class SourceLayers(Basis):
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
     ) -> Preconditioner:
-        z = np.array([layer.z for layer in self.layers])
+        z = np.array([*(layer.z for layer in self.layers), self.layers[-1].bottom])
         covariance = LayerCovariance.of(data, self.frame, z, self.z_of_data)
         blocks = conditioning_blocks(covariance.places, data.record)
         return Vecchia(covariance, self.field_rms_nt**2, blocks.members)
 
     def to_dataset(self, parameters: Parameters) -> xr.Dataset:
-        described = {"units": "nT", "comment": "as in a model of plain monopoles"}
+        described = {"units": "nT", "comment": "of the upper monopole, over an opposite one"}
         variables = {
-            "parameter": ("source", parameters, {"units": "nT"}),
-            "amplitude": ("source", parameters * self.monopole_factors(), described),
+            "parameter": ("source", parameters, described),
             "gap": (("coverage_row", "coverage_column"), self.coverage.gaps, {"units": "km"}),
         }
         attributes = {
@@ -196,4 +201,4 @@ class SourceLayers(Basis):
 
 def rms_per_amplitude(layer: Layer, z: float) -> float:
     """The rms vertical field at that height, over a wide layer of random parameters of 1 nT."""
-    return layer.spacing / (np.sqrt(8 * np.pi) * (z - layer.z))
+    return layer.spacing * (vertical_variance(z - layer.z, z - layer.bottom) / (2 * np.pi)) ** 0.5

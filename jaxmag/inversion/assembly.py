@@ -92,7 +92,10 @@ def assemble(
     ).checked()
     if tolerance is None:
         return assembly
-    return replace(assembly, tolerance=tolerance).refined(_USUAL_AMPLIFICATION[penalty.is_smooth])
+    usual: float = _USUAL_AMPLIFICATION[penalty.is_smooth]
+    if basis._solves_in_data_space and penalty.is_complete and not np.isnan(data.sigma).any():
+        usual = basis._amplification(data.sigma, float(penalty.strength)) or usual
+    return replace(assembly, tolerance=tolerance).refined(usual)
 
 
 def _check_data_space(penalty: Penalty, precision: str, devices: Sequence[Any] | None) -> None:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
 from jaxmag.observations.data import Observations
@@ -41,6 +40,9 @@ class LocalThresholds(Misfit):
 
     def suited_to(self, data: Observations, scaled: Array | None) -> "LocalThresholds":
         """Given the residuals of a least-squares fit in sigmas. With none, it is that fit's."""
+        # Every inversion loads this module, and few need SciPy's trees, which load slowly.
+        from scipy.spatial import KDTree
+
         if scaled is None:
             return replace(self, factors=np.full(data.size, _NO_THRESHOLD))
         places, sizes = data.sites.cartesian()[data.record], np.abs(scaled)

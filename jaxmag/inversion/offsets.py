@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
+from jaxmag.memory import require_memory
 from jaxmag.observations.data import COMPONENTS, Observations
 from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.operators import LinearOperator
@@ -34,6 +35,8 @@ class Offsets:
             raise InputError(f"--offsets {by} needs near-surface data with a line column.")
         record, group = data.record[rows], np.full(data.size, -1, np.int32)
         group[rows] = joint_codes(data.platform[record], line[record], data.component[rows])
+        count = group.max() + 1
+        require_memory(40 * float(count) ** 2, f"Levelling {count:,} lines", "Use --offsets survey.")
         first = rows[np.unique(group[rows], return_index=True)[1]]
         labels = _labels(data, first)
         return cls(group, labels if by == "line" else labels.drop(columns="line"))

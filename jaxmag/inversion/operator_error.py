@@ -29,8 +29,8 @@ def amplification(
     placement, data = assembly.placement, assembly.data
     processes = placement.processes
     if problem.in_data_space:
-        weight = float(np.mean(placement.by_datum(problem.sigma) ** -2))
-        if known := assembly.basis._amplification(weight, float(problem.penalty.strength)):
+        sigma, strength = placement.by_datum(problem.sigma), float(problem.penalty.strength)
+        if known := assembly.basis._amplification(sigma, strength):
             return known
     weights, misfit = map(placement.by_datum, (weights_of(problem, residual), residual))
     drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import jax
 import numpy as np
 
-from jaxmag.arrays import Array
-from jaxmag.bases.layer_covariance import LayerCovariance, levels
+from jaxmag.arrays import Array, with_fields
+from jaxmag.bases.layer_covariance import LayerCovariance
 from jaxmag.bases.layer_grids import Layer
 from jaxmag.bases.source_layers import SourceLayers, rms_per_amplitude
 from jaxmag.errors import InputError
@@ -22,8 +21,8 @@ from jaxmag.observations.thinning import cell_means, joint_codes
 from jaxmag.solvers.cross_validation import noise_factor
 from jaxmag.solvers.evidence import LEAST_NOISE
 from jaxmag.solvers.neighbours import conditioning_blocks
-from jaxmag.solvers.variance_components import Likelihood, Sample
-from jaxmag.solvers.vecchia import Covariance, Vecchia, WithGroups
+from jaxmag.solvers.variance_components import Likelihood, Sample, WithGroups
+from jaxmag.solvers.vecchia import Covariance, Vecchia
 
 # Data below this height are the survey. Higher ones count out to this many heights beside it.
 NEAR_SURFACE_KM, _REACH_IN_HEIGHTS = 100.0, 2.5
@@ -35,6 +34,8 @@ _LEAST_CLEARANCE = 0.6
 _LAYER_RATIO, _DEEPEST_KM = 4.0, 2500.0
 # A layer's distance from the lowest datum over its spacing, and its margin over a datum's distance.
 _TOP_DENSITY, _DENSITY, _MARGIN = 1.6, 2.0, 2.5
+# A layer lies only under data that are at most this many of its depths above it.
+_REACH_IN_DEPTHS = 16.0
 _CELLS_PER_DEPTH = 4.0
 # The survey's area holds at most so many squares of the depth: for each record, and in all.
 _SQUARES_PER_RECORD, _SQUARES = 2, (20_000, 200_000)
@@ -138,7 +139,7 @@ def plan_survey(
         cell = _rounded(depth / _CELLS_PER_DEPTH)
         prior = _Prior(ground, ground.thinned(data, cell))
 
-    variances, count = prior.fitted(depth)[0], len(z := ground.levels(depth))
+    variances, count = prior.fitted(depth)[0], len(z := ground.levels(depth)) - 1
     layers = ground.layers(z, np.sqrt(variances[:count]))
     region = cap or enclosing_cap(prior.data.sites, 2 * float(np.median(spacings)) + 4 * depth)
     coverage = Coverage.of(low[:, :2], sampled, spacings)
@@ -146,11 +147,15 @@ def plan_survey(
     sigma = np.sqrt(prior.known + variances[shared:][prior.classes])
     factor = prior.noise_factor(depth, variances[:shared], sigma, spacing)
     sigma *= np.where(prior.is_low, factor, 1)
+    preconditioner = Vecchia(prior.layers(depth), variances[:count], prior.blocks.members)
+    if prior.offsets is not None:
+        levelling = {"group": prior.offsets.group, "offset_variance": np.array(variances[count])}
+        preconditioner = with_fields(preconditioner, **levelling)
     return SurveyPlan(
         basis=SourceLayers(frame, layers, ground.z, region, coverage, body),
         data=prior.data.updated(sigma=sigma),
         offsets=prior.offsets and replace(prior.offsets, rms_nt=float(variances[count] ** 0.5)),
-        preconditioner=Vecchia(prior.covariance(depth), variances[:shared], prior.blocks.members),
+        preconditioner=preconditioner,
         line_spacing=spacing,
         thinning=cell,
         depth=depth,
@@ -186,10 +191,10 @@ class _Ground:
         return float(np.hypot(np.ptp(self.places[:, 0]), np.ptp(self.places[:, 1])))
 
     def levels(self, depth: float) -> Array:
-        """The layers' heights. The last lies at least a quarter of the data's extent deep."""
+        """The layers' tops, and the last bottom. The last top lies at least a quarter of the data's extent deep."""
         deepest = min(self._extent, _DEEPEST_KM)
         count = 1 + int(np.log(max(deepest / depth, 1)) / np.log(_LAYER_RATIO))
-        return self.z - depth * _LAYER_RATIO ** np.arange(max(count, 2))
+        return self.z - depth * _LAYER_RATIO ** np.arange(max(count, 2) + 1)
 
     def thinned(self, data: Observations, cell: float) -> Observations:
         """Cells grow with height, as the detail fades."""
@@ -204,7 +209,8 @@ class _Ground:
 
     def layers(self, heights: Array, field_rms: Array) -> tuple[Layer, ...]:
         layers, places = [], np.ascontiguousarray(self.places.T)
-        for z, ceiling, rms in zip(*levels(heights, self.z)[:2], field_rms, strict=True):
+        for z, bottom, rms in zip(heights[:-1], heights[1:], field_rms, strict=True):
+            ceiling = np.inf if bottom == heights[-1] else z + _REACH_IN_DEPTHS * (self.z - z)
             spacing = (places[2].min() - z) / (_DENSITY if layers else _TOP_DENSITY)
             own = places if places[2].max() <= ceiling else places[:, places[2] <= ceiling]
             margin = _MARGIN * (own[2] - z)
@@ -212,6 +218,7 @@ class _Ground:
             last = [int(np.ceil((own[a] + margin).max() / spacing)) for a in range(2)]
             layer = Layer(
                 z=float(z),
+                bottom=float(bottom),
                 spacing=float(spacing),
                 first=(first[0], first[1]),
                 counts=(last[0] - first[0] + 1, last[1] - first[1] + 1),
@@ -241,10 +248,11 @@ class _Prior:
     def _sample(self) -> Sample:
         return Sample.of(self.blocks, self.data.values, self.classes)
 
+    def layers(self, depth: float) -> LayerCovariance:
+        return with_fields(self._covariance, z=self._ground.levels(depth))
+
     def covariance(self, depth: float) -> Covariance:
-        layers = LayerCovariance(
-            self._covariance.ends, *levels(self._ground.levels(depth), self._ground.z)
-        )
+        layers = self.layers(depth)
         return layers if self.offsets is None else WithGroups(layers, self.offsets.group)
 
     def likeliest_depth(self, least: float) -> float:
@@ -258,25 +266,21 @@ class _Prior:
 
     def noise_factor(self, depth: float, variances: Array, sigma: Array, spacing: float) -> float:
         """A datum is predicted without its line or, if it has none, the data around it."""
-        data, low = self.data, np.flatnonzero(self.is_low)
-        covariance = jax.tree.map(
-            lambda leaf: leaf[low] if np.shape(leaf)[:1] == (data.size,) else leaf,
-            self.covariance(depth),
-        )
-        places, code = self._covariance.places[low], data.line_codes()[data.record[low]]
-        line = joint_codes(data.platform[data.record[low]], code)
+        data, places = self.data, self._covariance.places
+        code = data.line_codes()[data.record]
+        line = joint_codes(data.platform[data.record], code)
 
         def is_hidden(targets: Array, others: Array) -> Array:
             distance = np.linalg.norm(places[others] - places[targets], axis=-1)
             is_beside = distance < _HIDDEN_SPACINGS * spacing
             return np.where(code[targets] < 0, is_beside, line[others] == line[targets])
 
-        return noise_factor(covariance, variances, places, data.values[low], sigma[low] ** 2, is_hidden)
+        return noise_factor(self.covariance(depth), variances, places, data.values, sigma**2, np.flatnonzero(self.is_low), is_hidden)
 
     def fitted(self, depth: float) -> tuple[Array, float]:
         """The likeliest variances for a top layer at this depth, and minus their log-likelihood."""
         if depth not in self._fits:
-            values, count = self.data.values, len(self._ground.levels(depth))
+            values, count = self.data.values, len(self._ground.levels(depth)) - 1
             squares = np.bincount(self.classes, values**2) / np.bincount(self.classes) + 1e-12
             shared = np.full(count + (self.offsets is not None), np.mean(values**2) + 1e-12)
             start = np.append(shared / count, 0.003 * squares)

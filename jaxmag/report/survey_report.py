@@ -57,7 +57,7 @@ class _Map:
     def draw(self, axes: Axes, image: Array, title: str, **scale: Any) -> None:
         (west, south), (east, north) = self.corner, self.corner + self.pixel * self.shape[::-1]
         drawn = axes.imshow(
-            image, origin="lower", extent=(west, east, south, north), **scale or centred_scale(image)
+            image, origin="lower", extent=(west, east, south, north), interpolation="nearest", **scale or centred_scale(image)
         )
         axes.set_facecolor("0.75")
         axes.set_title(title, fontsize=10)
@@ -95,8 +95,9 @@ def _plot_lines(fit: Fit, sheet: _Map) -> Figure:
 def _plot_holdout(held: Observations, sheet: _Map) -> Figure:
     figure, (left, right) = sheet.figure()
     sheet.draw(left, sheet.largest(held, held.values), "Data left out, minus model (nT)")
-    right.hist(held.values, 80, log=True)
-    right.set(xlabel="error (nT)", ylabel="data")
+    limit = np.quantile(np.abs(held.values), 0.99)
+    right.stairs(*np.histogram(held.values, 61, (-limit, limit)), fill=True)
+    right.set(xlabel="error (nT), without the largest 1%", ylabel="data")
     return figure
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
-from jaxmag.solvers.neighbours import NEIGHBOURS, TARGETS
 from jaxmag.solvers.variance_components import BLOCKS_PER_BATCH, covariance_parts
-from jaxmag.solvers.vecchia import Covariance, one_blas_thread
+from jaxmag.solvers.vecchia import NEIGHBOURS, TARGETS, Covariance, one_blas_thread
 
 FACTORS = 2 ** np.array([0, 0.5, 1, 1.5, 2, 2.5, 3, 4])
 _SAMPLED, _SCREENED, _CANDIDATES, _ROUGHNESS_FROM = 1000, 20_000, 700, 32
@@ -30,15 +29,17 @@ def noise_factor(
     places: Array,
     values: Array,
     noise: Array,
+    rows: Array,
     is_hidden: Callable[[Array, Array], Array],
 ) -> float:
-    """A factor on the sigmas, from predicting a sample of the data from those around each.
+    """A factor on the sigmas, from predicting a sample of `rows` from those around each.
 
     `is_hidden(targets [target, 1], others [target, other])` says which must not help.
     """
-    tree = KDTree(places, balanced_tree=False)
-    targets, weights = _targets(tree, values)
-    near = tree.query(places[targets], np.arange(1, min(_CANDIDATES, len(values)) + 1), workers=-1)[1]
+    tree = KDTree(places[rows], balanced_tree=False)
+    drawn, weights = _targets(tree, values[rows])
+    targets, ranks = rows[drawn], np.arange(1, min(_CANDIDATES, len(rows)) + 1)
+    near = rows[tree.query(places[targets], ranks, workers=-1)[1]]
     hidden = is_hidden(targets[:, None], near) | (near == targets[:, None])
     near = np.take_along_axis(np.where(hidden, -1, near), np.argsort(hidden, 1, kind="stable"), 1)
     count = NEIGHBOURS + TARGETS - 1

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
+from jaxmag.solvers.vecchia import NEIGHBOURS, TARGETS
 
-NEIGHBOURS, TARGETS = 48, 16
 _CANDIDATES, _CANDIDATES_OF_A_TARGET, _BLOCKS_PER_PASS = 128, 4, 500
 # A level that added fewer places than this would have blocks too wide for their neighbours.
 _LEAST_SHARE = 0.4

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +16,23 @@ from scipy.linalg.lapack import dtrtri
 from scipy.optimize import lsq_linear
 
 from jaxmag.arrays import Array, compiled
-from jaxmag.solvers.neighbours import NEIGHBOURS, Blocks
-from jaxmag.solvers.vecchia import Covariance, one_blas_thread
+from jaxmag.solvers.neighbours import Blocks
+from jaxmag.solvers.vecchia import NEIGHBOURS, Covariance, one_blas_thread
 
 _SAMPLED_BLOCKS, _FEWEST_OF_A_LEVEL, BLOCKS_PER_BATCH = 320, 12, 32
 _MOST_STEPS, _LARGEST_RATIO, _SETTLED = 30, 20.0, 2.0
+
+
+class WithGroups(eqx.Module):
+    """One more part: an offset that the data of each group share. The group -1 has none."""
+
+    covariance: Covariance
+    group: Array
+
+    def parts(self, members: Array) -> list[Array]:
+        group = jnp.asarray(self.group)[members]
+        is_shared = (group[:, :, None] == group[:, None]) & (group[:, None] >= 0)
+        return [*self.covariance.parts(members), is_shared.astype(float)]
 
 
 class Sample(NamedTuple):

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmag.arrays import Array, compiled, to_device, total
+from jaxmag.arrays import Array, compiled, einsum, to_device, total
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
-from jaxmag.solvers.neighbours import NEIGHBOURS, TARGETS
 from jaxmag.solvers.operators import LinearOperator
 
 Made = TypeVar("Made")
-BLOCKS_PER_CALL = 128
+# A block predicts its targets from earlier neighbours.
+NEIGHBOURS, TARGETS = 48, 16
+_BLOCKS_PER_CALL = 128
 # A block is factorised again once one of its noise variances has changed by this ratio.
 _STALE_RATIO = 2.5
 # The factor treats a rejected datum as this much weaker than it was at first.
@@ -43,18 +44,6 @@ class Covariance(Protocol):
         """For each part, the covariances [block, member, member] of data [block, member]."""
 
 
-class WithGroups(eqx.Module):
-    """One more part: an offset that the data of each group share. The group -1 has none."""
-
-    covariance: Covariance
-    group: Array
-
-    def parts(self, members: Array) -> list[Array]:
-        group = jnp.asarray(self.group)[members]
-        is_shared = (group[:, :, None] == group[:, None]) & (group[:, None] >= 0)
-        return [*self.covariance.parts(members), is_shared.astype(float)]
-
-
 class Whitening(eqx.Module):
     """From data to the errors of predicting each block's targets, scaled to unit variance."""
 
@@ -75,12 +64,18 @@ class Vecchia(eqx.Module):
 
     The covariance is that of a penalty of strength 1, so the noise is strength / weight. A
     problem with this preconditioner is solved in data space.
+
+    The data of a `group` share an offset, and the group -1 has none. Neighbours cannot pass that
+    along a whole line, so Woodbury's formula adds it, through the matrix `coupling`.
     """
 
     covariance: Covariance
     variances: Array
     members: Array
+    group: Array | None = None
+    offset_variance: Array | None = None
     noise: Array | None = None
+    coupling: Array | None = None
     whitening: LinearOperator | None = None
 
     def __call__(self, curvature: Array) -> Any:
@@ -89,7 +84,12 @@ class Vecchia(eqx.Module):
 
     def inverse(self, vector: Array) -> Array:
         assert self.whitening is not None
-        return self.whitening.rmv(self.whitening.mv(vector))
+        plain = self.whitening.rmv(self.whitening.mv(vector))
+        if self.group is None or self.coupling is None:
+            return plain
+        sums = jnp.zeros(len(self.coupling) + 1, vector.dtype).at[self.group + 1].add(plain)
+        offsets = jnp.pad(einsum("ij,j->i", self.coupling, sums[1:]), (1, 0))[self.group + 1]
+        return plain - self.whitening.rmv(self.whitening.mv(offsets))
 
     @one_blas_thread
     def factorised(self, noise: Array) -> "Vecchia":
@@ -107,16 +107,29 @@ class Vecchia(eqx.Module):
             entries[:] = np.reshape(self.whitening.entries, entries.shape)  # type: ignore[union-attr]
             stale = np.flatnonzero((is_changed[members] & (members >= 0)).any(axis=1))
         given = jax.device_put((self.covariance, self.variances, noise))
-        calls = [stale[at : at + BLOCKS_PER_CALL] for at in range(0, len(stale), BLOCKS_PER_CALL)]
+        calls = [stale[at : at + _BLOCKS_PER_CALL] for at in range(0, len(stale), _BLOCKS_PER_CALL)]
         for blocks in calls:
-            padded = members[np.resize(blocks, BLOCKS_PER_CALL)]
+            padded = members[np.resize(blocks, _BLOCKS_PER_CALL)]
             entries[blocks] = np.asarray(_factor_rows(*given, padded))[: len(blocks)]
         index = np.maximum(members, 0)
         whitening: LinearOperator = Whitening(index, entries, len(noise))
         if name := instruction_set():
             shapes = ((len(noise),), entries.shape[:2])
             whitening = SparseRows(index, entries[..., None], shapes, name)
-        return to_device(replace(self, noise=noise, whitening=whitening))
+        coupling = None if self.group is None else self._coupling(index, entries)
+        return to_device(replace(self, noise=noise, whitening=whitening, coupling=coupling))
+
+    def _coupling(self, index: Array, entries: Array) -> Array:
+        from scipy import sparse
+
+        group = np.asarray(self.group) + 1
+        columns = np.broadcast_to(group[index][:, None], entries.shape).ravel()
+        starts = np.arange(0, entries.size + 1, entries.shape[2])
+        shape = (len(starts) - 1, group.max() + 1)
+        whitened = sparse.csr_array((entries.astype(float).ravel(), columns.copy(), starts), shape)
+        whitened.sum_duplicates()
+        normal = (whitened.T @ whitened).toarray()[1:, 1:]
+        return np.linalg.inv(normal + np.eye(len(normal)) / np.asarray(self.offset_variance))
 
 
 @compiled

@@ -51,7 +51,9 @@ class FitSettings(Settings):
     method: Literal["auto", "fast", "direct", "dense"] = setting(
         "auto", "How to apply the operator."
     )
-    accuracy: float = setting(1e-4, "The fast operator's largest relative error.", ge=1e-10, le=0.1)
+    accuracy: float = setting(
+        1e-4, "The fast operator's largest relative error. A survey takes 0.001.", ge=1e-10, le=0.1
+    )
     precision: Literal["float64", "float32"] = setting("float64", "Of the solver.")
     tolerance: float = setting(1e-3, _TOLERANCE, gt=0, lt=1)
     max_iterations: int = setting(60, "For each stage.", ge=1)

@@ -13,6 +13,7 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.io.map_files import is_geotiff, map_dataset, write_geotiff
 from jaxmag.observations.core_field import core_field, core_part
 from jaxmag.workflows.console import say
+from jaxmag.bases.model import is_of_survey
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.io.columns import Layout
@@ -106,7 +107,7 @@ def predict(
             field[paired] -= measured(positions_of(table, "_2"))[paired]
     except InputError as error:
         raise InputError(f"{name_of(points, 'The points')}: {error}") from None
-    if _is_survey(source) and (far := np.sum(~source.basis.is_near_data(positions_of(table)))):
+    if is_of_survey(source) and (far := np.sum(~source.basis.is_near_data(positions_of(table)))):
         say(f"{far:,} of {len(table):,} points are far from the data that the model rests on.")
     table = table.assign(**dict(zip(COMPONENTS, field.T, strict=False)))
     if out is not None:
@@ -170,7 +171,7 @@ def grid(
         check_target(out, overwrite)
     source, is_image = static_model(model, degrees, epoch, reference_radius), is_geotiff(out)
     core_model = _core(core, source, epoch, has_times=False) if total_field else None
-    is_map = is_image or _is_survey(source) and altitude is None and spacing is None
+    is_map = is_image or is_of_survey(source) and altitude is None and spacing is None
     if is_map or any(value is not None for value in (height, spacing_m, window, crs)):
         # pyproj is slow to load.
         from jaxmag.workflows.map_grid import plan_map
@@ -196,10 +197,6 @@ def grid(
     elif out is not None:
         write_dataset(out, dataset, None, overwrite)
     return dataset
-
-
-def _is_survey(model: Any) -> bool:
-    return hasattr(getattr(model, "basis", None), "is_near_data")
 
 
 def _layers(field: Array, nodes: Positions, core: Any) -> dict[str, tuple[Array, str, str]]:

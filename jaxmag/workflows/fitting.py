@@ -4,7 +4,7 @@ import os
 import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.local_thresholds import LocalThresholds
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.stages import Limits
-from jaxmag.inversion.survey import SurveyPlan
 from jaxmag.io.columns import Layout
 from jaxmag.io.models import name_of
 from jaxmag.io.observations import read_observations
@@ -30,6 +29,9 @@ from jaxmag.workflows.console import say, working
 from jaxmag.workflows.folder import CHECKPOINT, check_folder, named_inputs
 from jaxmag.workflows.invert import data_notes, run
 from jaxmag.workflows.models import on_planet
+
+if TYPE_CHECKING:
+    from jaxmag.inversion.survey import SurveyPlan
 
 # They say how to read the tables, and so do not apply to data that are stored as they were read.
 _READING = ("columns", "missing", "frame", "date_order", "sigma")
@@ -100,7 +102,7 @@ class Fitting:
         penalty: Penalty,
         chosen: dict[str, Any],
         area_weights: bool = False,
-        survey: SurveyPlan | None = None,
+        survey: "SurveyPlan | None" = None,
     ) -> Fit:
         """With a checkpoint in the folder. `chosen` holds the settings that shaped the basis."""
         self.settings = settings = self.settings.model_copy(update=chosen)

@@ -28,7 +28,6 @@ from jaxmag.workflows.survey import solve_survey
 
 _USUAL_STRENGTH: dict[str, Any] = {"rscha": 0.0, "monopoles": "auto"}
 _DATA_PER_SOURCE, _FEWEST_SOURCES, _MOST_SOURCES = 2, 50, 5000
-_HOLDOUT_ACCURACY = 1e-4
 
 
 @takes(RegionalSettings)
@@ -136,7 +135,7 @@ def _with_holdout(fit: Fit, held: Observations, units: str) -> Fit:
         notes.append(f"{np.sum(~keep):,} of the data left out lie outside the model.")
     if keep.any():
         held = held.select(keep)
-        predicted = np.asarray(held.predicted(fit.model, tolerance=_HOLDOUT_ACCURACY))
+        predicted = np.asarray(held.predicted(fit.model, tolerance=record.settings["accuracy"]))
         residuals = held.values - predicted - offsets_at(fit.offsets, held)
         rows = holdout_table(held, residuals).to_dict("records")
         notes += [

@@ -10,8 +10,7 @@ import pandas as pd
 
 from jaxmag import __version__
 from jaxmag.arrays import Array
-from jaxmag.bases.model import Model
-from jaxmag.bases.source_layers import SourceLayers
+from jaxmag.bases.model import Model, is_of_survey
 from jaxmag.errors import InputError
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.fit import Fit
@@ -23,7 +22,6 @@ from jaxmag.inversion.susceptibility import SusceptibilityFit
 from jaxmag.io.files import json_ready
 from jaxmag.report.global_report import global_report
 from jaxmag.report.page import Page
-from jaxmag.report.survey_report import survey_report
 from jaxmag.report.susceptibility_report import susceptibility_report
 from jaxmag.spectra.cap_spectrum import cap_spectrum, has_cap_spectrum
 from jaxmag.spectra.power import degree_correlation
@@ -67,7 +65,7 @@ def results_of(fit: Result) -> Results:
     if isinstance(fit, SusceptibilityFit):
         return _of_susceptibility(fit)
     assert isinstance(fit, Fit)
-    if isinstance(fit.model.basis, SourceLayers):
+    if is_of_survey(fit.model):
         return _of_survey(fit)
     return _of_globe(fit) if fit.model.basis.cap is None else _of_region(fit)
 
@@ -130,6 +128,8 @@ def _agreement(name: str, correlation: Array) -> str:
 
 
 def _of_survey(fit: Fit) -> Results:
+    from jaxmag.report.survey_report import survey_report
+
     record = record_of(fit)
     notes, findings = _beside_references(fit)
     return Results(

@@ -15,6 +15,8 @@ from jaxmag.workflows.command_settings import RegionalSettings
 from jaxmag.workflows.console import working
 from jaxmag.workflows.fitting import Fitting, body_of
 
+# The operator is still made finer wherever the tolerance calls for that.
+_ACCURACY = 1e-3
 _STRENGTH_NOTE = (
     "a factor on the prior, whose layers have the variances that make the data most likely."
 )
@@ -45,6 +47,8 @@ def solve_survey(
         "strength": strength,
         **settings.picked("offsets", "reference_radius", "latitude", "longitude", "half_angle"),
     }
+    if "accuracy" not in settings.model_fields_set:
+        fitting.settings = settings.model_copy(update={"accuracy": _ACCURACY})
     fit = fitting.solve(plan.basis, plan.data, Quadratic(strength), chosen, survey=plan)
     if fit.offsets is not None:
         fitting.findings["offsets"] = fit.offsets.to_dict("records")
