@@ -28,9 +28,13 @@ def fitted(data: Any, **options: Any) -> jm.Fit:
 
 def errors(model: Any, truth: pd.DataFrame) -> pd.Series:
     """Relative, by column."""
-    found = jm.predict(model, truth[["latitude", "longitude", "radius_km"]], total_field=True, epoch=EPOCH)
+    found = jm.predict(
+        model, truth[["latitude", "longitude", "radius_km"]], total_field=True, epoch=EPOCH
+    )
     columns = [*VECTOR, "total_field_anomaly"]
-    return ((found[columns] - truth[columns]) ** 2).mean() ** 0.5 / (truth[columns] ** 2).mean() ** 0.5
+    return ((found[columns] - truth[columns]) ** 2).mean() ** 0.5 / (
+        truth[columns] ** 2
+    ).mean() ** 0.5
 
 
 def percents(values: Any) -> str:
@@ -54,22 +58,33 @@ def levelling(_: Path, seed: int) -> None:
     ])  # fmt: skip
     names = table["line"].unique()
     injected = pd.Series(np.random.default_rng(seed).normal(0, 10, len(names)), names)
+    # What all lines share is a field like any other.
+    injected -= injected.mean()
     table["total_field_anomaly"] += injected[table["line"]].to_numpy()
     levelled, truth = fitted(table, offsets="line"), ground.square(14, 0.12)
     missed = levelled.offsets.set_index("line")["offset_nt"] - injected
-    show("Error of the offsets; less their mean, which is also a field",
-         percents([np.sqrt(np.mean(missed**2)) / injected.std(), missed.std() / injected.std()]))  # fmt: skip
-    models = (levelled.model, jm.invert_regional(table, basis="monopoles", epoch=EPOCH, progress=False).model)
-    show("Error of the anomaly with and without offsets", percents(errors(m, truth).iloc[3] for m in models))
+    show("Error of the offsets", percents([np.sqrt(np.mean(missed**2)) / injected.std()]))
+    models = (
+        levelled.model,
+        jm.invert_regional(table, basis="monopoles", epoch=EPOCH, progress=False).model,
+    )
+    show(
+        "Error of the anomaly with and without offsets",
+        percents(errors(m, truth).iloc[3] for m in models),
+    )
 
 
 def satellites(_: Path, seed: int) -> None:
     """The survey's own level is unknown, as that of real ones is."""
-    ground = Ground(*STEEP).bury(400, 400, (6, 20), 100, seed).bury(300, 4000, (150, 400), 60, seed + 1)
+    ground = (
+        Ground(*STEEP).bury(400, 400, (6, 20), 100, seed).bury(4000, 4000, (100, 300), 20, seed + 1)
+    )
     survey = ground.fly(200, 4, 0.5, 1.0, noise_nt=2, seed=seed).assign(platform="survey")
     survey["total_field_anomaly"] -= survey["total_field_anomaly"].mean()
     random = np.random.default_rng(seed)
-    orbits = ground.table(np.c_[random.uniform(-1200, 1200, (4000, 2)), random.uniform(300, 450, 4000)])
+    orbits = ground.table(
+        np.c_[random.uniform(-1200, 1200, (4000, 2)), random.uniform(300, 450, 4000)]
+    )
     orbits[VECTOR] += random.normal(0, 0.5, (len(orbits), 3))
     orbits = orbits.drop(columns="total_field_anomaly").assign(platform="satellite")
     fits = {"alone": fitted(survey), "joined": fitted([survey, orbits], offsets="survey")}

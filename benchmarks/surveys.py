@@ -31,13 +31,17 @@ def fit_with_harmonica(name: str, folder: Path, *settings: float) -> None:
     block, spacing, depth, window, damping = settings
     table = pd.read_csv(survey_file(name))
     mercator = pyproj.Proj(proj="merc", lat_ts=table["latitude"].mean())
-    places = np.array([*mercator(table["longitude"], table["latitude"]), table.filter(like="height").squeeze()])
+    places = np.array(
+        [*mercator(table["longitude"], table["latitude"]), table.filter(like="height").squeeze()]
+    )
     values = table["total_field_anomaly_nt"].to_numpy(float)
     lines = table["flight_line" if name == "osborne" else "line_number"]
     is_held = lines.isin(np.unique(lines)[4::10]).to_numpy()
     given, fitted = tuple(places[:, ~is_held]), values[~is_held]
     if block:
-        given, fitted = verde.BlockReduce("mean", spacing=block, drop_coords=False).filter(given, fitted)
+        given, fitted = verde.BlockReduce("mean", spacing=block, drop_coords=False).filter(
+            given, fitted
+        )
     model = harmonica.EquivalentSourcesGB(
         damping=damping, depth=depth, block_size=spacing, window_size=window, random_state=0
     )
@@ -57,8 +61,10 @@ def compare(name: str, folder: Path, scans: bool) -> None:
     seconds, peak, result = fit_with_jaxmag(survey_file(name), name, folder)
     held, trials = result["holdout"][0], [np.array(BEST[name])]
     heading(f"{name}, {result['data_before_thinning']:,} data and {held['count']:,} left out")
-    show("jaxmag: converged, whole command, peak memory, error on the lines left out",
-         f"{result['converged']}, {seconds:.1f} s, {peak:.2f} GB, {held['rms_nt']:.2f} nT")  # fmt: skip
+    show(
+        "jaxmag: converged, whole command, peak memory, error on the lines left out",
+        f"{result['converged']}, {seconds:.1f} s, {peak:.2f} GB, {held['rms_nt']:.2f} nT",
+    )
     for place, factor in ((2, 0.7), (2, 1.4), (3, 1.5), (4, 0.1), (4, 10)) if scans else ():
         trials.append(trials[0] * np.where(np.arange(5) == place, factor, 1))
     for settings in trials:

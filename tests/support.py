@@ -8,6 +8,10 @@ import numpy as np
 import jaxmag as jm
 from benchmarks.reference import monopoles as reference
 from jaxmag.arrays import to_device
+from jaxmag.bases.layer_grids import Layer
+from jaxmag.bases.source_layers import SourceLayers
+from jaxmag.geometry.coverage import Coverage
+from jaxmag.geometry.flat_frame import FlatFrame
 
 RADIUS = 6371.2
 
@@ -118,6 +122,21 @@ def small_bases():
         ),
         "dipoles": (jm.Dipoles.equal_area(12, depth_km=2000), measured(scattered(60))),
     }
+
+
+def small_layers(depth_km, body=jm.WGS84, latitude=40.0):
+    """Two layers of sources on the date line, under data at a height of 0."""
+    layers = tuple(
+        Layer(
+            z=-depth, bottom=-4 * depth, spacing=depth / 2, first=(-half, 1 - half),
+            counts=(2 * half, 2 * half - 3), amplitude_nt=float(half),
+        )
+        for depth, half in ((depth_km, 16), (4 * depth_km, 7))
+    )  # fmt: skip
+    frame = FlatFrame(body=body, latitude=latitude, longitude=180.0, turn=20.0)
+    coverage = Coverage(np.float32([[0, 0], [0, 1]]), (-depth_km, -depth_km), 2 * depth_km)
+    region = jm.Cap(latitude=latitude, longitude=180, half_angle=40)
+    return SourceLayers(frame, layers, 0.0, region, coverage, body)
 
 
 def finite_difference(function, at, step):

@@ -63,12 +63,16 @@ class Ground:
     latitude: float
 
     def __post_init__(self) -> None:
-        self._map = pyproj.Proj(proj="aeqd", lon_0=self.longitude, lat_0=self.latitude, datum="WGS84")
+        self._map = pyproj.Proj(
+            proj="aeqd", lon_0=self.longitude, lat_0=self.latitude, datum="WGS84"
+        )
         self._places, self._moments = np.zeros((2, 0, 3))
 
     def cartesian(self, places: np.ndarray) -> np.ndarray:
         longitude, latitude = self._map(*1000 * places[:, :2].T, inverse=True)
-        return np.transpose(_TO_CARTESIAN.transform(longitude, latitude, 1000 * places[:, 2])) / 1000
+        return (
+            np.transpose(_TO_CARTESIAN.transform(longitude, latitude, 1000 * places[:, 2])) / 1000
+        )
 
     def bury(
         self, count: int, side_km: float, depths_km: tuple[float, float], peak_nt: float, seed: int
@@ -113,7 +117,9 @@ class Ground:
     ) -> pd.DataFrame:
         """Total-field anomalies on wandering lines over a square."""
         random = np.random.default_rng(seed)
-        lines, along = (np.arange(-side_km / 2, side_km / 2, d) + d / 2 for d in (spacing_km, step_km))
+        lines, along = (
+            np.arange(-side_km / 2, side_km / 2, d) + d / 2 for d in (spacing_km, step_km)
+        )
         phases = random.uniform(0, 2 * np.pi, (2, len(lines), 1))
         sway, lift = np.sin(along * (20 / side_km) + phases)
         turned = (lines[:, None] + 0.08 * spacing_km * sway + 1j * along).ravel()

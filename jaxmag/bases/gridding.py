@@ -12,7 +12,9 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.memory import require_memory
 
 
-def field_grid(model: FieldModel, altitude_km: float, spacing: float, is_masked: bool = True) -> tuple[Positions, Array]:
+def field_grid(
+    model: FieldModel, altitude_km: float, spacing: float, is_masked: bool = True
+) -> tuple[Positions, Array]:
     """The nodes and the field [latitude, longitude, component] on a sphere.
 
     A regional model gets the grid around its region, with NaN outside it.
@@ -28,7 +30,9 @@ def field_grid(model: FieldModel, altitude_km: float, spacing: float, is_masked:
     nodes = Positions(latitude=latitude[:, None], longitude=longitude[None], radius_km=radius_km)
     if isinstance(model, Model):
         return nodes, field_where_held(model, nodes, is_masked, np.ones(nodes.shape, bool))
-    return nodes, np.asarray(model.grid(latitude=latitude, longitude=longitude, radius_km=radius_km))
+    return nodes, np.asarray(
+        model.grid(latitude=latitude, longitude=longitude, radius_km=radius_km)
+    )
 
 
 def field_where_held(model: FieldModel, nodes: Positions, is_masked: bool, wanted: Array) -> Array:

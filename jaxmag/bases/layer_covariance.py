@@ -5,6 +5,8 @@ same charges, the potential's covariance is proportional to -log(Z + R). Here Z 
 Z^2 plus the square of their horizontal distance.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -43,19 +45,36 @@ class LayerCovariance(eqx.Module):
         """Of each datum's first end."""
         return self.ends[:, 0, :3]
 
-    def parts(self, members: Array) -> list[Array]:
-        """For each layer, the covariances [block, member, member] of data [block, member]."""
+    def parts(self, members: Array) -> Array:
+        """The covariances [layer, block, member, member] of data [block, member]."""
+        between = self._between(members)
+
+        def of_layer(layer: tuple[Array, ...]) -> Array:
+            top, bottom, scale = layer
+            return scale * (between(2 * top) - 2 * between(top + bottom) + between(2 * bottom))
+
+        return jax.lax.map(of_layer, (self.z[:-1], self.z[1:], self._scales))
+
+    def summed(self, members: Array, variances: Array) -> Array:
+        """The parts times their variances. Neighbouring layers share a term."""
+        between, scales = self._between(members), variances * self._scales
+        z_sums = jnp.concatenate([2 * self.z, self.z[:-1] + self.z[1:]])
+        factors = jnp.concatenate([jnp.pad(scales, (0, 1)) + jnp.pad(scales, (1, 0)), -2 * scales])
+        return jax.lax.scan(
+            lambda so_far, term: (so_far + term[0] * between(term[1]), None),
+            jnp.zeros((*members.shape, members.shape[1])),
+            (factors, z_sums),
+        )[0]
+
+    @property
+    def _scales(self) -> Array | float:
+        return 1 / vertical_variance(self.z_of_data - self.z[:-1], self.z_of_data - self.z[1:])
+
+    def _between(self, members: Array) -> Callable[[Array], Array]:
         ends = jnp.moveaxis(jnp.asarray(self.ends)[members], (2, 3), (0, 1))
-
-        def between(z_sum: Array) -> Array:
-            return total(_between(a[..., None], b[..., None, :], z_sum) for a in ends for b in ends)
-
-        planes, z = [between(2 * z) for z in self.z], self.z
-        return [
-            (planes[n] - 2 * between(z[n] + z[n + 1]) + planes[n + 1])
-            / vertical_variance(self.z_of_data - z[n], self.z_of_data - z[n + 1])
-            for n in range(len(z) - 1)
-        ]
+        return lambda z_sum: total(
+            _of_planes(a[..., None], b[..., None, :], z_sum) for a in ends for b in ends
+        )
 
 
 def vertical_variance(top: Array | float, bottom: Array | float) -> Array | float:
@@ -63,7 +82,7 @@ def vertical_variance(top: Array | float, bottom: Array | float) -> Array | floa
     return 1 / (2 * top) ** 2 - 2 / (top + bottom) ** 2 + 1 / (2 * bottom) ** 2
 
 
-def _between(first: Array, second: Array, z_sum: Array) -> Array:
+def _of_planes(first: Array, second: Array, z_sum: Array) -> Array:
     x, y, rise = first[0] - second[0], first[1] - second[1], first[2] + second[2] - z_sum
     squares = x**2 + y**2 + rise**2
     inverse = jax.lax.rsqrt(squares)

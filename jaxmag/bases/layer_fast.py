@@ -35,7 +35,10 @@ class Group:
 
     def is_quicker_direct(self, sources: int) -> bool:
         """For a few strays, which would need a very fine or very wide grid."""
-        return self.nodes > 1e6 and 2 * len(self.rows) * sources * PAIR_SECONDS < self.nodes * NODE_SECONDS
+        return (
+            self.nodes > 1e6
+            and 2 * len(self.rows) * sources * PAIR_SECONDS < self.nodes * NODE_SECONDS
+        )
 
 
 def grouped(layers: tuple[Layer, ...], places: Array, tolerance: float) -> list[Group]:
@@ -95,12 +98,16 @@ def _through_grid(
     splines = SplineGradients.planned(node - first, fraction, vertical, matrices)
     window = [range(a, a + n) for a, n in zip(first, splines.shapes[0][:0:-1], strict=True)]
     widest = [_spacing(heights - layer.z, tolerance) for layer in layers]
-    return Chain(plan_grid(layers, widest, spacing, window, layers[0].z + levels, tolerance), splines)
+    return Chain(
+        plan_grid(layers, widest, spacing, window, layers[0].z + levels, tolerance), splines
+    )
 
 
 def _spacing(distance: Array, tolerance: float) -> float:
     """The widest that keeps the rms error over these points to 0.7 of the tolerance."""
-    counts, edges = np.histogram(np.log(distance), 32, np.log([distance.min(), distance.max() * 1.01]))
+    counts, edges = np.histogram(
+        np.log(distance), 32, np.log([distance.min(), distance.max() * 1.01])
+    )
     nearest = np.exp(edges[:-1])
     shares = counts / nearest**2 / np.sum(counts / nearest**2)
     spacings = nearest[-1] / np.geomspace(1, 200, 500)

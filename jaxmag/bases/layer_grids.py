@@ -85,7 +85,9 @@ class LayersToGrid(eqx.Module):
     def mv(self, parameters: Array) -> Array:
         pieces = jnp.split(parameters, np.cumsum([p.size for p in self.potentials[:-1]], dtype=int))
         grid: Any = 0
-        for potential, piece, pair in [*zip(self.potentials, pieces, self.refinements, strict=True)][::-1]:
+        for potential, piece, pair in [
+            *zip(self.potentials, pieces, self.refinements, strict=True)
+        ][::-1]:
             grid = grid + potential.mv(piece)
             if pair is not None:
                 grid = product(einsum("yj,kji->kyi", pair[1], grid), pair[0].T)

@@ -175,7 +175,9 @@ class Monopoles(Basis):
         if instruction_set():
             fast = planning - 4 + uses * (0.01 + 1e-7 * points.size)
         compact = self.cap is None and points.radius_km.max() < 2 * points.radius_km.min()
-        return "fast" if compact and fast < uses * PAIR_SECONDS * points.size * self.size else "direct"
+        return (
+            "fast" if compact and fast < uses * PAIR_SECONDS * points.size * self.size else "direct"
+        )
 
     def view(self) -> LinearOperator:
         is_large = self.cap is None and self.size >= _FEWEST_TO_VIEW_AS_HARMONICS

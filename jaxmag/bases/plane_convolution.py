@@ -31,8 +31,13 @@ class PlaneConvolution(NativeOperator):
 
     def __init__(self, spectra: Array, starts: Array, source: Shape, target: Shape) -> None:
         self.spectra, self.starts = spectra, np.asarray(starts, np.int32)
-        self.shapes, self.instruction_set = (source, (len(spectra), *target)), instruction_set() or ""
-        is_inside = 0 <= self.starts.min() and np.all(self.starts + [source, target] <= self._period)
+        self.shapes, self.instruction_set = (
+            (source, (len(spectra), *target)),
+            instruction_set() or "",
+        )
+        is_inside = self.starts.min() >= 0 and np.all(
+            self.starts + [source, target] <= self._period
+        )
         if not is_inside or spectra.shape[2] < FEWEST_WAVENUMBERS:
             raise ValueError("A convolution's windows do not fit its period.")
         angles = (2 * np.pi * np.arange(period) / period for period in self._period)

@@ -70,14 +70,18 @@ class SourceLayers(Basis):
     @property
     def field_rms_nt(self) -> Array:
         """By layer: the rms of the vertical field that the prior expects at the data's height."""
-        return np.array([a.amplitude_nt * rms_per_amplitude(a, self.z_of_data) for a in self.layers])
+        return np.array(
+            [a.amplitude_nt * rms_per_amplitude(a, self.z_of_data) for a in self.layers]
+        )
 
     def monopoles(self) -> tuple[Positions, Array]:
         """[upper or lower, source]: their places, and their amplitudes as `Monopoles` for 1 nT."""
         places = np.concatenate([layer.places() for layer in self.layers], axis=1)
         charges = np.concatenate([np.full(a.size, a.unit_charge) for a in self.layers])
         positions = self.frame.positions(places)
-        return positions, np.stack([charges, -charges]) / self.frame.scale(places) / positions.radius_km**2
+        return positions, np.stack([charges, -charges]) / self.frame.scale(
+            places
+        ) / positions.radius_km**2
 
     def design(
         self, points: Positions, along: Float[Array, "point 3"]
@@ -152,7 +156,9 @@ class SourceLayers(Basis):
     def is_near_data(self, points: Positions) -> Bool[Array, "*point"]:
         """The higher a point is above the data, the further beside them it may lie."""
         places = self.frame.places(points)
-        return self.coverage.gap_km(places[..., :2]) <= np.maximum(places[..., 2] - self.z_of_data, 0)
+        return self.coverage.gap_km(places[..., :2]) <= np.maximum(
+            places[..., 2] - self.z_of_data, 0
+        )
 
     def penalty_weights(self) -> Parameters:
         return np.concatenate([np.full(a.size, 1 / a.amplitude_nt) for a in self.layers])

@@ -77,7 +77,9 @@ class SplineGradients(NativeOperator):
         planes, _, columns = vector.shape
         by_node = vector.reshape(planes, -1).T
         across, down = (self._weights(self.fraction[:, axis]) for axis in range(2))
-        first = self.node[:, 1:] * columns + self.node[:, :1] + np.arange(ORDER, dtype=np.int32)[None]
+        first = (
+            self.node[:, 1:] * columns + self.node[:, :1] + np.arange(ORDER, dtype=np.int32)[None]
+        )
 
         def along_row(row: tuple[Array, Array, Array]) -> Array:
             number, weight, slope = row
@@ -97,5 +99,8 @@ class SplineGradients(NativeOperator):
         """The weights and their derivatives, as [node, point]."""
         weight = slope = jnp.zeros((ORDER, len(fraction)), fraction.dtype)
         for piece in self.pieces[::-1]:
-            weight, slope = weight * fraction[None] + piece[:, None], slope * fraction[None] + weight
+            weight, slope = (
+                weight * fraction[None] + piece[:, None],
+                slope * fraction[None] + weight,
+            )
         return weight, slope

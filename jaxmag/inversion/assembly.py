@@ -79,7 +79,7 @@ def assemble(
     if count is not None and basis.cap is not None:
         raise InputError("The surface penalties cover the globe, so they need a global basis.")
     if basis._solves_in_data_space and method != "dense":
-        _check_data_space(penalty, precision, devices)
+        check_data_space(penalty, precision, devices)
     assembly = Assembly(
         basis=basis,
         placement=place(data, precision_type(precision), devices),
@@ -98,7 +98,8 @@ def assemble(
     return replace(assembly, tolerance=tolerance).refined(usual)
 
 
-def _check_data_space(penalty: Penalty, precision: str, devices: Sequence[Any] | None) -> None:
+def check_data_space(penalty: Penalty, precision: str, devices: Sequence[Any] | None) -> None:
+    """Refuse what a solve in data space cannot do."""
     if precision != "float64":
         raise InputError("Layers of sources need float64: their fields cancel over many digits.")
     if devices is not None and len(devices) > 1:
@@ -163,14 +164,19 @@ class Assembly:
         """With the usual number of products."""
         size, products = self.basis.size, _USUAL_PRODUCTS[penalty.uses_splitting]
         if self.method == "dense":
-            seconds = self._rows * size * (size + 4000) * _DENSE_SECONDS + size**3 * _DENSE_SECONDS * 10
+            seconds = (
+                self._rows * size * (size + 4000) * _DENSE_SECONDS + size**3 * _DENSE_SECONDS * 10
+            )
             return Cost(seconds, self._dense_bytes, "--method auto, or fewer --sources")
         remedy = "fewer --sources, a larger --tolerance, or a sample of the data"
         if self.basis._solves_in_data_space:
             products, remedy = _DATA_SPACE_PRODUCTS, "a larger --depth or --thinning"
         elif self.basis.cap is not None:
             remedy = "--layers for a survey; else a smaller --kmax or fewer --sources"
-        if self.method == "direct" and self.basis.quicker_method(self.data.sites, products) == "fast":
+        if (
+            self.method == "direct"
+            and self.basis.quicker_method(self.data.sites, products) == "fast"
+        ):
             remedy = "--method fast"
         sampled = min(1, self._sample_size / self.data.records) if self._is_sampled else 1
         products = products * sampled + _EXACT_PRODUCTS
@@ -191,7 +197,9 @@ class Assembly:
     @property
     def _bytes(self) -> float:
         memories = self.placement.local_devices if on_accelerator() else 1
-        return (350 * self.data.size + 250 * self.data.sites.size) / memories + self._product_cost[1]
+        return (350 * self.data.size + 250 * self.data.sites.size) / memories + self._product_cost[
+            1
+        ]
 
     @property
     def operator_error(self) -> float:
@@ -222,7 +230,9 @@ class Assembly:
         if offsets is None:
             return forward
         if isinstance(forward, Matrix):
-            return Matrix(np.hstack([forward.entries, offsets.group[:, None] == np.arange(offsets.size)]))
+            return Matrix(
+                np.hstack([forward.entries, offsets.group[:, None] == np.arange(offsets.size)])
+            )
         return WithOffsets(forward, offsets.group, offsets.size)
 
     @cached_property
@@ -308,7 +318,9 @@ class Assembly:
 
     def _preconditioner(self, data: Observations, weights: Array) -> Preconditioner:
         if self.method != "dense":
-            return self.preconditioner or self.basis.preconditioner(*self._pooled(data, weights), self.surface)
+            return self.preconditioner or self.basis.preconditioner(
+                *self._pooled(data, weights), self.surface
+            )
         own: Any = self.forward
         if not isinstance(own, Matrix):
             own = to_device(self.plan_forward(self.data), self.dtype)

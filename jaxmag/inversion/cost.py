@@ -22,7 +22,9 @@ class Cost:
     @property
     def seconds(self) -> float:
         """On this computer's processor."""
-        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        usable = (
+            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        )
         return STARTING_SECONDS + self.work_seconds * (_CORES / (usable or 1)) ** _SCALING
 
     def __str__(self) -> str:

@@ -36,7 +36,9 @@ class Offsets:
         record, group = data.record[rows], np.full(data.size, -1, np.int32)
         group[rows] = joint_codes(data.platform[record], line[record], data.component[rows])
         count = group.max() + 1
-        require_memory(40 * float(count) ** 2, f"Levelling {count:,} lines", "Use --offsets survey.")
+        require_memory(
+            40 * float(count) ** 2, f"Levelling {count:,} lines", "Use --offsets survey."
+        )
         first = rows[np.unique(group[rows], return_index=True)[1]]
         labels = _labels(data, first)
         return cls(group, labels if by == "line" else labels.drop(columns="line"))

@@ -34,9 +34,11 @@ def solve(
     sigma, residuals = map(placement.by_datum, (problem.sigma, rows))
     data = assembly.data.updated(sigma=sigma)
     weights = np.asarray(eqx.filter_jit(problem.misfit.weight)(residuals / sigma))
+    # A survey's sigmas cover its roughest places, so most residuals are far smaller.
+    freedom = np.inf if assembly.basis._solves_in_data_space else end.degrees_of_freedom
     # Each process holds an even sample of the data, so the first one's judgement serves all.
     faults = placement.processes.gather(
-        misfit_faults(assembly.basis, data, residuals, weights, end.degrees_of_freedom)
+        misfit_faults(assembly.basis, data, residuals, weights, freedom)
     )[0]
     distance = end.history[-1].get("distance", np.nan)
     unfinished = _unfinished(end, distance, limits)

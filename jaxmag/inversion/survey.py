@@ -33,14 +33,12 @@ _LEAST_DEPTH, _DEPTH_STEP, _MOST_DEPTH_STEPS = 1.0, 1.5, 8
 _LEAST_CLEARANCE = 0.6
 _LAYER_RATIO, _DEEPEST_KM = 4.0, 2500.0
 # A layer's distance from the lowest datum over its spacing, and its margin over a datum's distance.
-_TOP_DENSITY, _DENSITY, _MARGIN = 1.6, 2.0, 2.5
+_DENSITY, _MARGIN = 2.0, 2.5
 # A layer lies only under data that are at most this many of its depths above it.
 _REACH_IN_DEPTHS = 16.0
 _CELLS_PER_DEPTH = 4.0
 # The survey's area holds at most so many squares of the depth: for each record, and in all.
 _SQUARES_PER_RECORD, _SQUARES = 2, (20_000, 200_000)
-# The logarithms of the layers' variances bend by about this much.
-_USUAL_BEND = 1.5
 # No part has more than this many times the data's mean square.
 _MOST_VARIANCE = 4.0
 _MOST_NOISE_CLASSES, _HIDDEN_SPACINGS = 8, 0.75
@@ -191,7 +189,7 @@ class _Ground:
         return float(np.hypot(np.ptp(self.places[:, 0]), np.ptp(self.places[:, 1])))
 
     def levels(self, depth: float) -> Array:
-        """The layers' tops, and the last bottom. The last top lies at least a quarter of the data's extent deep."""
+        """The layers' tops, down to a quarter of the data's extent, and then the last bottom."""
         deepest = min(self._extent, _DEEPEST_KM)
         count = 1 + int(np.log(max(deepest / depth, 1)) / np.log(_LAYER_RATIO))
         return self.z - depth * _LAYER_RATIO ** np.arange(max(count, 2) + 1)
@@ -211,7 +209,7 @@ class _Ground:
         layers, places = [], np.ascontiguousarray(self.places.T)
         for z, bottom, rms in zip(heights[:-1], heights[1:], field_rms, strict=True):
             ceiling = np.inf if bottom == heights[-1] else z + _REACH_IN_DEPTHS * (self.z - z)
-            spacing = (places[2].min() - z) / (_DENSITY if layers else _TOP_DENSITY)
+            spacing = (places[2].min() - z) / _DENSITY
             own = places if places[2].max() <= ceiling else places[:, places[2] <= ceiling]
             margin = _MARGIN * (own[2] - z)
             first = [int(np.floor((own[a] - margin).min() / spacing)) for a in range(2)]
@@ -223,7 +221,9 @@ class _Ground:
                 first=(first[0], first[1]),
                 counts=(last[0] - first[0] + 1, last[1] - first[1] + 1),
             )
-            layers.append(replace(layer, amplitude_nt=float(rms / rms_per_amplitude(layer, self.z))))
+            layers.append(
+                replace(layer, amplitude_nt=float(rms / rms_per_amplitude(layer, self.z)))
+            )
         return tuple(layers)
 
 
@@ -233,7 +233,9 @@ class _Prior:
     def __init__(self, ground: _Ground, data: Observations) -> None:
         self.data, self._ground, self._fits = data, ground, {}  # type: ignore[var-annotated]
         is_low = is_near_surface(data, ground.frame.body)
-        self.offsets = None if ground.offsets == "none" else Offsets.of(data, ground.offsets, is_low)
+        self.offsets = (
+            None if ground.offsets == "none" else Offsets.of(data, ground.offsets, is_low)
+        )
         self.is_low = is_low[data.record]
         self.known = np.nan_to_num(data.sigma**2)
         self._covariance = LayerCovariance.of(data, ground.frame, ground.levels(1.0), ground.z)
@@ -242,7 +244,9 @@ class _Prior:
         is_own = np.bincount(data.platform) >= FEWEST_RECORDS
         is_own &= is_own.sum() <= _MOST_NOISE_CLASSES
         kind = 4 * np.where(is_own[data.platform], data.platform + 1, 0) + 2 * is_low
-        self.classes = np.unique(kind + (data.second_site >= 0), return_inverse=True)[1][data.record]
+        self.classes = np.unique(kind + (data.second_site >= 0), return_inverse=True)[1][
+            data.record
+        ]
 
     @cached_property
     def _sample(self) -> Sample:
@@ -275,7 +279,15 @@ class _Prior:
             is_beside = distance < _HIDDEN_SPACINGS * spacing
             return np.where(code[targets] < 0, is_beside, line[others] == line[targets])
 
-        return noise_factor(self.covariance(depth), variances, places, data.values, sigma**2, np.flatnonzero(self.is_low), is_hidden)
+        return noise_factor(
+            self.covariance(depth),
+            variances,
+            places,
+            data.values,
+            sigma**2,
+            np.flatnonzero(self.is_low),
+            is_hidden,
+        )
 
     def fitted(self, depth: float) -> tuple[Array, float]:
         """The likeliest variances for a top layer at this depth, and minus their log-likelihood."""
@@ -286,15 +298,17 @@ class _Prior:
             start = np.append(shared / count, 0.003 * squares)
             start[count : len(shared)] *= 0.01
             if self._fits and len(last := [*self._fits.values()][-1][0]) == len(start):
-                start = last
+                # A variance that has all but vanished would take many steps to return.
+                start = np.maximum(last, 0.01 * start)
             likelihood = Likelihood(
                 sample=self._sample,
                 covariance=self.covariance(depth),
                 values=values,
                 known=self.known,
                 classes=self.classes,
-                smoothing=np.diff(np.eye(count, len(start)), 2, axis=0) / _USUAL_BEND,
             )
             least = LEAST_NOISE**2 * np.append(1e-2 * shared, squares)
-            self._fits[depth] = likelihood.climb(start, least, _MOST_VARIANCE * np.append(shared, squares))
+            self._fits[depth] = likelihood.climb(
+                start, least, _MOST_VARIANCE * np.append(shared, squares)
+            )
         return self._fits[depth]

@@ -18,12 +18,18 @@ def is_geotiff(path: PathLike | None) -> bool:
     try:
         import rasterio  # noqa: F401
     except ImportError:
-        raise InputError(f'{path}: GeoTIFF needs rasterio. In a clone: pip install ".[geotiff]".') from None
+        raise InputError(
+            f'{path}: GeoTIFF needs rasterio. In a clone: pip install ".[geotiff]".'
+        ) from None
     return True
 
 
 def map_dataset(
-    x: Array, y: Array, crs: Any, layers: dict[str, tuple[Array, str, str]], attributes: dict[str, Any]
+    x: Array,
+    y: Array,
+    crs: Any,
+    layers: dict[str, tuple[Array, str, str]],
+    attributes: dict[str, Any],
 ) -> xr.Dataset:
     """Each layer is values [y, x], a unit and a description. `crs` is pyproj's."""
     names = ("latitude", "longitude") if crs.is_geographic else ("y", "x")
@@ -34,7 +40,9 @@ def map_dataset(
         described = {"standard_name": f"projection_{name}_coordinate", "units": unit}
         if crs.is_geographic:
             described = {"standard_name": name, "units": f"degrees_{way}"}
-        coordinates[name] = xr.Variable(name, values, {**described, "axis": axis}, {"_FillValue": None})
+        coordinates[name] = xr.Variable(
+            name, values, {**described, "axis": axis}, {"_FillValue": None}
+        )
     variables: dict[str, Any] = {
         name: (names, values, {"units": units, "long_name": text, "grid_mapping": "crs"})
         for name, (values, units, text) in layers.items()

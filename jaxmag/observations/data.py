@@ -275,7 +275,11 @@ class Observations(eqx.Module):
             for p in parts
         ]
         labels = pd.Index([name for part in parts for name in part.line_names], object).unique()
-        lines = [np.append(labels.get_indexer(p.line_names), -1)[p.line_codes()] for p in parts if len(labels)]
+        lines = [
+            np.append(labels.get_indexer(p.line_names), -1)[p.line_codes()]
+            for p in parts
+            if len(labels)
+        ]
         starts = np.cumsum([0, *(part.records for part in parts)], dtype=np.int32)
         paired = joined("second_site") >= 0
         return cls(

@@ -13,7 +13,9 @@ def joint_codes(*columns: Array) -> Array:
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         if (least := column.min()) < (most := column.max()):
-            codes = pd.factorize(codes * int(most - least + 1) + (column - least).astype(np.int64))[0]
+            codes = pd.factorize(codes * int(most - least + 1) + (column - least).astype(np.int64))[
+                0
+            ]
     return codes
 
 
@@ -43,7 +45,9 @@ def cell_means(data: Observations, cells: Array) -> Observations:
     direction = data.core_direction
     if direction is not None:
         direction = np.concatenate([mean_vectors(direction[: data.records]), direction[paired]])
-    rows, row = np.unique(group[data.record] * len(COMPONENTS) + data.component, return_inverse=True)
+    rows, row = np.unique(
+        group[data.record] * len(COMPONENTS) + data.component, return_inverse=True
+    )
     record, component = np.divmod(rows, len(COMPONENTS))
     return Observations(
         Positions.concatenate([positions, data.sites[paired]]),

@@ -57,7 +57,11 @@ class _Map:
     def draw(self, axes: Axes, image: Array, title: str, **scale: Any) -> None:
         (west, south), (east, north) = self.corner, self.corner + self.pixel * self.shape[::-1]
         drawn = axes.imshow(
-            image, origin="lower", extent=(west, east, south, north), interpolation="nearest", **scale or centred_scale(image)
+            image,
+            origin="lower",
+            extent=(west, east, south, north),
+            interpolation="nearest",
+            **scale or centred_scale(image),
         )
         axes.set_facecolor("0.75")
         axes.set_title(title, fontsize=10)
@@ -73,7 +77,9 @@ def _plot_field(fit: Fit, sheet: _Map) -> Figure:
     field[is_shown] = fit.model.field(points[is_shown], tolerance=_MAP_ACCURACY)
     figure, axes = sheet.figure()
     sheet.draw(axes[1], -field[..., 0], "Z, downward (nT)")
-    sites = data.record[(data.component == SCALAR) & is_near_surface(data, sheet.basis.body)[data.record]]
+    sites = data.record[
+        (data.component == SCALAR) & is_near_surface(data, sheet.basis.body)[data.record]
+    ]
     if data.core_direction is None or not len(sites):
         sheet.draw(axes[0], -field[..., 1], "X, northward (nT)")
         return figure

@@ -11,13 +11,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
-from jaxmag.solvers.variance_components import BLOCKS_PER_BATCH, covariance_parts
+from jaxmag.solvers.variance_components import BLOCKS_PER_BATCH, covariance_parts, in_threads
 from jaxmag.solvers.vecchia import NEIGHBOURS, TARGETS, Covariance, one_blas_thread
 
-FACTORS = 2 ** np.array([0, 0.5, 1, 1.5, 2, 2.5, 3, 4])
+FACTORS = np.array([1, 1.6, 2.5, 4, 6.3, 10])
 _SAMPLED, _SCREENED, _CANDIDATES, _ROUGHNESS_FROM = 1000, 20_000, 700, 32
 # The nearest data, then ever fewer of those further off, so that several lines count.
-_NEAREST, _FURTHEST = 20, 560
+_NEAREST, _FURTHEST = 28, 560
 # A smaller factor is taken if its mean square error is no more than this much worse.
 _AS_GOOD = 1.01
 
@@ -47,16 +47,18 @@ def noise_factor(
     near = np.pad(near, ((0, 0), (0, _CANDIDATES - near.shape[1])), constant_values=-1)
     members = np.column_stack([near[:, ranks.round().astype(int)], targets]).astype(np.int32)
 
-    squares, covariance = np.zeros(len(FACTORS)), jax.device_put(covariance)
-    for start in range(0, len(members), BLOCKS_PER_BATCH):
-        own = members[start : start + BLOCKS_PER_BATCH]
+    covariance = jax.device_put(covariance)
+
+    def errors(own: Array) -> Array:
+        """[factor, target]."""
         matrices = np.tensordot(variances, covariance_parts(covariance, own), (0, 1))
         given = np.where(own >= 0, values[own], 0)[:, :-1, None]
-        for number, factor in enumerate(FACTORS):
-            diagonal = factor**2 * noise[own[:, :-1], None] * np.eye(count)
-            solved = np.linalg.solve(matrices[:, :-1, :-1] + diagonal, given)
-            errors = (matrices[:, -1:, :-1] @ solved).ravel() - values[own[:, -1]]
-            squares[number] += weights[start : start + len(own)] @ errors**2
+        diagonal, known = noise[own[:, :-1], None] * np.eye(count), matrices[:, :-1, :-1]
+        solved = np.stack([np.linalg.solve(known + f**2 * diagonal, given) for f in FACTORS])
+        return (matrices[:, -1:, :-1] @ solved)[..., 0, 0] - values[own[:, -1]]
+
+    batches = np.split(members, range(BLOCKS_PER_BATCH, len(members), BLOCKS_PER_BATCH))
+    squares = np.hstack(in_threads(errors, batches)) ** 2 @ weights
     return float(FACTORS[np.argmax(squares <= _AS_GOOD * squares.min())])
 
 

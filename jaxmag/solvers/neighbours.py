@@ -13,7 +13,9 @@ from scipy.spatial import KDTree
 from jaxmag.arrays import Array
 from jaxmag.solvers.vecchia import NEIGHBOURS, TARGETS
 
-_CANDIDATES, _CANDIDATES_OF_A_TARGET, _BLOCKS_PER_PASS = 128, 4, 500
+# How many neighbours come from this many levels coarser. A strong, smooth field needs wide ones.
+_QUOTAS = {0: NEIGHBOURS - 36, 1: 12, 2: 12, 4: 12}
+_CANDIDATES_OF_A_TARGET, _BLOCKS_PER_PASS = 4, 500
 # A level that added fewer places than this would have blocks too wide for their neighbours.
 _LEAST_SHARE = 0.4
 
@@ -37,24 +39,30 @@ def conditioning_blocks(places: Array, record: Array) -> Blocks:
     rank = np.empty(len(places) + 1, int)
     rank[targets] = np.arange(len(targets))[:, None]
     members = np.hstack([np.full((len(targets), NEIGHBOURS), -1), targets])
-    for number in range(level.max() + 1):
-        known = np.flatnonzero(level <= number)
-        tree = KDTree(places[known], balanced_tree=False, compact_nodes=False)
+    known = [np.flatnonzero(level <= number) for number in range(level.max() + 1)]
+    trees = [KDTree(places[own], balanced_tree=False, compact_nodes=False) for own in known]
+
+    def nearest(number: int, at: Array, count: int) -> Array:
+        number = max(number, 0)
+        ranks = np.arange(1, min(count, len(known[number])) + 1)
+        return known[number][trees[number].query(at, ranks, workers=-1)[1]].reshape(len(at), -1)
+
+    for number in range(len(known)):
         blocks = np.flatnonzero(of_block == number)
         for part in np.array_split(blocks, 1 + len(blocks) // _BLOCKS_PER_PASS):
             own = places[np.where(targets[part] < 0, targets[part, :1], targets[part])]
-            centres = own.mean(axis=1, keepdims=True)
-            around = [
-                tree.query(at, np.arange(1, min(count, len(known)) + 1), workers=-1)[1]
-                for at, count in ((centres, _CANDIDATES), (own, _CANDIDATES_OF_A_TARGET))
-            ]
-            near = known[np.sort(np.hstack([a.reshape(len(part), -1) for a in around]))]
-            squares = _least_squared_distance(places[near] - centres, own - centres)
-            squares[(rank[near] >= part[:, None]) | (np.diff(near, prepend=-1) == 0)] = np.inf
-            best = np.argsort(squares, axis=1)[:, :NEIGHBOURS]
-            is_earlier = np.isfinite(np.take_along_axis(squares, best, 1))
-            chosen = np.where(is_earlier, np.take_along_axis(near, best, 1), -1)
-            members[part, : chosen.shape[1]] = chosen
+            centres, filled = own.mean(axis=1, keepdims=True), 0
+            for coarser, count in _QUOTAS.items():
+                near = nearest(number - coarser, centres, count + 40 + 60 * (not coarser))
+                if not coarser:
+                    near = np.sort(np.hstack([near, nearest(number, own, _CANDIDATES_OF_A_TARGET)]))
+                squares = _least_squared_distance(places[near] - centres, own - centres)
+                is_used = (near[:, :, None] == members[part, None, :filled]).any(axis=2)
+                is_used |= (rank[near] >= part[:, None]) | (np.diff(near, prepend=-1) == 0)
+                best = np.argsort(np.where(is_used, np.inf, squares), axis=1)[:, :count]
+                chosen = np.take_along_axis(np.where(is_used, -1, near), best, 1)
+                members[part, filled : filled + chosen.shape[1]] = chosen
+                filled += count
     return Blocks(members.astype(np.int32), of_block)
 
 

@@ -4,9 +4,10 @@ The likelihood is Vecchia's, from a sample of its blocks, and is climbed by Fish
 """
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +20,8 @@ from jaxmag.arrays import Array, compiled
 from jaxmag.solvers.neighbours import Blocks
 from jaxmag.solvers.vecchia import NEIGHBOURS, Covariance, one_blas_thread
 
-_SAMPLED_BLOCKS, _FEWEST_OF_A_LEVEL, BLOCKS_PER_BATCH = 320, 12, 32
+_SAMPLED_BLOCKS, _FEWEST_OF_A_LEVEL, BLOCKS_PER_BATCH = 256, 12, 16
+_MOST_EMPHASIS = 30
 _MOST_STEPS, _LARGEST_RATIO, _SETTLED = 30, 20.0, 2.0
 
 
@@ -29,10 +31,10 @@ class WithGroups(eqx.Module):
     covariance: Covariance
     group: Array
 
-    def parts(self, members: Array) -> list[Array]:
+    def parts(self, members: Array) -> Array:
         group = jnp.asarray(self.group)[members]
         is_shared = (group[:, :, None] == group[:, None]) & (group[:, None] >= 0)
-        return [*self.covariance.parts(members), is_shared.astype(float)]
+        return jnp.concatenate([self.covariance.parts(members), is_shared[None].astype(float)])
 
 
 class Sample(NamedTuple):
@@ -45,8 +47,8 @@ class Sample(NamedTuple):
     def of(cls, blocks: Blocks, values: Array, classes: Array) -> "Sample":
         """Rough places count most in the likelihood, so they are drawn more often.
 
-        Every level and class of noise counts by its share of the sample, not of the data. Else the
-        chance of the draw among the many fine blocks would drown the few coarse ones.
+        Every level and class of noise counts about the same. Else the many fine blocks would set
+        the deep layers to whatever gives them the best local trend.
         """
         own = np.ma.array(values[blocks.members], mask=blocks.members < 0)
         strata = blocks.level * (classes.max() + 1) + classes[blocks.members[:, NEIGHBOURS]]
@@ -58,14 +60,16 @@ class Sample(NamedTuple):
         chance = np.where(usual == 1, 1, np.minimum(shares * usual, 1))
         order = np.argsort(strata, kind="stable")
         drawn = order[np.diff(np.floor(np.cumsum(chance[order]) + 0.5), prepend=0) > 0]
-        return cls(blocks.members[drawn], (usual / chance)[drawn])
+        sampled = np.minimum(quota, counts)
+        emphasis = np.minimum(sampled.max() / sampled, _MOST_EMPHASIS)[strata]
+        return cls(blocks.members[drawn], (emphasis * usual / chance)[drawn])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Likelihood:
     """The unknowns are the parts' variances, then one of noise for each class of data.
 
-    `known` is each datum's noise beyond that. `smoothing` adds |smoothing log(variances)|^2 / 2.
+    `known` is each datum's noise beyond that.
     """
 
     sample: Sample
@@ -73,7 +77,6 @@ class Likelihood:
     values: Array
     known: Array
     classes: Array
-    smoothing: Array
 
     @one_blas_thread
     def climb(self, start: Array, least: Array, most: Array) -> tuple[Array, float]:
@@ -94,15 +97,9 @@ class Likelihood:
         return variances, cost
 
     def _scored(self, variances: Array, batches: list["_Batch"]) -> tuple[float, Array, Array]:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, len(batches))) as threads:
-            results = list(threads.map(lambda batch: batch.scores(variances), batches))
+        results = in_threads(lambda batch: batch.scores(variances), batches)
         cost, slope, information = (np.sum(part, axis=0) for part in zip(*results, strict=True))
-        bend = self.smoothing @ np.log(variances)
-        return (
-            float(cost + bend @ bend / 2),
-            slope + bend @ self.smoothing,
-            information + self.smoothing.T @ self.smoothing + 1e-3 * np.eye(len(variances)),
-        )
+        return float(cost), slope, information + 1e-6 * np.eye(len(variances))
 
     def _batches(self) -> list["_Batch"]:
         covariance, batches = jax.device_put(self.covariance), []
@@ -121,6 +118,13 @@ class Likelihood:
         return batches
 
 
+def in_threads(function: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
+    """Each batch is too small to fill the cores. The first goes alone, since it may compile."""
+    first = [function(batch) for batch in batches[:1]]
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        return [*first, *threads.map(function, batches[1:])]
+
+
 def covariance_parts(covariance: Covariance, members: Array) -> Array:
     """[block, part, member, member] for up to a batch of blocks, and 0 where a member is -1."""
     padded = np.resize(members, (BLOCKS_PER_BATCH, members.shape[1]))
@@ -130,7 +134,7 @@ def covariance_parts(covariance: Covariance, members: Array) -> Array:
 @compiled
 def _parts(covariance: Covariance, members: Array) -> Array:
     is_real = (members >= 0)[:, None] & (members >= 0)[:, :, None]
-    return jnp.stack([jnp.where(is_real, part, 0) for part in covariance.parts(members)], axis=1)
+    return jnp.swapaxes(jnp.where(is_real[None], covariance.parts(members), 0), 0, 1)
 
 
 class _Batch(NamedTuple):

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmag.arrays import Array, compiled, einsum, to_device, total
+from jaxmag.arrays import Array, compiled, einsum, to_device
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
 from jaxmag.solvers.operators import LinearOperator
 
 Made = TypeVar("Made")
 # A block predicts its targets from earlier neighbours.
-NEIGHBOURS, TARGETS = 48, 16
-_BLOCKS_PER_CALL = 128
+NEIGHBOURS, TARGETS = 64, 16
+_BLOCKS_PER_CALL = 64
 # A block is factorised again once one of its noise variances has changed by this ratio.
 _STALE_RATIO = 2.5
 # The factor treats a rejected datum as this much weaker than it was at first.
@@ -40,8 +40,13 @@ def one_blas_thread(method: Callable[..., Made]) -> Callable[..., Made]:
 class Covariance(Protocol):
     """A sum of parts, each with a variance of its own."""
 
-    def parts(self, members: Array, /) -> list[Array]:
-        """For each part, the covariances [block, member, member] of data [block, member]."""
+    def parts(self, members: Array, /) -> Array:
+        """The covariances [part, block, member, member] of data [block, member]."""
+
+
+class SummedCovariance(Covariance, Protocol):
+    def summed(self, members: Array, variances: Array, /) -> Array:
+        """The parts times their variances."""
 
 
 class Whitening(eqx.Module):
@@ -69,7 +74,7 @@ class Vecchia(eqx.Module):
     along a whole line, so Woodbury's formula adds it, through the matrix `coupling`.
     """
 
-    covariance: Covariance
+    covariance: SummedCovariance
     variances: Array
     members: Array
     group: Array | None = None
@@ -108,6 +113,7 @@ class Vecchia(eqx.Module):
             stale = np.flatnonzero((is_changed[members] & (members >= 0)).any(axis=1))
         given = jax.device_put((self.covariance, self.variances, noise))
         calls = [stale[at : at + _BLOCKS_PER_CALL] for at in range(0, len(stale), _BLOCKS_PER_CALL)]
+        # One call at a time: several would deadlock, each waiting for XLA's threads in LAPACK.
         for blocks in calls:
             padded = members[np.resize(blocks, _BLOCKS_PER_CALL)]
             entries[blocks] = np.asarray(_factor_rows(*given, padded))[: len(blocks)]
@@ -133,11 +139,12 @@ class Vecchia(eqx.Module):
 
 
 @compiled
-def _factor_rows(covariance: Covariance, variances: Array, noise: Array, members: Array) -> Array:
+def _factor_rows(
+    covariance: SummedCovariance, variances: Array, noise: Array, members: Array
+) -> Array:
     """The targets' rows of the inverse of each block's Cholesky factor."""
     is_real, identity = members >= 0, jnp.eye(members.shape[1])[None]
-    matrices = total(v * part for v, part in zip(variances, covariance.parts(members), strict=True))
-    matrices = jnp.where(is_real[:, None] & is_real[:, :, None], matrices, 0)
+    matrices = covariance.summed(members, variances) * (is_real[:, None] & is_real[:, :, None])
     # The ridge outweighs the rounding of the deep layers' large covariances.
     diagonal = jnp.where(is_real, noise[members] + 1e-13 * variances.sum(), 1)
     lower = jax.lax.linalg.cholesky(matrices + identity * diagonal[:, None], symmetrize_input=False)

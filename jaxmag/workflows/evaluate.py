@@ -8,23 +8,23 @@ import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.bases.gridding import field_grid, field_where_held
-from jaxmag.geometry.positions import Positions
-from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.io.map_files import is_geotiff, map_dataset, write_geotiff
-from jaxmag.observations.core_field import core_field, core_part
-from jaxmag.workflows.console import say
 from jaxmag.bases.model import is_of_survey
 from jaxmag.errors import InputError
+from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import datetime_from_days
+from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike, check_target
 from jaxmag.io.grids import grid_dataset
+from jaxmag.io.map_files import is_geotiff, map_dataset, write_geotiff
 from jaxmag.io.models import ModelSource, name_of
 from jaxmag.io.netcdf import write_dataset
 from jaxmag.io.records import read_tables, to_records
 from jaxmag.io.table_writer import check_table_target, write_batches
+from jaxmag.observations.core_field import core_field, core_part
 from jaxmag.observations.data import COMPONENTS, SCALAR
 from jaxmag.observations.frames import positions_of
+from jaxmag.workflows.console import say
 from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, on_planet, static_model
 
 _DIRECTIONS = ("radial (up)", "southward", "eastward")

@@ -84,13 +84,17 @@ def plan_map(
     longitude, latitude = projections.transformed(system, globe, *np.meshgrid(x, y))
     is_placed = np.abs(latitude) + 0 * longitude <= 90
     latitude, radii = body.geocentric(np.where(is_placed, latitude, 0), np.array(height_m / 1000))
-    points = Positions(latitude=latitude, longitude=np.where(is_placed, longitude, 0), radius_km=radii)
+    points = Positions(
+        latitude=latitude, longitude=np.where(is_placed, longitude, 0), radius_km=radii
+    )
     return MapGrid(system, x, y, float(step), height_m, points, is_placed)
 
 
 def _edges(window: Any) -> tuple[float, ...]:
     try:
-        west, east, south, north = map(float, window.split(":") if isinstance(window, str) else window)
+        west, east, south, north = map(
+            float, window.split(":") if isinstance(window, str) else window
+        )
     except (ValueError, TypeError):
         raise InputError(f"--window needs W:E:S:N, not {window!r}.") from None
     if not (-np.inf < west < east < np.inf and -np.inf < south < north < np.inf):
@@ -117,7 +121,9 @@ def _outline(basis: Any, body: Body) -> Array:
         points = basis.cap.spiral(_OUTLINE_POINTS, 1.0)
     centre = (basis.cap.longitude + 180) % 360 - 180
     tangent = np.tan(np.radians(points.latitude)) / (1 - body.flattening) ** 2
-    return np.stack([(points.longitude - centre + 180) % 360 - 180 + centre, np.degrees(np.arctan(tangent))])
+    return np.stack(
+        [(points.longitude - centre + 180) % 360 - 180 + centre, np.degrees(np.arctan(tangent))]
+    )
 
 
 def _usual_projection(body: Body, outline: Array) -> Any:
@@ -126,7 +132,9 @@ def _usual_projection(body: Body, outline: Array) -> Any:
     radius = np.degrees(np.arccos(np.clip((units @ centre.unit_vectors()).min(), -1, 1)))
     if radius > 100:
         raise InputError("A spacing in metres needs a --window or a --crs.")
-    return projections.usual_projection(body, float(centre.longitude), float(centre.latitude), radius)
+    return projections.usual_projection(
+        body, float(centre.longitude), float(centre.latitude), radius
+    )
 
 
 def _usual_step(basis: Any, edges: tuple[float, ...], unit_m: float) -> float:

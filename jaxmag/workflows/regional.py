@@ -107,8 +107,12 @@ def _is_survey(settings: RegionalSettings, data: Observations, cap: Cap | None) 
         )
     if asked or is_barred:
         return bool(asked)
-    low = np.sum(is_near_surface(data, body_of(settings)))
-    return bool(low >= (FEWEST_RECORDS if cap is None else _DATA_PER_SOURCE * _MOST_SOURCES))
+    low = int(np.sum(is_near_surface(data, body_of(settings))))
+    if cap is None:
+        return low >= FEWEST_RECORDS
+    # Sources in a cap can do all that layers cannot, but are too few for dense data.
+    is_plain = settings.depth is None and settings.strength != 0 and settings.device is None
+    return is_plain and settings.precision == "float64" and low >= _DATA_PER_SOURCE * _MOST_SOURCES
 
 
 def _solve_in_cone(
@@ -129,7 +133,9 @@ def _solve_in_cone(
 def _with_holdout(fit: Fit, held: Observations, units: str) -> Fit:
     """Data that lie beyond what the others span may be outside the model."""
     is_inside = fit.model.basis.covers(held.sites)
-    keep = (is_inside[: held.records] & ((held.second_site < 0) | is_inside[held.second_site]))[held.record]
+    keep = (is_inside[: held.records] & ((held.second_site < 0) | is_inside[held.second_site]))[
+        held.record
+    ]
     record, notes = fit._record, []
     if not keep.all():
         notes.append(f"{np.sum(~keep):,} of the data left out lie outside the model.")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
+from jaxmag.inversion.assembly import check_data_space
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.survey import SurveyPlan, plan_survey
 from jaxmag.observations.data import Observations
@@ -17,6 +17,7 @@ from jaxmag.workflows.fitting import Fitting, body_of
 
 # The operator is still made finer wherever the tolerance calls for that.
 _ACCURACY = 1e-3
+_LEAST_MISFIT = 0.05
 _STRENGTH_NOTE = (
     "a factor on the prior, whose layers have the variances that make the data most likely."
 )
@@ -27,8 +28,8 @@ def solve_survey(
 ) -> Fit:
     """Choose the sources and the noise, and fit. The notes and findings say what was chosen."""
     strength = 1.0 if settings.strength in (None, "auto") else settings.strength
-    if not strength:
-        raise InputError("--strength: layers of sources outnumber the data, so it must be above 0.")
+    if settings.method != "dense":
+        check_data_space(Quadratic(strength), settings.precision, fitting.devices)
     with working(f"Choosing sources and noise for {data.size:,} data", settings.progress):
         plan = plan_survey(
             data,
@@ -52,6 +53,12 @@ def solve_survey(
     fit = fitting.solve(plan.basis, plan.data, Quadratic(strength), chosen, survey=plan)
     if fit.offsets is not None:
         fitting.findings["offsets"] = fit.offsets.to_dict("records")
+    if fit.unweighted_normalised_rms < _LEAST_MISFIT and not np.isnan(data.sigma).all():
+        warning = (
+            f"Bad fit. The rms residual is {fit.unweighted_normalised_rms:.2g} sigma. The given "
+            "sigmas are too large, and damp too hard. Leave them out to have them estimated."
+        )
+        fit = replace(fit, is_bad=True, warnings=[*fit.warnings, warning])
     return replace(fit, strength_note=_STRENGTH_NOTE)
 
 
@@ -94,7 +101,8 @@ def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) 
         f"below that height, with a spacing of {_length(top.spacing)} over {sides} km.",
         f"Sigma is {sigmas}: any that was given, with the noise and unresolved detail that make "
         "the data most likely."
-        + f" It holds a factor of {factor:.2g}, which predicts best between lines." * (factor > 1),
+        + f" It holds a factor of {factor:.2g}, which predicts best between lines."
+        * (factor > 1),
     ]
     if data.size < given.size:
         notes.append(

@@ -15,6 +15,7 @@ from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
 from jaxmag.errors import InputError
 from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.inversion.cost import Cost
 from jaxmag.inversion.susceptibility import SusceptibilityFit, invert_susceptibility
 from jaxmag.io.grids import read_boundaries, read_grid
 from jaxmag.io.model_file import is_model_file, read_model_file
@@ -23,12 +24,15 @@ from jaxmag.io.observations import read_observations
 from jaxmag.observations.core_field import core_part
 from jaxmag.observations.data import Observations
 from jaxmag.workflows.command_settings import SusceptibilitySettings
-from jaxmag.workflows.console import working
+from jaxmag.workflows.console import say, working
 from jaxmag.workflows.devices import running_on
 from jaxmag.workflows.folder import check_folder, finish, named_inputs
 from jaxmag.workflows.models import parse_band, static_model
 from jaxmag.workflows.settings import takes
 
+# For the estimate of a run: what an iteration takes for each cell, on two cores.
+_SECONDS_PER_DEGREE, _SECONDS_PER_SITE, _PLANNING_SECONDS, _BYTES_PER_CELL = 1.3e-8, 4e-8, 15, 2500
+_USUAL_ITERATIONS = {"accelerated": 100, "projected-gradient": 5000}
 _PASSED_ON = (
     "damping", "smoothing", "depth_weighting", "solver", "precision", "tolerance", "max_iterations"
 )  # fmt: skip
@@ -69,6 +73,8 @@ def invert_crust(settings: SusceptibilitySettings) -> SusceptibilityFit:
             used, inputs = named_inputs(used, settings.files)
             if settings.out is not None:
                 check_folder(settings.out, settings.overwrite, inputs=inputs)
+            if settings.progress:
+                say(str(_cost(crust, given, degrees[1], settings)))
             fit = invert_susceptibility(
                 crust,
                 _induced_part(given, settings, degrees),
@@ -90,6 +96,15 @@ def invert_crust(settings: SusceptibilitySettings) -> SusceptibilityFit:
         )
         finish(fit, settings.out, settings.progress)
     return fit
+
+
+def _cost(crust: Tesseroids, data: Any, degree: int, settings: SusceptibilitySettings) -> Cost:
+    iterations = min(settings.max_iterations, _USUAL_ITERATIONS[settings.solver])
+    seconds = _SECONDS_PER_DEGREE * crust.size * degree
+    if isinstance(data, Observations):
+        seconds += _SECONDS_PER_SITE * crust.size * data.sites.size
+    remedy = "a larger --resolution, a --window, or a field model in place of --observations"
+    return Cost(_PLANNING_SECONDS + iterations * seconds, _BYTES_PER_CELL * crust.size, remedy)
 
 
 def _cells(settings: SusceptibilitySettings) -> tuple[Tesseroids, Array, Model | None]:

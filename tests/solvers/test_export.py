@@ -16,7 +16,7 @@ from jaxmag.solvers import bounded, evidence, irls
 from jaxmag.solvers.implicit import minimiser
 from jaxmag.solvers.problem import RowSample
 from jaxmag.solvers.splitting import Split
-from tests.support import random_gauss, scattered, small_bases, small_problem
+from tests.support import random_gauss, scattered, small_bases, small_layers, small_problem
 
 pytestmark = pytest.mark.parametrize("precision", ["float64", "float32"])
 STEPS = np.int32(5)
@@ -90,6 +90,20 @@ def posed(name, method, has_surface, precision, devices=None):
 def test_reweighted_least_squares(name, method, misfit, penalty, precision):
     problem, state = posed(name, method, isinstance(penalty, jm.SurfaceL1), precision)
     problem = replace(problem, misfit=misfit, penalty=penalty)
+    assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
+
+
+def test_layers_of_sources(precision, random):
+    basis = small_layers(0.5)
+    points = basis.frame.positions(random.uniform((-3, -3, 0), (3, 3, 3), (200, 3)))
+    if precision == "float32":
+        operator = to_device(basis.operator(points, "fast", 1e-3), np.float32)
+        ones = np.ones(basis.size, precision)
+        return assert_lowers(precision, lambda own, x: own.rmv(own.mv(x)), operator, ones)
+    data, penalty = jm.Observations.from_columns(points, b_r=1, sigma=1), jm.Quadratic(1.0)
+    assembly = assemble(basis, data, penalty, method="fast", accuracy=1e-3, precision=precision)
+    problem, zeros = assembly.problem(data.sigma, jm.Huber(), penalty), np.zeros(basis.size)
+    state = irls.begin(zeros, problem.values, Split(zeros, zeros))
     assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
 
 
