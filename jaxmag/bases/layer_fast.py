@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -17,7 +18,7 @@ from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator
 
 # The points of a group are at most this many times as far from the top layer as each other.
 _HEIGHT_RATIO = 4.0
-# Measured with random sources: the distance over the lattice's spacing, and the field's error.
+# Measured with random monopoles: the distance over the lattice's spacing, and the field's error.
 _ERRORS = {1: 0.1, 1.5: 2.3e-2, 2: 5.7e-3, 2.5: 1.4e-3, 3: 4e-4, 3.5: 1.1e-4, 4: 3e-5, 5: 3.2e-6,
            6: 4.2e-7, 8: 2e-8, 12: 8e-10, 24: 8e-12}  # fmt: skip
 # What a node of a plane costs on two cores.
@@ -53,7 +54,8 @@ def grouped(layers: tuple[Layer, ...], places: Array, tolerance: float) -> list[
     key = 2 * np.floor(np.log(distance / start) / np.log(_HEIGHT_RATIO)) + is_beside
     groups = []
     for rows in (np.flatnonzero(key == value) for value in np.unique(key)):
-        spacing, planes = _spacing(distance[rows], tolerance), _planes(distance[rows], tolerance)
+        spacing = _spacing(top, places[rows, 2], tolerance)
+        planes = _planes(distance[rows], tolerance / _blueness(top, distance[rows].min()) ** 0.5)
         reach = np.ptp(np.vstack([corners, places[rows, :2]]), axis=0)
         groups.append(Group(rows, spacing, planes, planes * float(np.prod(reach / spacing + 30))))
     return groups
@@ -97,14 +99,20 @@ def _through_grid(
     first = node.min(axis=0)
     splines = SplineGradients.planned(node - first, fraction, vertical, matrices)
     window = [range(a, a + n) for a, n in zip(first, splines.shapes[0][:0:-1], strict=True)]
-    widest = [_spacing(heights - layer.z, tolerance) for layer in layers]
+    widest = [_spacing(layer, heights, tolerance) for layer in layers]
     return Chain(
         plan_grid(layers, widest, spacing, window, layers[0].z + levels, tolerance), splines
     )
 
 
-def _spacing(distance: Array, tolerance: float) -> float:
+def _blueness(layer: Layer, distance: Any) -> Any:
+    """From afar a pair is a dipole, which has this many times the error of a monopole."""
+    return 1.1 + 7 * (distance / (distance + layer.z - layer.bottom)) ** 3
+
+
+def _spacing(layer: Layer, heights: Array, tolerance: float) -> float:
     """The widest that keeps the rms error over these points to 0.7 of the tolerance."""
+    distance = heights - layer.z
     counts, edges = np.histogram(
         np.log(distance), 32, np.log([distance.min(), distance.max() * 1.01])
     )
@@ -112,7 +120,7 @@ def _spacing(distance: Array, tolerance: float) -> float:
     shares = counts / nearest**2 / np.sum(counts / nearest**2)
     spacings = nearest[-1] / np.geomspace(1, 200, 500)
     logs = np.interp(np.log(nearest / spacings[:, None]), *np.log(list(_ERRORS.items())).T, 0)
-    is_fine = np.exp(2 * logs) @ shares <= (0.7 * tolerance) ** 2
+    is_fine = (np.exp(logs) * _blueness(layer, nearest)) ** 2 @ shares <= (0.7 * tolerance) ** 2
     return float(spacings[np.argmax(is_fine) if is_fine.any() else -1])
 
 

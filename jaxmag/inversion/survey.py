@@ -41,6 +41,8 @@ _CELLS_PER_DEPTH = 4.0
 _SQUARES_PER_RECORD, _SQUARES = 2, (20_000, 200_000)
 # No part has more than this many times the data's mean square.
 _MOST_VARIANCE = 4.0
+# Neighbours do not show a whole survey's offset, so the likelihood cannot be trusted to allow it.
+_LEAST_SURVEY_OFFSET_NT = 100.0
 _MOST_NOISE_CLASSES, _HIDDEN_SPACINGS = 8, 0.75
 
 
@@ -118,7 +120,7 @@ def plan_survey(
     if np.ptp(low[:, :2], axis=0).max() < 1e-3:
         raise InputError("The survey's records all lie within a metre of one place.")
     sampled, spacings = _spacings(low[:, :2])
-    spacing = float(np.quantile(spacings, 0.25))
+    spacing = float(np.median(spacings))
     ground = _Ground(frame, places, float(np.median(low[:, 2])), offsets)
     clearance = ground.z - places[:, 2].min()
     if depth_km is not None and depth_km <= 1.25 * clearance:
@@ -139,7 +141,7 @@ def plan_survey(
 
     variances, count = prior.fitted(depth)[0], len(z := ground.levels(depth)) - 1
     layers = ground.layers(z, np.sqrt(variances[:count]))
-    region = cap or enclosing_cap(prior.data.sites, 2 * float(np.median(spacings)) + 4 * depth)
+    region = cap or enclosing_cap(prior.data.sites, 2 * spacing + 4 * depth)
     coverage = Coverage.of(low[:, :2], sampled, spacings)
     shared = count + (prior.offsets is not None)
     sigma = np.sqrt(prior.known + variances[shared:][prior.classes])
@@ -297,9 +299,6 @@ class _Prior:
             shared = np.full(count + (self.offsets is not None), np.mean(values**2) + 1e-12)
             start = np.append(shared / count, 0.003 * squares)
             start[count : len(shared)] *= 0.01
-            if self._fits and len(last := [*self._fits.values()][-1][0]) == len(start):
-                # A variance that has all but vanished would take many steps to return.
-                start = np.maximum(last, 0.01 * start)
             likelihood = Likelihood(
                 sample=self._sample,
                 covariance=self.covariance(depth),
@@ -308,7 +307,9 @@ class _Prior:
                 classes=self.classes,
             )
             least = LEAST_NOISE**2 * np.append(1e-2 * shared, squares)
-            self._fits[depth] = likelihood.climb(
-                start, least, _MOST_VARIANCE * np.append(shared, squares)
-            )
+            most = _MOST_VARIANCE * np.append(shared, squares)
+            if self._ground.offsets == "survey":
+                least[count] = _LEAST_SURVEY_OFFSET_NT**2
+                most[count] += least[count]
+            self._fits[depth] = likelihood.climb(start, least, most)
         return self._fits[depth]

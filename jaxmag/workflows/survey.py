@@ -112,7 +112,7 @@ def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) 
     if plan.offsets is not None:
         notes.append(
             f"{plan.offsets.size:,} offsets, one for each {settings.offsets}, were estimated with "
-            f"the field. They are about {plan.offsets.rms_nt:.3g} nT, and are no part of the model."
+            f"the field. Their prior is {plan.offsets.rms_nt:.3g} nT, and they are no part of the model."
         )
     return notes
 

@@ -36,7 +36,11 @@ def test_the_frame_follows_the_ellipsoid_and_keeps_distances(latitude, random):
     frame = FlatFrame(body=jm.WGS84, latitude=latitude, longitude=180, turn=30)
     places = np.c_[random.uniform(-500, 500, (50, 2)), np.zeros(50)]
     points = frame.positions(places)
-    assert np.abs(points.radius_km - jm.WGS84.surface_radius_km(points.latitude)).max() < 0.1
+    # The ellipsoid's two curvatures differ from their mean by at most the flattening.
+    sag = np.sum(places**2, axis=1) / (2 * 6350) * jm.WGS84.flattening
+    assert np.all(
+        np.abs(points.radius_km - jm.WGS84.surface_radius_km(points.latitude)) < 1.1 * sag
+    )
     np.testing.assert_allclose(frame.places(points), places, atol=1e-9)
     raised = places[::-1] + [0, 0, 400]
     apart = np.linalg.norm(frame.positions(raised).cartesian() - points.cartesian(), axis=1)
@@ -106,7 +110,8 @@ def test_a_stored_model_opens_and_gives_its_field(tmp_path):
     jm.write_model(tmp_path / "model.nc", model)
     for path in (tmp_path / "model.nc", Path(__file__).parents[1] / "formats/model-1-layers.nc"):
         stored = jm.read_model(path)
-        assert relative(stored.field(points), summed(basis, model.parameters, points)) < 1e-8
+        # The reference's law of cosines keeps only seven digits of so short a distance.
+        assert relative(stored.field(points), summed(basis, model.parameters, points)) < 1e-7
         assert (stored.basis.is_near_data(points) == basis.is_near_data(points)).all()
     with pytest.raises(jm.InputError, match="not above the sources.*-450 m"):
         model.field(over(basis, (-0.9, -0.9), count=1))
