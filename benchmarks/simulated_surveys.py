@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import griddata
 
 import jaxmag as jm
 from benchmarks.measure import heading, run_jaxmag, show, summary
@@ -97,26 +96,29 @@ def satellites(_: Path, seed: int) -> None:
 def compilation(folder: Path, seed: int) -> None:
     """Sixteen surveys of 250 km, each with its own spacing, height, heading and noise."""
     random = np.random.default_rng(seed)
-    ground = Ground(20.0, -28.0).bury(30_000, 1100, (2, 8), 150, seed)
+    ground = Ground(20.0, -28.0).bury(20_000, 1100, (2, 8), 150, seed)
     ground.bury(1500, 1400, (10, 60), 60, seed + 1)
-    table = pd.concat(
+    surveys = [
         ground.fly(
-            250, random.choice([1, 2, 2, 3, 5]), 0.25, random.choice([0.15, 0.3, 0.6, 1.5, 3]),
+            250, random.choice([1, 2, 2, 3, 5]), 0.4, random.choice([0.15, 0.3, 0.6, 1.5, 3]),
             noise_nt=random.uniform(1, 5), heading=random.choice([0, 90]), name=f"S{n}-",
             centre=(250 * (n % 4) - 375, 250 * (n // 4) - 375), seed=seed + n,
         )
         for n in range(16)
-    )  # fmt: skip
+    ]  # fmt: skip
+    table = pd.concat(surveys)
     table.to_csv(path := folder / "compilation.csv", index=False)
     flags = ("--basis", "monopoles", "--epoch", EPOCH, "--holdout", 0.1, "--overwrite")
     seconds, peak = run_jaxmag("regional", path, *flags, "--out", folder / "compilation")
-    result, values = summary(folder / "compilation"), table["total_field_anomaly"].to_numpy()
-    is_held = table["line"].isin(table["line"].unique()[4::10]).to_numpy()
-    places = table[["longitude", "latitude"]].to_numpy() * [np.cos(np.radians(28)), 1]
-    linear = griddata(places[~is_held][::2], values[~is_held][::2], places[is_held])
+    result, left_out, misses = summary(folder / "compilation"), table["line"].unique()[4::10], []
+    for survey in surveys:
+        is_held = np.isin(survey["line"].unique(), left_out)
+        lines = survey["total_field_anomaly"].to_numpy().reshape(len(is_held), -1)
+        padded = np.pad(lines, ((1, 1), (0, 0)), mode="reflect")
+        misses.append(((padded[:-2] + padded[2:]) / 2 - lines)[is_held].ravel())
     show(f"Compilation of {len(table):,} data: converged, whole command, peak memory",
          f"{result['converged']}, {seconds:.0f} s, {peak:.2f} GB")  # fmt: skip
-    held, straight = result["holdout"][0], np.sqrt(np.nanmean((linear - values[is_held]) ** 2))
+    held, straight = result["holdout"][0], np.sqrt(np.mean(np.concatenate(misses) ** 2))
     show("Lines left out: their rms, the error, that of linear interpolation",
          f"{held['data_rms_nt']:.1f}, {held['rms_nt']:.2f}, {straight:.2f} nT")  # fmt: skip
     found = errors(folder / "compilation" / "model.nc", ground.square(800, 5.0))

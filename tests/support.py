@@ -136,7 +136,7 @@ def small_layers(depth_km, body=jm.WGS84, latitude=40.0):
     frame = FlatFrame(body=body, latitude=latitude, longitude=180.0, turn=20.0)
     coverage = Coverage(np.float32([[0, 0], [0, 1]]), (-depth_km, -depth_km), 2 * depth_km)
     region = jm.Cap(latitude=latitude, longitude=180, half_angle=40)
-    return SourceLayers(frame, layers, 0.0, region, coverage, body)
+    return SourceLayers(body, frame, layers, 0.0, region, coverage)
 
 
 def finite_difference(function, at, step):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import ppigrf
 import pyproj
+from numpy.polynomial.polynomial import polyvander2d
 
 _TO_CARTESIAN = pyproj.Transformer.from_crs(4979, 4978, always_xy=True)
 EPOCH = 2020.0
@@ -27,13 +28,17 @@ def local_axes(xyz: np.ndarray) -> np.ndarray:
 
 
 def core_direction(xyz: np.ndarray) -> np.ndarray:
-    """IGRF's local unit vectors."""
-    parts = []
-    for some in np.array_split(xyz, 1 + len(xyz) // 20_000):
-        radius, theta, phi = spherical(some)
-        field = ppigrf.igrf_gc(radius, np.degrees(theta), np.degrees(phi), pd.Timestamp("2020"))
-        parts.append(np.concatenate(field).T)
-    field = np.concatenate(parts)
+    """IGRF's local unit vectors. ppigrf is slow, so a large survey interpolates some of them."""
+    some = xyz[:: 1 + len(xyz) // 5000]
+    radius, theta, phi = spherical(some)
+    field = ppigrf.igrf_gc(radius, np.degrees(theta), np.degrees(phi), pd.Timestamp("2020"))
+    field = np.concatenate(field).T
+    if len(some) < len(xyz):
+        across = np.linalg.svd(some - some.mean(axis=0), full_matrices=False)[2][:2]
+        terms = polyvander2d(
+            *across @ (xyz - some.mean(axis=0)).T / np.ptp(some, axis=0).max(), (3, 3)
+        )
+        field = terms @ np.linalg.lstsq(terms[:: 1 + len(xyz) // 5000], field)[0]
     return field / np.linalg.norm(field, axis=1, keepdims=True)
 
 

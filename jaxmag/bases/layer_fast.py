@@ -113,13 +113,13 @@ def _blueness(layer: Layer, distance: Any) -> Any:
 def _spacing(layer: Layer, heights: Array, tolerance: float) -> float:
     """The widest that keeps the rms error over these points to 0.7 of the tolerance."""
     distance = heights - layer.z
-    counts, edges = np.histogram(
-        np.log(distance), 32, np.log([distance.min(), distance.max() * 1.01])
-    )
+    span = (float(np.log(distance.min())), float(np.log(distance.max())) + 0.01)
+    counts, edges = np.histogram(np.log(distance), 32, span)
     nearest = np.exp(edges[:-1])
     shares = counts / nearest**2 / np.sum(counts / nearest**2)
     spacings = nearest[-1] / np.geomspace(1, 200, 500)
-    logs = np.interp(np.log(nearest / spacings[:, None]), *np.log(list(_ERRORS.items())).T, 0)
+    resolutions, errors = np.log(list(_ERRORS.items())).T
+    logs = np.interp(np.log(nearest / spacings[:, None]), resolutions, errors, 0)
     is_fine = (np.exp(logs) * _blueness(layer, nearest)) ** 2 @ shares <= (0.7 * tolerance) ** 2
     return float(spacings[np.argmax(is_fine) if is_fine.any() else -1])
 

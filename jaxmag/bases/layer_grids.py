@@ -161,9 +161,11 @@ def _potential(
         upper, lower = (np.sqrt(squares + (height - z) ** 2) for z in (layer.z, layer.bottom))
         kernel[:] = (lower - upper) / (lower * upper)
     spectra = scipy.fft.dctn(kernels, type=1, axes=(1, 2), overwrite_x=True, workers=-1)
-    spectra *= layer.unit_charge / np.outer(*(_spline_symbol(np.pi * a / a[-1]) ** 2 for a in axes))
+    by_row, by_column = (_spline_symbol(np.pi * axis / axis[-1]) for axis in axes)
+    spectra *= layer.unit_charge / np.outer(by_row, by_column) ** 2
     shapes = [(len(rows), len(columns)) for columns, rows in (sources, window)]
-    return LayerPotential(*spreading, PlaneConvolution(spectra, np.transpose(starts), *shapes))
+    convolution = PlaneConvolution(spectra, np.transpose(starts), *shapes)
+    return LayerPotential(spreading[0], spreading[1], convolution)
 
 
 def _spline_symbol(angle: Array) -> Array:

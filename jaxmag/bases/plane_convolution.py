@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, scan
 from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import NativeOperator, Shape
 
@@ -58,7 +58,7 @@ class PlaneConvolution(NativeOperator):
 
         shape = (self._period[0], self.spectra.shape[2])
         zeros = jnp.zeros(shape, jnp.complex64 if vector.dtype == np.float32 else jnp.complex128)
-        return self._cropped(jax.lax.scan(add, zeros, (self.spectra, vector))[0], 0)
+        return self._cropped(scan(add, zeros, (self.spectra, vector))[0], 0)
 
     @property
     def _period(self) -> tuple[int, int]:

@@ -40,12 +40,12 @@ class SourceLayers(Basis):
     and within `region`, and `coverage` says where the data are.
     """
 
+    body: Body = eqx.field(static=True)
     frame: FlatFrame = eqx.field(static=True)
     layers: tuple[Layer, ...] = eqx.field(static=True)
     z_of_data: float = eqx.field(static=True)
     region: Cap = eqx.field(static=True)
     coverage: Coverage
-    body: Body = eqx.field(static=True)
     stored_name: ClassVar[str] = "source layers"
     has_fast_path: ClassVar[bool] = True
     _solves_in_data_space: ClassVar[bool] = True
@@ -113,7 +113,7 @@ class SourceLayers(Basis):
             return 2 * PAIR_SECONDS * points.size * self.size, 3000 * points.size
         groups = grouped(self.layers, self.frame.places(points), accuracy)
         nodes = sum(group.nodes for group in groups if not group.is_quicker_direct(self.size))
-        return NODE_SECONDS * nodes + 2e-7 * points.size, NODE_BYTES * nodes + 3000 * points.size
+        return NODE_SECONDS * nodes + 7e-7 * points.size, NODE_BYTES * nodes + 3000 * points.size
 
     def _amplification(self, sigma: Array, strength: float) -> float:
         """The top layer's error is the rough one, and acts like that much more noise."""
@@ -195,16 +195,18 @@ class SourceLayers(Basis):
         )
         x, y, spacing = map(float, stored["coverage"])
         basis = cls(
+            body,
             FlatFrame(body=body, **centre),
             layers,
             float(stored["z_of_data"]),
             from_attributes(Cap, dataset, "cap_"),
             Coverage(dataset["gap"].values, (x, y), spacing),
-            body,
         )
         return basis, dataset["parameter"].values
 
 
 def rms_per_amplitude(layer: Layer, z: float) -> float:
     """The rms vertical field at that height, over a wide layer of random parameters of 1 nT."""
-    return layer.spacing * (vertical_variance(z - layer.z, z - layer.bottom) / (2 * np.pi)) ** 0.5
+    return (
+        layer.spacing * float(vertical_variance(z - layer.z, z - layer.bottom) / (2 * np.pi)) ** 0.5
+    )

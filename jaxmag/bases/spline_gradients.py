@@ -75,7 +75,7 @@ class SplineGradients(NativeOperator):
 
     def definition(self, vector: Array) -> Array:
         planes, _, columns = vector.shape
-        by_node = vector.reshape(planes, -1).T
+        by_node = jnp.asarray(vector).reshape(planes, -1).T
         across, down = (self._weights(self.fraction[:, axis]) for axis in range(2))
         first = (
             self.node[:, 1:] * columns + self.node[:, :1] + np.arange(ORDER, dtype=np.int32)[None]

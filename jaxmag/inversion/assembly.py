@@ -41,7 +41,7 @@ METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
 # For estimates of time: products with and without ADMM, in data space, and with all the data.
 _USUAL_PRODUCTS, _DATA_SPACE_PRODUCTS, _EXACT_PRODUCTS = {False: 1000, True: 8000}, 100, 40
-_DENSE_SECONDS = 3e-11
+_DENSE_SECONDS, _MOST_DENSE_LAYER_SOURCES = 3e-11, 1500
 _SAMPLED_RECORDS_PER_PARAMETER = 5
 _FEWEST_RECORDS_TO_SAMPLE = 200_000
 _POOLED_RECORDS = 200_000
@@ -149,6 +149,8 @@ class Assembly:
         if method == "auto":
             # The normal matrix costs rows x size^2 once, and each product rows x size.
             is_quick = rows * size * (size + 4000) < 1e11 or not basis.has_fast_path
+            # In data space a few steps do, and the dense factor would cost more than all of them.
+            is_quick &= not basis._solves_in_data_space or size <= _MOST_DENSE_LAYER_SOURCES
             is_small = is_quick and dense_bytes < device_bytes() / 3
             quicker = basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
             method = self.placement.processes.gather("dense" if is_small else quicker)[0]
@@ -179,8 +181,8 @@ class Assembly:
         ):
             remedy = "--method fast"
         sampled = min(1, self._sample_size / self.data.records) if self._is_sampled else 1
-        products = products * sampled + _EXACT_PRODUCTS
-        return Cost(products * self._product_cost[0] + 4e-6 * self.data.size, self._bytes, remedy)
+        seconds = (products * sampled + _EXACT_PRODUCTS) * self._product_cost[0]
+        return Cost(seconds + 4e-6 * self.data.size, self._bytes, remedy)
 
     @property
     def _rows(self) -> int:
@@ -274,7 +276,7 @@ class Assembly:
         surface = self.surface
         if surface is None:
             weights = self.basis.penalty_weights()
-            if self.offsets is not None:
+            if self.offsets is not None and weights is not None:
                 weights = np.append(weights, np.full(self.offsets.size, 1 / self.offsets.rms_nt))
             return Identity() if weights is None else Scaled(weights)
         if self.method == "dense":

@@ -73,7 +73,7 @@ def enclosing_cap(points: Positions, margin_km: float = 0.0) -> Cap:
     """Around the points' mean."""
     units = points.unit_vectors()
     mean = units.mean(axis=0)
-    cosine = (units @ mean).min() / max(np.linalg.norm(mean), 1e-12)
+    cosine = (units @ mean).min() / (float(np.linalg.norm(mean)) + 1e-30)
     angle = np.degrees(np.arccos(min(cosine, 1)) + margin_km / points.radius_km.min()) + 1e-6
     if angle > 80:
         raise InputError(
@@ -122,7 +122,7 @@ def plan_survey(
     sampled, spacings = _spacings(low[:, :2])
     spacing = float(np.median(spacings))
     ground = _Ground(frame, places, float(np.median(low[:, 2])), offsets)
-    clearance = ground.z - places[:, 2].min()
+    clearance = ground.z - float(places[:, 2].min())
     if depth_km is not None and depth_km <= 1.25 * clearance:
         raise InputError(
             f"--depth is {depth_km:g} km below the typical datum, and the lowest datum is "
@@ -152,7 +152,7 @@ def plan_survey(
         levelling = {"group": prior.offsets.group, "offset_variance": np.array(variances[count])}
         preconditioner = with_fields(preconditioner, **levelling)
     return SurveyPlan(
-        basis=SourceLayers(frame, layers, ground.z, region, coverage, body),
+        basis=SourceLayers(body, frame, layers, ground.z, region, coverage),
         data=prior.data.updated(sigma=sigma),
         offsets=prior.offsets and replace(prior.offsets, rms_nt=float(variances[count] ** 0.5)),
         preconditioner=preconditioner,

@@ -96,8 +96,9 @@ def iterate(
             step.solved,
             state.iterations + 1,
             state.cg_steps + step.cg_steps,
-            *(cost.astype(size.dtype) for cost in costs),
-            multipliers=state.multipliers,
+            costs[0].astype(size.dtype),
+            costs[1].astype(size.dtype),
+            state.multipliers,
         )
 
     def unfinished(state: State) -> Array:

@@ -103,7 +103,7 @@ class Likelihood:
 
     def _batches(self) -> list["_Batch"]:
         covariance, batches = jax.device_put(self.covariance), []
-        kinds = np.arange(self.classes.max() + 1)[:, None]
+        kinds = np.arange(int(self.classes.max()) + 1)[:, None]
         for start in range(0, len(self.sample.weights), BLOCKS_PER_BATCH):
             members, weights = (part[start : start + BLOCKS_PER_BATCH] for part in self.sample)
             is_real = members >= 0

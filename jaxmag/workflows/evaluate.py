@@ -80,7 +80,8 @@ def predict(
         columns=columns, frame=frame, date_order=date_order, reference_radius_km=radius_km
     )
     parts = [to_records(part, layout, positions_only=True) for part in read_tables(points, layout)]
-    table, times = pd.concat(parts, ignore_index=True), {}
+    table = pd.concat(parts, ignore_index=True)
+    times: dict[str, Array] = {}
     days = table["mjd2000"].to_numpy() if "mjd2000" in table else np.array(np.nan)
     core_model = _core(core, source, epoch, np.isfinite(days).all()) if total_field else None
 

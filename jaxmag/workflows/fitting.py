@@ -113,7 +113,8 @@ class Fitting:
             say("There is no checkpoint, so the run starts from the beginning.")
         assembly = assemble(
             basis, data, penalty, area_weights=area_weights, devices=self.devices,
-            offsets=survey and survey.offsets, preconditioner=survey and survey.preconditioner,
+            offsets=survey.offsets if survey else None,
+            preconditioner=survey.preconditioner if survey else None,
             **settings.picked("method", "accuracy", "precision", "tolerance"),
         )  # fmt: skip
         limits = Limits(settings.tolerance, settings.max_iterations, settings.max_cg_steps)

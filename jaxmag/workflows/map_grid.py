@@ -75,7 +75,7 @@ def plan_map(
     step = spacing_degrees or (spacing_m or 0) / unit_m or _usual_step(basis, edges, unit_m)
     nodes = ((edges[1] - edges[0]) / step + 1) * ((edges[3] - edges[2]) / step + 1)
     require_memory(700 * nodes, "This grid", "Use a wider spacing or a smaller window.")
-    x, y = (_axis(*edges[at : at + 2], step, is_exact) for at in (0, 2))
+    x, y = (_axis(edges[at], edges[at + 1], step, is_exact) for at in (0, 2))
 
     if height_m is None:
         height_m = float(np.round(1000 * basis.z_of_data)) if isinstance(basis, SourceLayers) else 0
@@ -106,7 +106,7 @@ def _filled(edges: tuple[float, ...]) -> Array:
     """Longitudes and latitudes all over a window in degrees."""
     if max(np.abs(edges[:2])) > 360 or max(np.abs(edges[2:])) > 90:
         raise InputError("--window is not in degrees. For other units, give their --crs.")
-    axes = (np.linspace(*edges[at : at + 2], 50) for at in (0, 2))
+    axes = (np.linspace(edges[at], edges[at + 1], 50) for at in (0, 2))
     return np.reshape(np.meshgrid(*axes), (2, -1))
 
 

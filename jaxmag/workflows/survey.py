@@ -86,7 +86,7 @@ def _findings(plan: SurveyPlan, given: Observations) -> dict[str, Any]:
 
 def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) -> list[str]:
     basis, data, top = plan.basis, plan.data, plan.basis.layers[0]
-    sides = " by ".join(f"{count * top.spacing:,.3g}" for count in top.counts)
+    sides = " by ".join(_length(count * top.spacing) for count in top.counts)
     sigmas = ", ".join(
         f"{np.median(data.sigma[data.platform[data.record] == code]):.3g} nT"
         + f" for {name}" * bool(name)
@@ -98,7 +98,7 @@ def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) 
         f"The data lie about {_length(plan.line_spacing)} apart across the lines, at a typical "
         f"height of {_length(basis.z_of_data)} above the ellipsoid.",
         f"There are {len(basis.layers)} layers of sources. The top one is {_length(plan.depth)} "
-        f"below that height, with a spacing of {_length(top.spacing)} over {sides} km.",
+        f"below that height, with a spacing of {_length(top.spacing)} over {sides}.",
         f"Sigma is {sigmas}: any that was given, with the noise and unresolved detail that make "
         "the data most likely."
         + f" It holds a factor of {factor:.2g}, which predicts best between lines."
@@ -112,10 +112,12 @@ def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) 
     if plan.offsets is not None:
         notes.append(
             f"{plan.offsets.size:,} offsets, one for each {settings.offsets}, were estimated with "
-            f"the field. Their prior is {plan.offsets.rms_nt:.3g} nT, and they are no part of the model."
+            f"the field. Their prior is {plan.offsets.rms_nt:.3g} nT, and they are no part of "
+            "the model."
         )
     return notes
 
 
 def _length(km: float) -> str:
-    return f"{1000 * km:.0f} m" if abs(km) < 1 else f"{km:.3g} km"
+    value, unit = (1000 * km, "m") if abs(km) < 1 else (km, "km")
+    return f"{float(f'{value:.3g}'):,g} {unit}"
