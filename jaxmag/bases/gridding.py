@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.bases.model import FieldModel, Model, is_of_survey
+from jaxmag.bases.model import FieldModel, Model, field_options, is_of_survey
 from jaxmag.errors import InputError
 from jaxmag.geometry.grids import regular_axes
 from jaxmag.geometry.positions import Positions
@@ -46,5 +46,5 @@ def field_where_held(model: FieldModel, nodes: Positions, is_masked: bool, wante
     if not wanted.any():
         raise InputError("No node of this grid is on the map and near the data. See --no-mask.")
     field = np.full((*nodes.shape, 3), np.nan)
-    field[wanted] = model.field(nodes[wanted])
+    field[wanted] = model.field(nodes[wanted], **field_options(model))
     return field

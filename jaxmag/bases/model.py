@@ -76,3 +76,8 @@ FieldModel = Model | GaussCoefficients
 def is_of_survey(model: Any) -> bool:
     """Whether its basis is `SourceLayers`, whose module is slow to load."""
     return hasattr(getattr(model, "basis", None), "is_near_data")
+
+
+def field_options(model: Any) -> dict[str, Any]:
+    """For tables and grids. Each further digit of a survey's field needs a much larger lattice."""
+    return {"tolerance": 1e-5} if is_of_survey(model) else {}

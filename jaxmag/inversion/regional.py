@@ -31,14 +31,19 @@ def cone_radii_km(
     )
 
 
+def at_both_ends(data: Observations, by_site: Array) -> Array:
+    """By datum: whether this holds at its site and, for a difference, at the second one."""
+    return (by_site[: data.records] & ((data.second_site < 0) | by_site[data.second_site]))[
+        data.record
+    ]
+
+
 def inside_cone(data: Observations, cap: Cap, radii_km: tuple[float, float]) -> Array:
     """Which data lie in the cone, with both ends if they are differences."""
     sites = data.sites
     is_inside = cap.contains(sites.latitude, sites.longitude)
     is_inside &= (sites.radius_km >= radii_km[0]) & (sites.radius_km <= radii_km[1])
-    keep = (is_inside[: data.records] & ((data.second_site < 0) | is_inside[data.second_site]))[
-        data.record
-    ]
+    keep = at_both_ends(data, is_inside)
     if not keep.any():
         raise InputError(
             f"None of the {data.size:,} data lies within {cap.half_angle:g} degrees of "

@@ -13,7 +13,7 @@ from jaxmag.arrays import Array
 from jaxmag.bases.source_layers import SourceLayers
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.misfit_table import misfit_table
-from jaxmag.inversion.survey import is_near_surface
+from jaxmag.inversion.survey_region import is_near_surface
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.report.curves import plot_convergence
 from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.bases.gridding import field_grid, field_where_held
-from jaxmag.bases.model import is_of_survey
+from jaxmag.bases.model import field_options, is_of_survey
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import datetime_from_days
@@ -86,7 +86,7 @@ def predict(
     core_model = _core(core, source, epoch, np.isfinite(days).all()) if total_field else None
 
     def measured(points: Positions) -> Array:
-        field = np.asarray(source.field(points, **times))
+        field = np.asarray(source.field(points, **times, **field_options(source)))
         if core_model is None:
             return field
         return np.column_stack([field, _along_core(field, points, core_model, days)])

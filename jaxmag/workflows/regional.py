@@ -1,4 +1,4 @@
-"""A model of one cap, from satellite, airborne and ground data together."""
+"""A model of one region, from satellite, airborne and ground data together."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,8 +13,13 @@ from jaxmag.geometry.caps import Cap
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.holdout import held_out, holdout_table
 from jaxmag.inversion.offsets import offsets_at
-from jaxmag.inversion.regional import choose_truncation, cone_radii_km, inside_cone
-from jaxmag.inversion.survey import FEWEST_RECORDS, around_survey, enclosing_cap, is_near_surface
+from jaxmag.inversion.regional import at_both_ends, choose_truncation, cone_radii_km, inside_cone
+from jaxmag.inversion.survey_region import (
+    FEWEST_RECORDS,
+    around_survey,
+    enclosing_cap,
+    is_near_surface,
+)
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.penalties import Quadratic
@@ -24,7 +29,6 @@ from jaxmag.workflows.fitting import Fitting, body_of
 from jaxmag.workflows.folder import finish
 from jaxmag.workflows.models import references
 from jaxmag.workflows.settings import takes
-from jaxmag.workflows.survey import solve_survey
 
 _USUAL_STRENGTH: dict[str, Any] = {"rscha": 0.0, "monopoles": "auto"}
 _DATA_PER_SOURCE, _FEWEST_SOURCES, _MOST_SOURCES = 2, 50, 5000
@@ -67,6 +71,9 @@ def invert_regional(settings: RegionalSettings) -> Fit:
         data = data if keep.all() else data.select(keep)
         data, held, units = held_out(data, settings.holdout, settings.holdout_by)
         if is_survey:
+            # It loads much of SciPy.
+            from jaxmag.workflows.survey import solve_survey
+
             fit = solve_survey(fitting, settings, data, cap)
         else:
             assert cap is not None
@@ -132,10 +139,7 @@ def _solve_in_cone(
 
 def _with_holdout(fit: Fit, held: Observations, units: str) -> Fit:
     """Data that lie beyond what the others span may be outside the model."""
-    is_inside = fit.model.basis.covers(held.sites)
-    keep = (is_inside[: held.records] & ((held.second_site < 0) | is_inside[held.second_site]))[
-        held.record
-    ]
+    keep = at_both_ends(held, fit.model.basis.covers(held.sites))
     record, notes = fit._record, []
     if not keep.all():
         notes.append(f"{np.sum(~keep):,} of the data left out lie outside the model.")

@@ -59,7 +59,7 @@ def solve_survey(
             "sigmas are too large, and damp too hard. Leave them out to have them estimated."
         )
         fit = replace(fit, is_bad=True, warnings=[*fit.warnings, warning])
-    return replace(fit, strength_note=_STRENGTH_NOTE)
+    return replace(fit, strength_note=_STRENGTH_NOTE, warnings=[*fit.warnings, *plan.warnings])
 
 
 def _findings(plan: SurveyPlan, given: Observations) -> dict[str, Any]:

@@ -118,6 +118,14 @@ def test_satellites_give_the_wavelengths_that_a_survey_lacks(random):
     assert 0 < joined.summary()["outside_cone"] < 3 * len(orbits)
 
 
+def test_a_datum_far_too_low_gets_a_warning():
+    table = flown()[::4].copy()
+    table.loc[0, "radius_km"] -= 3
+    plan = plan_survey(jm.read_observations(table, epoch=EPOCH), jm.WGS84)
+    assert "Check the heights" in plan.warnings[0] and not planned().warnings
+    plan.basis.check_points(plan.data.sites)
+
+
 def test_whole_lines_tracks_or_blocks_are_left_out():
     table = flown()[flown()["line"].str.startswith("L")].sample(frac=1, random_state=0)
 

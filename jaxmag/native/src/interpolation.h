@@ -152,6 +152,34 @@ void rotate(const Block<T> b, Index count) {
   }
 }
 
+// Points `first` to `end` of a block share a patch. Some of its rows are summed in registers.
+template <typename T, int Width, int Length, int Row = 0>
+INLINE void spread_run(const Block<T> b, Index first, Index end, const T* own, Index lanes,
+                       T* patch, Index line) {
+  constexpr int kRegisters = JAXMAG_VECTOR_BYTES == 64 ? 25 : 10;
+  constexpr int kRows = Width - Row < kRegisters / Width ? Width - Row : kRegisters / Width;
+  Vector<T, Length> sums[kRows][Width] = {};
+  for (Index i = first; i < end; ++i) {
+    const Vector<T, Length> value = load<T, Length>(own + i * lanes);
+#pragma GCC unroll 8
+    for (int r = 0; r < kRows; ++r) {
+      const Vector<T, Length> part = value * b.by_row[(Row + r) * kBlock + i];
+#pragma GCC unroll 8
+      for (int j = 0; j < Width; ++j) sums[r][j] += part * b.by_column[j * kBlock + i];
+    }
+  }
+#pragma GCC unroll 8
+  for (int r = 0; r < kRows; ++r) {
+#pragma GCC unroll 8
+    for (int j = 0; j < Width; ++j) {
+      T* to = patch + (Row + r) * line + j * lanes;
+      store<T, Length>(to, load<T, Length>(to) + sums[r][j]);
+    }
+  }
+  if constexpr (Row + kRows < Width)
+    spread_run<T, Width, Length, Row + kRows>(b, first, end, own, lanes, patch, line);
+}
+
 // Each point's patch of nodes, from `lane` on, in vectors as long as the lanes allow.
 template <typename T, int Width, bool IsAdjoint, int Length = kLength<T>>
 void visit_patches(const Points<T> p, const Block<T> b, Index first, Index count, T* grid,
@@ -159,7 +187,7 @@ void visit_patches(const Points<T> p, const Block<T> b, Index first, Index count
   const Index width = Width ? Width : p.width, lanes = p.lanes, line = p.columns * lanes;
   const Index end = lanes - (lanes - lane) % Length;
   const std::uint16_t* node = p.node + 2 * first;
-  for (Index i = 0; i < count && lane < end; ++i, node += 2) {
+  for (Index i = 0, run = 0; i < count && lane < end; ++i, node += 2) {
     // The values lie in the caller's order, so nearly each one would miss the cache.
     const Index ahead = least(first + i + (IsAdjoint ? count : 0), p.count - 1);
     const T* wanted = values + p.index[ahead] * p.channels;
@@ -167,6 +195,16 @@ void visit_patches(const Points<T> p, const Block<T> b, Index first, Index count
         __builtin_prefetch(wanted + p.channels - 1, !IsAdjoint, 2);
     const Index coming = least(node[1] + width + 1, p.columns - 1);
     const T* unread = grid + (node[0] + (i & 1) * (width - 1)) * line + coming * lanes;
+    if constexpr (IsAdjoint && Width > 0) {
+      const bool goes_on = i + 1 < count && node[0] == node[2] && node[1] == node[3];
+      for (Index l = lane; l < end; l += Length) __builtin_prefetch(unread + l);
+      if (goes_on) continue;
+      T* patch = grid + node[0] * line + node[1] * lanes;
+      for (Index l = lane; l < end; l += Length)
+        spread_run<T, Width, Length>(b, run, i + 1, b.lanes + l, lanes, patch + l, line);
+      run = i + 1;
+      continue;
+    }
     Vector<T, Length> across[kWidestKernel];
     for (Index j = 0; j < width; ++j) across[j] = b.by_column[j * kBlock + i] - Vector<T, Length>{};
     for (Index l = lane; l < end; l += Length) {

@@ -1,0 +1,112 @@
+"""How large a survey's layers, offsets and noise are, from its own data."""
+
+from functools import cached_property
+
+import numpy as np
+
+from jaxmag.arrays import Array, with_fields
+from jaxmag.bases.layer_covariance import LayerCovariance
+from jaxmag.inversion.offsets import Offsets
+from jaxmag.inversion.survey_layout import SurveyLayout, rounded
+from jaxmag.inversion.survey_region import FEWEST_RECORDS, is_near_surface
+from jaxmag.observations.data import Observations
+from jaxmag.observations.thinning import joint_codes
+from jaxmag.solvers.cross_validation import noise_factor
+from jaxmag.solvers.evidence import LEAST_NOISE
+from jaxmag.solvers.neighbours import conditioning_blocks
+from jaxmag.solvers.variance_components import Likelihood, Sample, WithGroups
+from jaxmag.solvers.vecchia import Covariance
+
+_DEPTH_STEP, _MOST_DEPTH_STEPS = 1.5, 8
+# No part has more than this many times the data's mean square.
+_MOST_VARIANCE = 4.0
+# Neighbours do not show a whole survey's offset, so the likelihood cannot be trusted to allow it.
+_LEAST_SURVEY_OFFSET_NT = 100.0
+_MOST_NOISE_CLASSES, _HIDDEN_SPACINGS = 8, 0.75
+
+
+class SurveyPrior:
+    """The variances of the layers, then of any offsets, then of each class's noise."""
+
+    def __init__(self, layout: SurveyLayout, data: Observations) -> None:
+        self.data, self._layout = data, layout
+        self._fits: dict[float, tuple[Array, float]] = {}
+        is_low = is_near_surface(data, layout.frame.body)
+        self.offsets = (
+            None if layout.offsets == "none" else Offsets.of(data, layout.offsets, is_low)
+        )
+        self.is_low = is_low[data.record]
+        self.known = np.nan_to_num(data.sigma**2)
+        self._covariance = LayerCovariance.of(data, layout.frame, layout.levels(1.0), layout.z)
+        self.blocks = conditioning_blocks(self._covariance.places, data.record)
+        # Small data sets, and all of them if there are many, share the noise of their height.
+        is_own = np.bincount(data.platform) >= FEWEST_RECORDS
+        is_own &= is_own.sum() <= _MOST_NOISE_CLASSES
+        kind = 4 * np.where(is_own[data.platform], data.platform + 1, 0) + 2 * is_low
+        self.classes = np.unique(kind + (data.second_site >= 0), return_inverse=True)[1][
+            data.record
+        ]
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample.of(self.blocks, self.data.values, self.classes)
+
+    def layers(self, depth: float) -> LayerCovariance:
+        return with_fields(self._covariance, z=self._layout.levels(depth))
+
+    def covariance(self, depth: float) -> Covariance:
+        layers = self.layers(depth)
+        return layers if self.offsets is None else WithGroups(layers, self.offsets.group)
+
+    def likeliest_depth(self, least: float) -> float:
+        depth = least
+        for _ in range(_MOST_DEPTH_STEPS):
+            deeper = rounded(_DEPTH_STEP * depth)
+            if self.fitted(depth)[1] <= self.fitted(deeper)[1]:
+                break
+            depth = deeper
+        return depth
+
+    def noise_factor(self, depth: float, variances: Array, sigma: Array, spacing: float) -> float:
+        """A datum is predicted without its line or, if it has none, the data around it."""
+        data, places = self.data, self._covariance.places
+        code = data.line_codes()[data.record]
+        line = joint_codes(data.platform[data.record], code)
+
+        def is_hidden(targets: Array, others: Array) -> Array:
+            distance = np.linalg.norm(places[others] - places[targets], axis=-1)
+            is_beside = distance < _HIDDEN_SPACINGS * spacing
+            return np.where(code[targets] < 0, is_beside, line[others] == line[targets])
+
+        return noise_factor(
+            self.covariance(depth),
+            variances,
+            places,
+            data.values,
+            sigma**2,
+            np.flatnonzero(self.is_low),
+            is_hidden,
+        )
+
+    def fitted(self, depth: float) -> tuple[Array, float]:
+        """The likeliest variances for a top layer at this depth, and minus their log-likelihood."""
+        if depth not in self._fits:
+            values, count = self.data.values, len(self._layout.levels(depth)) - 1
+            squares = np.bincount(self.classes, values**2) / np.bincount(self.classes) + 1e-12
+            shared = np.full(count + (self.offsets is not None), np.mean(values**2) + 1e-12)
+            start = np.append(shared / count, 0.003 * squares)
+            start[count : len(shared)] *= 0.01
+            likelihood = Likelihood(
+                sample=self._sample,
+                covariance=self.covariance(depth),
+                values=values,
+                known=self.known,
+                classes=self.classes,
+            )
+            least = LEAST_NOISE**2 * np.append(1e-2 * shared, squares)
+            most = _MOST_VARIANCE * np.append(shared, squares)
+            if self._layout.offsets == "survey":
+                least[count] = _LEAST_SURVEY_OFFSET_NT**2
+                most[count] += least[count]
+            self._fits[depth] = likelihood.climb(start, least, most)
+        return self._fits[depth]
