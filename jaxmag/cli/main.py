@@ -83,3 +83,7 @@ def main(arguments: list[str] | None = None) -> None:
             "too, are intact."
         )
         sys.exit(1)
+    finally:
+        if arguments is None:
+            # The process is ending, and would first search all of JAX for garbage.
+            gc.freeze()

@@ -76,17 +76,15 @@ def plan_survey(
     cell = rounded((depth_km or least) / CELLS_PER_DEPTH) if thinning_km is None else thinning_km
     prior = SurveyPrior(layout, layout.thinned(data, cell))
     depth = depth_km or prior.likeliest_depth(least)
-    if thinning_km is None and depth > 2 * CELLS_PER_DEPTH * cell:
+    if thinning_km is None and cell != rounded(depth / CELLS_PER_DEPTH):
         cell = rounded(depth / CELLS_PER_DEPTH)
         prior = SurveyPrior(layout, layout.thinned(data, cell))
 
-    variances, count = prior.fitted(depth)[0], len(z := layout.levels(depth)) - 1
+    (variances, sigma), count = prior.settled(depth), len(z := layout.levels(depth)) - 1
     layers = layout.layers(z, np.sqrt(variances[:count]))
     region = cap or enclosing_cap(prior.data.sites, _REGION_MARGIN)
     coverage = Coverage.of(low[:, :2], sampled, spacings)
-    shared = count + (prior.offsets is not None)
-    sigma = np.sqrt(prior.known + variances[shared:][prior.classes])
-    factor = prior.noise_factor(depth, variances[:shared], sigma, spacing)
+    factor = prior.noise_factor(depth, variances, sigma, spacing)
     sigma *= np.where(prior.is_low, factor, 1)
     preconditioner = Vecchia(prior.layers(depth), variances[:count], prior.blocks.members)
     if prior.offsets is not None:

@@ -18,6 +18,8 @@ from jaxmag.solvers.variance_components import Likelihood, Sample, WithGroups
 from jaxmag.solvers.vecchia import Covariance
 
 _DEPTH_STEP, _MOST_DEPTH_STEPS = 1.5, 8
+# Ratios of rms: of an idle layer to the noise, and the least of a layer to the next, and of noise.
+_IDLE, _LEAST_OF_NEXT, _LEAST_NOISE_OF_TOP = 0.3, 0.02, 0.01
 # No part has more than this many times the data's mean square.
 _MOST_VARIANCE = 4.0
 # Neighbours do not show a whole survey's offset, so the likelihood cannot be trusted to allow it.
@@ -65,7 +67,31 @@ class SurveyPrior:
             if self.fitted(depth)[1] <= self.fitted(deeper)[1]:
                 break
             depth = deeper
+        # A top layer that is lost in the noise only costs time.
+        while len(z := self._layout.levels(depth)) > 3 and self._is_top_idle(depth):
+            depth = rounded(self._layout.z - z[1])
         return depth
+
+    def _is_top_idle(self, depth: float) -> bool:
+        variances, shared = self.fitted(depth)[0], self._shared(depth)
+        noise = (self.known + variances[shared:][self.classes])[self.is_low]
+        return bool(variances[0] < _IDLE**2 * min(np.median(noise), variances[1]))
+
+    def _shared(self, depth: float) -> int:
+        """How many of the variances are not of noise."""
+        return len(self._layout.levels(depth)) - 1 + (self.offsets is not None)
+
+    def settled(self, depth: float) -> tuple[Array, Array]:
+        """The variances of the layers and any offsets, and each datum's sigma.
+
+        Single sources show faintly in a layer's field. What is finer than that layer, noise
+        included, must be able to take that up, however clean the data are.
+        """
+        variances, noise = np.split(self.fitted(depth)[0].copy(), [self._shared(depth)])
+        for layer in reversed(range(len(self._layout.levels(depth)) - 2)):
+            variances[layer] = max(variances[layer], _LEAST_OF_NEXT**2 * variances[layer + 1])
+        least = _LEAST_NOISE_OF_TOP**2 * max(variances[0], 0.25 * variances[1]) * self.is_low
+        return variances, np.sqrt(np.maximum(self.known + noise[self.classes], least))
 
     def noise_factor(self, depth: float, variances: Array, sigma: Array, spacing: float) -> float:
         """A datum is predicted without its line or, if it has none, the data around it."""
@@ -93,7 +119,7 @@ class SurveyPrior:
         if depth not in self._fits:
             values, count = self.data.values, len(self._layout.levels(depth)) - 1
             squares = np.bincount(self.classes, values**2) / np.bincount(self.classes) + 1e-12
-            shared = np.full(count + (self.offsets is not None), np.mean(values**2) + 1e-12)
+            shared = np.full(self._shared(depth), np.mean(values**2) + 1e-12)
             start = np.append(shared / count, 0.003 * squares)
             start[count : len(shared)] *= 0.01
             likelihood = Likelihood(

@@ -11,6 +11,8 @@ from jaxmag.solvers.problem import Problem
 
 # The weights change after each step, so solving further than this is wasted.
 FORCING = 0.03
+# In data space the residual bounds the error of the step itself, so a larger one is as safe.
+_DATA_SPACE_FORCING = 0.1
 _MAX_HALVINGS = 30
 
 
@@ -50,7 +52,8 @@ def newton_step(
     equations = problem.normal_equations(weights, curvature)
     if problem.sample is None:
         zeros, targets = jnp.zeros_like(parameters), (force, -slope)
-        solution = equations.solve(zeros, FORCING, max_cg_steps, targets, multipliers)
+        forcing = _DATA_SPACE_FORCING if problem.in_data_space else FORCING
+        solution = equations.solve(zeros, forcing, max_cg_steps, targets, multipliers)
         fitted, moved = solution.images
     else:
         targets = (jnp.zeros_like(equations.weights), -slope)

@@ -118,6 +118,13 @@ def test_satellites_give_the_wavelengths_that_a_survey_lacks(random):
     assert 0 < joined.summary()["outside_cone"] < 3 * len(orbits)
 
 
+def test_smooth_data_without_noise_or_lines_converge_quickly():
+    smooth = Ground(*STEEP).bury(4, 5, (1, 2), 200, 3)
+    fit = fitted(smooth.fly(16, 0.4, 0.1, 0.3, noise_nt=0).drop(columns="line"), max_iterations=6)
+    assert errors(fit.model, smooth.square(8, 0.3)).max() < 0.05
+    assert max(entry["cg_steps"] for entry in fit.history) < 100
+
+
 def test_a_datum_far_too_low_gets_a_warning():
     table = flown()[::4].copy()
     table.loc[0, "radius_km"] -= 3
