@@ -16,7 +16,7 @@ from benchmarks.measure import heading, real_file, run_jaxmag, run_python, show,
 
 EPOCHS = {"osborne": 1990.5, "rio": 1978.3}
 # In metres: the block means, the sources' spacing and depth, and the window. Then the damping.
-BEST = {"osborne": (50, 150, 400, 3000, 10.0), "rio": (0, 500, 1500, 15_000, 10.0)}
+BEST = {"osborne": (50, 150, 400, 3000, 10.0), "rio": (0, 500, 1500, 22_500, 10.0)}
 
 
 def survey_file(name: str) -> Path:

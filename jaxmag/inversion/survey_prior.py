@@ -69,7 +69,7 @@ class SurveyPrior:
             depth = deeper
         # A top layer that is lost in the noise only costs time.
         while len(z := self._layout.levels(depth)) > 3 and self._is_top_idle(depth):
-            depth = rounded(self._layout.z - z[1])
+            depth = rounded(self._layout.z - float(z[1]))
         return depth
 
     def _is_top_idle(self, depth: float) -> bool:

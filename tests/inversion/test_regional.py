@@ -98,7 +98,16 @@ def regional(files, *options):
 def test_command_predict_and_grid(files, run, tmp_path, options):
     run(
         *regional(
-            files, *options, "--holdout", 0.1, "--reference", files / "truth.shc", "--out", tmp_path
+            files,
+            *options,
+            "--holdout",
+            0.1,
+            "--holdout-by",
+            "records",
+            "--reference",
+            files / "truth.shc",
+            "--out",
+            tmp_path,
         )
     )
     summary = json.loads((tmp_path / "summary.json").read_text())
