@@ -181,6 +181,8 @@ def real_data(folder: Path) -> None:
         100,
         "--holdout",
         0.1,
+        "--holdout-by",
+        "records",
         "--reference",
         real_file("models/LCS-1.shc"),
     )

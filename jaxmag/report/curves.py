@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from jaxmag.bases.model import FieldModel
 from jaxmag.inversion.fit import Fit
@@ -27,7 +27,7 @@ def add_legend(axes: Axes, labels: list[str]) -> None:
     axes.grid(alpha=0.3)
     if axes.get_yscale() == "log":
         # Setting powers of ten as mathematics took half of a report's time.
-        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_major_formatter("{x:.8g}")
         axes.yaxis.set_minor_formatter(_PlainMinorLabels())
 
 
@@ -143,6 +143,7 @@ def plot_convergence(fit: Fit | SusceptibilityFit) -> Figure:
         right.semilogy(steps, left_over.where(left_over > 0), ".-")
     left.set(xlabel="iteration", ylabel="misfit + penalty")
     right.set(xlabel="iteration", ylabel="relative change, or at last distance")
-    add_legend(left, stages)
-    add_legend(right, stages)
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        add_legend(axes, stages)
     return figure
