@@ -43,6 +43,7 @@ from .io.shc import write_shc as write_shc
 from .io.tesseroid_file import read_tesseroids as read_tesseroids
 from .io.tesseroid_file import write_tesseroids as write_tesseroids
 from .observations.core_field import with_core as with_core
+from .observations.correlated_errors import CorrelatedErrors as CorrelatedErrors
 from .observations.data import Observations as Observations
 from .observations.quasi_dipole import quasi_dipole_latitude as quasi_dipole_latitude
 from .observations.selection import Selection as Selection

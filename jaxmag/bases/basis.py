@@ -23,6 +23,7 @@ from jaxmag.observations.sampling import sample_rows
 from jaxmag.solvers.operators import LinearOperator
 from jaxmag.solvers.preconditioners import Jacobi
 from jaxmag.solvers.problem import Preconditioner
+from jaxmag.solvers.whitening import Factor
 
 MatrixFree = Literal["fast", "direct"]
 Parameters = Float[Array, " parameter"]
@@ -143,6 +144,22 @@ class Basis(eqx.Module):
             A pytree that, called with the penalty's curvature, gives a function from a
             residual of the normal equations to a step.
         """
+        return self._diagonal_preconditioner(data, weights, None)
+
+    def _whitened_preconditioner(
+        self,
+        data: Observations,
+        weights: Array,
+        surface: Positions | None,
+        whitening: Factor | None,
+    ) -> Preconditioner:
+        """For rows that `whitening` mixes. The default takes them as if it did not."""
+        return self.preconditioner(data, weights * (whitening.gains if whitening else 1), surface)
+
+    def _diagonal_preconditioner(
+        self, data: Observations, weights: Array, whitening: Factor | None
+    ) -> Jacobi:
+        weights = weights * (whitening.gains if whitening else 1)
         drawn, scale = sample_rows(data, weights, 10 * self.size, 100)
         sample = data.select(drawn)
         return Jacobi(column_squares(self, sample.sites, sample.rows(), weights[drawn] * scale))
@@ -231,6 +248,10 @@ class Basis(eqx.Module):
             )
         degree = resolved_degree(self.size) if degree is None else degree
         return expanded(self, parameters, degree)
+
+    def _each_to_gauss(self, models: Array, degree: int | None) -> list[GaussCoefficients]:
+        """`to_gauss` of each of [model, parameter]."""
+        return [self.to_gauss(parameters, degree) for parameters in models]
 
     def to_dataset(self, parameters: Parameters) -> xr.Dataset:
         """The stored form of a model.

@@ -21,6 +21,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.operators import InPrecision, LinearOperator
 from jaxmag.solvers.problem import Preconditioner
+from jaxmag.solvers.whitening import Factor
 
 LARGEST_K, LARGEST_P = 160, 40
 # Terms cancel each other in a fitted model, so each must be this much more accurate than the sum.
@@ -164,7 +165,16 @@ class CapHarmonics(Basis):
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
     ) -> Preconditioner:
-        return cap_preconditioner(self.tables, self.cap, data, weights)
+        return self._whitened_preconditioner(data, weights, surface, None)
+
+    def _whitened_preconditioner(
+        self,
+        data: Observations,
+        weights: Array,
+        surface: Positions | None,
+        whitening: Factor | None,
+    ) -> Preconditioner:
+        return cap_preconditioner(self.tables, self.cap, data, weights, whitening)
 
     def to_dataset(self, parameters: Parameters) -> xr.Dataset:
         terms = {name: ("term", values) for name, values in self.terms().items()}

@@ -5,11 +5,12 @@ import numpy as np
 
 from jaxmag.arrays import Array, product
 from jaxmag.bases.cap_terms import CapTerms
-from jaxmag.bases.zonal_blocks import blocks_by_order, invert_used
+from jaxmag.bases.zonal_blocks import RECORDS_PER_BAND, blocks_by_order, invert_used
 from jaxmag.geometry.caps import Cap
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import draw_evenly, record_types
 from jaxmag.solvers.cg import Map
+from jaxmag.solvers.whitening import Factor
 
 _RECORDS_PER_K = 60
 
@@ -27,7 +28,7 @@ class CapPreconditioner(eqx.Module):
 
 
 def cap_preconditioner(
-    terms: CapTerms, cap: Cap, data: Observations, weights: Array
+    terms: CapTerms, cap: Cap, data: Observations, weights: Array, whitening: Factor | None
 ) -> CapPreconditioner:
     """From a sample that gives every type of data a like number, spread evenly in distance."""
     points = data.positions
@@ -40,6 +41,7 @@ def cap_preconditioner(
     # The high orders live in a thin ring at the rim, and the low ones need the centre.
     odds = (1 + cap.half_angle / (3 * distance + 1e-3)) / np.sqrt(counts[group])
     count = _RECORDS_PER_K * max(terms.degrees.shape[1] - 1, 30)
+    count //= 1 if whitening is None else RECORDS_PER_BAND
     drawn, scale = draw_evenly(data, odds, count, 100 * shell + distance)
-    blocks = blocks_by_order(terms, data.select(drawn), weights[drawn] * scale)
+    blocks = blocks_by_order(terms, data, drawn, weights[drawn] * scale, whitening)
     return CapPreconditioner(eqx.tree_at(lambda terms: terms.series, terms, np.zeros(0)), blocks)

@@ -22,6 +22,7 @@ from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.cg import Map
 from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
+from jaxmag.solvers.whitening import Factor
 
 
 class Harmonics(Basis):
@@ -91,8 +92,17 @@ class Harmonics(Basis):
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
     ) -> "HarmonicPreconditioner":
-        n = np.arange(self.highest + 1)
-        blocks = zonal_blocks(data, weights, self.body.reference_radius_km, self.highest)
+        return self._whitened_preconditioner(data, weights, surface, None)
+
+    def _whitened_preconditioner(
+        self,
+        data: Observations,
+        weights: Array,
+        surface: Positions | None,
+        whitening: Factor | None,
+    ) -> "HarmonicPreconditioner":
+        n, radius_km = np.arange(self.highest + 1), self.body.reference_radius_km
+        blocks = zonal_blocks(data, weights, radius_km, self.highest, None, whitening)
         penalty = np.ones(len(n)) if surface is None else surface.size * (n + 1) ** 2 / (2 * n + 1)
         return HarmonicPreconditioner(Band(self.lowest, self.highest), blocks, penalty)
 

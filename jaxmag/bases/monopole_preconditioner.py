@@ -20,6 +20,7 @@ from jaxmag.harmonics.transform import plan_transform
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.cg import Map
 from jaxmag.solvers.operators import Chain, Scaled, apply, apply_adjoint
+from jaxmag.solvers.whitening import Factor
 
 # A grid of K sources tells harmonics apart up to about this fraction of degree sqrt(K).
 _RESOLVED = 0.8
@@ -80,7 +81,12 @@ class MonopolePreconditioner(eqx.Module):
 
 
 def monopole_preconditioner(
-    sources: Positions, body: Body, data: Observations, weights: Array, surface: Positions | None
+    sources: Positions,
+    body: Body,
+    data: Observations,
+    weights: Array,
+    surface: Positions | None,
+    whitening: Factor | None,
 ) -> MonopolePreconditioner | None:
     """For a near-uniform global layer of sources. None for any other arrangement."""
     size = sources.size
@@ -109,7 +115,7 @@ def monopole_preconditioner(
 
     # Heights above the flattened layer are taken as heights above a sphere.
     layer_km = body.surface_radius_km(data.sites.latitude) - depth.mean()
-    blocks = zonal_blocks(data, weights, layer_km, degree, pole) / np.outer(unit, unit)
+    blocks = zonal_blocks(data, weights, layer_km, degree, pole, whitening) / np.outer(unit, unit)
     blocks[0, 0, 1:] = blocks[0, 1:, 0] = 0
     by_degree = np.einsum("mnn,m->n", blocks, np.minimum(n + 1, 2)) / (2 * n + 1)
     data_floor = _floor(by_degree[-1], (by_degree[-1] / by_degree[-3]) ** 0.5, degree, size)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jaxmag.arrays import Array, Scalar, is_traced
+from jaxmag.arrays import Array, Scalar, is_traced, to_device
 from jaxmag.bases.basis import PAIR_SECONDS, Basis, MatrixFree, Parameters, resolved_degree
 from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator, surface_harmonics
 from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
@@ -27,6 +27,7 @@ from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.operators import LinearOperator, apply
 from jaxmag.solvers.problem import Preconditioner
+from jaxmag.solvers.whitening import Factor
 
 _FEWEST_TO_VIEW_AS_HARMONICS = 400
 
@@ -191,11 +192,21 @@ class Monopoles(Basis):
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
     ) -> Preconditioner:
+        return self._whitened_preconditioner(data, weights, surface, None)
+
+    def _whitened_preconditioner(
+        self,
+        data: Observations,
+        weights: Array,
+        surface: Positions | None,
+        whitening: Factor | None,
+    ) -> Preconditioner:
+        given = (data, weights, surface, whitening)
         if self.cap is None and (
-            spectral := monopole_preconditioner(self.sources, self.body, data, weights, surface)
+            spectral := monopole_preconditioner(self.sources, self.body, *given)
         ):
             return spectral
-        return super().preconditioner(data, weights, surface)
+        return self._diagonal_preconditioner(data, weights, whitening)
 
     def to_dataset(self, parameters: Parameters) -> xr.Dataset:
         amplitude = ("source", parameters, {"units": "nT"})
@@ -221,16 +232,31 @@ class Monopoles(Basis):
             directions = self.sources.unit_vectors()
             coefficients = harmonic_moments(parameters * ratio**2, directions, ratio, degree)
         else:
-            exponent = np.arange(degree + 1) + 2.0
-            transform = plan_transform(
-                self.sources,
-                reference_radius_km=radius_km,
-                exponent=exponent,
-                amplitude=(radius_km / self.sources.radius_km.max()) ** exponent,
-                tolerance=1e-10,
-            )
-            coefficients = apply(SourcesToGauss(transform, np.ones(degree + 1)), parameters)
+            coefficients = apply(self._expansion(degree, 1e-10), parameters)
         return GaussCoefficients(coefficients, reference_radius_km=radius_km)
+
+    def _each_to_gauss(self, models: Array, degree: int | None) -> list[GaussCoefficients]:
+        degree = resolved_degree(self.size) if degree is None else degree
+        if degree > 600 or on_host.is_small(len(models) * self.size // 3, degree):
+            return super()._each_to_gauss(models, degree)
+        expansion, radius_km = (
+            to_device(self._expansion(degree, 1e-7)),
+            self.body.reference_radius_km,
+        )
+        return [
+            GaussCoefficients(apply(expansion, x), reference_radius_km=radius_km) for x in models
+        ]
+
+    def _expansion(self, degree: int, tolerance: float) -> SourcesToGauss:
+        exponent, radius_km = np.arange(degree + 1) + 2.0, self.body.reference_radius_km
+        transform = plan_transform(
+            self.sources,
+            reference_radius_km=radius_km,
+            exponent=exponent,
+            amplitude=(radius_km / self.sources.radius_km.max()) ** exponent,
+            tolerance=tolerance,
+        )
+        return SourcesToGauss(transform, np.ones(degree + 1))
 
 
 def default_depth_km(count: float, body: Body) -> float:

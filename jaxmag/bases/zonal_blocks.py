@@ -8,35 +8,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxmag.arrays import Array, Scalar, product, sum_blocks, total
+from jaxmag.arrays import Array, Scalar, einsum, product, sum_blocks, total
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.on_host import by_order
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
+from jaxmag.solvers.whitening import Factor
 
 _ROWS_PER_DEGREE, _ROWS_PER_BLOCK, _ROWS_PER_PASS = 20, 64, 1024
+# Each whitened record brings its whole block, so a sample needs this many times fewer.
+RECORDS_PER_BAND = 3
 
 
 def zonal_blocks(
-    data: Observations, weights: Array, radius_km: Scalar, degree: int, pole: Cap | None = None
+    data: Observations,
+    weights: Array,
+    radius_km: Scalar,
+    degree: int,
+    pole: Cap | None = None,
+    whitening: Factor | None = None,
 ) -> Array:
     """Blocks [m, n, n'] from a sample of the data. g and h share them.
 
     `radius_km` is the reference radius, one for all sites or one for each. With `pole`, the
-    harmonics are those of that cap's frame.
+    harmonics are those of that cap's frame. With `whitening`, the weights are of its rows.
     """
     count = _ROWS_PER_DEGREE * max(degree, 50) * data.records // data.size
     places = data.positions if pole is None else pole.place(data.positions)
-    drawn, scale = sample_rows(data, weights, count, degree, bands=places)
+    count //= 1 if whitening is None else RECORDS_PER_BAND
+    held = weights if whitening is None else weights * whitening.gains
+    drawn, scale = sample_rows(data, held, count, degree, bands=places)
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
-    sample = data.updated(sites=sites).select(drawn)
-    rows, roots = sample.rows(), np.sqrt(weights[drawn] * scale)
-    blocks = np.zeros((degree + 1,) * 3)
-    for start in range(0, rows.size, _ROWS_PER_PASS):
-        part = slice(start, start + _ROWS_PER_PASS)
+    sample, members, entries = _mixed_sample(
+        data.updated(sites=sites), drawn, weights[drawn] * scale, whitening
+    )
+    rows, blocks = sample.rows(), np.zeros((degree + 1,) * 3)
+    size = -(-_ROWS_PER_PASS // members.shape[1])
+    for start in range(0, len(members), size):
+        part, mixing = members[start : start + size].ravel(), entries[start : start + size]
         points = sample.sites[np.concatenate([site[part] for site in rows.site])]
-        along: Array = np.concatenate([end[part] * roots[part, None] for end in rows.along])
+        roots = mixing[:, 0] if whitening is None else 1
+        along: Array = np.concatenate([end[part] * roots for end in rows.along])
         points, along = (points, along) if pole is None else pole.view(points, along)
         for m, up, south, east in by_order(points, 1.0, degree):
             angle = m * np.radians(points.longitude)
@@ -44,10 +57,24 @@ def zonal_blocks(
             even, odd = up * along[:, 0] + south * along[:, 1], east * along[:, 2]
             for terms in (even * cosine + odd * sine, even * sine - odd * cosine):
                 terms = total(np.split(terms, len(rows.site), axis=1))
+                if whitening is not None:
+                    by_block = terms.reshape(len(terms), len(mixing), -1).transpose(1, 2, 0)
+                    terms = (mixing @ by_block).reshape(-1, len(terms)).T
                 blocks[m, m:, m:] += terms @ terms.T
     # Turning a row in longitude shares its weight equally between cosine and sine.
     blocks[1:] /= 2
     return blocks
+
+
+def _mixed_sample(
+    data: Observations, drawn: Array, weights: Array, whitening: Factor | None
+) -> tuple[Observations, Array, Array]:
+    """Some data, groups [group, member] of them, and how the sampled rows mix each group."""
+    if whitening is None:
+        return data.select(drawn), np.arange(len(weights))[:, None], np.sqrt(weights)[:, None, None]
+    members, entries = whitening.around(drawn, weights)
+    is_used = np.bincount(members.ravel(), minlength=data.size) > 0
+    return data.select(is_used), (np.cumsum(is_used) - 1)[members], entries
 
 
 def magnetic_pole(data: Observations) -> Cap | None:
@@ -72,27 +99,34 @@ def magnetic_pole(data: Observations) -> Cap | None:
     )
 
 
-def blocks_by_order(rows_of: Any, data: Observations, weights: Array) -> Array:
+def blocks_by_order(
+    rows_of: Any, data: Observations, drawn: Array, weights: Array, whitening: Factor | None
+) -> Array:
     """Blocks [m, j, j'] of a basis whose rows_of(points, along) are [m, j, cos or sin, point]."""
+    data, members, entries = _mixed_sample(data, drawn, weights, whitening)
     rows = data.rows()
     ends = [
         np.column_stack([*jax.tree.leaves(data.sites[site]), along])
         for site, along in zip(rows.site, rows.along, strict=True)
     ]
-    return _blocks(rows_of, weights, np.stack(ends, axis=1))
+    return _blocks(rows_of, entries, np.stack(ends, axis=1)[members])
 
 
 @eqx.filter_jit
-def _blocks(rows_of: Any, weights: Array, ends: Array) -> Array:
-    def block(weights: Array, ends: Array) -> Array:
-        flat = jnp.swapaxes(ends, 0, 1).reshape(-1, 6)
+def _blocks(rows_of: Any, entries: Array, ends: Array) -> Array:
+    def block(entries: Array, ends: Array) -> Array:
+        flat = jnp.moveaxis(ends, 2, 0).reshape(-1, 6)
         points = Positions(latitude=flat[:, 0], longitude=flat[:, 1], radius_km=flat[:, 2])
         rows = rows_of(points, flat[:, 3:])
-        rows = sum(jnp.split(rows, ends.shape[1], axis=-1)) * jnp.sqrt(weights)[None, None, None]
+        rows = sum(jnp.split(rows, ends.shape[2], axis=-1))
+        if ends.shape[1] == 1:
+            rows *= entries.reshape(1, 1, 1, -1)
+        else:
+            rows = einsum("mjcbk,btk->mjcbt", rows.reshape(*rows.shape[:3], len(ends), -1), entries)
         rows = rows.reshape(*rows.shape[:2], -1)
         return product(rows, jnp.swapaxes(rows, 1, 2))
 
-    blocks = sum_blocks(block, _ROWS_PER_BLOCK, weights, ends)
+    blocks = sum_blocks(block, -(-_ROWS_PER_BLOCK // ends.shape[1]), entries, ends)
     # Turning a row in longitude shares its weight equally between cosine and sine.
     return blocks * np.where(np.arange(len(blocks)), 0.5, 1)[:, None, None]
 

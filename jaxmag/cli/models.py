@@ -28,6 +28,13 @@ def simulate(
     fraction: Annotated[float, typer.Option(help="Of the published data count.")] = 1.0,
     seed: Annotated[int, typer.Option(help="Of the sampling and the noise.")] = 0,
     noise: Annotated[float, typer.Option(help="A factor on the noise; 0 for none.")] = 1.0,
+    errors: Annotated[
+        str,
+        typer.Option(metavar="independent|correlated", help="correlated is like real Swarm data."),
+    ] = "independent",
+    days: Annotated[
+        float | None, typer.Option(help="Fly this many days on end, in place of --fraction.")
+    ] = None,
     core: Annotated[
         str, typer.Option(help="A core model, or none. auto is igrf for the Earth, else none.")
     ] = "auto",
@@ -40,6 +47,7 @@ def simulate(
     with working(f"Flying simulated {preset} orbits over {model}"):
         data = jm.simulate(
             model, core=core, preset=preset, fraction=fraction, noise=noise, seed=seed,
+            errors=errors, days=days,
             degrees=degrees, reference_radius=reference_radius, out=out, overwrite=overwrite,
         )  # fmt: skip
     say(f"Wrote {data.size:,} simulated data in {data.records:,} records to {out}.")
@@ -62,7 +70,7 @@ def predict(
     """Write b_r, b_theta and b_phi in nT at each point, in the input's order.
 
     A model that varies in time is taken at each point's time. Rows with a second position get
-    first minus second.
+    first minus second. A model with posterior draws adds sigma_b_r, sigma_b_theta and sigma_b_phi.
     """
     keep_compiled_code()
     jm.predict(
@@ -119,7 +127,7 @@ def spectrum(
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
 ) -> None:
-    """Print CSV: degree, power in nT^2 and, where both models have power, correlation."""
+    """Print CSV: degree, power in nT^2 and, where they apply, correlation and error_power."""
     table = jm.spectrum(
         model, compare=compare, degrees=degrees, altitude=altitude, epoch=epoch,
         reference_radius=reference_radius,

@@ -16,12 +16,13 @@ from jaxmag.geometry.grids import surface_grid
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance
 from jaxmag.inversion.cost import Cost
-from jaxmag.inversion.offsets import Offsets, WithOffsets
+from jaxmag.inversion.nuisance import Terms, joined, sparse_design
 from jaxmag.inversion.placement import OneDevice, place
 from jaxmag.memory import device_bytes, on_accelerator, require_memory
 from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
 from jaxmag.observations.sampling import row_labels, sample_rows
+from jaxmag.solvers.extra_terms import WithFreeTerms, WithTerms
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import (
     Chain,
@@ -31,11 +32,13 @@ from jaxmag.solvers.operators import (
     Matrix,
     OnlyComponent,
     Scaled,
+    apply,
 )
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.preconditioners import Cholesky, gram
 from jaxmag.solvers.problem import Preconditioner, Problem, RowSample
 from jaxmag.solvers.vecchia import Vecchia
+from jaxmag.solvers.whitening import Factor
 
 METHODS = ("auto", "fast", "direct", "dense")
 _TYPICAL_PRODUCTS = 400
@@ -66,13 +69,13 @@ def assemble(
     area_weights: bool = False,
     devices: Sequence[jax.Device] | None = None,
     tolerance: float | None = None,
-    offsets: Offsets | None = None,
+    nuisance: tuple[Terms, ...] = (),
     preconditioner: Preconditioner | None = None,
 ) -> "Assembly":
     """Check the settings that fix the operators. Nothing is planned yet.
 
     With a `tolerance`, the fast operators become as much finer than `accuracy` as it calls for.
-    A `preconditioner` stands in for the basis's, and `offsets` need one that knows of them.
+    A `preconditioner` stands in for the basis's, and must know of any `nuisance` with a prior.
     """
     check_tolerance(accuracy)
     count = penalty.surface_points(basis.size)
@@ -80,14 +83,19 @@ def assemble(
         raise InputError("The surface penalties cover the globe, so they need a global basis.")
     if basis._solves_in_data_space and method != "dense":
         check_data_space(penalty, precision, devices)
+    placement = place(data, precision_type(precision), devices)
+    if nuisance and placement.processes.size > 1:
+        raise InputError("Offsets and external fields are estimated in one process only.")
+    if nuisance and basis._solves_in_data_space and nuisance[0].rms_nt is None:
+        raise InputError("Layers of sources take only the offsets that jaxmag regional plans.")
     assembly = Assembly(
         basis=basis,
-        placement=place(data, precision_type(precision), devices),
+        placement=placement,
         surface=None if count is None else surface_grid(count, basis.body),
         method=method,
         accuracy=accuracy,
         area_weights=area_weights,
-        offsets=offsets,
+        nuisance=nuisance,
         preconditioner=preconditioner,
     ).checked()
     if tolerance is None:
@@ -121,13 +129,21 @@ class Assembly:
     tolerance: float = 1.0
     # Of the data's operator, if it is finer than the `accuracy` that the sample's keeps.
     refinement: float = 1.0
-    offsets: Offsets | None = None
+    nuisance: tuple[Terms, ...] = ()
     preconditioner: Preconditioner | None = None
 
     @property
     def size(self) -> int:
-        """The basis's parameters, and then any offsets."""
-        return self.basis.size + (self.offsets.size if self.offsets else 0)
+        """The basis's parameters, and then any nuisance terms."""
+        return self.basis.size + self._terms
+
+    @property
+    def _terms(self) -> int:
+        return sum(part.size for part in self.nuisance)
+
+    @property
+    def has_free_terms(self) -> bool:
+        return bool(self.nuisance) and self.nuisance[0].rms_nt is None
 
     @property
     def data(self) -> Observations:
@@ -225,39 +241,71 @@ class Assembly:
     @cached_property
     def forward(self) -> LinearOperator:
         """From the parameters to the solver's rows."""
-        return self.placement.operator(self._plan_with_offsets)
+        return self._with_terms(self._field_forward)
 
-    def _plan_with_offsets(self, data: Observations) -> LinearOperator:
-        forward, offsets = self.plan_forward(data), self.offsets
-        if offsets is None:
-            return forward
-        if isinstance(forward, Matrix):
-            return Matrix(
-                np.hstack([forward.entries, offsets.group[:, None] == np.arange(offsets.size)])
-            )
-        return WithOffsets(forward, offsets.group, offsets.size)
+    @cached_property
+    def _field_forward(self) -> LinearOperator:
+        return self.placement.operator(self.plan_forward)
+
+    def _with_terms(self, operator: LinearOperator) -> LinearOperator:
+        if not self.nuisance:
+            return operator
+        terms = self.placement.sparse(*joined(self.nuisance), self._terms)
+        return WithTerms(operator, terms, self._terms)
+
+    def start(self) -> Array:
+        """No field, and the free terms that fit the data best alone.
+
+        Where terms and field can fit the same pattern, the minimiser lies at that end.
+        """
+        parameters = np.zeros(self.size)
+        if self.has_free_terms:
+            from scipy.sparse.linalg import lsqr
+
+            roots = 1 / np.where(np.isnan(self.data.sigma).any(), 1, self.data.sigma)
+            design = sparse_design(self.nuisance) * roots[:, None]
+            parameters[self.basis.size :] = lsqr(design, self.data.values * roots, iter_lim=200)[0]
+        return parameters
 
     @cached_property
     def values(self) -> Array:
         return self.placement.rows(self.data.values)
 
-    def problem(self, sigma: Array, misfit: Misfit, penalty: Penalty) -> Problem:
-        """With the preconditioner and the sample that suit these sigmas. The rest is made once."""
+    def problem(
+        self, sigma: Array, misfit: Misfit, penalty: Penalty, whitening: Factor | None = None
+    ) -> Problem:
+        """With the preconditioner and the sample that suit these sigmas. The rest is made once.
+
+        With `whitening` the rows are its results, whose sigmas are 1.
+        """
+        sigma = sigma if whitening is None else np.ones(self.data.size)
         weights = self._area() / sigma**2
-        sample, (data, own_weights) = self._row_sample(weights)
-        preconditioner = self._preconditioner(data, own_weights)
+        sample, data, own_weights = None, self.data, weights
+        if self._is_sampled and whitening is None:
+            sample, (data, own_weights) = self._row_sample(weights)
+        preconditioner = self._preconditioner(data, own_weights, whitening)
+        if self.has_free_terms:
+            terms = sparse_design(self.nuisance)
+            terms = terms if whitening is None else whitening.matrix() @ terms
+            preconditioner = WithFreeTerms.of(preconditioner, terms.T @ (terms * weights[:, None]))
         if isinstance(preconditioner, Vecchia):
             strength = 1.0 if penalty.is_automatic else float(penalty.strength)
             preconditioner = preconditioner.factorised(strength / weights)
+        forward, values = self.forward, self.values
+        rough = self._rough if penalty.uses_splitting and sample is None else None
+        if whitening is not None:
+            mixing = self.placement.whitening(whitening)
+            forward, values = Chain(forward, mixing), apply(mixing, values)
+            rough = rough and Chain(rough, mixing)
         return Problem(
-            forward=self.forward,
-            values=self.values,
+            forward=forward,
+            values=values,
             sigma=self.placement.rows(sigma, padding=1),
             misfit=misfit,
             penalty=penalty,
             preconditioner=self.placement.everywhere(preconditioner),
             sample=sample,
-            rough=self._rough if penalty.uses_splitting and sample is None else None,
+            rough=rough,
             **self._fixed_parts,
         )
 
@@ -276,8 +324,9 @@ class Assembly:
         surface = self.surface
         if surface is None:
             weights = self.basis.penalty_weights()
-            if self.offsets is not None and weights is not None:
-                weights = np.append(weights, np.full(self.offsets.size, 1 / self.offsets.rms_nt))
+            for part in self.nuisance:
+                if part.rms_nt is not None and weights is not None:
+                    weights = np.append(weights, np.full(part.size, 1 / part.rms_nt))
             return Identity() if weights is None else Scaled(weights)
         if self.method == "dense":
             upward = Rows(
@@ -302,14 +351,18 @@ class Assembly:
     @cached_property
     def _fixed_parts(self) -> dict[str, Any]:
         placement, basis, view = self.placement, self.basis, self.basis.view()
-        if self.offsets is not None:
-            view = WithOffsets(view, None, self.offsets.size)
+        penalised, constraint = self.plan_penalised(), basis.constraint()
+        if self.nuisance:
+            view = WithTerms(view, None, self._terms)
+            constraint = None if constraint is None else np.pad(constraint, (0, self._terms))
+        if self.has_free_terms:
+            penalised = WithTerms(penalised, None, self._terms)
         return {
             "area": placement.rows(self._area()),
             "labels": placement.rows(row_labels(self.data)),
-            "penalised": placement.everywhere(self.plan_penalised()),
+            "penalised": placement.everywhere(penalised),
             "view": placement.everywhere(view),
-            "constraint": placement.everywhere(basis.constraint()),
+            "constraint": placement.everywhere(constraint),
         }
 
     def _area(self) -> Array:
@@ -318,16 +371,27 @@ class Assembly:
             return np.ones(self.data.size)
         return np.cos(np.radians(self.data.positions.latitude))[self.data.record]
 
-    def _preconditioner(self, data: Observations, weights: Array) -> Preconditioner:
+    def _preconditioner(
+        self, data: Observations, weights: Array, whitening: Factor | None
+    ) -> Preconditioner:
+        if self.method != "dense" and whitening is not None:
+            return self.basis._whitened_preconditioner(data, weights, self.surface, whitening)
         if self.method != "dense":
             return self.preconditioner or self.basis.preconditioner(
                 *self._pooled(data, weights), self.surface
             )
-        own: Any = self.forward
+        own: Any = self._field_forward
         if not isinstance(own, Matrix):
             own = to_device(self.plan_forward(self.data), self.dtype)
-        normal = self.placement.processes.total(gram(own.entries, weights.astype(self.dtype)))
-        return Cholesky(normal, getattr(self._fixed_parts["penalised"], "entries", None))
+        matrix, penalised = own.entries, self._fixed_parts["penalised"]
+        if self.has_free_terms:
+            penalised = penalised.operator
+        elif self.nuisance:
+            matrix = np.hstack([matrix, sparse_design(self.nuisance).toarray()])
+        if whitening is not None:
+            matrix = (whitening.matrix() @ np.asarray(matrix)).astype(self.dtype)
+        normal = self.placement.processes.total(gram(matrix, weights.astype(self.dtype)))
+        return Cholesky(normal, getattr(penalised, "entries", None))
 
     def _pooled(self, data: Observations, weights: Array) -> tuple[Observations, Array]:
         """Data and weights that stand for those of all the processes, and are the same on each."""
@@ -349,15 +413,13 @@ class Assembly:
 
     @property
     def _is_sampled(self) -> bool:
-        is_suited = self.basis.suits_sampled_rows and self.basis.cap is None
+        is_suited = self.basis.suits_sampled_rows and self.basis.cap is None and not self.nuisance
         records = self.placement.processes.total(self.data.records)
         is_large = records >= max(3 * self._sample_size, _FEWEST_RECORDS_TO_SAMPLE)
         return self.method != "dense" and is_suited and is_large
 
-    def _row_sample(self, weights: Array) -> tuple[RowSample | None, tuple[Observations, Array]]:
-        """A sample if one pays, and the data and weights that the steps then rest on."""
-        if not self._is_sampled:
-            return None, (self.data, weights)
+    def _row_sample(self, weights: Array) -> tuple[RowSample, tuple[Observations, Array]]:
+        """A sample, and its data and weights."""
         drawn, scale = self._draw(self.data, weights, self._sample_size)
         sample = self.placement.like(self.data.select(drawn))
         rows = sample.rows(self.placement.row_numbers()[drawn])
@@ -368,7 +430,9 @@ class Assembly:
     def _rough(self) -> LinearOperator | None:
         """If the data's operator is so much finer than `accuracy` that a second plan pays."""
         is_fine = self.method == "fast" and self.refinement < 0.1
-        return self.placement.operator(self._plan_rough_forward) if is_fine else None
+        return (
+            self._with_terms(self.placement.operator(self._plan_rough_forward)) if is_fine else None
+        )
 
     def _plan_rough_forward(self, data: Observations) -> LinearOperator:
         """What only shapes the steps needs no more digits than its accuracy."""

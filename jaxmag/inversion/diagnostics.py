@@ -54,7 +54,7 @@ def degrees_of_freedom(fit: Fit, *, precision: float = 0.01, max_samples: int = 
         error = np.std(samples, ddof=1) / np.sqrt(len(samples)) if seed else np.inf
         if len(samples) >= _FEWEST_SAMPLES and error <= precision * np.mean(samples):
             break
-    return Estimate(float(np.mean(samples)), float(error))
+    return Estimate(float(np.mean(samples)) - fit._problem.free_terms, float(error))
 
 
 def resolution_column(fit: Fit, index: int) -> Float[Array, " parameter"]:
@@ -74,10 +74,10 @@ def resolution_column(fit: Fit, index: int) -> Float[Array, " parameter"]:
         7
     """
     parameters, residual = _point(fit)
-    if not 0 <= index < len(parameters):
-        raise InputError(f"There is no parameter {index} among {len(parameters)}.")
+    if not 0 <= index < (size := fit.model.basis.size):
+        raise InputError(f"There is no parameter {index} among {size}.")
     spike = jnp.zeros_like(parameters).at[index].set(1)
-    return np.asarray(_resolve(fit._problem, parameters, residual, spike), float)
+    return np.asarray(_resolve(fit._problem, parameters, residual, spike), float)[:size]
 
 
 def l_curve(
@@ -122,8 +122,7 @@ def l_curve(
 
 def _point(fit: Fit) -> tuple[Array, Array]:
     problem = fit._problem
-    offsets = [] if fit.offsets is None else fit.offsets["offset_nt"]
-    parameters = jnp.asarray(np.append(fit.model.parameters, offsets), problem.values.dtype)
+    parameters = jnp.asarray(np.append(fit.model.parameters, fit._terms), problem.values.dtype)
     return parameters, problem.values - apply(problem.forward, parameters)
 
 

@@ -17,11 +17,17 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.assembly import Assembly, assemble
 from jaxmag.inversion.placement import OneDevice
 from jaxmag.inversion.stages import ROUGH_CHANGE, data_rms
+from jaxmag.observations.correlated_errors import (
+    CorrelatedErrors,
+    Sampling,
+    TrackedData,
+    whitening_entries,
+)
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.solvers import irls
 from jaxmag.solvers.implicit import minimiser, stop_gradient
 from jaxmag.solvers.misfits import Huber, Misfit
-from jaxmag.solvers.operators import Matrix
+from jaxmag.solvers.operators import Chain, Matrix
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.preconditioners import Cholesky, gram
 from jaxmag.solvers.problem import Problem
@@ -49,6 +55,7 @@ class Inversion(eqx.Module):
         data: Observations that all have a sigma.
         penalty: With numbers for its strength and omega.
         misfit: The default is `Huber()`.
+        errors: A model of correlated errors. The data on its tracks then need no sigma.
         area_weights: As for `invert`.
         method: As for `invert`.
         accuracy: The fast operator's relative rms error.
@@ -63,6 +70,8 @@ class Inversion(eqx.Module):
     _data: Observations
     _surface: Positions | None
     _limits: tuple[Array, Array, Array]
+    # The error model, with the sampling and the members of its blocks.
+    _errors: tuple[CorrelatedErrors, Sampling, Array] | None
     method: str = eqx.field(static=True)
     _has_scalars: bool = eqx.field(static=True)
 
@@ -73,6 +82,7 @@ class Inversion(eqx.Module):
         *,
         penalty: Penalty,
         misfit: Misfit | None = None,
+        errors: CorrelatedErrors | None = None,
         area_weights: bool = False,
         method: str = "auto",
         accuracy: float = 1e-4,
@@ -82,9 +92,22 @@ class Inversion(eqx.Module):
         max_cg_steps: int = 1000,
     ) -> None:
         require_concrete(
-            "An Inversion", "Build it first and pass traced values to solve.", basis, data, penalty
+            "An Inversion",
+            "Build it first and pass traced values to solve.",
+            basis,
+            data,
+            penalty,
+            errors,
         )
-        if not penalty.is_complete or np.isnan(data.sigma).any():
+        self._errors, whitening, lacks_sigma = None, None, np.isnan(data.sigma)
+        if errors is not None:
+            if not isinstance(errors, CorrelatedErrors) or basis._solves_in_data_space:
+                raise InputError("errors must be a CorrelatedErrors, and the basis no layers.")
+            tracked = TrackedData.of(data, basis.body.reference_radius_km, errors)
+            self._errors = to_device((errors, tracked.sampling, tracked.members))
+            whitening = tracked.factor(errors, data.sigma)
+            lacks_sigma &= ~tracked.tracks.is_tracked
+        if not penalty.is_complete or lacks_sigma.any():
             raise InputError(
                 "An Inversion needs sigmas, a strength and omega. invert can find them."
             )
@@ -93,7 +116,7 @@ class Inversion(eqx.Module):
             method=method, accuracy=accuracy, precision=precision, area_weights=area_weights,
         )  # fmt: skip
         penalty = _as_arrays(penalty, assembly.dtype)
-        self._problem = assembly.problem(data.sigma, misfit or Huber(), penalty)
+        self._problem = assembly.problem(data.sigma, misfit or Huber(), penalty, whitening)
         self._basis, self._data, self._surface = basis, data, assembly.surface
         self._limits = (
             jnp.asarray(max(tolerance, 100 * np.finfo(assembly.dtype).eps), assembly.dtype),
@@ -111,12 +134,13 @@ class Inversion(eqx.Module):
         strength: Scalar | None = None,
         omega: Scalar | None = None,
         penalty: Penalty | None = None,
+        errors: CorrelatedErrors | None = None,
         basis: Basis | None = None,
         sites: Positions | None = None,
     ) -> Solved:
         """Solve with any of these replaced. Each may be traced.
 
-        Area weights and the preconditioner stay as planned.
+        Area weights, the preconditioner and the tracks stay as planned.
 
         Args:
             values: In nT.
@@ -124,6 +148,7 @@ class Inversion(eqx.Module):
             strength: The penalty's.
             omega: The entropy's, in nT.
             penalty: The planned one with other numbers in its fields.
+            errors: The planned error model with other numbers. It takes the place of sigma.
             basis: One of the same size, such as the same grid at another depth. It needs the dense
                 or the direct method.
             sites: All of `data.sites`, moved. They need those methods too.
@@ -134,6 +159,10 @@ class Inversion(eqx.Module):
         """
         problem = self._problem if basis is None and sites is None else self._moved(basis, sites)
         dtype = problem.values.dtype
+        if (sigma if self._errors else errors) is not None:
+            raise InputError("An Inversion planned with errors takes errors, and any other sigma.")
+        if self._errors and values is None:
+            values = self._data.values
         for name, new in (("values", values), ("sigma", sigma)):
             if new is not None:
                 if np.shape(new) not in ((), problem.values.shape):
@@ -144,6 +173,8 @@ class Inversion(eqx.Module):
                     name: jnp.broadcast_to(jnp.asarray(new, dtype), problem.values.shape)
                 }
                 problem = replace(problem, **changes)
+        if self._errors:
+            problem = self._whitened(problem, errors, basis is None and sites is None)
         if penalty is not None and not (
             type(penalty) is type(problem.penalty)
             and penalty.surface_points(self._basis.size) == (self._surface and self._surface.size)
@@ -158,6 +189,16 @@ class Inversion(eqx.Module):
         is_stale = not (sigma is None and basis is None and sites is None)
         parameters, *status = _solve(problem, *self._limits, self._basis.size, is_stale)
         return Solved(Model(basis or self._basis, parameters), *status)
+
+    def _whitened(self, problem: Problem, errors: Any, is_whitened: bool) -> Problem:
+        """From plain values, and an operator that may already have the planned whitening."""
+        assert self._errors is not None and isinstance(self._problem.forward, Chain)
+        forward, whitening = self._problem.forward.steps
+        if errors is not None:
+            entries = whitening_entries(errors, *self._errors[1:]).astype(problem.values.dtype)
+            whitening = whitening.with_entries(entries)  # type: ignore[attr-defined]
+        forward = Chain(forward if is_whitened else problem.forward, whitening)
+        return replace(problem, forward=forward, values=whitening.mv(problem.values), rough=None)
 
     def _moved(self, basis: Basis | None, sites: Positions | None) -> Problem:
         if self.method == "fast":

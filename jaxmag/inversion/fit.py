@@ -14,6 +14,7 @@ from jaxmag.inversion.faults import DOWN_WEIGHTED, REJECTED
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.result import Result, percent
+from jaxmag.observations.correlated_errors import CorrelatedErrors
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.problem import Problem
@@ -23,8 +24,9 @@ class Fit(Result):
     """A model, how well it fits, and how the solver got there. `invert` makes it.
 
     Attributes:
-        model: The field.
-        data: The observations, with the sigmas that were used, given or estimated.
+        model: The field, with any posterior draws.
+        data: The observations, with the sigmas that were used, given or estimated. With
+            correlated errors, a sigma is that of all their parts together.
         residuals: Data minus model in nT, one for each datum.
         weights: The final robust weights, from 0 to 1.
         converged: Whether the distance is within the tolerance, and sigmas and strength settled.
@@ -38,8 +40,13 @@ class Fit(Result):
             surface, over the rms of that field.
         is_bad: Whether the model misfits the data, or rests on a strength on a bound.
         progress: Pass it as `resume` to go on under other limits.
-        offsets: If any were estimated, a table of platform, line, component and offset_nt. The
-            residuals are without them.
+        offsets: If any were estimated, a table of platform, component, offset_nt, and the line
+            or the track's start and end. The residuals are without them.
+        external: Likewise, a table of the external field: degree, order, term (q or s), value_nt,
+            and the start and end of any time bins.
+        errors: The model of correlated errors, or None if they were taken as independent.
+        errors_note: How that came about.
+        innovations: With such a model, the whitened residuals, which the misfit acts on.
     """
 
     model: Model
@@ -58,6 +65,12 @@ class Fit(Result):
     is_bad: bool = eqx.field(default=False, kw_only=True)
     progress: Progress | None = eqx.field(default=None, kw_only=True)
     offsets: pd.DataFrame | None = eqx.field(default=None, kw_only=True)
+    external: pd.DataFrame | None = eqx.field(default=None, kw_only=True)
+    errors: CorrelatedErrors | None = eqx.field(default=None, kw_only=True)
+    errors_note: str = eqx.field(default="", kw_only=True)
+    innovations: Float[Array, " datum"] | None = eqx.field(default=None, kw_only=True)
+    _error_table: pd.DataFrame | None = eqx.field(default=None, kw_only=True)
+    _terms: Array = eqx.field(default_factory=lambda: np.zeros(0), kw_only=True)
     _record: Record = eqx.field(default_factory=Record, kw_only=True)
 
     @property
@@ -104,7 +117,21 @@ class Fit(Result):
             "rejected.",
             *self._by_data_set(),
             f"Strength {self.strength:.4g}: {self.strength_note}",
+            *filter(None, [self.errors_note]),
+            *self._beside_the_field(),
         ]
+
+    def _beside_the_field(self) -> list[str]:
+        tables = {"Offsets": self.offsets, "External coefficients": self.external}
+        lines = [
+            f"{name}: {len(table):,} of {_rms(table.iloc[:, -1].to_numpy()):.3g} nT rms were "
+            "estimated, and are no part of the model."
+            for name, table in tables.items()
+            if table is not None
+        ]
+        if self.model.draws is not None:
+            lines.append(f"The model holds {len(self.model.draws):,} draws from its posterior.")
+        return lines
 
     def __repr__(self) -> str:
         return self._text()

@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmag.bases.basis import Basis
 from jaxmag.errors import InputError
+from jaxmag.inversion.assembly import Assembly
 from jaxmag.observations.data import Observations
-from jaxmag.processes import Processes
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.penalties import Penalty
 
@@ -26,20 +25,19 @@ _DIGESTS = {
 
 
 def identify(
-    basis: Basis,
-    data: Observations,
-    misfit: Misfit,
-    penalty: Penalty,
-    area_weights: bool,
-    processes: Processes,
+    assembly: Assembly, misfit: Misfit, penalty: Penalty, errors: object
 ) -> dict[str, Any]:
     """The data and the objective, as plain values. Limits, method and precision are no part."""
-    objective = {**misfit.settings(), **penalty.settings(), "area_weights": area_weights}
+    basis, data, processes = assembly.basis, assembly.data, assembly.placement.processes
+    objective = {**misfit.settings(), **penalty.settings(), "area_weights": assembly.area_weights}
+    objective["errors"] = errors
+    terms = [f"{part.size} of {part.kind}" for part in assembly.nuisance]
     labels = (data.core_direction, data.qd_latitude, data.platform)
     shape = [basis.stored_name, basis.size, repr(basis.body), repr(basis.cap)]
     return {
         "the number of processes": processes.size,
         **{name: _plain(value) for name, value in objective.items()},
+        "nuisance terms": ", ".join(terms) or None,
         "data": " ".join(processes.gather(fingerprint(data))),
         "core": processes.gather(_checksums(labels)),
         "basis": [*shape, *_checksums(list(vars(basis).values()))],

@@ -23,9 +23,12 @@ _FLATNESS = 10.0
 
 
 def amplification(
-    assembly: Assembly, problem: Problem, parameters: Array, residual: Array
+    assembly: Assembly, problem: Problem, parameters: Array, residual: Array, gains: Array | float
 ) -> float:
-    """The relative move of the viewed field over the operator's relative error, roughly."""
+    """The relative move of the viewed field over the operator's relative error, roughly.
+
+    `gains` are the weights that any whitening gives to independent errors.
+    """
     placement, data = assembly.placement, assembly.data
     processes = placement.processes
     if problem.in_data_space:
@@ -33,6 +36,7 @@ def amplification(
         if known := assembly.basis._amplification(sigma, strength):
             return known
     weights, misfit = map(placement.by_datum, (weights_of(problem, residual), residual))
+    weights, misfit = weights * gains, misfit / np.sqrt(gains)
     drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)
     sample = data.select(drawn)
     squares = column_squares(assembly.basis, sample.sites, sample.rows(), weights[drawn] * scale)

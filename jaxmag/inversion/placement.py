@@ -10,10 +10,13 @@ from jax.sharding import Mesh, NamedSharding
 
 from jaxmag.arrays import Array, Tree, to_device
 from jaxmag.errors import InputError
+from jaxmag.native.library import instruction_set
+from jaxmag.native.sparse import SparseRows
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.operators import LinearOperator
 from jaxmag.solvers.sharded import AXIS, BY_SHARD, EVERYWHERE, Sharded, pack
+from jaxmag.solvers.whitening import Factor, Whitening
 
 Planner = Callable[[Observations], LinearOperator]
 
@@ -45,6 +48,22 @@ class OneDevice:
     def row_numbers(self) -> Array:
         """Each datum's place among the solver's rows."""
         return np.arange(self.data.size, dtype=np.int32)
+
+    def whitening(self, factor: Factor) -> Whitening:
+        """From the solver's rows to the same, in one process."""
+        return self.everywhere(factor.operator(self.row_numbers(), *self._row_layout()))
+
+    def sparse(self, index: Array, entries: Array, columns: int) -> SparseRows:
+        """To the solver's rows in one process, from a matrix with these [datum, k]."""
+        (count, kernels), rows = self._row_layout(), self.row_numbers()
+        index_of, entries_of = (np.zeros((count, a.shape[1]), a.dtype) for a in (index, entries))
+        index_of[rows], entries_of[rows] = index, entries
+        shapes = ((columns,), (count,))
+        return self.everywhere(SparseRows(index_of, entries_of[:, None, :, None], shapes, kernels))
+
+    def _row_layout(self) -> tuple[int, str]:
+        """How many rows there are, and the native kernels that can take them all at once."""
+        return self.data.size, instruction_set() or ""
 
     def everywhere(self, tree: Tree) -> Tree:
         """With a copy of each array on every device, in the solver's precision."""
@@ -118,6 +137,9 @@ class Shards(OneDevice):
         for member, device in zip(self.members, self.mesh.local_devices, strict=True):
             numbers[member] = devices.index(device) * max(self.counts) + np.arange(member.sum())
         return numbers
+
+    def _row_layout(self) -> tuple[int, str]:
+        return self.mesh.size * max(self.counts), ""
 
     def everywhere(self, tree: Tree) -> Tree:
         def copy(leaf: Any) -> Any:

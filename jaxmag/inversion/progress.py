@@ -34,6 +34,12 @@ class Progress:
     # The model whose residuals gave the estimated sigmas, and its leverage by data type.
     sigma_parameters: Array | None = None
     leverage: Array | None = None
+    # Of correlated errors: what was found, the model's arguments, their fit, and the spikes.
+    errors_note: str = ""
+    error_model: dict[str, Any] = field(default_factory=dict)
+    error_unknowns: Array | None = None
+    spike_rows: Array | None = None
+    spike_sizes: Array | None = None
     last_step: Array | None = None
     split_copy: Array | None = None
     split_sign: Array | None = None

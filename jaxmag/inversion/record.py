@@ -12,7 +12,8 @@ class Record:
     """`settings` are those of run.toml, and `inputs` the objects behind any of its file names.
 
     `findings` go into summary.json. `compared` holds what the report sets the model beside, and
-    `held_out` the data that the fit did not see, with their residuals as values.
+    `rivals` other fits' models to set beside that too. `held_out` has the data that the fit did
+    not see, with their residuals as values.
     """
 
     command: str = "invert"
@@ -21,6 +22,7 @@ class Record:
     notes: list[str] = field(default_factory=list)
     findings: dict[str, Any] = field(default_factory=dict)
     compared: dict[str, Any] = field(default_factory=dict)
+    rivals: dict[str, Any] = field(default_factory=dict)
     held_out: Observations | None = None
     seconds: float = 0.0
     kernels: str = field(default_factory=lambda: instruction_set() or "jax")

@@ -7,8 +7,11 @@ import numpy as np
 
 from jaxmag.bases.model import Model
 from jaxmag.inversion.assembly import Assembly
+from jaxmag.inversion.error_choice import ErrorChoice, Errors
 from jaxmag.inversion.faults import misfit_faults
 from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.nuisance import tables
+from jaxmag.inversion.posterior import check_room, posterior
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.result import percent
 from jaxmag.inversion.stages import Limits, Run
@@ -26,14 +29,30 @@ def solve(
     limits: Limits,
     start: Progress,
     on_iteration: Callable[[Progress], None],
+    *,
+    errors: Errors,
+    samples: int,
+    on_drawing: Callable[[], None],
 ) -> Fit:
-    """From `start` to the minimiser, or to the limits."""
-    run = Run(assembly, misfit, penalty, limits, start, on_iteration)
+    """From `start` to the minimiser, or to the limits, and then to that many posterior draws."""
+    check_room(assembly, samples)
+    choice = ErrorChoice(assembly, errors, is_robust=misfit.settings()["misfit"] != "squares")
+    run = Run(assembly, misfit, penalty, choice, limits, start, on_iteration)
     problem, rows = run.solve()
-    end, placement = run.progress, assembly.placement
-    sigma, residuals = map(placement.by_datum, (problem.sigma, rows))
-    data = assembly.data.updated(sigma=sigma)
-    weights = np.asarray(eqx.filter_jit(problem.misfit.weight)(residuals / sigma))
+    end, placement, size = run.progress, assembly.placement, assembly.basis.size
+    sigma, residuals, correlated = run.sigma, run.residuals(), choice.model(end)
+    scaled = placement.by_datum(rows) / placement.by_datum(problem.sigma)
+    weights = np.asarray(eqx.filter_jit(problem.misfit.weight)(scaled))
+    if correlated is not None and choice.tracked is not None:
+        sigma = choice.tracked.sigma(correlated, sigma)
+        # A spike is held as loosely as it is large.
+        weights = weights / (1 + choice.spikes(end) ** 2 / choice.white_variance(correlated))
+    data, draws, of_draws = assembly.data.updated(sigma=sigma), None, []
+    if samples:
+        on_drawing()
+        scale = end.degrees_of_freedom if penalty.is_automatic else None
+        draws, of_draws = posterior(assembly, problem, end.parameters, rows, samples, scale)
+    nuisance = tables(assembly.nuisance, end.parameters[size:])
     # A survey's sigmas cover its roughest places, so most residuals are far smaller.
     freedom = np.inf if assembly.basis._solves_in_data_space else end.degrees_of_freedom
     # Each process holds an even sample of the data, so the first one's judgement serves all.
@@ -45,7 +64,7 @@ def solve(
     if not placement.processes.total(int(weights.any())):
         unfinished = ["Not converged: every datum is rejected, so the model rests on none."]
     return Fit(
-        model=Model(assembly.basis, end.parameters[: assembly.basis.size]),
+        model=Model(assembly.basis, end.parameters[:size], draws=draws),
         data=data,
         residuals=residuals,
         weights=weights,
@@ -55,12 +74,24 @@ def solve(
         strength_note=strength_note(penalty.is_automatic, end),
         omega=end.omega or getattr(penalty, "omega", None),
         history=end.history,
-        warnings=[*unfinished, *_out_of_reach(end, distance, limits), *end.warnings, *faults],
+        warnings=[
+            *unfinished,
+            *_out_of_reach(end, distance, limits),
+            *end.warnings,
+            *faults,
+            *of_draws,
+        ],
         _problem=problem,
         distance=distance,
         is_bad=bool(faults) or any(text.startswith(ON_A_BOUND) for text in end.warnings),
         progress=end,
-        offsets=assembly.offsets and assembly.offsets.table(end.parameters),
+        offsets=nuisance.get("offsets"),
+        external=nuisance.get("external"),
+        errors=correlated,
+        errors_note=end.errors_note or choice.note,
+        innovations=None if correlated is None else scaled,
+        _error_table=correlated and choice.table(correlated),
+        _terms=end.parameters[size:],
     )
 
 

@@ -1,4 +1,4 @@
-"""The way to the final objective: sigmas, strength and a start model come first."""
+"""The way to the final objective: sigmas, errors, strength and a start model come first."""
 
 import time
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import numpy as np
 from jaxmag.arrays import Array, with_fields
 from jaxmag.errors import InputError
 from jaxmag.inversion.assembly import Assembly
+from jaxmag.inversion.error_choice import ErrorChoice
 from jaxmag.inversion.local_thresholds import LocalThresholds
 from jaxmag.inversion.operator_error import amplification, weights_of
 from jaxmag.inversion.progress import Progress
@@ -22,7 +23,7 @@ from jaxmag.solvers import irls
 from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.evidence import Evidence, evidence, first_strength
 from jaxmag.solvers.misfits import Misfit
-from jaxmag.solvers.operators import apply
+from jaxmag.solvers.operators import Chain, apply
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
@@ -33,6 +34,8 @@ ROUGH_CHANGE = 0.1
 # A model moves by about a third as much as its strength, and by a tenth of its last step. The
 # sigmas rest only on its residuals, which move ten times less again.
 _TUNED_CHANGE = {"sigma": 1e-2, "strength": 1e-3}
+# The error model rests on the residuals too, and is estimated twice.
+_ROUGH_STAGES, _ROUGH_MOVE = ("independent", "correlated"), 0.3
 # With a misfit that is not convex, the start picks the minimum, and Newton's steps can shrink on
 # a plateau. So a start under the final penalty is closer, and distances get a margin.
 _CLOSE_START_CHANGE, _PLATEAU_MARGIN = 0.01, 3.0
@@ -71,6 +74,7 @@ class Run:
         assembly: Assembly,
         misfit: Misfit,
         penalty: Penalty,
+        errors: ErrorChoice,
         limits: Limits,
         progress: Progress,
         on_iteration: Callable[[Progress], None],
@@ -78,10 +82,12 @@ class Run:
         self._clock = time.perf_counter()
         self._assembly, self._misfit, self._penalty = assembly, misfit, penalty
         self._limits, self.progress, self._on_iteration = limits, progress, on_iteration
-        self._placement = assembly.placement
+        self._placement, self._errors = assembly.placement, errors
         self._sigmas = SigmaEstimator(assembly.data, assembly.basis.body, self._placement.processes)
         self._start = penalty.start(float(data_rms(assembly.values)))
         self._stages = ["sigma"] if self._sigmas.is_needed else []
+        if errors.tracked is not None:
+            self._stages = [*(self._stages or ["independent"]), "correlated"]
         if isinstance(misfit, LocalThresholds):
             self._stages.append("thresholds")
         if penalty.is_automatic:
@@ -89,7 +95,7 @@ class Run:
         elif self._start is not penalty or misfit.start() is not misfit:
             self._stages.append("start")
         self._stages.append("final")
-        self._residual = self._residual_of(progress.parameters)
+        self._residual = self._plain_residual(progress.parameters)
         self._amplification: float | None = None
         self._multipliers: Array | None = None
         self._set_thresholds()
@@ -116,6 +122,10 @@ class Run:
                     at, stage=at.unsettled_stage, iteration=0, strength=done[-1]["strength"],
                     split_copy=None, split_sign=None, unsettled_stage=None, warnings=[],
                 )  # fmt: skip
+                if at.error_model and self._stages[at.unsettled_stage] == "sigma":
+                    self.progress = replace(self.progress, error_model={})
+                    self._residual = self._plain_residual(at.parameters)
+                    self._weigh()
                 return
         if at.stage < len(self._stages):
             return
@@ -128,13 +138,27 @@ class Run:
                 self.progress = replace(self.progress, stage=at.stage - 1, iteration=done_last)
 
     def _weigh(self) -> None:
-        at, sigma = self.progress, self._assembly.data.sigma
-        if self._sigmas.is_needed:
-            rows = self._residual
-            if at.sigma_parameters is not at.parameters:
-                rows = self._residual_of(at.sigma_parameters)
-            sigma = self._sigmas.sigma(self._placement.by_datum(rows), at.leverage)
-        self._problem = self._assembly.problem(sigma, self._misfit, self._penalty)
+        """Pose the problem for the sigmas and the error model that `progress` holds."""
+        at, self.sigma = self.progress, self._plain_sigma()
+        whitening = self._errors.factor(at, self.sigma)
+        self._problem = self._assembly.problem(self.sigma, self._misfit, self._penalty, whitening)
+        self._gains: Array | float = 1.0
+        if whitening is not None:
+            self._gains, self._residual = whitening.gains, self._residual_of(at.parameters)
+
+    def _plain_sigma(self) -> Array:
+        at = self.progress
+        if not self._sigmas.is_needed:
+            return self._assembly.data.sigma
+        is_present = at.sigma_parameters is at.parameters and not at.error_model
+        rows = self._residual if is_present else self._plain_residual(at.sigma_parameters)
+        return self._sigmas.sigma(self._placement.by_datum(rows), at.leverage)
+
+    def residuals(self) -> Array:
+        """By datum, in nT."""
+        at = self.progress
+        rows = self._plain_residual(at.parameters) if at.error_model else self._residual
+        return self._placement.by_datum(rows)
 
     def _set_thresholds(self) -> None:
         """From the residuals of their stage's model, once there is one."""
@@ -142,7 +166,7 @@ class Run:
             at, data, scaled = self.progress, self._assembly.data, None
             if at.sigma_parameters is not None:
                 is_present = at.sigma_parameters is at.parameters
-                rows = self._residual if is_present else self._residual_of(at.sigma_parameters)
+                rows = self._residual if is_present else self._plain_residual(at.sigma_parameters)
                 scaled = self._placement.by_datum(rows) / data.sigma
             self._misfit = self._placement.everywhere(self._misfit.suited_to(data, scaled))
 
@@ -158,7 +182,11 @@ class Run:
     def _number(self, value: object) -> Array:
         return self._placement.everywhere(np.asarray(value, float))
 
-    def _residual_of(self, parameters: Array | None) -> Array:
+    def _residual_of(self, parameters: Array) -> Array:
+        return self._problem.values - apply(self._problem.forward, self._number(parameters))
+
+    def _plain_residual(self, parameters: Array | None) -> Array:
+        """Before any whitening."""
         values = self._assembly.values
         if parameters is None or not np.any(parameters):
             return values
@@ -189,7 +217,7 @@ class Run:
         if not self._penalty.is_automatic:
             at = replace(at, strength=float(self._start.strength))
         elif at.strength is None:
-            at = replace(at, strength=float(first_strength(self._posed(stage))))
+            at = replace(at, strength=float(first_strength(self._posed(stage), self._residual)))
         if stage == "final":
             is_open = not self._penalty.is_complete
             start = with_fields(self._start, strength=at.strength)
@@ -209,7 +237,7 @@ class Run:
         state = irls.begin(self._number(at.parameters), self._residual, split, trend)
         if at.iteration and at.last_step is not None:
             step = self._number(at.last_step)
-            state = state._replace(last=(step, apply(self._assembly.forward, step)))
+            state = state._replace(last=(step, apply(self._problem.forward, step)))
         if self._problem.in_data_space:
             is_cold = self._multipliers is None
             state = state._replace(multipliers=0 * self._residual if is_cold else self._multipliers)
@@ -262,8 +290,11 @@ class Run:
         elif self._is_tuned(stage):
             found = evidence(problem, state.parameters, state.residual, max_cg_steps)
             at, move = retuned(at, float(problem.penalty.strength), found)
-            tolerance = max(self._limits.tolerance, _TUNED_CHANGE[stage])
-            converged = entry["change"] < 10 * tolerance and abs(move) < 3 * tolerance
+            if stage in _ROUGH_STAGES:
+                converged = entry["change"] < ROUGH_CHANGE and abs(move) < _ROUGH_MOVE
+            else:
+                tolerance = max(self._limits.tolerance, _TUNED_CHANGE[stage])
+                converged = entry["change"] < 10 * tolerance and abs(move) < 3 * tolerance
         else:
             is_close = stage == "start" and self._start is self._penalty
             converged = entry["change"] < (_CLOSE_START_CHANGE if is_close else ROUGH_CHANGE)
@@ -295,15 +326,19 @@ class Run:
     def _gauge(self, problem: Problem, parameters: Array) -> None:
         """Find, once, how much the operator's error matters."""
         if self._amplification is None and self._assembly.operator_error > _NEGLIGIBLE_ERROR:
-            self._amplification = amplification(self._assembly, problem, parameters, self._residual)
+            self._amplification = amplification(
+                self._assembly, problem, parameters, self._residual, self._gains
+            )
 
     def _refine(self) -> bool:
         """Plan a finer operator if the tolerance calls for one."""
         finer = self._assembly.refined(self._amplification or 0)
         if finer is self._assembly:
             return False
-        self._assembly = finer
-        self._problem = replace(self._problem, forward=finer.forward)
+        self._assembly, forward = finer, finer.forward
+        if self.progress.error_model:
+            forward = Chain(forward, self._problem.forward.steps[-1])  # type: ignore[attr-defined]
+        self._problem = replace(self._problem, forward=forward)
         self._residual = self._residual_of(self.progress.parameters)
         return True
 
@@ -318,24 +353,47 @@ class Run:
         self.progress = replace(at, stage=at.stage + 1, iteration=0, converged=converged)
         if stage == "sigma":
             self._estimate_sigmas(state, found)
+        elif stage in _ROUGH_STAGES:
+            self._estimate_errors(stage, state, found)
         elif stage == "thresholds":
             self.progress = replace(self.progress, sigma_parameters=at.parameters)
             self._set_thresholds()
 
     def _estimate_sigmas(self, state: irls.State, found: Evidence | None) -> None:
-        at, placement, before = self.progress, self._placement, self._problem.sigma
-        if found is None:
-            steps = np.array(self._limits.max_cg_steps, np.int32)
-            found = evidence(self._posed("sigma"), state.parameters, state.residual, steps)
+        at, placement, before = self.progress, self._placement, self.sigma
+        found = found or self._evidence("sigma", state)
         by_datum = placement.by_datum if np.ndim(found.leverage) else np.asarray
         leverage = self._sigmas.leverage_by_type(by_datum(found.leverage))
         self.progress = replace(at, sigma_parameters=at.parameters, leverage=leverage)
+        if self._errors.tracked is not None:
+            self.sigma = self._plain_sigma()
+            if self._estimate_errors("sigma", state, found):
+                return
         self._weigh()
         if not self._penalty.is_automatic and at.strength and at.converged:
-            ratios = placement.by_datum(self._problem.sigma) / placement.by_datum(before)
-            logs = np.log(ratios)[np.isnan(self._assembly.data.sigma)]
+            logs = np.log(self.sigma / before)[np.isnan(self._assembly.data.sigma)]
             total, count = placement.processes.total(np.array([logs.sum(), len(logs)]))
             fall = np.exp(total / count)
             is_spent = len(at.history) >= self._limits.max_iterations
             if fall < _SIGMA_FALLS[at.sigma_parameters is not None] and not is_spent:
                 self.progress = replace(self.progress, stage=at.stage - 1)
+
+    def _evidence(self, stage: str, state: irls.State) -> Evidence:
+        steps = np.array(self._limits.max_cg_steps, np.int32)
+        return evidence(self._posed(stage), state.parameters, state.residual, steps)
+
+    def _estimate_errors(self, stage: str, state: irls.State, found: Evidence | None) -> bool:
+        """Whether they are correlated. If not, their stage is left out."""
+        residuals = self.residuals()
+        if stage != "correlated":
+            self.progress, is_correlated = self._errors.tested(self.progress, residuals)
+            if not is_correlated:
+                self.progress = replace(self.progress, stage=self.progress.stage + 1)
+                return False
+
+        def freedom() -> float:
+            return float((found or self._evidence(stage, state)).freedom) + self._problem.free_terms
+
+        self.progress = self._errors.estimated(self.progress, residuals, self.sigma, freedom)
+        self._weigh()
+        return True

@@ -11,7 +11,7 @@ from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.coverage import Coverage, line_spacings
 from jaxmag.geometry.flat_frame import FlatFrame
-from jaxmag.inversion.offsets import Offsets
+from jaxmag.inversion.nuisance import Terms
 from jaxmag.inversion.survey_layout import CELLS_PER_DEPTH, SurveyLayout, rounded
 from jaxmag.inversion.survey_prior import SurveyPrior
 from jaxmag.inversion.survey_region import FEWEST_RECORDS, enclosing_cap, is_near_surface
@@ -25,6 +25,9 @@ _LEAST_CLEARANCE, _REGION_MARGIN = 0.6, 0.3
 # The survey's area holds at most so many squares of the depth: for each record, and in all.
 _SQUARES_PER_RECORD, _SQUARES = 2, (20_000, 200_000)
 
+# The knots of drifts along the lines, in line spacings, and the log-likelihood that shows them.
+_DRIFT_KNOTS, _LEAST_GAIN = (2, 16), 25.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyPlan:
@@ -32,12 +35,13 @@ class SurveyPlan:
 
     basis: SourceLayers
     data: Observations
-    offsets: Offsets | None
+    nuisance: tuple[Terms, ...]
     preconditioner: Vecchia
     line_spacing: float
     thinning: float
     depth: float
     noise_factor: float
+    errors_note: str
     warnings: list[str]
 
 
@@ -49,6 +53,7 @@ def plan_survey(
     depth_km: float | None = None,
     thinning_km: float | None = None,
     offsets: str = "none",
+    errors: str = "independent",
 ) -> SurveyPlan:
     """What is not given comes from the data's spacing and from their likelihood."""
     is_low = is_near_surface(data, body)
@@ -80,27 +85,57 @@ def plan_survey(
         cell = rounded(depth / CELLS_PER_DEPTH)
         prior = SurveyPrior(layout, layout.thinned(data, cell))
 
+    prior, errors_note = _with_drifts(prior, layout, depth, spacing, errors)
     (variances, sigma), count = prior.settled(depth), len(z := layout.levels(depth)) - 1
     layers = layout.layers(z, np.sqrt(variances[:count]))
     region = cap or enclosing_cap(prior.data.sites, _REGION_MARGIN)
     coverage = Coverage.of(low[:, :2], sampled, spacings)
     factor = prior.noise_factor(depth, variances, sigma, spacing)
     sigma *= np.where(prior.is_low, factor, 1)
-    preconditioner = Vecchia(prior.layers(depth), variances[:count], prior.blocks.members)
+    banded = variances[: count + len(prior.drifts)]
+    preconditioner = Vecchia(prior.layers(depth), banded, prior.blocks.members)
+    terms = [*prior.drifts, *filter(None, [prior.offsets])]
+    sizes = zip(terms, np.sqrt(variances[count:]).tolist(), strict=True)
     if prior.offsets is not None:
-        levelling = {"group": prior.offsets.group, "offset_variance": np.array(variances[count])}
+        levelling = {"group": prior.offsets.first, "offset_variance": np.array(variances[-1])}
         preconditioner = with_fields(preconditioner, **levelling)
     return SurveyPlan(
         basis=SourceLayers(body, frame, layers, layout.z, region, coverage),
         data=prior.data.updated(sigma=sigma),
-        offsets=prior.offsets and replace(prior.offsets, rms_nt=float(variances[count] ** 0.5)),
+        nuisance=tuple(replace(part, rms_nt=rms) for part, rms in sizes),
         preconditioner=preconditioner,
         line_spacing=spacing,
         thinning=cell,
         depth=depth,
         noise_factor=factor,
+        errors_note=errors_note,
         warnings=[_too_low(clearance)] * bool(depth_km is None and least > 3 * resolved),
     )
+
+
+def _with_drifts(
+    prior: SurveyPrior, layout: SurveyLayout, depth: float, spacing: float, errors: str
+) -> tuple[SurveyPrior, str]:
+    """If they are asked for, or the data show them. The words say which."""
+    if errors == "independent":
+        return prior, ""
+    knots = tuple(rounded(spacings * spacing) for spacings in _DRIFT_KNOTS)
+    drifting = prior.with_drifts(knots)
+    if not drifting.drifts:
+        if errors == "correlated":
+            raise InputError(
+                "A survey's errors are correlated along its lines: it needs a line column."
+            )
+        return prior, "Errors are taken as independent: the survey has no lines."
+    variances, cost = drifting.fitted(depth)
+    gain, count = prior.fitted(depth)[1] - cost, len(layout.levels(depth)) - 1
+    if errors == "auto" and gain < _LEAST_GAIN:
+        return prior, "Errors are taken as independent: drifts along the lines are no likelier."
+    sizes = " and ".join(
+        f"{variance**0.5:.3g} nT over {km:g} km"
+        for variance, km in zip(variances[count:], knots, strict=False)
+    )
+    return drifting, f"Errors are taken as correlated along the lines, with drifts of {sizes}."
 
 
 def _too_low(clearance: float) -> str:

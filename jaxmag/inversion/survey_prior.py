@@ -1,21 +1,24 @@
-"""How large a survey's layers, offsets and noise are, from its own data."""
+"""How large a survey's layers, drifts, offsets and noise are, from its own data."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
 
 from jaxmag.arrays import Array, with_fields
 from jaxmag.bases.layer_covariance import LayerCovariance
-from jaxmag.inversion.offsets import Offsets
+from jaxmag.inversion.drifts import WithDrifts, drift_terms
+from jaxmag.inversion.nuisance import Terms, offset_terms
 from jaxmag.inversion.survey_layout import SurveyLayout, rounded
 from jaxmag.inversion.survey_region import FEWEST_RECORDS, is_near_surface
+from jaxmag.memory import require_memory
 from jaxmag.observations.data import Observations
 from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.cross_validation import noise_factor
 from jaxmag.solvers.evidence import LEAST_NOISE
 from jaxmag.solvers.neighbours import conditioning_blocks
 from jaxmag.solvers.variance_components import Likelihood, Sample, WithGroups
-from jaxmag.solvers.vecchia import Covariance
+from jaxmag.solvers.vecchia import Covariance, SummedCovariance
 
 _DEPTH_STEP, _MOST_DEPTH_STEPS = 1.5, 8
 # Ratios of rms: of an idle layer to the noise, and the least of a layer to the next, and of noise.
@@ -28,15 +31,18 @@ _MOST_NOISE_CLASSES, _HIDDEN_SPACINGS = 8, 0.75
 
 
 class SurveyPrior:
-    """The variances of the layers, then of any offsets, then of each class's noise."""
+    """The variances of the layers, then of any drifts and offsets, then of each class's noise."""
 
     def __init__(self, layout: SurveyLayout, data: Observations) -> None:
         self.data, self._layout = data, layout
         self._fits: dict[float, tuple[Array, float]] = {}
         is_low = is_near_surface(data, layout.frame.body)
-        self.offsets = (
-            None if layout.offsets == "none" else Offsets.of(data, layout.offsets, is_low)
-        )
+        self.offsets, radius_km = None, layout.frame.body.reference_radius_km
+        if layout.offsets != "none":
+            self.offsets = offset_terms(data, layout.offsets, radius_km, is_low)
+            what = f"Levelling {self.offsets.size:,} lines"
+            require_memory(40 * float(self.offsets.size) ** 2, what, "Use --offsets dataset.")
+        self.drifts: list[Terms] = []
         self.is_low = is_low[data.record]
         self.known = np.nan_to_num(data.sigma**2)
         self._covariance = LayerCovariance.of(data, layout.frame, layout.levels(1.0), layout.z)
@@ -53,12 +59,14 @@ class SurveyPrior:
     def _sample(self) -> Sample:
         return Sample.of(self.blocks, self.data.values, self.classes)
 
-    def layers(self, depth: float) -> LayerCovariance:
-        return with_fields(self._covariance, z=self._layout.levels(depth))
+    def layers(self, depth: float) -> SummedCovariance:
+        """And then the drifts."""
+        layers = with_fields(self._covariance, z=self._layout.levels(depth))
+        return WithDrifts.of(layers, self.drifts)
 
     def covariance(self, depth: float) -> Covariance:
         layers = self.layers(depth)
-        return layers if self.offsets is None else WithGroups(layers, self.offsets.group)
+        return layers if self.offsets is None else WithGroups(layers, self.offsets.first)
 
     def likeliest_depth(self, least: float) -> float:
         depth = least
@@ -79,10 +87,10 @@ class SurveyPrior:
 
     def _shared(self, depth: float) -> int:
         """How many of the variances are not of noise."""
-        return len(self._layout.levels(depth)) - 1 + (self.offsets is not None)
+        return len(self._layout.levels(depth)) - 1 + len(self.drifts) + (self.offsets is not None)
 
     def settled(self, depth: float) -> tuple[Array, Array]:
-        """The variances of the layers and any offsets, and each datum's sigma.
+        """The variances of the layers, drifts and offsets, and each datum's sigma.
 
         Single sources show faintly in a layer's field. What is finer than that layer, noise
         included, must be able to take that up, however clean the data are.
@@ -92,6 +100,15 @@ class SurveyPrior:
             variances[layer] = max(variances[layer], _LEAST_OF_NEXT**2 * variances[layer + 1])
         least = _LEAST_NOISE_OF_TOP**2 * max(variances[0], 0.25 * variances[1]) * self.is_low
         return variances, np.sqrt(np.maximum(self.known + noise[self.classes], least))
+
+    def with_drifts(self, knots_km: tuple[float, ...]) -> "SurveyPrior":
+        """One for each spacing of knots, if the data have lines."""
+        drifting, is_low = copy.copy(self), is_near_surface(self.data, self._layout.frame.body)
+        drifting.drifts = list(
+            filter(None, (drift_terms(self.data, is_low, km) for km in knots_km))
+        )
+        drifting._fits = {}
+        return drifting
 
     def noise_factor(self, depth: float, variances: Array, sigma: Array, spacing: float) -> float:
         """A datum is predicted without its line or, if it has none, the data around it."""
@@ -131,8 +148,8 @@ class SurveyPrior:
             )
             least = LEAST_NOISE**2 * np.append(1e-2 * shared, squares)
             most = _MOST_VARIANCE * np.append(shared, squares)
-            if self._layout.offsets == "survey":
-                least[count] = _LEAST_SURVEY_OFFSET_NT**2
-                most[count] += least[count]
+            if self._layout.offsets in ("survey", "dataset"):
+                least[len(shared) - 1] = _LEAST_SURVEY_OFFSET_NT**2
+                most[len(shared) - 1] += _LEAST_SURVEY_OFFSET_NT**2
             self._fits[depth] = likelihood.climb(start, least, most)
         return self._fits[depth]

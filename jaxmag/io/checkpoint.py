@@ -36,6 +36,8 @@ def read_checkpoint(path: PathLike) -> Progress:
         fields = json.loads(dataset.attrs["progress"])
         if dataset.attrs["jaxmag_format_version"] == 1:
             fields = _from_version_1(fields, dataset.attrs)
+        if dataset.attrs["jaxmag_format_version"] < 3:
+            fields["identity"]["errors"] = "independent"
         return Progress(**fields | {name: v.values for name, v in dataset.variables.items()})
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the checkpoint is damaged ({error}).") from None

@@ -15,6 +15,8 @@ from jaxmag.geometry.bodies import Body
 from jaxmag.io.files import PathLike, file_kind
 from jaxmag.io.netcdf import read_groups, read_own, write_dataset
 
+_DRAWS = "posterior_draws"
+
 
 def write_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
     """Write a model of any basis as netCDF. `read_model` reads it back exactly.
@@ -33,6 +35,9 @@ def write_model(path: PathLike, model: Model, *, overwrite: bool = False) -> Non
         raise InputError("write_model takes a Model. Gauss coefficients go to write_shc.")
     basis = model.basis
     dataset = basis.to_dataset(np.asarray(model.parameters))
+    if model.draws is not None:
+        words = {"long_name": "parameters drawn from the posterior"}
+        dataset[_DRAWS] = (("draw", "drawn_parameter"), np.asarray(model.draws), words)
     if basis.cap is not None:
         dataset.attrs |= {f"cap_{name}": value for name, value in asdict(basis.cap).items()}
     dataset = dataset.assign_attrs(basis=basis.stored_name, **asdict(basis.body))
@@ -58,6 +63,9 @@ def read_model_file(path: PathLike) -> Model:
             "Python after defining its class. Otherwise the file is damaged or too new."
         )
     try:
-        return Model(*STORED_BASES[name].from_dataset(dataset, from_attributes(Body, dataset)))
+        draws = dataset[_DRAWS].values if _DRAWS in dataset else None
+        dataset = dataset.drop_vars(_DRAWS, errors="ignore")
+        own = STORED_BASES[name].from_dataset(dataset, from_attributes(Body, dataset))
+        return Model(*own, draws=draws)
     except KeyError as error:
         raise InputError(f"{path}: the model file is damaged or too new: no {error}.") from None

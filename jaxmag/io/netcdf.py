@@ -12,7 +12,7 @@ from jaxmag.errors import InputError
 from jaxmag.io.files import PathLike, opened, read_bytes, written_whole
 from jaxmag.memory import require_memory
 
-FORMAT_VERSIONS = {"model": 1, "observations": 1, "checkpoint": 2}
+FORMAT_VERSIONS = {"model": 1, "observations": 1, "checkpoint": 3}
 
 
 def read_groups(

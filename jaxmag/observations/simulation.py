@@ -15,6 +15,7 @@ from jaxmag.observations.classes import POLAR_LATITUDE
 from jaxmag.observations.core_field import core_part, with_core
 from jaxmag.observations.data import COMPONENTS, HasField, Observations
 from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
+from jaxmag.observations.simulated_errors import correlated_errors
 
 _CADENCE_S, _ALONG_TRACK_S = 30, 15
 # Data come in unbroken arcs of about half an orbit, as quiet-time selection leaves them.
@@ -53,7 +54,15 @@ _LCS1 = (
 
 
 def fly(
-    model: HasField, core: CoreModel | None, preset: str, fraction: float, noise: float, seed: int
+    model: HasField,
+    core: CoreModel | None,
+    preset: str,
+    fraction: float,
+    noise: float,
+    seed: int,
+    *,
+    errors: str = "independent",
+    days: float | None = None,
 ) -> Observations:
     """Fly simulated orbits over `model`.
 
@@ -65,13 +74,23 @@ def fly(
         raise InputError(f"The fraction must be from 0.00001 to 1, not {fraction}.")
     if not (0 <= noise < np.inf and seed >= 0):
         raise InputError("The noise factor and the seed must be 0 or more.")
+    if errors not in ("independent", "correlated"):
+        raise InputError(f'errors must be "independent" or "correlated", not {errors!r}.')
+    if days is not None and not (0.1 <= days <= 600 and fraction == 1):
+        raise InputError("days must be from 0.1 to 600, and takes the place of a fraction.")
     random = np.random.default_rng(seed)
-    flight = _Flight(core and core_part(core), model.reference_radius_km, fraction, random)
+    flight = _Flight(core and core_part(core), model.reference_radius_km, fraction, random, days)
     parts = [flight.vectors()] if preset == "champ" else [flight.differences(c) for c in _LCS1]
     data = Observations.concatenate(parts)
     data = data if core is None else with_core(data, core)
-    errors = noise * data.sigma * random.standard_t(_STUDENT_FREEDOM, data.size)
-    data = data.updated(values=np.asarray(data.predicted(model, tolerance=1e-6)) + errors)
+    if errors == "correlated":
+        names = np.array(data.platform_names)[data.platform]
+        apart = np.where(np.char.endswith(names, "A-C"), 0.0, _ALONG_TRACK_S)
+        drawn, sigma = correlated_errors(data, apart, names == "CHAMP", random)
+        added, data = noise * drawn, data.updated(sigma=sigma)
+    else:
+        added = noise * data.sigma * random.standard_t(_STUDENT_FREEDOM, data.size)
+    data = data.updated(values=np.asarray(data.predicted(model, tolerance=1e-6)) + added)
     return replace(data, platform_names=tuple(f"simulated {n}" for n in data.platform_names))
 
 
@@ -81,6 +100,7 @@ class _Flight:
     reference_radius_km: float
     fraction: float
     random: np.random.Generator
+    days: float | None = None
 
     def vectors(self) -> Observations:
         orbit = orbits.CHAMP_LAST_YEARS
@@ -136,6 +156,8 @@ class _Flight:
         first, last = orbit.span_days.round()
         arcs = int((last - first) * SECONDS_PER_DAY / (_CADENCE_S * _ARC_SAMPLES))
         drawn = self.random.permutation(arcs)[: 20 + int(1.2 * self.fraction * arcs)]
+        if self.days is not None:
+            drawn = np.arange(round(self.days * SECONDS_PER_DAY / (_CADENCE_S * _ARC_SAMPLES)))
         samples = (drawn[:, None] * _ARC_SAMPLES + np.arange(_ARC_SAMPLES)).ravel()
         days = first + samples * (_CADENCE_S / SECONDS_PER_DAY)
         points = orbit.positions(days, (self.core or self).reference_radius_km)

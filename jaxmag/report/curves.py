@@ -17,7 +17,7 @@ from jaxmag.report.maps import new_figure
 from jaxmag.spectra.power import degree_correlation, power_spectrum
 
 _MOST_PLATFORMS = 8
-_EARLY_STAGES = ("sigma", "thresholds", "strength", "start")
+_EARLY_STAGES = ("sigma", "independent", "correlated", "thresholds", "strength", "start")
 
 
 def add_legend(axes: Axes, labels: list[str]) -> None:

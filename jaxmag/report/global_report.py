@@ -2,13 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
+from jaxmag.bases.model import Model
+from jaxmag.geometry.grids import regular_axes
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.fit import Fit
-from jaxmag.report.curves import plot_convergence, plot_residuals, plot_spectra
-from jaxmag.report.maps import plot_map
+from jaxmag.report.curves import add_legend, plot_convergence, plot_residuals, plot_spectra
+from jaxmag.report.error_sections import add_error_sections, plot_residual_maps, plot_uncertainty
+from jaxmag.report.maps import centred_scale, draw_map, new_figure, plot_map, radial_grid
 from jaxmag.report.page import Page
+from jaxmag.spectra.power import degree_correlation, error_spectrum, power_spectrum
 
 WEIGHTS_CAPTION = (
     "The first figures use the final robust weights. Down weighted and rejected are the fractions "
@@ -26,16 +32,34 @@ def start_page(title: str, fit: Fit, settings: dict[str, Any], notes: list[str])
 def global_report(
     fit: Fit,
     gauss: GaussCoefficients,
+    errors: list[GaussCoefficients],
     references: dict[str, GaussCoefficients],
     settings: dict[str, Any],
     notes: list[str],
     misfits: pd.DataFrame,
+    rivals: dict[str, Model],
 ) -> Page:
-    """Map, spectra, residuals and convergence."""
+    """Maps, spectra, residuals and convergence. `errors` are the draws less the model."""
     page = start_page("Global model", fit, settings, notes)
     page.add("Radial field", plot_map(gauss), "On the reference sphere. The largest 1% saturate.")
-    page.add("Spectrum", plot_spectra({"this model": gauss, **references}))
+    spectra = plot_spectra({"this model": gauss, **references})
+    if errors:
+        page.add("Uncertainty", plot_uncertainty(errors), f"From {len(errors)} posterior draws.")
+        power = error_spectrum(errors)[1:]
+        spectra.axes[0].semilogy(
+            np.arange(len(power)) + 1, np.where(power > 0, power, np.nan), "k--"
+        )
+        add_legend(spectra.axes[0], ["this model", *references, "its error"])
+    page.add("Spectrum", spectra)
+    if rivals and references:
+        models = {"this model": gauss, **{n: m.to_gauss(gauss.degree) for n, m in rivals.items()}}
+        name, truth = next(iter(references.items()))
+        page.add(f"With and without the error model, beside {name}", _plot_rivals(models, truth))
     page.add("Residuals", plot_residuals(fit))
+    page.add(
+        "Map of the residuals", plot_residual_maps(fit), "Means of cells. Grey ones are empty."
+    )
+    add_error_sections(page, fit)
     page.add("Misfit by data set", misfits, WEIGHTS_CAPTION)
     page.add(
         "Convergence",
@@ -43,3 +67,23 @@ def global_report(
         "The stages before the final one have other objectives.",
     )
     return page
+
+
+def _plot_rivals(models: dict[str, GaussCoefficients], truth: GaussCoefficients) -> Figure:
+    """Each model's difference from the truth over their common degrees, and its correlation."""
+    degree, axes_of = min(truth.degree, *(m.degree for m in models.values())), regular_axes(1.0)
+    band = (int(np.argmax(power_spectrum(truth) > 0)), degree)
+    figure, (*panels, last) = new_figure(len(models) + 1, 1, 3.7 * (len(models) + 1))
+    misses = [(model - truth).band(*band) for model in models.values()]
+    grids, n = [radial_grid(miss, *axes_of) for miss in misses], np.arange(degree + 1)
+    for panel, name, miss, grid in zip(panels, models, misses, grids, strict=True):
+        rms = np.sqrt(np.sum(power_spectrum(miss) * (n + 1) / (2 * n + 1)))
+        title = f"Error of Br, degrees {band[0]}-{degree}: {name}, {rms:.3g} nT rms"
+        draw_map(
+            panel, *axes_of, grid, title,
+            reference_radius_km=truth.reference_radius_km, scale=centred_scale(grids[-1]),
+        )  # fmt: skip
+        last.plot(degree_correlation(models[name], truth))
+    last.set(xlabel="degree", ylabel="degree correlation")
+    add_legend(last, list(models))
+    return figure

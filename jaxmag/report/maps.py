@@ -14,6 +14,8 @@ from jaxmag.arrays import Array
 from jaxmag.bases.model import FieldModel
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
 from jaxmag.geometry.grids import regular_axes
+from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.report import globe
 
 DIVERGING = "RdBu_r"
 
@@ -59,7 +61,58 @@ def draw_map(
     reference_radius_km: float = EARTH_RADIUS_KM,
     scale: dict[str, Any] | None = None,
 ) -> None:
-    """Draw values [latitude, longitude] that lie on rising, evenly spaced axes."""
+    """Draw values [latitude, longitude] that lie on rising, evenly spaced axes.
+
+    If they cover the globe, the map is of equal area and has both polar views.
+    """
+    spans = [np.ptp(axis) * len(axis) / max(len(axis) - 1, 1) for axis in (latitude, longitude)]
+    draw = _draw_globe if spans[0] > 179 and spans[1] > 359 else _draw_region
+    scale = scale or centred_scale(values)
+    ink = "0.15" if scale["cmap"] == DIVERGING else "white"
+    image = draw(axes, latitude, longitude, values, scale, coastlines(reference_radius_km), ink)
+    axes.set_title(title, fontsize=10, parse_math=False)
+    bar, ends = axes.inset_axes((1.02, 0, 0.025, 1)), "max" if scale["vmin"] == 0 else "both"
+    axes.figure.colorbar(image, cax=bar, extend=ends, label=unit).ax.tick_params(labelsize=8)
+
+
+def _draw_globe(
+    axes: Axes,
+    latitude: Array,
+    longitude: Array,
+    values: Array,
+    scale: dict[str, Any],
+    coast: list[Array],
+    ink: str,
+) -> Any:
+    north, east = globe.pixel_places()
+    is_shown, image = np.isfinite(north), np.full(north.shape, np.nan)
+    steps = [np.ptp(axis) / (len(axis) - 1) for axis in (latitude, longitude)]
+    row = np.clip(np.round((north[is_shown] - latitude[0]) / steps[0]), 0, len(latitude) - 1)
+    column = np.round((east[is_shown] - longitude[0]) % 360 / steps[1]) % round(360 / steps[1])
+    image[is_shown] = values[row.astype(int), column.astype(int)]
+    for outline in np.split(globe.outlines(), 3, axis=1):
+        axes.fill(*outline[:, :-1], color="0.75", zorder=-1)
+    drawn = axes.imshow(
+        image, origin="lower", extent=globe.EXTENT, interpolation="nearest", **scale
+    )
+    axes.plot(*globe.projected(globe.graticule()), color=ink, linewidth=0.3, alpha=0.4)
+    axes.plot(*globe.projected(coast), color=ink, linewidth=0.5)
+    axes.plot(*globe.outlines(), color="0.15", linewidth=0.7)
+    for label, place in globe.POLE_LABELS.items():
+        axes.text(*place, label, fontsize=8, va="center")
+    axes.set_axis_off()
+    return drawn
+
+
+def _draw_region(
+    axes: Axes,
+    latitude: Array,
+    longitude: Array,
+    values: Array,
+    scale: dict[str, Any],
+    coast: list[Array],
+    ink: str,
+) -> Any:
     half = [
         (axis[-1] - axis[0]) / max(2 * len(axis) - 2, 1) or 0.5 for axis in (longitude, latitude)
     ]
@@ -69,25 +122,27 @@ def draw_map(
         latitude[0] - half[1],
         latitude[-1] + half[1],
     )
-    image = axes.imshow(values, origin="lower", extent=extent, **(scale or centred_scale(values)))
-    lines = [
-        line + np.array([turn, 0])
-        for line in coastlines(reference_radius_km)
-        for turn in (-360, 0, 360)
-    ]
-    ink = "0.15" if image.get_cmap().name == DIVERGING else "white"
+    image = axes.imshow(values, origin="lower", extent=extent, **scale)
+    lines = [line + np.array([turn, 0]) for line in coast for turn in (-360, 0, 360)]
     # White coastlines must show over missing values too.
     axes.set_facecolor("0.75")
     axes.add_collection(LineCollection(lines, colors=ink, linewidths=0.5), autolim=False)
-    axes.set_title(title, fontsize=10, parse_math=False)
     axes.tick_params(labelsize=8)
     axes.set_aspect(1 / max(np.cos(np.radians(np.mean(latitude))), 0.2))
-    bar = axes.inset_axes((1.02, 0, 0.025, 1))
-    axes.figure.colorbar(image, cax=bar, extend="both", label=unit).ax.tick_params(labelsize=8)
+    return image
+
+
+def radial_grid(
+    gauss: GaussCoefficients, latitude: Array, longitude: Array, altitude_km: float = 0
+) -> Array:
+    radius_km = gauss.reference_radius_km + altitude_km
+    return np.asarray(gauss.grid(latitude=latitude, longitude=longitude, radius_km=radius_km))[
+        ..., 0
+    ]
 
 
 def plot_map(model: FieldModel, *, altitude_km: float = 0.0, spacing: float = 0.5) -> Figure:
-    """Map B_r of a global model, from its Gauss coefficients.
+    """Map B_r of a global model, from its Gauss coefficients, with equal areas and both poles.
 
     Args:
         model: Any static global model.
@@ -103,10 +158,8 @@ def plot_map(model: FieldModel, *, altitude_km: float = 0.0, spacing: float = 0.
     """
     gauss, (latitude, longitude) = model.to_gauss(), regular_axes(spacing)
     radius_km = gauss.reference_radius_km
-    field = gauss.grid(latitude=latitude, longitude=longitude, radius_km=radius_km + altitude_km)
-    figure, (axes,) = new_figure(1, 1, 4.9)
+    field = radial_grid(gauss, latitude, longitude, altitude_km)
+    figure, (axes,) = new_figure(1, 1, 4.0)
     title = f"Br at {altitude_km:g} km, to degree {gauss.degree}"
-    draw_map(
-        axes, latitude, longitude, np.asarray(field)[..., 0], title, reference_radius_km=radius_km
-    )
+    draw_map(axes, latitude, longitude, field, title, reference_radius_km=radius_km)
     return figure

@@ -19,6 +19,7 @@ from jaxmag.inversion.misfit_table import misfit_table
 from jaxmag.observations.classes import KINDS, data_type, kind
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.report.curves import add_legend, plot_convergence, plot_residuals
+from jaxmag.report.error_sections import add_error_sections, sigma_scale
 from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page
 from jaxmag.report.maps import centred_scale, coastlines, new_figure
 from jaxmag.report.page import Page
@@ -77,14 +78,7 @@ def plot_cap_maps(model: Model, *, near_surface: Positions | None = None) -> Fig
     cap = model.basis.cap
     if cap is None:
         raise InputError("This needs a regional model.")
-    east, north = np.meshgrid(*[np.linspace(-cap.half_angle, cap.half_angle, _PIXELS)] * 2)
-    inside = np.hypot(east, north) < cap.half_angle
-    local = Positions(
-        latitude=90 - np.hypot(east, north)[inside],
-        longitude=np.degrees(np.arctan2(east, -north))[inside],
-        radius_km=1,
-    )
-    directions = cap.rotate_out(local.unit_vectors())
+    inside, directions = _pixels(cap, _PIXELS)
     altitudes = np.array([0, *_ALTITUDES_KM])
     points = Positions.from_cartesian(
         directions * (model.reference_radius_km + altitudes)[:, None, None]
@@ -122,6 +116,33 @@ def plot_cap_maps(model: Model, *, near_surface: Positions | None = None) -> Fig
                 alpha=0.7,
             )
         _frame(panel, drawn, model, cap, f"{name} at {altitude} km (nT)")
+    return figure
+
+
+def _pixels(cap: Cap, count: int) -> tuple[Array, Array]:
+    """Which of a square's pixels lie in the cap, and their unit vectors."""
+    east, north = np.meshgrid(*[np.linspace(-cap.half_angle, cap.half_angle, count)] * 2)
+    inside = np.hypot(east, north) < cap.half_angle
+    local = Positions(
+        latitude=90 - np.hypot(east, north)[inside],
+        longitude=np.degrees(np.arctan2(east, -north))[inside],
+        radius_km=1,
+    )
+    return inside, cap.rotate_out(local.unit_vectors())
+
+
+def _plot_uncertainty(model: Model, cap: Cap) -> Figure:
+    inside, directions = _pixels(cap, _PIXELS // 2)
+    radii = model.reference_radius_km + np.array(_ALTITUDES_KM)
+    points = Positions.from_cartesian(directions * radii[:, None, None])
+    covered, sigma = model.basis.covers(points), np.full(points.shape, np.nan)
+    sigma[covered] = model.sigma(points[covered])[:, 0]
+    figure, axes = new_figure(1, len(radii), 2.9)
+    for panel, altitude, values in zip(axes, _ALTITUDES_KM, sigma, strict=True):
+        image, extent = np.full(inside.shape, np.nan), (-cap.half_angle, cap.half_angle) * 2
+        image[inside] = values
+        drawn = panel.imshow(image, origin="lower", extent=extent, **sigma_scale(values))
+        _frame(panel, drawn, model, cap, f"Sigma of Z at {altitude} km (nT)")
     return figure
 
 
@@ -191,8 +212,12 @@ def regional_report(
         plot_cap_maps(fit.model, near_surface=near_surface),
         f"{axes} Grey areas have no near-surface data.",
     )
+    if fit.model.draws is not None:
+        caption = f"From {len(fit.model.draws)} posterior draws."
+        page.add("Uncertainty", _plot_uncertainty(fit.model, cap), caption)
     page.add("Residuals", _plot_residual_maps(fit, cap), "Data minus model, in nT.")
     page.add("Residuals by latitude and data set", plot_residuals(fit))
+    add_error_sections(page, fit)
     page.add(
         "Misfit by data set",
         misfit_table(fit, ("platform", "kind", "component")),

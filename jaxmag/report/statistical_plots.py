@@ -74,7 +74,7 @@ def plot_thickness_map(
     nodes = Positions(latitude=latitude[:, None], longitude=longitude, radius_km=1)
     centres = Positions(latitude=windows["latitude"], longitude=windows["longitude"], radius_km=1)
     nearest = KDTree(centres.unit_vectors()).query(nodes.unit_vectors())[1]
-    figure, axes = new_figure(2, 1, 9.4)
+    figure, axes = new_figure(2, 1, 7.8)
     panels = (
         ("thickness_km", "Magnetic thickness", "km"),
         ("magnetization", "Magnetization", "A/m"),

@@ -16,6 +16,7 @@ from jaxmag.inversion.misfit_table import misfit_table
 from jaxmag.inversion.survey_region import is_near_surface
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.report.curves import plot_convergence
+from jaxmag.report.error_sections import add_error_sections, sigma_scale
 from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page
 from jaxmag.report.maps import centred_scale, new_figure
 from jaxmag.report.page import Page
@@ -90,6 +91,18 @@ def _plot_field(fit: Fit, sheet: _Map) -> Figure:
     return figure
 
 
+def _plot_uncertainty(fit: Fit, sheet: _Map) -> Figure:
+    points, (figure, axes) = sheet.frame.positions(sheet.nodes()), sheet.figure()
+    is_shown = sheet.basis.is_near_data(points) & sheet.basis.covers(points)
+    sigma = np.full((*points.shape, 3), np.nan)
+    sigma[is_shown] = fit.model.sigma(points[is_shown])
+    for panel, name, axis in zip(axes, "XZ", (1, 0), strict=True):
+        sheet.draw(
+            panel, sigma[..., axis], f"Sigma of {name} (nT)", **sigma_scale(sigma[..., axis])
+        )
+    return figure
+
+
 def _plot_lines(fit: Fit, sheet: _Map) -> Figure:
     data, (figure, axes) = fit.data, sheet.figure()
     heights = 1000 * sheet.frame.places(data.positions)[data.record, 2]
@@ -124,6 +137,9 @@ def survey_report(
         f"of geocentric latitude {basis.frame.latitude:.4f} and longitude "
         f"{basis.frame.longitude:.4f}. Grey ground is far from any data.",
     )
+    if fit.model.draws is not None:
+        caption = f"From {len(fit.model.draws)} posterior draws, at the same height."
+        page.add("Uncertainty", _plot_uncertainty(fit, sheet), caption)
     largest = "A pixel shows the largest of its data."
     page.add("Lines and residuals", _plot_lines(fit, sheet), largest)
     if held is not None:
@@ -133,8 +149,6 @@ def survey_report(
         page.add("Layers of sources", pd.DataFrame(findings["layers"]), caption)
     misfits = misfit_table(fit, ("platform", "kind", "component"))
     page.add("Misfit by data set", misfits, WEIGHTS_CAPTION)
-    if fit.offsets is not None:
-        table = fit.offsets.sort_values("offset_nt", key=np.abs, ascending=False)
-        page.add("Offsets", table, "What the data hold beyond the field, the largest first.")
+    add_error_sections(page, fit)
     page.add("Convergence", plot_convergence(fit))
     return page

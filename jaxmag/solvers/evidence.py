@@ -54,15 +54,16 @@ def probe(
 
 
 @compiled
-def first_strength(problem: Problem) -> Array:
-    """The strength at which random parameters would give the data their observed size."""
+def first_strength(problem: Problem, residual: Array) -> Array:
+    """The strength at which random parameters would make a residual of this size."""
     noise = signs(0, problem.values, problem.labels)
     response = problem.forward.rmv(jnp.sqrt(problem.area) / problem.sigma * noise)
-    observed = dot(problem.values, problem.weights(problem.values) * problem.values)
+    response = response[: len(response) - getattr(problem.penalised, "count", 0)]
+    observed, penalty = dot(residual, problem.weights(residual) * residual), problem.model_penalised
     signal = jnp.maximum(observed - jnp.sum(problem.area), 0.1 * observed + 1e-30)
-    if isinstance(problem.penalised, Scaled):
-        return norm(response / problem.penalised.factors) ** 2 / signal
-    penalised = problem.penalised.mv(signs(1, response))
+    if isinstance(penalty, Scaled):
+        return norm(response / penalty.factors) ** 2 / signal
+    penalised = penalty.mv(signs(1, response))
     return dot(response, response) / signal * len(response) / dot(penalised, penalised)
 
 
@@ -105,6 +106,8 @@ def respond(
     noise = dot(residual, weights * residual) / jnp.maximum(1 - used, LEAST_SPARE_FREEDOM)
     least = LEAST_NOISE**2 * dot(problem.values, weights * problem.values)
     variance = jnp.maximum(noise, least) / jnp.sum(problem.area)
+    if problem.free_terms:
+        freedom = jnp.maximum(freedom - problem.free_terms, 0.02 * freedom)
     change = variance * freedom / dot(problem.penalty.slope(penalised), penalised)
     found = Evidence(
         problem.penalty.strength * jnp.clip(change, 1 / 30, 30),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxmag.arrays import Array, Scalar
 from jaxmag.solvers.cg import Images, Map, Solution, conjugate_gradients, constrained
 from jaxmag.solvers.data_space import solve_in_data_space
+from jaxmag.solvers.extra_terms import WithTerms
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import LinearOperator, Scaled
 from jaxmag.solvers.penalties import Penalty
@@ -52,6 +53,16 @@ class Problem(eqx.Module):
     def in_data_space(self) -> bool:
         return isinstance(self.preconditioner, Vecchia)
 
+    @property
+    def free_terms(self) -> int:
+        """The degrees of freedom of the last parameters, if the penalty leaves those out."""
+        return getattr(self.preconditioner, "rank", 0)
+
+    @property
+    def model_penalised(self) -> LinearOperator:
+        """`penalised`, of the parameters before those."""
+        return self.penalised.operator if isinstance(self.penalised, WithTerms) else self.penalised
+
     def weights(self, residual: Array) -> Array:
         """The rows' weights in reweighted least squares."""
         return self.area / self.sigma**2 * self.misfit.weight(residual / self.sigma)
@@ -82,7 +93,7 @@ class Problem(eqx.Module):
                 forward, weights, labels, self.penalised, curvature, self.preconditioner
             )
         response = getattr(self.preconditioner, "constraint_response", None)
-        factors = self.penalised.factors if isinstance(self.penalised, Scaled) else 1
+        factors = self.model_penalised.factors if isinstance(self.model_penalised, Scaled) else 1
         precondition = constrained(
             self.preconditioner(curvature * factors**2), self.constraint, response
         )

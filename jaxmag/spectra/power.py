@@ -74,6 +74,24 @@ def coefficient_differences(
     return 100 * (model - reference).coefficients / _nan_for_zero(typical)[None, :, None]
 
 
+def error_spectrum(errors: list[GaussCoefficients], radius_km: float | None = None) -> Array:
+    """The mean power of these draws of a model's error."""
+    return np.mean([power_spectrum(error, radius_km=radius_km) for error in errors], axis=0)
+
+
+def degree_of_even_error(power: Array, error: Array) -> int | None:
+    """The degree from which the error exceeds the power for good, or None if it does not.
+
+    The degrees of the core are mostly error too, so the search starts at the best one.
+    """
+    margin = np.log((power + 1e-300) / (error + 1e-300))[1:]
+    best = int(np.argmax(margin))
+    last_good = best + int(np.argmax(np.cumsum(margin[best:])))
+    if margin[best] <= 0:
+        return 1
+    return last_good + 2 if last_good + 1 < len(margin) else None
+
+
 def _inner(first: GaussCoefficients, second: GaussCoefficients) -> Array:
     return (first.coefficients * second.coefficients).sum(axis=(0, 2))
 

@@ -48,6 +48,19 @@ class FitSettings(Settings):
     reject_above: float | None = setting(None, "Leave out data larger than this, in nT.", gt=0)
     misfit: Literal["huber", "tukey", "squares"] = setting("huber", "The misfit.")
     threshold: float | None = setting(None, "In sigmas: 1.5 for huber, 4.5 for tukey.", gt=0)
+    errors: Literal["auto", "independent", "correlated"] = setting(
+        "auto", "Along tracks or lines. auto takes them as correlated if the residuals are."
+    )
+    offsets: Literal["none", "line", "track", "dataset", "survey"] = setting(
+        "none", "Estimate a constant for each of these. A dataset or survey is a platform or file."
+    )
+    external_degree: int = setting(0, "Estimate an external field up to this degree.", ge=0, le=6)
+    external_hours: float | None = setting(
+        None, "The length of that field's time bins; else it is static.", gt=0
+    )
+    samples: int = setting(
+        0, "Draw this many models from the posterior, for error bars.", ge=0, le=10_000
+    )
     method: Literal["auto", "fast", "direct", "dense"] = setting(
         "auto", "How to apply the operator."
     )
@@ -71,11 +84,12 @@ class GlobalSettings(FitSettings):
         "kother": {
             "sources": 30_722, "grid": "icosahedral", "surface": "sphere", "penalty": "quadratic",
             "strength": 928.0, "misfit": "huber", "area_weights": True, "reject_above": 100.0,
-            "tolerance": 1e-2,
+            "tolerance": 1e-2, "errors": "independent",
         },
         "lcs1": {
             "sources": 35_000, "grid": "equal-area", "surface": "ellipsoid", "penalty": "l1",
             "strength": 0.01, "misfit": "tukey", "area_weights": False, "tolerance": 5e-3,
+            "errors": "independent",
         },
     }  # fmt: skip
 
@@ -156,9 +170,6 @@ class RegionalSettings(FitSettings):
     )
     thinning: float | None = setting(
         None, "Average a survey over this many metres, or 0; else a quarter of the depth.", ge=0
-    )
-    offsets: Literal["none", "line", "survey"] = setting(
-        "none", "Estimate a constant for each line, or each platform or file, of a survey."
     )
     strength: float | Literal["auto"] | None = setting(
         None, "Damping, or auto; else 0 for rscha, auto for monopoles."

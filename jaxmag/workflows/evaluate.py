@@ -9,6 +9,7 @@ import xarray as xr
 from jaxmag.arrays import Array
 from jaxmag.bases.gridding import field_grid, field_where_held
 from jaxmag.bases.model import field_options, is_of_survey
+from jaxmag.bases.uncertainty import has_draws, measured_sigma, with_draws_in_band
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import datetime_from_days
@@ -25,7 +26,7 @@ from jaxmag.observations.core_field import core_field, core_part
 from jaxmag.observations.data import COMPONENTS, SCALAR
 from jaxmag.observations.frames import positions_of
 from jaxmag.workflows.console import say
-from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, on_planet, static_model
+from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, on_planet, parse_band
 
 _DIRECTIONS = ("radial (up)", "southward", "eastward")
 
@@ -64,7 +65,7 @@ def predict(
 
     Returns:
         The geocentric positions with b_r, b_theta and b_phi in nT, in the input's order and
-        with a DataFrame's index.
+        with a DataFrame's index. A model with posterior draws adds sigma_b_r and the like.
 
     Example:
         >>> points = pd.DataFrame({"latitude": [90], "longitude": 0, "radius_km": 6371.2})
@@ -74,7 +75,7 @@ def predict(
     if out is not None:
         check_table_target(out, overwrite)
     name = name_of(model)
-    source = in_band(loaded(model, reference_radius), name, degrees)
+    source, drawn = _with_draws(model, degrees, reference_radius)
     radius_km = source.reference_radius_km
     layout = Layout(
         columns=columns, frame=frame, date_order=date_order, reference_radius_km=radius_km
@@ -111,6 +112,14 @@ def predict(
     if is_of_survey(source) and (far := np.sum(~source.basis.is_near_data(positions_of(table)))):
         say(f"{far:,} of {len(table):,} points are far from the data that the model rests on.")
     table = table.assign(**dict(zip(COMPONENTS, field.T, strict=False)))
+    if drawn is not None:
+        suffixes = ("", "_2") if "latitude_2" in table else ("",)
+        ends = [positions_of(table, suffix) for suffix in suffixes]
+        along = [core_model and _core_direction(end, core_model, days) for end in ends]
+        sigma = measured_sigma(
+            drawn, list(zip(ends, along, strict=True)), paired if ends[1:] else None
+        )
+        table = table.assign(**{f"sigma_{n}": s for n, s in zip(COMPONENTS, sigma.T, strict=False)})
     if out is not None:
         write_batches(out, [table], overwrite)
     if times:
@@ -162,7 +171,8 @@ def grid(
 
     Returns:
         The geocentric b_r, b_theta and b_phi in nT, on latitude and longitude or on y and x. A
-        regional model gets the grid around its region, with NaN outside it.
+        regional model gets the grid around its region, with NaN outside it. A model with
+        posterior draws adds sigma_b_r and the like.
 
     Example:
         >>> jm.grid("wmmhr", degrees=(16, 20), altitude=400, spacing=10)["b_r"].shape
@@ -170,7 +180,8 @@ def grid(
     """
     if out is not None:
         check_target(out, overwrite)
-    source, is_image = static_model(model, degrees, epoch, reference_radius), is_geotiff(out)
+    source, drawn = _with_draws(model, degrees, reference_radius)
+    source, is_image = at_epoch(source, name_of(model), epoch), is_geotiff(out)
     core_model = _core(core, source, epoch, has_times=False) if total_field else None
     is_map = is_image or is_of_survey(source) and altitude is None and spacing is None
     if is_map or any(value is not None for value in (height, spacing_m, window, crs)):
@@ -184,13 +195,13 @@ def grid(
             height_m=height,
         )  # fmt: skip
         field = field_where_held(source, sheet.nodes, mask, sheet.is_placed)
-        layers = _layers(field, sheet.nodes, core_model)
+        layers = _layers(field, sheet.nodes, core_model, drawn)
         attributes = {"height_m": sheet.height_m, "spacing": sheet.spacing}
         dataset = map_dataset(sheet.x, sheet.y, sheet.crs, layers, attributes)
     else:
         altitude = altitude or 0.0
         nodes, field = field_grid(source, altitude, 1.0 if spacing is None else spacing, mask)
-        layers = _layers(field, nodes, core_model)
+        layers = _layers(field, nodes, core_model, drawn)
         attributes = {"altitude_km": altitude, "radius_km": source.reference_radius_km + altitude}
         dataset = grid_dataset(nodes.latitude[:, 0], nodes.longitude[0], layers, attributes)
     if out is not None and is_image:
@@ -200,7 +211,20 @@ def grid(
     return dataset
 
 
-def _layers(field: Array, nodes: Positions, core: Any) -> dict[str, tuple[Array, str, str]]:
+def _with_draws(
+    source: ModelSource, degrees: Band | None, radius_km: float | None
+) -> tuple[Any, Any]:
+    """The model within the band, and the same with its posterior draws, if it has any."""
+    whole = loaded(source, radius_km)
+    model = in_band(whole, name_of(source), degrees)
+    if not has_draws(whole):
+        return model, None
+    return model, whole if degrees is None else with_draws_in_band(whole, *parse_band(degrees))
+
+
+def _layers(
+    field: Array, nodes: Positions, core: Any, drawn: Any
+) -> dict[str, tuple[Array, str, str]]:
     """The anomaly is first, since a GeoTIFF opens on its first band."""
     layers = {}
     if core is not None:
@@ -208,6 +232,14 @@ def _layers(field: Array, nodes: Positions, core: Any) -> dict[str, tuple[Array,
         layers[COMPONENTS[SCALAR]] = (anomaly, "nT", "total-field anomaly")
     for axis, direction in enumerate(_DIRECTIONS):
         layers[COMPONENTS[axis]] = (field[..., axis], "nT", f"{direction} magnetic field")
+    if drawn is not None:
+        is_held = np.isfinite(field[..., 0])
+        points, sigma = nodes[is_held], np.full((*nodes.shape, len(layers)), np.nan)
+        along = core and _core_direction(points, core, np.nan)
+        sigma[is_held] = measured_sigma(drawn, [(points, along)])
+        for name, (_, unit, words) in list(layers.items()):
+            values = sigma[..., COMPONENTS.index(name)]
+            layers[f"sigma_{name}"] = (values, unit, f"standard error of the {words}")
     return layers
 
 
@@ -222,5 +254,9 @@ def _core(core: ModelSource, model: Any, epoch: float | None, has_times: bool) -
 
 
 def _along_core(field: Array, points: Positions, core: Any, mjd2000: Any) -> Array:
-    main = core_field(core, points, mjd2000)
-    return np.sum(field * main, axis=-1) / np.linalg.norm(main, axis=-1)
+    return np.sum(field * _core_direction(points, core, mjd2000), axis=-1)
+
+
+def _core_direction(points: Positions, core: Any, mjd2000: Any) -> Array:
+    main = np.asarray(core_field(core, points, mjd2000))
+    return main / np.linalg.norm(main, axis=-1, keepdims=True)

@@ -15,6 +15,7 @@ from jaxmag.inversion.assembly import assemble
 from jaxmag.inversion.faults import core_field_fault
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.local_thresholds import LocalThresholds
+from jaxmag.inversion.nuisance import plan_nuisance
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.stages import Limits
 from jaxmag.io.columns import Layout
@@ -111,9 +112,13 @@ class Fitting:
         is_there = self.processes.gather(checkpoint is not None and checkpoint.exists())[0]
         if settings.resume and not is_there and settings.progress:
             say("There is no checkpoint, so the run starts from the beginning.")
+        nuisance = survey.nuisance if survey else plan_nuisance(
+            data, basis.body.reference_radius_km, settings.offsets, settings.external_degree,
+            settings.external_hours,
+        )  # fmt: skip
         assembly = assemble(
             basis, data, penalty, area_weights=area_weights, devices=self.devices,
-            offsets=survey.offsets if survey else None,
+            nuisance=nuisance,
             preconditioner=survey.preconditioner if survey else None,
             **settings.picked("method", "accuracy", "precision", "tolerance"),
         )  # fmt: skip
@@ -125,7 +130,10 @@ class Fitting:
             assembly, misfit, penalty, limits, checkpoint=checkpoint,
             resume=checkpoint if settings.resume and is_there else None,
             is_shown=settings.progress, settings=chosen | settings.picked("epoch"),
+            errors="independent" if survey else settings.errors, samples=settings.samples,
         )  # fmt: skip
+        if fit.progress and not survey:
+            self.settings = settings.model_copy(update={"errors": fit.progress.identity["errors"]})
         return fit._gathered(self.processes)
 
     def recorded(self, fit: Fit, references: dict[str, Any]) -> Fit:

@@ -16,9 +16,11 @@ from jaxmag.arrays import require_concrete
 from jaxmag.bases.basis import Basis
 from jaxmag.errors import InputError
 from jaxmag.inversion.assembly import Assembly, assemble
+from jaxmag.inversion.error_choice import Errors
 from jaxmag.inversion.faults import core_field_fault
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.identity import check_identity, identify
+from jaxmag.inversion.nuisance import plan_nuisance
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.solve import solve
@@ -39,6 +41,11 @@ def invert(
     *,
     misfit: Misfit | None = None,
     penalty: Penalty | None = None,
+    errors: Errors = "auto",
+    offsets: Literal["none", "line", "track", "dataset"] = "none",
+    external_degree: int = 0,
+    external_hours: float | None = None,
+    samples: int = 0,
     area_weights: bool = False,
     method: Literal["auto", "fast", "direct", "dense"] = "auto",
     accuracy: float = 1e-4,
@@ -63,6 +70,12 @@ def invert(
         data: Observations, or a table that `read_observations` understands.
         misfit: The default is `Huber()`.
         penalty: The default is `Quadratic("auto")`.
+        errors: "independent", "correlated" to estimate how they run along tracks or lines, "auto"
+            for that if the residuals show it, or a `CorrelatedErrors` to take as it is.
+        offsets: Estimate a constant for each component of each line, track or platform.
+        external_degree: Estimate an external field up to this degree, in the planet's frame.
+        external_hours: The length of that field's time bins. By default it is static.
+        samples: How many models to draw from the posterior. They give `fit.model.sigma`.
         area_weights: Weigh each datum by sin(colatitude), to even out a polar orbit's sampling.
         method: "fast", "direct", "dense", or "auto" for the one expected to be quickest.
         accuracy: The fast operator's largest relative rms error. It is made finer where the
@@ -100,10 +113,14 @@ def invert(
     operators: dict[str, Any] = {
         "method": method, "accuracy": accuracy, "precision": precision, "area_weights": area_weights
     }  # fmt: skip
-    assembly = assemble(basis, data, penalty, **operators, devices=devices, tolerance=tolerance)
+    nuisance = plan_nuisance(data, radius_km, offsets, external_degree, external_hours)
+    assembly = assemble(
+        basis, data, penalty, **operators, devices=devices, tolerance=tolerance, nuisance=nuisance
+    )
     fit = run(
         assembly, misfit, penalty, limits,
         resume=resume, checkpoint=checkpoint, is_shown=progress, on_iteration=on_iteration,
+        errors=errors, samples=samples,
     )  # fmt: skip
     settings = {
         "data": ["observations.nc"],
@@ -112,6 +129,13 @@ def invert(
         "core": "none" if data.core_direction is None else "igrf",
         **misfit.settings(),
         **penalty.settings(),
+        "errors": fit.progress.identity["errors"]
+        if fit.progress and isinstance(errors, str)
+        else errors,
+        "offsets": offsets,
+        "external_degree": external_degree,
+        "external_hours": external_hours,
+        "samples": samples,
         **operators,
         **vars(limits),
     }
@@ -143,6 +167,8 @@ def run(
     resume: Progress | PathLike | None,
     checkpoint: PathLike | None,
     is_shown: bool,
+    errors: Errors,
+    samples: int,
     on_iteration: Callable[[Progress], object] | None = None,
     settings: dict[str, Any] | None = None,
 ) -> Fit:
@@ -153,18 +179,23 @@ def run(
     basis, data, processes = assembly.basis, assembly.data, assembly.placement.processes
     if not np.any(data.values):
         raise InputError("Every measured value is zero, so there is nothing to fit.")
+    if not (isinstance(samples, int | np.integer) and samples >= 0):
+        raise InputError(f"samples must be a whole number, 0 or more, not {samples!r}.")
     if checkpoint is not None and processes.is_first:
         check_target(checkpoint, overwrite=True)
-    identity = (settings or {}) | identify(
-        basis, data, misfit, penalty, assembly.area_weights, processes
-    )
-    start, size = Progress(np.zeros(assembly.size)), processes.total(data.size)
+    start, size = Progress(assembly.start()), processes.total(data.size)
     if isinstance(resume, Progress):
-        check_identity(resume.identity, identity, "resume")
         start = resume
     elif resume is not None:
         start = processes.gather(read_checkpoint(resume) if processes.is_first else start)[0]
-        check_identity(start.identity, identity, str(resume))
+    # A run that began with independent errors keeps them.
+    if isinstance(errors, str) and (errors, start.identity.get("errors")) == (
+        "auto",
+        "independent",
+    ):
+        errors = "independent"
+    identity = (settings or {}) | identify(assembly, misfit, penalty, errors)
+    check_identity(start.identity, identity, "resume" if start is resume else str(resume))
     if start.history and is_shown:
         say(f"Resuming after iteration {len(start.history)}.")
     cost = assembly.cost(penalty)
@@ -183,7 +214,11 @@ def run(
                 on_iteration(at)
 
         start = replace(start, identity=identity)
-        return solve(assembly, misfit, penalty, limits, start, after_iteration)
+        return solve(
+            assembly, misfit, penalty, limits, start, after_iteration,
+            errors=errors, samples=int(samples),
+            on_drawing=lambda: update(f"Drawing {samples:,} models from the posterior", 1.0),
+        )  # fmt: skip
 
 
 def _status(at: Progress, size: int, tolerance: float) -> tuple[str, float]:

@@ -12,7 +12,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.holdout import held_out, holdout_table
-from jaxmag.inversion.offsets import offsets_at
+from jaxmag.inversion.nuisance import nuisance_at
 from jaxmag.inversion.regional import at_both_ends, choose_truncation, cone_radii_km, inside_cone
 from jaxmag.inversion.survey_region import (
     FEWEST_RECORDS,
@@ -102,7 +102,6 @@ def _is_survey(settings: RegionalSettings, data: Observations, cap: Cap | None) 
         flag
         for flag, value in (
             ("--layers", settings.layers),
-            ("--offsets", settings.offsets != "none"),
             ("--thinning", settings.thinning is not None),
         )
         if value
@@ -115,7 +114,7 @@ def _is_survey(settings: RegionalSettings, data: Observations, cap: Cap | None) 
     if asked or is_barred:
         return bool(asked)
     low = int(np.sum(is_near_surface(data, body_of(settings))))
-    if cap is None:
+    if cap is None or settings.offsets != "none":
         return low >= FEWEST_RECORDS
     # Sources in a cap can do all that layers cannot, but are too few for dense data.
     is_plain = settings.depth is None and settings.strength != 0 and settings.device is None
@@ -146,7 +145,8 @@ def _with_holdout(fit: Fit, held: Observations, units: str) -> Fit:
     if keep.any():
         held = held.select(keep)
         predicted = np.asarray(held.predicted(fit.model, tolerance=record.settings["accuracy"]))
-        residuals = held.values - predicted - offsets_at(fit.offsets, held)
+        added = nuisance_at(fit.offsets, fit.external, held, fit.model.reference_radius_km)
+        residuals = held.values - predicted - added
         rows = holdout_table(held, residuals).to_dict("records")
         notes += [
             f"Left out by {units}, {row['platform'] or 'data'}: {row['count']:,} data of "

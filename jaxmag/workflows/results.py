@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmag import __version__
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model, is_of_survey
+from jaxmag.bases.uncertainty import drawn_errors, has_draws
 from jaxmag.errors import InputError
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.fit import Fit
@@ -24,14 +25,19 @@ from jaxmag.report.global_report import global_report
 from jaxmag.report.page import Page
 from jaxmag.report.susceptibility_report import susceptibility_report
 from jaxmag.spectra.cap_spectrum import cap_spectrum, has_cap_spectrum
-from jaxmag.spectra.power import degree_correlation
+from jaxmag.spectra.power import (
+    degree_correlation,
+    degree_of_even_error,
+    error_spectrum,
+    power_spectrum,
+)
 from jaxmag.workflows.command_settings import RegionalSettings
 from jaxmag.workflows.models import parse_band
 
 _OF_EVERY_FIT = ("converged", "distance", "is_bad", "warnings", "rms_nt")
 _OF_POINT_DATA = (
     "method", "normalised_rms", "unweighted_rms_nt", "unweighted_normalised_rms", "down_weighted",
-    "rejected", "strength", "strength_note", "omega",
+    "rejected", "strength", "strength_note", "omega", "errors_note",
 )  # fmt: skip
 _GOOD_CORRELATION = 0.7
 
@@ -95,24 +101,51 @@ def _point_summary(
         "parameters": fit.model.basis.size,
         "iterations": len(fit.history),
         "misfit_table": misfits.to_dict("records"),
+        "errors": "correlated"
+        if fit.errors or record_of(fit).findings.get("drifts_nt")
+        else "independent",
+        "samples": 0 if fit.model.draws is None else len(fit.model.draws),
     }
+    tables = {"error_table": fit._error_table, "offsets": fit.offsets, "external": fit.external}
+    entries |= {name: rows.to_dict("records") for name, rows in tables.items() if rows is not None}
+    if fit.errors is not None:
+        entries["error_model"] = fit.errors._as_lists()
     return _summary(fit, _OF_POINT_DATA, entries | findings)
 
 
 def _of_globe(fit: Fit) -> Results:
     record = record_of(fit)
-    gauss, notes, findings = fit.model.to_gauss(record.settings.get("degree")), [*record.notes], {}
+    gauss, notes = fit.model.to_gauss(record.settings.get("degree")), [*record.notes]
+    findings: dict[str, Any] = {}
     references = {name: model.to_gauss() for name, model in record.compared.items()}
     for name, reference in references.items():
         correlation = degree_correlation(gauss, reference)
         findings["degree_correlation"] = dict(enumerate(correlation.tolist()))
         notes.append(_agreement(name, correlation))
+    errors = drawn_errors(fit.model, gauss.degree) if has_draws(fit.model) else []
+    if errors:
+        findings |= _error_findings(gauss, errors, notes)
     misfits = misfit_table(fit)
     return Results(
         gauss,
         _point_summary(fit, misfits, notes, findings),
-        lambda: global_report(fit, gauss, references, record.stated(), notes, misfits),
+        lambda: global_report(
+            fit, gauss, errors, references, record.stated(), notes, misfits, record.rivals
+        ),
     )
+
+
+def _error_findings(
+    gauss: GaussCoefficients, errors: list[GaussCoefficients], notes: list[str]
+) -> dict[str, Any]:
+    power = error_spectrum(errors)
+    degree = degree_of_even_error(power_spectrum(gauss), power)
+    notes.append(
+        f"The error stays under the model's signal to its last degree, {gauss.degree}."
+        if degree is None
+        else f"The error passes the model's signal at degree {degree}."
+    )
+    return {"error_spectrum": dict(enumerate(power.tolist())), "error_passes_signal_at": degree}
 
 
 def _agreement(name: str, correlation: Array) -> str:

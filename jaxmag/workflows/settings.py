@@ -17,7 +17,7 @@ from jaxmag.errors import InputError
 from jaxmag.io.files import read_lines
 from jaxmag.workflows.argument_types import File
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Arguments = ParamSpec("Arguments")
 Kind = TypeVar("Kind")
 Made = TypeVar("Made")
@@ -85,7 +85,7 @@ class Settings(BaseModel):
             values = tomllib.loads("\n".join(read_lines(config)))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{config}: {error}.") from None
-        if (version := values.pop("format_version", FORMAT_VERSION)) not in (1, FORMAT_VERSION):
+        if (version := values.pop("format_version", FORMAT_VERSION)) not in (1, 2, FORMAT_VERSION):
             raise InputError(f"{config} has format version {version!r}. It needs a later jaxmag.")
         if (command := values.pop("command", cls.command)) != cls.command:
             raise InputError(f"{config} is for jaxmag {command}, not jaxmag {cls.command}.")
@@ -95,6 +95,8 @@ class Settings(BaseModel):
                 raise InputError(f"{config}, {name}: a run.toml cannot hold this. Use --{name}.")
             if name in cls.files and not all(isinstance(v, str) for v in _listed(value)):
                 raise InputError(f"{config}, {name}: file names need quotes (given: {value!r}).")
+        if version < 3 and "errors" in cls.model_fields:
+            values = {"errors": "independent"} | values
         return _from_version_1(values, cls.command) if version == 1 else values
 
     def used(self) -> dict[str, Any]:

@@ -19,6 +19,8 @@ def simulate(
     preset: str = "champ",
     fraction: float = 1.0,
     noise: float = 1.0,
+    errors: str = "independent",
+    days: float | None = None,
     seed: int = 0,
     degrees: Band | None = None,
     reference_radius: float | None = None,
@@ -35,7 +37,10 @@ def simulate(
         preset: "champ" gives Kother et al.'s 412,000 night-side vectors, and "lcs1" the 8.7
             million along-track and east-west differences of Olsen et al.
         fraction: Of those counts.
-        noise: A factor on the noise, which is sigma times Student's t of 4 degrees of freedom.
+        noise: A factor on the noise.
+        errors: "independent" noise is sigma times Student's t of 4 degrees of freedom.
+            "correlated" noise is normal, and runs along the orbit as that of real data does.
+        days: Keep all that the preset selects of each mission's first days, in place of a fraction.
         seed: Of the sampling and the noise.
         degrees: Use only this band of the model.
         reference_radius: In km, for a coefficient file that names none.
@@ -60,7 +65,8 @@ def simulate(
         core = "igrf" if core == "auto" and is_earth(radius_km) else None
     if isinstance(core, str | os.PathLike):
         core = on_planet(core, radius_km)
-    data = fly(truth, None if core is None else as_core(core), preset, fraction, noise, seed)
+    main = None if core is None else as_core(core)
+    data = fly(truth, main, preset, fraction, noise, seed, errors=errors, days=days)
     if out is not None:
         write_observations(out, data, overwrite=overwrite)
     return data

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxmag.arrays import Array
+from jaxmag.bases.uncertainty import drawn_errors, has_draws
 from jaxmag.errors import InputError
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.io.files import PathLike, check_target, json_ready, write_text, written_whole
 from jaxmag.io.grids import read_grid
 from jaxmag.io.models import ModelSource, name_of
-from jaxmag.spectra.power import degree_correlation, power_spectrum
+from jaxmag.spectra.power import degree_correlation, error_spectrum, power_spectrum
 from jaxmag.spectra.regional import masked_spectrum
 from jaxmag.spectra.spectrum_fit import Range, describe_fit, fit_spectrum
 from jaxmag.spectra.thickness_map import thickness_map
-from jaxmag.workflows.models import Band, loaded, parse_band, static_model
+from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, parse_band, static_model
 
 
 def spectrum(
@@ -39,18 +40,23 @@ def spectrum(
         reference_radius: In km, for coefficient files that name none.
 
     Returns:
-        The columns degree, power in nT^2 and, with `compare`, correlation.
+        The columns degree, power in nT^2 and, with `compare`, correlation. A model with
+        posterior draws adds error_power in nT^2.
 
     Example:
         >>> jm.spectrum("wmmhr", degrees=(16, 18))["degree"].tolist()
         [16, 17, 18]
     """
-    gauss = static_model(model, degrees, epoch, reference_radius).to_gauss()
+    whole = loaded(model, reference_radius)
+    gauss = at_epoch(in_band(whole, name_of(model), degrees), name_of(model), epoch).to_gauss()
     power = power_spectrum(gauss, radius_km=gauss.reference_radius_km + altitude)
     table = pd.DataFrame({"degree": np.arange(len(power)), "power": power})
     if compare is not None:
         other = static_model(compare, None, epoch, reference_radius).to_gauss(gauss.degree)
         table["correlation"] = degree_correlation(gauss, other)
+    if has_draws(whole):
+        errors = drawn_errors(whole, gauss.degree)
+        table["error_power"] = error_spectrum(errors, gauss.reference_radius_km + altitude)
     return table[parse_band(degrees)[0] if degrees else 1 :]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.inversion.assembly import check_data_space
 from jaxmag.inversion.fit import Fit
@@ -28,6 +29,10 @@ def solve_survey(
 ) -> Fit:
     """Choose the sources and the noise, and fit. The notes and findings say what was chosen."""
     strength = 1.0 if settings.strength in (None, "auto") else settings.strength
+    if settings.external_degree:
+        raise InputError(
+            "A survey is too small for an external field. Use --offsets, or --no-layers."
+        )
     if settings.method != "dense":
         check_data_space(Quadratic(strength), settings.precision, fitting.devices)
     with working(f"Choosing sources and noise for {data.size:,} data", settings.progress):
@@ -38,6 +43,7 @@ def solve_survey(
             depth_km=settings.depth,
             thinning_km=None if settings.thinning is None else settings.thinning / 1000,
             offsets=settings.offsets,
+            errors=settings.errors,
         )
     fitting.notes += _choices(plan, data, settings)
     fitting.findings |= _findings(plan, data)
@@ -51,15 +57,14 @@ def solve_survey(
     if "accuracy" not in settings.model_fields_set:
         fitting.settings = settings.model_copy(update={"accuracy": _ACCURACY})
     fit = fitting.solve(plan.basis, plan.data, Quadratic(strength), chosen, survey=plan)
-    if fit.offsets is not None:
-        fitting.findings["offsets"] = fit.offsets.to_dict("records")
     if fit.unweighted_normalised_rms < _LEAST_MISFIT and not np.isnan(data.sigma).all():
         warning = (
             f"Bad fit. The rms residual is {fit.unweighted_normalised_rms:.2g} sigma. The given "
             "sigmas are too large, and damp too hard. Leave them out to have them estimated."
         )
         fit = replace(fit, is_bad=True, warnings=[*fit.warnings, warning])
-    return replace(fit, strength_note=_STRENGTH_NOTE, warnings=[*fit.warnings, *plan.warnings])
+    notes = {"strength_note": _STRENGTH_NOTE, "errors_note": plan.errors_note}
+    return replace(fit, **notes, warnings=[*fit.warnings, *plan.warnings])
 
 
 def _findings(plan: SurveyPlan, given: Observations) -> dict[str, Any]:
@@ -81,6 +86,7 @@ def _findings(plan: SurveyPlan, given: Observations) -> dict[str, Any]:
         "noise_factor": plan.noise_factor,
         "region": vars(basis.region),
         "layers": layers,
+        "drifts_nt": [part.rms_nt for part in plan.nuisance if part.kind == "drifts"],
     }
 
 
@@ -109,12 +115,12 @@ def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) 
             f"The {given.size:,} data were thinned to {data.size:,} means over "
             f"{_length(plan.thinning)}. The misfits are those of the means."
         )
-    if plan.offsets is not None:
-        notes.append(
-            f"{plan.offsets.size:,} offsets, one for each {settings.offsets}, were estimated with "
-            f"the field. Their prior is {plan.offsets.rms_nt:.3g} nT, and they are no part of "
-            "the model."
-        )
+    notes += [
+        f"The {part.size:,} offsets, one for each {settings.offsets}, have a prior of "
+        f"{part.rms_nt:.3g} nT."
+        for part in plan.nuisance
+        if part.kind == "offsets"
+    ]
     return notes
 
 

@@ -1,0 +1,145 @@
+"""The order in which data were measured: by time, or else by distance along their lines."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from jaxmag.arrays import Array
+from jaxmag.geometry.time import SECONDS_PER_DAY
+from jaxmag.observations.classes import data_type
+from jaxmag.observations.data import Observations
+from jaxmag.observations.thinning import joint_codes
+
+# How a platform's records are ordered. Any other platform has -1.
+ORBIT, TIMED, LINED = range(3)
+_LOWEST_ORBIT_KM = 80.0
+# Times that mostly repeat are dates of flights, and those far apart are no track.
+_LEAST_DISTINCT, _LONGEST_STEP_S = 0.2, 3600.0
+_ABREAST_S, _ABREAST_KM, _ORBITAL_KM_PER_S = 60.0, 600.0, 8.0
+_GAP_IN_STEPS, _LEAST_GAP_S = 5, 300.0
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """`family` and `step`, the usual gap between records, are by platform, and the rest by record.
+
+    Errors are correlated only within a `track`, and the track -1 has independent ones. All
+    satellites share track 0. The `clock` is in seconds, or in km along a line.
+    """
+
+    data: Observations
+    family: Array
+    step: Array
+    track: Array
+    clock: Array
+
+    @classmethod
+    def of(cls, data: Observations, reference_radius_km: float) -> "Tracks":
+        count, platform = len(data.platform_names), data.platform
+        clock = data.mjd2000 * SECONDS_PER_DAY
+        step, distinct = _steps(platform, platform, clock, count)
+        is_timed = (distinct > _LEAST_DISTINCT) & (step < _LONGEST_STEP_S)
+        heights = np.bincount(platform, data.positions.radius_km - reference_radius_km, count)
+        is_high = heights > _LOWEST_ORBIT_KM * np.bincount(platform, minlength=count)
+        family = np.where(is_timed, np.where(is_high, ORBIT, TIMED), -1)
+        is_known = is_timed[platform] & np.isfinite(clock)
+        track = np.where(is_known, np.where(is_high[platform], 0, 1 + platform), -1)
+        if len(lined := np.flatnonzero(~is_timed[platform] & (data.line_codes() >= 0))):
+            line = joint_codes(platform[lined], data.line_codes()[lined])
+            track[lined] = 1 + count + line
+            clock[lined] = distance_along(line, data.positions[lined].cartesian())
+            spacing = _steps(platform[lined], line, clock[lined], count)[0]
+            family[np.isfinite(spacing)] = LINED
+            step = np.where(family == LINED, spacing, step)
+        return cls(data, family, step, np.where(family[platform] < 0, -1, track), clock)
+
+    @property
+    def is_tracked(self) -> Array:
+        """By datum."""
+        return (self.track >= 0)[self.data.record]
+
+    @cached_property
+    def order(self) -> Array:
+        """The data that are on a track, in the order of measuring."""
+        rows = np.flatnonzero(self.is_tracked)
+        record = self.data.record[rows]
+        return rows[np.lexsort((self.clock[record], self.track[record]))]
+
+    @cached_property
+    def streams(self) -> tuple[Array, Array]:
+        """Those data by type, and a number for each run of one type on one track."""
+        types = data_type(self.data)
+        rows = self.order[np.argsort(types[self.order], kind="stable")]
+        return rows, joint_codes(types[rows], self.track[self.data.record[rows]])
+
+    @property
+    def rows_per_step(self) -> float:
+        """How many data share a track and a moment, typically."""
+        record = self.data.record[self.order]
+        moments = np.floor(self.clock[record] / self.step[self.data.platform[record]])
+        starts = np.flatnonzero(np.diff(moments) * (np.diff(self.track[record]) + 1))
+        sizes = np.diff(starts, prepend=-1, append=len(record) - 1)
+        return float(sizes @ sizes / sizes.sum())
+
+    @cached_property
+    def formation(self) -> Array:
+        """By platform: a number that satellites share if they fly side by side."""
+        formation, data = np.arange(len(self.family)), self.data
+        flying = {
+            code: own[np.argsort(self.clock[own])]
+            for code in np.flatnonzero(self.family == ORBIT)
+            for own in [np.flatnonzero((data.platform == code) & (self.track >= 0))]
+        }
+        for (first, own), (second, other) in combinations(flying.items(), 2):
+            own = own[:: 1 + len(own) // 2000]
+            times = self.clock[own]
+            near = other.take(np.searchsorted(self.clock[other], times - 1), mode="clip")
+            lag = np.abs(self.clock[near] - times)
+            apart = np.linalg.norm(
+                data.sites[own].cartesian() - data.sites[near].cartesian(), axis=1
+            )
+            beyond = (apart - _ORBITAL_KM_PER_S * lag)[lag < _ABREAST_S]
+            if len(beyond) > 0.1 * len(own) and np.median(beyond) < _ABREAST_KM:
+                formation[formation == formation[second]] = formation[first]
+        return formation
+
+    def passes(self) -> Array:
+        """By record: a number for each unbroken stretch, and for each half of an orbit, or -1."""
+        data, passes = self.data, np.full(self.data.records, -1)
+        own = np.flatnonzero(self.track >= 0)
+        own = own[np.lexsort((self.clock[own], self.track[own], data.platform[own]))]
+        platform = data.platform[own[1:]]
+        gap = np.maximum(_GAP_IN_STEPS * self.step, _LEAST_GAP_S)
+        is_new = np.diff(self.clock[own]) > np.where(self.family == LINED, np.inf, gap)[platform]
+        is_new |= (np.diff(self.track[own]) != 0) | (np.diff(data.platform[own]) != 0)
+        heading = pd.Series(np.sign(np.diff(data.positions.latitude[own]))).replace(0, np.nan)
+        has_turned = np.abs(heading.mask(is_new).ffill().mask(is_new).diff().to_numpy()) > 0
+        passes[own[:1]] = 0
+        passes[own[1:]] = np.cumsum(is_new | has_turned & (self.family[platform] == ORBIT))
+        return passes
+
+
+def distance_along(line: Array, places: Array) -> Array:
+    """In the order of the records, or for a line that was shuffled, from one end."""
+    frame = pd.DataFrame(places)
+    groups = frame.groupby(line)
+    steps = pd.Series(np.linalg.norm(groups.diff().fillna(0), axis=1)).groupby(line)
+    spread = pd.Series(np.linalg.norm(frame - groups.transform("mean"), axis=1)).groupby(line)
+    from_end = np.linalg.norm(places - places[spread.transform("idxmax")], axis=1)
+    is_shuffled = steps.transform("median") > 0.5 * spread.transform("mean")
+    return np.where(is_shuffled, from_end, steps.cumsum())
+
+
+def _steps(platform: Array, run: Array, clock: Array, count: int) -> tuple[Array, Array]:
+    """By platform: the median step within the runs, and the share of records that take one."""
+    order = np.lexsort((clock, run))
+    steps = np.diff(clock[order])
+    is_step = (steps > 0) & (np.diff(run[order]) == 0)
+    groups = pd.Series(steps[is_step]).groupby(platform[order[1:]][is_step])
+    median, taken = (
+        part.reindex(range(count)).to_numpy() for part in (groups.median(), groups.size())
+    )
+    return median, taken / np.maximum(np.bincount(platform, minlength=count), 1)
