@@ -13,6 +13,7 @@ from jaxmag.bases.basis import PAIR_SECONDS, Basis, MatrixFree, Parameters, reso
 from jaxmag.bases.monopole_fast import SourcesToGauss, fast_operator, surface_harmonics
 from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
 from jaxmag.bases.monopole_preconditioner import monopole_preconditioner
+from jaxmag.bases.ring_preconditioner import ring_preconditioner
 from jaxmag.bases.stored_fields import from_attributes, source_coordinates, stored_sources
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import SPHERE, WGS84, Body
@@ -201,7 +202,9 @@ class Monopoles(Basis):
         surface: Positions | None,
         whitening: Factor | None,
     ) -> Preconditioner:
-        given = (data, weights, surface, whitening)
+        given: Any = (data, weights, surface, whitening)
+        if self.cap is None and whitening and (rings := ring_preconditioner(self.sources, *given)):
+            return rings
         if self.cap is None and (
             spectral := monopole_preconditioner(self.sources, self.body, *given)
         ):

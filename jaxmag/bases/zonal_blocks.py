@@ -40,7 +40,7 @@ def zonal_blocks(
     held = weights if whitening is None else weights * whitening.gains
     drawn, scale = sample_rows(data, held, count, degree, bands=places)
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
-    sample, members, entries = _mixed_sample(
+    sample, members, entries = mixed_sample(
         data.updated(sites=sites), drawn, weights[drawn] * scale, whitening
     )
     rows, blocks = sample.rows(), np.zeros((degree + 1,) * 3)
@@ -66,7 +66,7 @@ def zonal_blocks(
     return blocks
 
 
-def _mixed_sample(
+def mixed_sample(
     data: Observations, drawn: Array, weights: Array, whitening: Factor | None
 ) -> tuple[Observations, Array, Array]:
     """Some data, groups [group, member] of them, and how the sampled rows mix each group."""
@@ -103,7 +103,7 @@ def blocks_by_order(
     rows_of: Any, data: Observations, drawn: Array, weights: Array, whitening: Factor | None
 ) -> Array:
     """Blocks [m, j, j'] of a basis whose rows_of(points, along) are [m, j, cos or sin, point]."""
-    data, members, entries = _mixed_sample(data, drawn, weights, whitening)
+    data, members, entries = mixed_sample(data, drawn, weights, whitening)
     rows = data.rows()
     ends = [
         np.column_stack([*jax.tree.leaves(data.sites[site]), along])

@@ -14,7 +14,7 @@ from jaxmag.inversion.assembly import Assembly
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.native.library import instruction_set
-from jaxmag.observations.autocorrelation import Sign, strongest_sign
+from jaxmag.observations.autocorrelation import Sign, gross_spikes, strongest_sign
 from jaxmag.observations.classes import KINDS, POLAR_LATITUDE
 from jaxmag.observations.correlated_errors import SCALES, CorrelatedErrors, TrackedData
 from jaxmag.observations.data import COMPONENTS
@@ -36,7 +36,9 @@ class ErrorChoice:
 
     def __init__(self, assembly: Assembly, errors: Errors, is_robust: bool) -> None:
         if not isinstance(errors, CorrelatedErrors) and errors not in _CHOICES:
-            raise InputError(f"errors must be a CorrelatedErrors or one of {_CHOICES}, not {errors!r}.")
+            raise InputError(
+                f"errors must be a CorrelatedErrors or one of {_CHOICES}, not {errors!r}."
+            )
         self._data, self._errors, self._is_robust = assembly.data, errors, is_robust
         self._is_auto = isinstance(errors, str) and errors == "auto"
         self.tracked, self.note = None, ""
@@ -100,6 +102,8 @@ class ErrorChoice:
         if not isinstance(errors, CorrelatedErrors):
             from jaxmag.inversion.error_fit import inflated
 
+            if self._is_robust and not at.error_model:
+                spike = gross_spikes(self.tracked.tracks, residuals)
             errors, unknowns = self._likelihood.likeliest(residuals, spike, at.error_unknowns)
             # The model has taken up a part of the errors.
             spare = max(1 - freedom() / len(residuals), LEAST_SPARE_FREEDOM)

@@ -1,7 +1,7 @@
 """The `CorrelatedErrors` under which residuals are most likely, from a sample of their blocks."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 
-from jaxmag.arrays import Array, compiled, with_fields
+from jaxmag.arrays import Array, compiled, einsum, slope_of, with_fields
 from jaxmag.inversion.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.observations.classes import KINDS
 from jaxmag.observations.correlated_errors import (
@@ -21,6 +21,7 @@ from jaxmag.observations.correlated_errors import (
     LATITUDES,
     SCALES,
     CorrelatedErrors,
+    Parts,
     Sampling,
     TrackedData,
     innovations,
@@ -32,11 +33,13 @@ from jaxmag.solvers.whitening import TARGETS, factor_rows
 
 _SAMPLED_TARGETS, _PER_PLATFORM = 9600, len(KINDS) * len(COMPONENTS)
 # Student's t resists outliers. With this spread it finds the variance of normal errors.
-_FREEDOM, _SPREAD = 8.0, 0.807
+_FREEDOM, _SPREAD = 8.0, 0.812
 # Priors on logarithms: of the step from knot to knot, and of any number from its first guess.
 _KNOT_STEP, _FROM_GUESS = np.array([0.15, 0.3, 0.3]), 2.0
 _FIRST_SHARES, _LEAST_WHITE = np.array([0.25, 0.6, 0.3]), 0.01
-_MOST_EVALUATIONS, _SETTLED_GAIN = 80, 0.5
+# The first fit only leads to better residuals, so it ends at a larger gain in a step.
+_MOST_EVALUATIONS, _FIRST_GAIN, _SETTLED_GAIN = 80, 10.0, 0.5
+_BATCH, _VAST = 50, 1e30
 
 Unknowns = dict[str, Any]
 
@@ -77,10 +80,13 @@ class ErrorLikelihood:
     ) -> tuple[CorrelatedErrors, Array]:
         """The model, and the unknowns from which a later fit may `start`."""
         members, (guess, units) = self._sample, self._guess(residuals)
+        members = np.pad(members, ((0, -len(members) % _BATCH), (0, 0)), constant_values=-1)
+        members = members.reshape(-1, _BATCH, members.shape[1])
         gathered = with_fields(self.tracked.sampling, spike=spike).at(members)
         fixed = jax.device_put((self._layout, guess, gathered, members, residuals[members]))
         (first, unravel), unit = ravel_pytree(guess), np.asarray(ravel_pytree(units)[0])
         costs: list[float] = []
+        least_gain = _FIRST_GAIN if start is None else _SETTLED_GAIN
 
         def cost(scaled: Array) -> tuple[float, Array]:
             value, slope = _cost_and_slope(jax.device_put(scaled * unit), *fixed)
@@ -88,7 +94,7 @@ class ErrorLikelihood:
 
         def stop_when_settled(intermediate_result: Any) -> None:
             costs.append(intermediate_result.fun)
-            if len(costs) > 3 and costs[-4] - costs[-1] < 3 * _SETTLED_GAIN:
+            if len(costs) > 3 and costs[-4] - costs[-1] < 3 * least_gain:
                 raise StopIteration
 
         found = minimize(
@@ -173,23 +179,48 @@ class ErrorLikelihood:
 _errors = compiled(_Layout.errors, is_brief=True)
 
 
-@compiled
+def student(scaled: Array) -> Array:
+    """The cost of each whitened error."""
+    return (_FREEDOM + 1) / 2 * jnp.log1p(scaled**2 / (_FREEDOM * _SPREAD))
+
+
+def misfit_and_slopes(
+    gathered: Sampling, parts: Parts, members: Array, values: Array
+) -> tuple[Array, Parts]:
+    """Less the logarithm of the targets' likelihood, but for a constant."""
+    values = jnp.where(members >= 0, values, 0)
+    # With the values as one more row, the factor's last row holds C^-1 values.
+    last = jnp.pad(values, ((0, 0), (0, 1)), constant_values=_VAST)
+    bordered = jnp.concatenate([gathered.covariance(parts), values[:, :, None]], axis=2)
+    bordered = jnp.concatenate([bordered, last[:, None]], axis=1)
+    rows = factor_rows(bordered, jnp.pad(members, ((0, 0), (0, 1))), TARGETS + 1)
+    entries, solved = rows[:, :-1, :-1], -rows[:, -1:, :-1] / rows[:, -1:, -1:]
+    scaled, logs = innovations(entries, values)
+    # How each whitened error moves with the covariance (Murray 2016).
+    later = np.triu(np.ones((TARGETS, TARGETS))) - np.eye(TARGETS) / 2
+    earlier = solved - einsum("bts,bsm->btm", later[None] * scaled[:, None], entries)
+    pulls = entries / 2 - slope_of(student, scaled)[:, :, None] * earlier
+    slope = einsum("bti,btj->bij", jnp.hstack([entries, pulls]), jnp.hstack([pulls, entries]))
+    return jnp.sum(student(scaled) - logs), gathered.pull_back(parts, slope)
+
+
+@partial(compiled, is_brief=True)
 def _cost_and_slope(
     flat: Array, layout: _Layout, guess: Unknowns, gathered: Sampling, members: Array, values: Array
 ) -> tuple[Array, Array]:
+    """The blocks come as [batch, block, member], so that a batch stays in the cache."""
     first, unravel = ravel_pytree(guess)
 
-    def cost(flat: Array) -> Array:
-        unknowns = unravel(flat)
-        entries = factor_rows(gathered.covariance(layout.errors(unknowns)), members)
-        scaled, logs = innovations(entries, values)
-        misfit = (_FREEDOM + 1) / 2 * jnp.log1p(scaled**2 / (_FREEDOM * _SPREAD)) - logs
-        steps = jnp.diff(unknowns["profile"], axis=2) / _KNOT_STEP[:, None, None]
-        return (
-            misfit.sum() + (jnp.sum(steps**2) + jnp.sum((flat - first) ** 2) / _FROM_GUESS**2) / 2
-        )
+    def prior(flat: Array) -> Array:
+        steps = jnp.diff(unravel(flat)["profile"], axis=2) / _KNOT_STEP[:, None, None]
+        return (jnp.sum(steps**2) + jnp.sum((flat - first) ** 2) / _FROM_GUESS**2) / 2
 
-    return jax.value_and_grad(cost)(flat)
+    parts, chain = jax.vjp(lambda flat: gathered.parts(layout.errors(unravel(flat))), flat)
+    misfits, slopes = jax.lax.map(
+        lambda batch: misfit_and_slopes(*batch), (gathered, parts, members, values)
+    )
+    cost, slope = jax.value_and_grad(prior)(flat)
+    return cost + misfits.sum(), slope + chain(slopes)[0]
 
 
 def inflated(errors: CorrelatedErrors, factor: float) -> CorrelatedErrors:

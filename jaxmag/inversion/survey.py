@@ -25,8 +25,9 @@ _LEAST_CLEARANCE, _REGION_MARGIN = 0.6, 0.3
 # The survey's area holds at most so many squares of the depth: for each record, and in all.
 _SQUARES_PER_RECORD, _SQUARES = 2, (20_000, 200_000)
 
-# The knots of drifts along the lines, in line spacings, and the log-likelihood that shows them.
-_DRIFT_KNOTS, _LEAST_GAIN = (2, 16), 25.0
+# The knots of drifts along the lines are so many line spacings apart. Drifts also take up field
+# that the layers miss, so besides a gain in log-likelihood they must predict hidden lines better.
+_DRIFT_KNOTS, _LEAST_GAIN, _MOST_MISSES = 6, 25.0, 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,12 +86,11 @@ def plan_survey(
         cell = rounded(depth / CELLS_PER_DEPTH)
         prior = SurveyPrior(layout, layout.thinned(data, cell))
 
-    prior, errors_note = _with_drifts(prior, layout, depth, spacing, errors)
+    prior, factor, errors_note = _with_errors(prior, depth, spacing, errors)
     (variances, sigma), count = prior.settled(depth), len(z := layout.levels(depth)) - 1
     layers = layout.layers(z, np.sqrt(variances[:count]))
     region = cap or enclosing_cap(prior.data.sites, _REGION_MARGIN)
     coverage = Coverage.of(low[:, :2], sampled, spacings)
-    factor = prior.noise_factor(depth, variances, sigma, spacing)
     sigma *= np.where(prior.is_low, factor, 1)
     banded = variances[: count + len(prior.drifts)]
     preconditioner = Vecchia(prior.layers(depth), banded, prior.blocks.members)
@@ -113,29 +113,29 @@ def plan_survey(
     )
 
 
-def _with_drifts(
-    prior: SurveyPrior, layout: SurveyLayout, depth: float, spacing: float, errors: str
-) -> tuple[SurveyPrior, str]:
-    """If they are asked for, or the data show them. The words say which."""
+def _with_errors(
+    prior: SurveyPrior, depth: float, spacing: float, errors: str
+) -> tuple[SurveyPrior, float, str]:
+    """With drifts if they are asked for or shown, its factor on the sigmas, and words on which."""
+    factor, misses = prior.cross_validated(depth, spacing)
     if errors == "independent":
-        return prior, ""
-    knots = tuple(rounded(spacings * spacing) for spacings in _DRIFT_KNOTS)
-    drifting = prior.with_drifts(knots)
+        return prior, factor, ""
+    drifting = prior.with_drifts(knots_km := rounded(_DRIFT_KNOTS * spacing))
     if not drifting.drifts:
         if errors == "correlated":
             raise InputError(
                 "A survey's errors are correlated along its lines: it needs a line column."
             )
-        return prior, "Errors are taken as independent: the survey has no lines."
+        return prior, factor, "Errors are taken as independent: the survey has no lines."
     variances, cost = drifting.fitted(depth)
-    gain, count = prior.fitted(depth)[1] - cost, len(layout.levels(depth)) - 1
-    if errors == "auto" and gain < _LEAST_GAIN:
-        return prior, "Errors are taken as independent: drifts along the lines are no likelier."
-    sizes = " and ".join(
-        f"{variance**0.5:.3g} nT over {km:g} km"
-        for variance, km in zip(variances[count:], knots, strict=False)
-    )
-    return drifting, f"Errors are taken as correlated along the lines, with drifts of {sizes}."
+    is_forced = errors == "correlated"
+    if is_forced or prior.fitted(depth)[1] - cost > _LEAST_GAIN:
+        own_factor, own_misses = drifting.cross_validated(depth, spacing)
+        if is_forced or own_misses < _MOST_MISSES * misses:
+            rms = variances[len(drifting.levels(depth)) - 1] ** 0.5
+            words = f"along the lines, with drifts of {rms:.3g} nT over {knots_km:g} km"
+            return drifting, own_factor, f"Errors are taken as correlated {words}."
+    return prior, factor, "Errors are taken as independent: drifts along the lines do not help."
 
 
 def _too_low(clearance: float) -> str:

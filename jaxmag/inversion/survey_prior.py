@@ -34,7 +34,7 @@ class SurveyPrior:
     """The variances of the layers, then of any drifts and offsets, then of each class's noise."""
 
     def __init__(self, layout: SurveyLayout, data: Observations) -> None:
-        self.data, self._layout = data, layout
+        self.data, self._layout, self.levels = data, layout, layout.levels
         self._fits: dict[float, tuple[Array, float]] = {}
         is_low = is_near_surface(data, layout.frame.body)
         self.offsets, radius_km = None, layout.frame.body.reference_radius_km
@@ -61,7 +61,7 @@ class SurveyPrior:
 
     def layers(self, depth: float) -> SummedCovariance:
         """And then the drifts."""
-        layers = with_fields(self._covariance, z=self._layout.levels(depth))
+        layers = with_fields(self._covariance, z=self.levels(depth))
         return WithDrifts.of(layers, self.drifts)
 
     def covariance(self, depth: float) -> Covariance:
@@ -76,7 +76,7 @@ class SurveyPrior:
                 break
             depth = deeper
         # A top layer that is lost in the noise only costs time.
-        while len(z := self._layout.levels(depth)) > 3 and self._is_top_idle(depth):
+        while len(z := self.levels(depth)) > 3 and self._is_top_idle(depth):
             depth = rounded(self._layout.z - float(z[1]))
         return depth
 
@@ -87,7 +87,7 @@ class SurveyPrior:
 
     def _shared(self, depth: float) -> int:
         """How many of the variances are not of noise."""
-        return len(self._layout.levels(depth)) - 1 + len(self.drifts) + (self.offsets is not None)
+        return len(self.levels(depth)) - 1 + len(self.drifts) + (self.offsets is not None)
 
     def settled(self, depth: float) -> tuple[Array, Array]:
         """The variances of the layers, drifts and offsets, and each datum's sigma.
@@ -96,22 +96,24 @@ class SurveyPrior:
         included, must be able to take that up, however clean the data are.
         """
         variances, noise = np.split(self.fitted(depth)[0].copy(), [self._shared(depth)])
-        for layer in reversed(range(len(self._layout.levels(depth)) - 2)):
+        for layer in reversed(range(len(self.levels(depth)) - 2)):
             variances[layer] = max(variances[layer], _LEAST_OF_NEXT**2 * variances[layer + 1])
         least = _LEAST_NOISE_OF_TOP**2 * max(variances[0], 0.25 * variances[1]) * self.is_low
         return variances, np.sqrt(np.maximum(self.known + noise[self.classes], least))
 
-    def with_drifts(self, knots_km: tuple[float, ...]) -> "SurveyPrior":
-        """One for each spacing of knots, if the data have lines."""
+    def with_drifts(self, knots_km: float) -> "SurveyPrior":
+        """If the data have lines."""
         drifting, is_low = copy.copy(self), is_near_surface(self.data, self._layout.frame.body)
-        drifting.drifts = list(
-            filter(None, (drift_terms(self.data, is_low, km) for km in knots_km))
-        )
+        drifting.drifts = list(filter(None, [drift_terms(self.data, is_low, knots_km)]))
         drifting._fits = {}
         return drifting
 
-    def noise_factor(self, depth: float, variances: Array, sigma: Array, spacing: float) -> float:
-        """A datum is predicted without its line or, if it has none, the data around it."""
+    def cross_validated(self, depth: float, spacing: float) -> tuple[float, float]:
+        """The best factor on the sigmas, and the squared misses that it leaves.
+
+        A datum is predicted without its line or, if it has none, the data around it.
+        """
+        variances, sigma = self.settled(depth)
         data, places = self.data, self._covariance.places
         code = data.line_codes()[data.record]
         line = joint_codes(data.platform[data.record], code)
@@ -134,7 +136,7 @@ class SurveyPrior:
     def fitted(self, depth: float) -> tuple[Array, float]:
         """The likeliest variances for a top layer at this depth, and minus their log-likelihood."""
         if depth not in self._fits:
-            values, count = self.data.values, len(self._layout.levels(depth)) - 1
+            values, count = self.data.values, len(self.levels(depth)) - 1
             squares = np.bincount(self.classes, values**2) / np.bincount(self.classes) + 1e-12
             shared = np.full(self._shared(depth), np.mean(values**2) + 1e-12)
             start = np.append(shared / count, 0.003 * squares)

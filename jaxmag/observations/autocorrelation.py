@@ -9,7 +9,7 @@ from jaxmag.arrays import Array
 from jaxmag.observations.classes import data_type, magnetic_latitude
 from jaxmag.observations.tracks import Tracks
 
-_CLIP, _LONGEST_IN_STEPS = 4.5, 2.5
+_CLIP, _GROSS, _LONGEST_IN_STEPS = 4.5, 10.0, 2.5
 _FEWEST_PAIRS, _MOST_PAIRS, _CANDIDATES = 100, 6000, 16
 _LEAST_CORRELATION, _STANDARD_ERRORS = 0.1, 4.0
 _MOST_ROWS, _LONGEST_LAG = 300_000, 300
@@ -44,7 +44,7 @@ def strongest_sign(tracks: Tracks, residuals: Array) -> Sign | None:
         first, second = rows[own], rows[own + 1]
         sign = Sign(int(code), len(own), _correlation(scaled[first], scaled[second]))
         if sign.excess > 1:
-            sign = sign._replace(across=_across(tracks, scaled, first, second))
+            sign = sign._replace(across=_across(tracks, scaled, first, second, sign.along))
         signs.append(sign)
     return max(signs, key=lambda sign: sign.excess, default=None)
 
@@ -73,10 +73,34 @@ def autocorrelation(tracks: Tracks, residuals: Array, family: int) -> pd.DataFra
     ]
 
 
+def gross_spikes(tracks: Tracks, residuals: Array) -> Array:
+    """What stands far out from the median of its neighbours, and 0 for most. It needs no model."""
+    from scipy.ndimage import median_filter
+
+    rows, stream = tracks.streams
+    series, is_gap = residuals[rows], np.diff(stream) != 0
+    steps = np.diff(tracks.clock[tracks.data.record[rows]])
+    is_gap |= (
+        steps > _LONGEST_IN_STEPS * tracks.step[tracks.data.platform[tracks.data.record[rows[1:]]]]
+    )
+    is_inside = np.convolve(is_gap, np.ones(4))[1 : len(rows) + 1] == 0
+    usual = (
+        pd.Series(np.abs(np.gradient(series))).groupby(_classes(tracks)[rows]).transform("median")
+    )
+    excess, spikes = series - median_filter(series, 5), np.zeros(len(residuals))
+    # Beside a gap, the neighbours' own size is all that is known.
+    size = pd.Series(np.abs(series)).groupby(_classes(tracks)[rows]).transform("median")
+    spikes[rows] = excess * (np.abs(excess) > _GROSS * np.where(is_inside, usual, size))
+    return spikes
+
+
+def _classes(tracks: Tracks) -> Array:
+    return data_type(tracks.data) * 40 + magnetic_latitude(tracks.data) // 10
+
+
 def _scaled(tracks: Tracks, residuals: Array) -> Array:
     """Over the median size of their type and latitude, with outliers cut back."""
-    classes = data_type(tracks.data) * 40 + magnetic_latitude(tracks.data) // 10
-    size = pd.Series(np.abs(residuals)).groupby(classes).transform("median").to_numpy()
+    size = pd.Series(np.abs(residuals)).groupby(_classes(tracks)).transform("median").to_numpy()
     return np.clip(residuals / np.where(size > 0, size, 1), -_CLIP, _CLIP)
 
 
@@ -84,11 +108,12 @@ def _correlation(left: Array, right: Array) -> float:
     return float(left @ right / (np.sqrt((left @ left) * (right @ right)) + 1e-300))
 
 
-def _across(tracks: Tracks, scaled: Array, first: Array, second: Array) -> float:
+def _across(tracks: Tracks, scaled: Array, first: Array, second: Array, along: float) -> float:
+    """Passes meet mostly near the poles, so it is scaled by what holds along the track there."""
     from scipy.spatial import KDTree
 
     data, types, passes = tracks.data, data_type(tracks.data), tracks.passes()
-    left, right = [], []
+    found = []
     for kind in np.unique(types[first]):
         rows, after = first[types[first] == kind], second[types[first] == kind]
         record, thinned = data.record[rows], slice(None, None, 1 + len(rows) // _MOST_PAIRS)
@@ -99,8 +124,11 @@ def _across(tracks: Tracks, scaled: Array, first: Array, second: Array) -> float
         near = tree.query(places[thinned], _CANDIDATES, distance_upper_bound=reach)[1]
         own, other = np.broadcast_arrays(np.arange(len(rows))[thinned, None], near)
         own, other = own[other < len(rows)], other[other < len(rows)]
-        is_other = np.abs(passes[record[own]] - passes[record[other]]) > 0
-        left.append(scaled[rows[own[is_other]]])
-        right.append(scaled[rows[other[is_other]]])
-    both = np.concatenate(left), np.concatenate(right)
-    return _correlation(*both) if len(both[0]) >= _FEWEST_PAIRS // 3 else 0.0
+        is_other = passes[record[own]] != passes[record[other]]
+        own, nearest = np.unique(own[is_other], return_index=True)
+        found.append([rows[own], after[own], rows[other[is_other][nearest]]])
+    here, following, beside = scaled[np.hstack(found)]
+    if len(here) < _FEWEST_PAIRS // 3:
+        return 0.0
+    there = max(_correlation(here, following), along / 2)
+    return min(_correlation(here, beside) * along / there, 1)

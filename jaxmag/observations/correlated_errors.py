@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxmag.arrays import (
     ArrayLike,
     as_float,
     compiled,
+    einsum,
     is_traced,
     namespace,
     total,
@@ -197,32 +198,82 @@ class Sampling(eqx.Module):
     def platform(self) -> Array:
         return self.type // (len(KINDS) * len(COMPONENTS))
 
-    def covariance(self, errors: CorrelatedErrors) -> Array:
-        """[block, member, member], where the data are [block, member]."""
-        white, smooth, rough, external = self.amplitudes(errors)
-        full, since = errors._in_full(self.platforms), self.clock - self.clock[:, -TARGETS, None]
+    def parts(self, errors: CorrelatedErrors) -> "Parts":
+        """Where the data are [block, member]."""
+        full = errors._in_full(self.platforms)
+        scales = tuple(jnp.asarray(full[name])[self.platform] for name in SCALES)
+        return Parts(*self.amplitudes(errors), scales, jnp.full(self.clock.shape, full["shared"]))
 
-        def lag(name: str) -> Array:
-            scaled = since / jnp.asarray(full[name])[self.platform]
-            return jnp.abs(scaled[:, :, None] - scaled[:, None])
+    def covariance(self, parts: "Parts") -> Array:
+        """[block, member, member]."""
+        smooth, rough, external = (jnp.exp(-power) for power in self._powers(parts))
+        along = _pairs(parts.smooth) * smooth + _pairs(parts.rough) * rough
+        uniform = total(_pairs(parts.external[..., axis]) for axis in range(3))
+        matrices = along * self._sharing(parts) + uniform * external * _same(self.track)
+        return matrices + jnp.eye(along.shape[1])[None] * (parts.white**2 + self.spike**2)[:, None]
 
-        def pairs(values: Array) -> Array:
-            return values[:, :, None] * values[:, None]
+    def pull_back(self, parts: "Parts", slope: Array) -> "Parts":
+        """A cost's slopes, from twice its symmetric `slope` by the covariance.
 
-        def same(labels: Array) -> Array:
-            return labels[:, :, None] == labels[:, None]
+        Automatic differentiation takes five times as long. Data that share a track must share
+        their scales, among which the slope is spread.
+        """
 
-        along = pairs(smooth) * jnp.exp(-(lag("smooth_scale") ** 2) / 2)
-        along += pairs(rough) * jnp.exp(-lag("rough_scale"))
-        along *= jnp.where(same(self.type), 1, jnp.where(same(self.team), full["shared"], 0))
-        uniform = total(pairs(external[..., axis]) for axis in range(3))
-        matrices = jnp.where(same(self.track), along + uniform * jnp.exp(-lag("external_scale")), 0)
-        return matrices + jnp.eye(white.shape[1])[None] * (white**2 + self.spike**2)[:, None]
+        def times(matrices: Array, vectors: Array) -> Array:
+            return jnp.sum(matrices * vectors[:, None], axis=2)
+
+        powers, sharing = self._powers(parts), self._sharing(parts)
+        smooth, rough, external = (slope * jnp.exp(-p) * _same(self.track) for p in powers)
+        along = (smooth * _pairs(parts.smooth), rough * _pairs(parts.rough))
+        uniform = external * total(_pairs(parts.external[..., axis]) for axis in range(3))
+        by_scale = (2 * along[0] * sharing, along[1] * sharing, uniform)
+        is_shared = _same(self.team) & ~_same(self.type)
+        return Parts(
+            jnp.diagonal(slope, axis1=1, axis2=2) * parts.white,
+            times(smooth * sharing, parts.smooth),
+            times(rough * sharing, parts.rough),
+            einsum("bij,bjk->bik", external, parts.external),
+            tuple(
+                jnp.sum(matrices * power, axis=2) / (2 * scale)
+                for matrices, power, scale in zip(by_scale, powers, parts.scales, strict=True)
+            ),
+            jnp.sum((along[0] + along[1]) * is_shared, axis=2) / 2,
+        )
+
+    def _powers(self, parts: "Parts") -> tuple[Array, ...]:
+        """The correlations are exp(-power)."""
+        since = self.clock - self.clock[:, -TARGETS, None]
+        lags = [jnp.abs(t[:, :, None] - t[:, None]) for t in (since / s for s in parts.scales)]
+        return lags[0] ** 2 / 2, lags[1], lags[2]
+
+    def _sharing(self, parts: "Parts") -> Array:
+        share = jnp.where(_same(self.type), 1, parts.shared[:, :, None])
+        return share * (_same(self.team) & _same(self.track))
+
+
+class Parts(NamedTuple):
+    """The numbers of `CorrelatedErrors` at each datum."""
+
+    white: Array
+    smooth: Array
+    rough: Array
+    external: Array
+    scales: tuple[Array, ...]
+    shared: Array
+
+
+def _pairs(values: Array) -> Array:
+    return values[:, :, None] * values[:, None]
+
+
+def _same(labels: Array) -> Array:
+    return labels[:, :, None] == labels[:, None]
 
 
 def whitening_entries(errors: CorrelatedErrors, sampling: Sampling, members: Array) -> Array:
     """[block, target, member]."""
-    return factor_rows(sampling.at(members).covariance(errors), members)
+    gathered = sampling.at(members)
+    return factor_rows(gathered.covariance(gathered.parts(errors)), members)
 
 
 def innovations(entries: Array, values: Array) -> tuple[Array, Array]:
@@ -233,7 +284,7 @@ def innovations(entries: Array, values: Array) -> tuple[Array, Array]:
 
 @compiled
 def _rounded_entries(errors: CorrelatedErrors, gathered: Sampling, members: Array) -> Array:
-    return factor_rows(gathered.covariance(errors), members).astype(np.float32)
+    return factor_rows(gathered.covariance(gathered.parts(errors)), members).astype(np.float32)
 
 
 @dataclass(frozen=True)

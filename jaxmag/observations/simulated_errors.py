@@ -8,8 +8,10 @@ from jaxmag.observations.data import Observations
 
 WHITE_NT = 0.15
 # A uniform field (x, y, z) that wanders, and smooth errors (r, theta, phi) along the track.
-_EXTERNAL_NT, _EXTERNAL_S, _EXTERNAL_STEP_S = np.array([1.5, 1.5, 2.2]), 15_000.0, 120.0
-_SMOOTH_NT, _SMOOTH_S = np.array([0.45, 1.2, 1.2]), 150.0
+_EXTERNAL_NT, _EXTERNAL_S, _EXTERNAL_STEP_S = np.array([0.8, 0.8, 2.4]), 30_000.0, 120.0
+_SMOOTH_NT, _SMOOTH_S = np.array([0.8, 1.2, 1.4]), 150.0
+# Real data also wander as slowly across the track.
+_ACROSS_NT = np.array([0.0, 0.0, 1.15])
 _AURORAL_GAIN, _AURORAL_LATITUDE, _AURORAL_WIDTH = 6.0, 72.0, 10.0
 
 
@@ -34,6 +36,7 @@ def correlated_errors(
         own = formation[record] == team
         smooth[own] = _smooth_series(seconds[own] / _SMOOTH_S, random)
     external = data.sites.to_local(_EXTERNAL_NT * _wandering(seconds, random))
+    external += _ACROSS_NT * _wandering(seconds, random)
     field = amplitude * smooth + external + WHITE_NT * random.standard_normal(smooth.shape)
 
     rows = data.rows()
@@ -41,7 +44,7 @@ def correlated_errors(
     errors = total(np.sum(field[site] * along, axis=1) for site, along in ends)
     seen = total(data.sites[site].to_cartesian(along) for site, along in ends)
     first, *second = (amplitude[site] * along for site, along in ends)
-    variance = (seen * _EXTERNAL_NT) ** 2 + first**2
+    variance = (seen * _EXTERNAL_NT) ** 2 + first**2 + (_ACROSS_NT * total(rows.along)) ** 2
     for other in second:
         alike = np.exp(-((seconds_apart[data.record, None] / _SMOOTH_S) ** 2) / 2)
         variance += other**2 + 2 * alike * first * other

@@ -31,8 +31,8 @@ def noise_factor(
     noise: Array,
     rows: Array,
     is_hidden: Callable[[Array, Array], Array],
-) -> float:
-    """A factor on the sigmas, from predicting a sample of `rows` from those around each.
+) -> tuple[float, float]:
+    """A factor on the sigmas, from predicting a sample of `rows`, and the sum of squared misses.
 
     `is_hidden(targets [target, 1], others [target, other])` says which must not help.
     """
@@ -59,7 +59,7 @@ def noise_factor(
 
     batches = np.split(members, range(BLOCKS_PER_BATCH, len(members), BLOCKS_PER_BATCH))
     squares = np.hstack(in_threads(errors, batches)) ** 2 @ weights
-    return float(FACTORS[np.argmax(squares <= _AS_GOOD * squares.min())])
+    return float(FACTORS[np.argmax(squares <= _AS_GOOD * squares.min())]), float(squares.min())
 
 
 def _targets(tree: KDTree, values: Array) -> tuple[Array, Array]:

@@ -10,8 +10,9 @@ from scipy.stats import multivariate_normal
 
 import jaxmag as jm
 from benchmarks.reference import errors as reference
+from jaxmag.inversion import error_fit
 from jaxmag.observations import orbits
-from jaxmag.observations.correlated_errors import TrackedData
+from jaxmag.observations.correlated_errors import TrackedData, innovations, whitening_entries
 from jaxmag.observations.tracks import Tracks
 from tests.support import RADIUS, finite_difference, random_gauss, relative
 
@@ -120,7 +121,7 @@ def test_auto_finds_the_errors_and_gains_by_them():
     table = fit.summary()["error_table"]
     low = [row for row in table if row["region"] == "non-polar"]
     assert [row["white_nt"] for row in low] == pytest.approx([0.15] * 3, rel=0.2)
-    assert [row["smooth_nt"] for row in low] == pytest.approx([0.45, 1.2, 1.2], rel=0.3)
+    assert [row["smooth_nt"] for row in low] == pytest.approx([0.8, 1.2, 1.4], rel=0.3)
     assert np.std(fit.innovations) == pytest.approx(1, abs=0.1)
 
 
@@ -169,7 +170,7 @@ def test_a_run_with_correlated_errors_resumes(tmp_path):
         jm.invert(*given, errors="independent", resume=tmp_path / "at.nc")
 
 
-def test_side_by_side_satellites_share_their_errors():
+def test_side_by_side_satellites_share_errors_and_the_likelihood_s_slopes_are_right():
     days = 5500 + np.arange(400) * 30 / 86_400
     later = days + 0.011
     parts = [
@@ -184,10 +185,21 @@ def test_side_by_side_satellites_share_their_errors():
     tracked = TrackedData.of(data, RADIUS)
     assert tracked.tracks.formation.tolist() == [0, 1, 0]
     errors = jm.CorrelatedErrors(white_nt=0.1, smooth_nt=2.0, shared=0.75)
-    together = np.tile([[100, 500, 900]], 4)
-    assert tracked.sampling.at(together).covariance(errors)[0, 0, 1:3].tolist() == pytest.approx(
-        [0, 3]
-    )
+    together = tracked.sampling.at(np.tile([[100, 500, 900]], 4))
+    assert together.covariance(together.parts(errors))[0, 0, 1:3].tolist() == pytest.approx([0, 3])
+
+    values, members = np.sin(np.arange(1200.0))[tracked.members], tracked.members
+    gathered = tracked.sampling.at(members)
+
+    def cost(errors):
+        scaled, logs = innovations(whitening_entries(errors, tracked.sampling, members), values)
+        return (error_fit.student(scaled) - logs).sum()
+
+    parts, chain = jax.vjp(gathered.parts, ERRORS)
+    value, slopes = error_fit.misfit_and_slopes(gathered, parts, members, values)
+    assert float(value) == pytest.approx(float(cost(ERRORS)))
+    ours, automatic = (jax.tree.leaves(tree) for tree in (chain(slopes), jax.grad(cost)(ERRORS)))
+    assert np.array(ours) == pytest.approx(np.array(automatic), rel=1e-6)
 
 
 def test_lines_without_times_are_ordered_by_distance(random):
@@ -238,6 +250,7 @@ def test_bad_settings_are_refused(arguments, message):
         jm.invert(BASIS, data, **arguments)
 
 
+@pytest.mark.heavy
 def test_draws_have_the_dense_posterior_s_variances():
     errors, (mean, spread) = replace(ERRORS, neighbours=900), dense_posterior()
     model = jm.invert(

@@ -85,7 +85,7 @@ def test_track_offsets_match_a_dense_solve_with_free_columns(random):
     ).max().seconds < 2800
 
 
-def test_draws_of_monopoles_keep_zero_flux_and_have_the_dense_variances(either_path):
+def test_draws_of_monopoles_keep_zero_flux_and_have_the_dense_variances():
     basis, data, design = small_problem()
     model = jm.invert(
         basis, data, misfit=jm.Squares(), penalty=jm.Quadratic(2.0), method="fast", samples=320

@@ -104,6 +104,19 @@ def test_levelling_finds_the_offsets_and_spikes_do_no_harm(random):
     assert len(fit.summary()["offsets"]) == len(names)
 
 
+def test_drifts_along_the_lines_are_found_and_kept_out_of_the_model(random):
+    table, truth = flown().copy(), ground().square(5, 0.15)
+    line, along = pd.factorize(table["line"])[0], table.groupby("line").cumcount()
+    phase = random.uniform(0, 7, line.max() + 1)[line]
+    table["total_field_anomaly"] += 12 * np.sin(phase + 5 * along / along.max())
+    fit = fitted(table, method="fast", samples=8)
+    plain = jm.invert_regional(table, basis="monopoles", epoch=EPOCH, errors="independent")
+    ours, theirs = (errors(part.model, truth)["total_field_anomaly"] for part in (fit, plain))
+    assert "drifts of" in fit.errors_note and ours < 0.6 * theirs
+    found = jm.predict(fit.model, truth[["latitude", "longitude", "radius_km"]])
+    assert 0.3 < np.std((found["b_r"] - truth["b_r"]) / found["sigma_b_r"]) < 2
+
+
 def test_satellites_give_the_wavelengths_that_a_survey_lacks(random):
     deep = Ground(*STEEP).bury(60, 150, (8, 20), 100, 1).bury(1500, 3500, (150, 300), 20, 2)
     survey = deep.fly(100, 6, 1.5, 1.0, noise_nt=2).assign(platform="survey")

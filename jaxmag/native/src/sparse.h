@@ -6,7 +6,7 @@
 namespace jaxmag {
 namespace {
 
-constexpr Index kEntriesPerTask = 1 << 15;
+constexpr Index kEntriesPerTask = 1 << 15, kWidestDenseRow = 128;
 
 // Depth is 0 where it is known only at run time.
 template <typename T, typename Kept, int Depth>
@@ -47,10 +47,43 @@ void scatter_rows(const Sparse<T> s, const Kept* entries, Index first, Index end
   }
 }
 
+// Channels that share a row's columns read or write them once, and are dense in between.
+template <typename T, bool IsAdjoint, typename Kept>
+void visit_dense_rows(const Sparse<T> s, const Kept* entries, Index first, Index end, const T* from,
+                      T* to) {
+  constexpr Index kSums = 8;
+  T own[kWidestDenseRow];
+  for (Index row = first; row < end; ++row) {
+    const std::int32_t* index = s.index + row * s.width;
+    for (Index k = 0; k < s.width; ++k) own[k] = IsAdjoint ? 0 : from[index[k]];
+    for (Index at = row * s.channels; at < (row + 1) * s.channels; ++at) {
+      const Kept* entry = entries + at * s.width;
+      if (IsAdjoint) {
+        const T value = from[at];
+        for (Index k = 0; k < s.width; ++k) own[k] += entry[k] * value;
+        continue;
+      }
+      T sums[kSums] = {};
+      Index k = 0;
+      for (; k + kSums <= s.width; k += kSums) {
+#pragma GCC unroll 1
+        for (Index j = 0; j < kSums; ++j) sums[j] += entry[k + j] * own[k + j];
+      }
+      T sum = ((sums[0] + sums[1]) + (sums[2] + sums[3])) +
+              ((sums[4] + sums[5]) + (sums[6] + sums[7]));
+      for (; k < s.width; ++k) sum += entry[k] * own[k];
+      to[at] = sum;
+    }
+    for (Index k = 0; IsAdjoint && k < s.width; ++k) to[index[k]] += own[k];
+  }
+}
+
 // The usual depths get unrolled loops.
 template <typename T, bool IsAdjoint, typename Kept>
 void visit_rows(const Sparse<T>& s, const Kept* entries, Index first, Index end, const T* from,
                 T* to) {
+  if (s.depth == 1 && s.channels > 3 && s.width <= kWidestDenseRow)
+    return visit_dense_rows<T, IsAdjoint>(s, entries, first, end, from, to);
   const auto scatters = s.depth == 1   ? scatter_rows<T, Kept, 1>
                         : s.depth == 3 ? scatter_rows<T, Kept, 3>
                                        : scatter_rows<T, Kept, 0>;
