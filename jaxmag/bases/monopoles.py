@@ -203,7 +203,7 @@ class Monopoles(Basis):
         whitening: Factor | None,
     ) -> Preconditioner:
         given: Any = (data, weights, surface, whitening)
-        if self.cap is None and whitening and (rings := ring_preconditioner(self.sources, *given)):
+        if self.cap is None and (rings := ring_preconditioner(self.sources, *given)):
             return rings
         if self.cap is None and (
             spectral := monopole_preconditioner(self.sources, self.body, *given)

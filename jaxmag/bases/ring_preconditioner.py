@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, compiled, einsum, product, total
+from jaxmag.arrays import Array, compiled, einsum, product, to_device, total
 from jaxmag.bases.monopole_kernel import monopole_rows
 from jaxmag.bases.zonal_blocks import invert_used, mixed_sample
 from jaxmag.geometry.positions import Positions
@@ -21,7 +21,7 @@ from jaxmag.solvers.whitening import Factor
 
 # The table of waves grows as the sources to the power 1.5.
 _SOURCES = range(100, 60_000)
-_RECORDS_PER_RING, _SURFACE_POINTS_PER_RING, _ROWS_PER_CALL = 1.5, 8, 480
+_RECORDS_PER_RING, _SURFACE_POINTS_PER_RING, _ROWS_PER_CALL = (1.5, 12), 8, 480
 
 
 class RingPreconditioner(eqx.Module):
@@ -48,12 +48,18 @@ class RingPreconditioner(eqx.Module):
             inverse = invert_used(matrix, is_used, jnp.zeros_like(matrix[0, :1]))
 
         def solved(residual: Array) -> Array:
-            parts = einsum("rp,rpw->rw", residual[self.members], self.waves)
+            parts = _in_float32("rp,rpw->rw", residual[self.members], self.waves)
             parts = product(parts.reshape(rings, 2, orders).T, inverse).T.reshape(rings, -1)
-            values = einsum("rpw,rw->rp", self.waves, parts)
+            values = _in_float32("rw,rpw->rp", parts, self.waves)
             return jnp.zeros_like(residual).at[self.members].add(values)
 
         return solved
+
+
+def _in_float32(rule: str, vectors: Array, waves: Array) -> Array:
+    """Reading the waves is most of the cost. Scaled, the vectors stay in range."""
+    size = jnp.abs(vectors).max() + jnp.finfo(vectors.dtype).tiny
+    return size * einsum(rule, (vectors / size).astype(np.float32), waves.astype(np.float32))
 
 
 def ring_preconditioner(
@@ -61,15 +67,15 @@ def ring_preconditioner(
     data: Observations,
     weights: Array,
     surface: Positions | None,
-    whitening: Factor,
+    whitening: Factor | None,
 ) -> RingPreconditioner | None:
     """None unless the sources are evenly spaced on rings."""
     if sources.size not in _SOURCES or (rings := _rings(sources)) is None:
         return None
     members, waves = rings
-    held, count = weights * whitening.gains, len(members)
+    held, count = weights * (whitening.gains if whitening else 1), len(members)
     drawn, scale = sample_rows(
-        data, held, int(_RECORDS_PER_RING * count), count, bands=data.positions
+        data, held, int(_RECORDS_PER_RING[whitening is None] * count), count, bands=data.positions
     )
     sample, groups, mixing = mixed_sample(data, drawn, weights[drawn] * scale, whitening)
     rows, layout = sample.rows(), (sources.cartesian()[members[waves[:, :, 0] > 0]], waves)
@@ -82,7 +88,7 @@ def ring_preconditioner(
         points = surface[np.argsort(surface.latitude, kind="stable")[stride // 2 :: stride]]
         upward = _ends(points, np.eye(3)[[0] * points.size])[:, None, None]
         penalty = stride * _blocks(*layout, upward, np.ones((points.size, 1, 1)))
-    return RingPreconditioner(members, waves, blocks, penalty)
+    return RingPreconditioner(members, to_device(waves, np.float32), blocks, penalty)
 
 
 def _rings(sources: Positions) -> tuple[Array, Array] | None:
