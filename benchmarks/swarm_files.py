@@ -26,7 +26,11 @@ def write_level_1b(
     write_cdf(path, variables)
 
 
-def write_cdf(path: Path, variables: dict[str, tuple[int, np.ndarray]]) -> None:
+def write_cdf(
+    path: Path,
+    variables: dict[str, tuple[int, np.ndarray]],
+    attributes: dict[str, dict] | None = None,
+) -> None:
     """Each variable is a CDF type and its values."""
     cdf = CDF(path)
     for name, (kind, values) in variables.items():
@@ -38,6 +42,8 @@ def write_cdf(path: Path, variables: dict[str, tuple[int, np.ndarray]]) -> None:
             "Compress": 0,
         }
         cdf.write_var(
-            {**layout, "Dim_Sizes": list(values.shape[1:])}, var_data=np.ascontiguousarray(values)
+            {**layout, "Dim_Sizes": list(values.shape[1:])},
+            (attributes or {}).get(name),
+            np.ascontiguousarray(values),
         )
     cdf.close()

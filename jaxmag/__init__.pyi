@@ -31,7 +31,7 @@ from .inversion.susceptibility import invert_susceptibility as invert_susceptibi
 from .inversion.variances import coefficient_variances as coefficient_variances
 from .inversion.variances import variance_ratio as variance_ratio
 from .io.columns import Layout as Layout
-from .io.extras import download_swarm as download_swarm
+from .io.download import download_swarm as download_swarm
 from .io.grids import read_boundaries as read_boundaries
 from .io.grids import read_grid as read_grid
 from .io.model_file import write_model as write_model
@@ -82,6 +82,7 @@ from .workflows.devices import describe_devices as describe_devices
 from .workflows.evaluate import grid as grid
 from .workflows.evaluate import predict as predict
 from .workflows.global_model import invert_global as invert_global
+from .workflows.inspection import inspect as inspect
 from .workflows.invert import invert as invert
 from .workflows.regional import invert_regional as invert_regional
 from .workflows.simulate import simulate as simulate

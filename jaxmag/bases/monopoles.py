@@ -15,6 +15,7 @@ from jaxmag.bases.monopole_kernel import DirectMonopoles, monopole_rows
 from jaxmag.bases.monopole_preconditioner import monopole_preconditioner
 from jaxmag.bases.ring_preconditioner import ring_preconditioner
 from jaxmag.bases.stored_fields import from_attributes, source_coordinates, stored_sources
+from jaxmag.bases.zonal_blocks import magnetic_pole
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import SPHERE, WGS84, Body
 from jaxmag.geometry.caps import Cap
@@ -203,7 +204,9 @@ class Monopoles(Basis):
         whitening: Factor | None,
     ) -> Preconditioner:
         given: Any = (data, weights, surface, whitening)
-        if self.cap is None and (rings := ring_preconditioner(self.sources, *given)):
+        # Rings lie around the planet's axis, as tracks do, but sigmas may follow the magnetic one.
+        suits_rings = self.cap is None and (whitening or magnetic_pole(data) is None)
+        if suits_rings and (rings := ring_preconditioner(self.sources, *given)):
             return rings
         if self.cap is None and (
             spectral := monopole_preconditioner(self.sources, self.body, *given)

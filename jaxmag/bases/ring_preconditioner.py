@@ -1,7 +1,7 @@
 """An approximate inverse of the normal matrix of sources that lie on rings of latitude.
 
 In waves along the rings it keeps one block for each order, which couples all the rings. That
-covers the shortest waves too, where whitened tracks see one direction far better than another.
+covers the shortest waves too, which matter when the data are clean or whitened.
 """
 
 import equinox as eqx
@@ -21,6 +21,7 @@ from jaxmag.solvers.whitening import Factor
 
 # The table of waves grows as the sources to the power 1.5.
 _SOURCES = range(100, 60_000)
+# With whitening, where each record brings its block, and without.
 _RECORDS_PER_RING, _SURFACE_POINTS_PER_RING, _ROWS_PER_CALL = (1.5, 12), 8, 480
 
 

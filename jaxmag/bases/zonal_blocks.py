@@ -118,7 +118,7 @@ def _blocks(rows_of: Any, entries: Array, ends: Array) -> Array:
         flat = jnp.moveaxis(ends, 2, 0).reshape(-1, 6)
         points = Positions(latitude=flat[:, 0], longitude=flat[:, 1], radius_km=flat[:, 2])
         rows = rows_of(points, flat[:, 3:])
-        rows = sum(jnp.split(rows, ends.shape[2], axis=-1))
+        rows = total(jnp.split(rows, ends.shape[2], axis=-1))
         if ends.shape[1] == 1:
             rows *= entries.reshape(1, 1, 1, -1)
         else:

@@ -12,6 +12,7 @@ from jaxmag.cli import models, options, prepare
 from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.cli.inversions import as_command
 from jaxmag.errors import InputError
+from jaxmag.io.notes import noted
 from jaxmag.workflows.command_settings import (
     GlobalSettings,
     RegionalSettings,
@@ -45,6 +46,7 @@ def demo(out: options.OutFolder = Path("demo"), overwrite: options.Overwrite = F
 
 
 app.command()(models.simulate)
+app.command()(prepare.inspect)
 app.command()(prepare.prepare)
 for kind, function, text in _INVERSIONS:
     app.command(kind.command)(as_command(kind, function, text))
@@ -73,7 +75,8 @@ def main(arguments: list[str] | None = None) -> None:
     # Importing makes many objects and no garbage, and collecting after every 700 took a second.
     gc.set_threshold(100_000)
     try:
-        app(arguments, prog_name="jaxmag")
+        with noted(lambda text: say(f"Note: {text}")):
+            app(arguments, prog_name="jaxmag")
     except InputError as error:
         say(f"Error: {error}")
         sys.exit(2)

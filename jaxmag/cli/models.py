@@ -40,6 +40,7 @@ def simulate(
     ] = "auto",
     degrees: options.Degrees = None,
     reference_radius: options.Radius = None,
+    body: options.Body = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate CHAMP-like or Swarm-like data. Of an Earth model it takes degrees 16 and up."""
@@ -48,7 +49,8 @@ def simulate(
         data = jm.simulate(
             model, core=core, preset=preset, fraction=fraction, noise=noise, seed=seed,
             errors=errors, days=days,
-            degrees=degrees, reference_radius=reference_radius, out=out, overwrite=overwrite,
+            degrees=degrees, reference_radius=reference_radius, body=body,
+            out=out, overwrite=overwrite,
         )  # fmt: skip
     say(f"Wrote {data.size:,} simulated data in {data.records:,} records to {out}.")
 
@@ -62,7 +64,11 @@ def predict(
     degrees: options.Degrees = None,
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
+    body: options.Body = None,
     columns: options.Columns = None,
+    ignore: options.Ignore = None,
+    height: options.Height = None,
+    crs: options.Crs = None,
     frame: options.Frame = None,
     date_order: options.DateOrder = None,
     overwrite: options.Overwrite = False,
@@ -75,8 +81,8 @@ def predict(
     keep_compiled_code()
     jm.predict(
         model, points, total_field=total_field, core=core, degrees=degrees, epoch=epoch,
-        reference_radius=reference_radius, columns=columns, frame=frame, date_order=date_order,
-        out=out, overwrite=overwrite,
+        reference_radius=reference_radius, body=body, columns=columns, ignore=ignore or (),
+        height=height, crs=crs, frame=frame, date_order=date_order, out=out, overwrite=overwrite,
     )  # fmt: skip
 
 
@@ -103,6 +109,7 @@ def grid(
     degrees: options.Degrees = None,
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
+    body: options.Body = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write b_r, b_theta and b_phi as CF netCDF or GeoTIFF, where the model holds."""
@@ -111,7 +118,7 @@ def grid(
         jm.grid(
             model, altitude=altitude, spacing=spacing, height=height, spacing_m=spacing_m,
             window=window, crs=crs, mask=mask, total_field=total_field, core=core, degrees=degrees,
-            epoch=epoch, reference_radius=reference_radius, out=out, overwrite=overwrite,
+            epoch=epoch, reference_radius=reference_radius, body=body, out=out, overwrite=overwrite,
         )  # fmt: skip
 
 
@@ -126,11 +133,12 @@ def spectrum(
     ] = 0.0,
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
+    body: options.Body = None,
 ) -> None:
     """Print CSV: degree, power in nT^2 and, where they apply, correlation and error_power."""
     table = jm.spectrum(
         model, compare=compare, degrees=degrees, altitude=altitude, epoch=epoch,
-        reference_radius=reference_radius,
+        reference_radius=reference_radius, body=body,
     )  # fmt: skip
     print(table.to_csv(index=False, float_format="%.10g", lineterminator="\n"), end="")
 
@@ -161,6 +169,7 @@ def fit_spectrum(
     half_angle: Annotated[float, typer.Option(help="Of the map's windows, in degrees.")] = 15.0,
     epoch: options.Epoch = None,
     reference_radius: options.Radius = None,
+    body: options.Body = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Fit the statistical spectrum. Prints JSON: magnetization in A/m, thickness_km, gamma, ..."""
@@ -172,7 +181,7 @@ def fit_spectrum(
         magnetization=parse_range("--magnetization", magnetization),
         exact=exact, reject_outliers=reject_outliers, mask=mask, outside=outside,
         area_correction=area_correction, plot=plot, map=windows, half_angle=half_angle,
-        epoch=epoch, reference_radius=reference_radius, overwrite=overwrite,
+        epoch=epoch, reference_radius=reference_radius, body=body, overwrite=overwrite,
     )  # fmt: skip
     for warning in result["warnings"]:
         say(f"Warning: {warning}")

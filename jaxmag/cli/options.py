@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxmag.workflows.command_settings import TABLE_HELP
+from jaxmag.workflows.command_settings import EACH, TABLE_HELP
 
 ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A coefficient file, a model.nc, igrf or wmmhr.")
@@ -21,6 +21,14 @@ Radius = Annotated[
 ]
 
 Columns = Annotated[str | None, typer.Option(help=TABLE_HELP["columns"])]
+Ignore = Annotated[list[str] | None, typer.Option(help=TABLE_HELP["ignore"])]
+Height = Annotated[str | None, typer.Option(help=TABLE_HELP["height"])]
+Crs = Annotated[str | None, typer.Option(help=TABLE_HELP["crs"])]
+ColumnsOfEach = Annotated[list[str] | None, typer.Option(help=TABLE_HELP["columns"] + EACH)]
+HeightOfEach = Annotated[list[str] | None, typer.Option(help=TABLE_HELP["height"] + EACH)]
+CrsOfEach = Annotated[list[str] | None, typer.Option(help=TABLE_HELP["crs"] + EACH)]
+Body = Annotated[str | None, typer.Option(help=TABLE_HELP["body"])]
+Planet = Annotated[float | None, typer.Option(help="In km, of another planet than the Earth.")]
 Missing = Annotated[list[float] | None, typer.Option(help=TABLE_HELP["missing"])]
 Frame = Annotated[str | None, typer.Option(help=TABLE_HELP["frame"])]
 DateOrder = Annotated[str | None, typer.Option(help=TABLE_HELP["date_order"])]

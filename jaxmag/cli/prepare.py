@@ -1,4 +1,4 @@
-"""jaxmag prepare: from satellite and survey files to observations ready to invert."""
+"""jaxmag prepare and inspect: from satellite and survey files to observations ready to invert."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +11,7 @@ from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.errors import InputError
 from jaxmag.workflows.argument_types import parse_range
 from jaxmag.workflows.console import say, working
+from jaxmag.workflows.layouts import layouts, planet_radius_km
 
 
 def _option(text: str, metavar: str | None = None) -> Any:
@@ -19,7 +20,8 @@ def _option(text: str, metavar: str | None = None) -> Any:
 
 def prepare(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="CDF, netCDF or text, packed or not.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="CDF, netCDF, GeoTIFF or text, packed or not."),
     ],
     out: options.OutFile,
     core: Annotated[str, _option("The core model to subtract, or none.", "MODEL")] = "igrf",
@@ -61,9 +63,9 @@ def prepare(
     ] = None,
     kp: Annotated[Path | None, _option("A Kp file.")] = None,
     dst: Annotated[Path | None, _option("A Dst file.")] = None,
-    rc: Annotated[Path | None, _option("An RC file.")] = None,
+    rc: Annotated[Path | None, _option("An RC file, for --max-rc-rate and --external.")] = None,
     solar_wind: Annotated[
-        Path | None, _option("A table of time, merging_field and imf_bz.")
+        Path | None, _option("An OMNI file, or a table of the solar wind.")
     ] = None,
     flags: Annotated[bool, _option("Apply the quality flags.")] = True,
     platform: Annotated[
@@ -72,7 +74,12 @@ def prepare(
     epoch: Annotated[
         float | None, typer.Option(min=1500, max=2500, help="The year of samples with no time.")
     ] = None,
-    columns: options.Columns = None,
+    columns: options.ColumnsOfEach = None,
+    ignore: options.Ignore = None,
+    height: options.HeightOfEach = None,
+    crs: options.CrsOfEach = None,
+    body: options.Body = None,
+    reference_radius: options.Planet = None,
     missing: options.Missing = None,
     frame: options.Frame = None,
     date_order: options.DateOrder = None,
@@ -100,6 +107,11 @@ def prepare(
         "vector_below": vector_below,
         "scalar_above": scalar_above,
     }
+    layout = layouts(
+        len(files), columns=columns, ignore=ignore, height=height, crs=crs, missing=missing,
+        frame=frame, date_order=date_order,
+        reference_radius_km=planet_radius_km(body, reference_radius),
+    )  # fmt: skip
     with working(f"Preparing {len(files)} file(s)") as update:
         counts = jm.prepare(
             files,
@@ -121,12 +133,30 @@ def prepare(
             use_flags=flags,
             platforms=platform or (),
             epoch=epoch,
-            layout=jm.Layout(
-                columns=columns, missing=tuple(missing or ()), frame=frame, date_order=date_order
-            ),
+            layout=layout,
             overwrite=overwrite,
             on_progress=update,
         )
     for step, samples in counts.itertuples(index=False):
         print(f"{samples:>12,}  {step}")
     say(f"Wrote {out}.")
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A table, a model, a grid or an index file.")],
+    columns: options.Columns = None,
+    ignore: options.Ignore = None,
+    height: options.Height = None,
+    crs: options.Crs = None,
+    body: options.Body = None,
+    reference_radius: options.Planet = None,
+    missing: options.Missing = None,
+    frame: options.Frame = None,
+    date_order: options.DateOrder = None,
+) -> None:
+    """Print how a file would be read: its format, column roles, ranges and first rows."""
+    layout: Any = layouts(
+        1, columns=columns, ignore=ignore, height=height, crs=crs, missing=missing, frame=frame,
+        date_order=date_order, reference_radius_km=planet_radius_km(body, reference_radius),
+    )  # fmt: skip
+    print(jm.inspect(file, layout=layout))

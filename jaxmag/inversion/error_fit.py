@@ -211,7 +211,7 @@ def _cost_and_slope(
     """The blocks come as [batch, block, member], so that a batch stays in the cache."""
     first, unravel = ravel_pytree(guess)
 
-    def prior(flat: Array) -> Array:
+    def prior(flat: Any) -> Array:
         steps = jnp.diff(unravel(flat)["profile"], axis=2) / _KNOT_STEP[:, None, None]
         return (jnp.sum(steps**2) + jnp.sum((flat - first) ** 2) / _FROM_GUESS**2) / 2
 

@@ -47,7 +47,8 @@ def solve(
         sigma = choice.tracked.sigma(correlated, sigma)
         # A spike is held as loosely as it is large.
         weights = weights / (1 + choice.spikes(end) ** 2 / choice.white_variance(correlated))
-    data, draws, of_draws = assembly.data.updated(sigma=sigma), None, []
+    data, draws = assembly.data.updated(sigma=sigma), None
+    of_draws: list[str] = []
     if samples:
         on_drawing()
         scale = end.degrees_of_freedom if penalty.is_automatic else None

@@ -1,6 +1,8 @@
 """Tables from arrays: netCDF and CDF files, and xarray and pandas objects."""
 
+import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,8 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.columns import LABELS, LATITUDES, ROLES, UNITS, split_name
 from jaxmag.io.files import PathLike, read_bytes
-from jaxmag.io.netcdf import check_version, read_groups
+from jaxmag.io.netcdf import ASSUMPTIONS, check_version, read_groups
+from jaxmag.io.notes import note
 from jaxmag.io.table import Share, Table
 
 _LATITUDE_NAMES = {spelling for role in LATITUDES for spelling in ROLES[role]}
@@ -84,6 +87,9 @@ def netcdf_tables(path: PathLike, share: Share) -> list[Table]:
         check_version(path, group)
         if len(groups) == 1 or _latitudes(group):
             table = dataset_table(group, str(path) if name == "/" else f"{path}, group {name}")
+            table.format = "netCDF"
+            for line in str(group.attrs.get(ASSUMPTIONS, "")).splitlines():
+                note(path, f"Made from {line}")
             tables.append(share.of(table, is_taken=_IS_SHARE in group.attrs))
     if not tables:
         raise InputError(f"{path}: no group has a latitude.")
@@ -108,7 +114,7 @@ def cdf_table(path: PathLike) -> Table:
             >= int.from_bytes(content[descriptor + 36 : descriptor + 44], "big")
         ):
             raise InputError(f"{path}: the CDF file is cut short.")
-    arrays, units = {}, {}
+    arrays, units, sphere = {}, {}, None
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder, "data.cdf")).write_bytes(content)
         try:
@@ -128,6 +134,13 @@ def cdf_table(path: PathLike) -> Table:
                 elif values.dtype.kind == "f" and "FILLVAL" in attributes:
                     values = np.where(values == attributes["FILLVAL"], np.nan, values)
                 arrays[name], units[name] = values, attributes.get("UNITS", "")
+                if name.upper() == "GEO_ALT":
+                    sphere = attributes.get("REFRADIUS") or cdf.globalattsget().get("REFRADIUS")
         except Exception as error:  # cdflib has no error class, and fails in many ways on damage
             raise InputError(f"{path}: the CDF file is damaged ({error}).") from None
-    return _table(str(path), arrays, units)
+    table = replace(_table(str(path), arrays, units), format="CDF")
+    if stated := re.search(r"\d{4}(\.\d*)?(?!\d)", str(sphere)):
+        name = next(name for name in table.columns if name.upper() == "GEO_ALT")
+        table.assume("radius_km", table.numbers(name) + float(stated[0]))
+        note(path, f"GEO_ALT is in km above its REFRADIUS, {float(stated[0]):g} km.")
+    return table

@@ -10,12 +10,20 @@ from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.harmonics.gradient import valid_terms
 from jaxmag.harmonics.legendre import MAX_DEGREE
 from jaxmag.io.files import PathLike
+from jaxmag.io.notes import note
 from jaxmag.io.number_rows import Line, fault
 
 _RADIUS = (
     re.compile(r"^\W*(\d{3,}(?:[.,]\d+)?)[\s;,]*(?:km\s+)?reference radius", re.IGNORECASE),
-    re.compile(r"(?:radius|ref\w*\.? surface)[^\d\n]{0,12}(\d{3,}(?:[.,]\d+)?)", re.IGNORECASE),
+    re.compile(
+        r"(?:radius|ref\w*\.? surface)[^\d\n]{0,12}(\d{3,}(?:[.,]\d+)?|\d\.\d+e\+?0?[3-8])",
+        re.IGNORECASE,
+    ),
+    re.compile(r"\b(?:r0|r_?ref|a)\s*=\s*(\d{4,}(?:\.\d+)?)\s*k?m\b", re.IGNORECASE),
 )
+_STATED_DEGREE = re.compile(r"^\W*(\d+)[\s;,]+max degree of internal", re.IGNORECASE)
+# In km: the Earth, Mars, the Moon, Mercury, Venus, Ganymede, Jupiter, Saturn, Uranus and Neptune.
+_PLANETS = np.array([6371, 6378, 3393, 1737.5, 2440, 6052, 2632, 71_400, 60_300, 25_580, 24_765])
 
 
 def snapshots(
@@ -62,11 +70,26 @@ def snapshots(
     return result
 
 
-def stated_radius_km(header: list[Line]) -> float:
-    """The reference radius that a header names, or else the Earth's."""
+def stated_radius_km(path: PathLike, header: list[Line]) -> float:
+    """The reference radius that a header names or has among its numbers, or else the Earth's."""
     for pattern in _RADIUS:
         for line in header:
             if match := pattern.search(line.text):
                 radius = float(match[1].replace(",", "."))
                 return radius / 1000 if radius > 1e5 else radius
+    for line in header:
+        for place, number in enumerate(line.numbers or []):
+            radius = number / 1000 if 1e5 < number < 1e8 else number
+            is_planet = np.any(np.abs(radius / _PLANETS - 1) < 0.002)
+            if is_planet or place == 0 and radius != number and stated_degree(line):
+                note(path, f"The reference radius is the header's {radius:g} km.")
+                return radius
     return EARTH_RADIUS_KM
+
+
+def stated_degree(line: Line) -> int | None:
+    """In a header's line: in words, or after the radius in metres as pyshtools writes it."""
+    numbers = line.numbers or []
+    if len(numbers) == 2 and 1e5 < numbers[0] < 1e8 and numbers[1].is_integer():
+        return int(numbers[1])
+    return int(match[1]) if (match := _STATED_DEGREE.search(line.text)) else None

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxmag.errors import InputError
+from jaxmag.io.notes import note
 
 PathLike = str | os.PathLike[str]
 LARGEST_TEXT_BYTES = 4 * 10**9
@@ -72,24 +73,35 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def file_kind(path: PathLike) -> str:
-    """ "netcdf", "cdf" or "text", by content."""
+    """ "netcdf", "cdf", "tiff", "matlab" or "text", by content."""
     with opened(path) as stream:
-        start = stream.read(4)
-    if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        start = stream.read(10)
+    if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")):
+        return "matlab"
+    if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+        return "tiff"
+    if start[:4] in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return "netcdf"
     return "cdf" if start[:2] == b"\xcd\xf3" or start[:2] == b"\xcd\xf2" else "text"
 
 
 def read_lines(path: PathLike) -> list[str]:
     """The lines of a text file in any common encoding, with any line ends."""
+    return read_text(path).split("\n")
+
+
+def read_text(path: PathLike) -> str:
+    """The same as one text."""
     text = _decode(path, read_bytes(path)).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file, or it is damaged.")
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError(f"{path}: the file is empty.")
     if not text.isascii():
         text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def _decode(path: PathLike, raw: bytes) -> str:
@@ -102,6 +114,11 @@ def _decode(path: PathLike, raw: bytes) -> str:
         if encoding:
             raise InputError(f"{path}: the {encoding} text is cut short or damaged.") from None
         # Numbers are ASCII in every legacy code page, so only labels depend on this choice.
+        note(
+            path,
+            "The text is not UTF-8, and is read as Western (cp1252). If names come out garbled, "
+            "save it as UTF-8.",
+        )
         return raw.decode("cp1252", errors="replace")
 
 

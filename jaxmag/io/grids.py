@@ -1,4 +1,4 @@
-"""Latitude-longitude grids: netCDF, lists of longitude latitude value, and CRUST1.0."""
+"""Latitude-longitude grids: netCDF, GeoTIFF, lists of longitude latitude value, and CRUST1.0."""
 
 import re
 from itertools import takewhile
@@ -12,6 +12,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.surfaces import Surface
 from jaxmag.io.columns import UNITS, split_name
 from jaxmag.io.files import PathLike, file_kind
+from jaxmag.io.geotiff import geotiff_grid
 from jaxmag.io.netcdf import read_groups
 from jaxmag.io.number_rows import number_array, read_number_lines
 
@@ -23,8 +24,8 @@ def read_grid(path: PathLike) -> Surface:
     """Read a map.
 
     Args:
-        path: netCDF with one variable on latitude and longitude, or text with the columns
-            longitude, latitude and value.
+        path: netCDF with one variable on latitude and longitude, a GeoTIFF, or text with the
+            columns longitude, latitude and value. A projected GeoTIFF is resampled.
 
     Returns:
         The map, in the file's units.
@@ -40,6 +41,8 @@ def read_grid(path: PathLike) -> Surface:
 def _read_grid(path: PathLike) -> tuple[Surface, str]:
     if file_kind(path) == "netcdf":
         return _netcdf_grid(path)
+    if file_kind(path) == "tiff":
+        return geotiff_grid(path)
     lines = read_number_lines(path)
     rows = number_array(path, lines, (3,))
     for line in takewhile(lambda line: not line.numbers, lines):
@@ -119,7 +122,7 @@ def read_boundaries(*paths: PathLike) -> list[Surface]:
         -30.0
     """
     if len(paths) == 1:
-        if file_kind(paths[0]) == "netcdf":
+        if file_kind(paths[0]) != "text":
             raise InputError(
                 f"{paths[0]} is one surface. Give the top and the bottom, each with --crust."
             )

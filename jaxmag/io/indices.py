@@ -1,20 +1,26 @@
-"""Kp, Dst, RC and solar-wind files."""
+"""Kp, Dst and RC files."""
 
+import re
 from typing import Any
 
 import numpy as np
 
+from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import days_from_datetime
-from jaxmag.io.columns import Layout, assign_roles
 from jaxmag.io.files import PathLike, file_kind
 from jaxmag.io.netcdf import read_groups
 from jaxmag.io.number_rows import Line, fault, read_number_lines, to_numbers
-from jaxmag.io.records import read_tables
-from jaxmag.io.times import read_times
+from jaxmag.io.omni import read_solar_wind
 from jaxmag.observations.indices import ActivityIndex
 
 _HOUR, _THREE_HOURS = 1 / 24, 3 / 24
+_RC_PARTS = ("time", "RC", "RC_e", "RC_i")
+_THIRDS = {"-": -1 / 3, "o": 0.0, "+": 1 / 3}
+# A monthly table ends with its mean, and its quiet and disturbed days.
+_SUMMARY = re.compile(r"\s*(\d{4}\s+(Mean|Q|D)\b|\d{6}\s*$)")
+# Two-digit years turn at those in which the indices begin.
+_FIRST_KP, _FIRST_DST = 32, 57
 
 
 def read_indices(
@@ -51,10 +57,16 @@ def _day(year: float, month: float, day: float) -> float:
     return float(days_from_datetime(np.datetime64(f"{int(year):04}-{int(month):02}-{int(day):02}")))
 
 
+def _year(digits: str, first: int) -> int:
+    return int(digits) + (1900 if int(digits) >= first else 2000)
+
+
 def read_kp(path: PathLike) -> ActivityIndex:
-    """GFZ's files with a day or three hours a row, the WDC's fixed columns, or DTU's list."""
+    """GFZ's lists and monthly tables, the WDC's fixed columns, or DTU's list."""
     starts, values = [], []
     for line in _rows(path):
+        if _SUMMARY.match(line.text):
+            continue
         try:
             first, kp = _kp_row(line)
         except (ValueError, IndexError):
@@ -75,7 +87,10 @@ def read_kp(path: PathLike) -> ActivityIndex:
 
 def _kp_row(line: Line) -> tuple[float, list[float]]:
     numbers = line.numbers or []
-    if len(numbers) == 28 and numbers[0] > 1900:
+    if written := re.match(r"\s*(\d\d)(\d\d)(\d\d)((?:\s+\d[-o+]){1,8})(?!\S)", line.text):
+        first = _day(_year(written[1], _FIRST_KP), int(written[2]), int(written[3]))
+        kp = [int(word[0]) + _THIRDS[word[1]] for word in written[4].split()]
+    elif len(numbers) == 28 and numbers[0] > 1900:
         first, kp = _day(*numbers[:3]), numbers[7:15]
     elif len(numbers) == 10 and 1900 < numbers[0] < 2200:
         first, kp = _day(*numbers[:3]) + numbers[3] / 24, numbers[7:8]
@@ -84,7 +99,7 @@ def _kp_row(line: Line) -> tuple[float, list[float]]:
         first, kp = middle - _THREE_HOURS / 2, [tenfold / 10]
     else:
         text = line.text
-        year = int(text[:2]) + (1900 if int(text[:2]) >= 32 else 2000)
+        year = _year(text[:2], _FIRST_KP)
         first, kp = (
             _day(year, int(text[2:4]), int(text[4:6])),
             [int(text[i : i + 2]) / 10 for i in range(12, 28, 2)],
@@ -104,11 +119,9 @@ def read_dst(path: PathLike) -> ActivityIndex:
         try:
             if len(text.rstrip()) < 116:
                 raise ValueError
-            first = _day(
-                100 * int(text[14:16].strip() or 19) + int(text[3:5]),
-                int(text[5:7]),
-                int(text[8:10]),
-            )
+            century = text[14:16].strip()
+            year = 100 * int(century) + int(text[3:5]) if century else _year(text[3:5], _FIRST_DST)
+            first = _day(year, int(text[5:7]), int(text[8:10]))
             hourly = np.array([int(text[i : i + 4]) for i in range(20, 116, 4)])
             values.append(
                 np.where(hourly == 9999, np.nan, hourly + 100 * int(text[16:20].strip() or 0))
@@ -120,37 +133,23 @@ def read_dst(path: PathLike) -> ActivityIndex:
 
 
 def read_rc(path: PathLike) -> ActivityIndex:
-    """DTU's hourly RC index: rows of `MJD2000 RC RC_e RC_i flag`, or ChaosMagPy's HDF5 file."""
+    """DTU's hourly RC index."""
+    parts = read_rc_parts(path)
+    return ActivityIndex(str(path), parts["time"] - _HOUR / 2, parts["RC"], _HOUR)
+
+
+def read_rc_parts(path: PathLike) -> dict[str, Array]:
+    """From rows of `MJD2000 RC RC_e RC_i flag`, or ChaosMagPy's HDF5 file."""
     if file_kind(path) == "netcdf":
         dataset: Any = read_groups(path).get("/", {})
-        if "RC" not in dataset or "time" not in dataset:
-            raise InputError(f"{path}: there are no variables time and RC.")
-        middles, values = dataset["time"].values, dataset["RC"].values
-    else:
-        rows = _rows(path)
-        for line in rows:
-            if len(line.words) != len(rows[0].words) or len(to_numbers(line.words[:4]) or []) != 4:
-                raise fault(path, line, "expected MJD2000, RC, RC_e, RC_i and a flag")
-        middles, values = np.array([to_numbers(line.words[:2]) for line in rows]).T
-    return ActivityIndex(str(path), middles - _HOUR / 2, values, _HOUR)
-
-
-def read_solar_wind(path: PathLike) -> dict[str, ActivityIndex]:
-    """A table with a time and merging_field in mV/m, imf_bz in nT, or both.
-
-    Each holds from its time.
-    """
-    table = next(read_tables(path, Layout()))
-    roles = assign_roles(table.source, list(table.columns), Layout())
-    names = {role: roles[role] for role in ("merging_field", "imf_bz") if role in roles}
-    table.settle_decimal_mark(list(names.values()))
-    days: Any = read_times(table, roles, None)
-    if days is None or len(days) < 2 or not names:
-        raise InputError(f"{path}: expected the columns time, and merging_field or imf_bz.")
-    step = float(np.median(np.diff(days)))
-    values = {role: table.numbers(name) for role, name in names.items()}
-    # OMNI marks gaps with runs of nines.
-    return {
-        role: ActivityIndex(str(path), days, np.where(np.abs(v) < 999, v, np.nan), step)
-        for role, v in values.items()
-    }
+        if not all(name in dataset for name in _RC_PARTS):
+            raise InputError(f"{path}: there are no variables {', '.join(_RC_PARTS)}.")
+        return {name: dataset[name].values for name in _RC_PARTS}
+    rows = _rows(path)
+    for line in rows:
+        if len(line.words) != len(rows[0].words) or len(to_numbers(line.words[:4]) or []) != 4:
+            raise fault(path, line, "expected MJD2000, RC, RC_e, RC_i and a flag")
+    columns = np.array([to_numbers(line.words[:4]) for line in rows]).T
+    if np.any(np.diff(columns[0]) <= 0):
+        raise InputError(f"{path}: the times must rise, with none given twice.")
+    return dict(zip(_RC_PARTS, columns, strict=True))

@@ -7,21 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxmag.arrays import Array
-from jaxmag.errors import InputError
 from jaxmag.io.files import PathLike, written_whole
 
 
 def is_geotiff(path: PathLike | None) -> bool:
-    """By its name. It refuses one that cannot be written."""
-    if path is None or Path(path).suffix.lower() not in (".tif", ".tiff"):
-        return False
-    try:
-        import rasterio  # noqa: F401
-    except ImportError:
-        raise InputError(
-            f'{path}: GeoTIFF needs rasterio. In a clone: pip install ".[geotiff]".'
-        ) from None
-    return True
+    """By its name."""
+    return path is not None and Path(path).suffix.lower() in (".tif", ".tiff")
 
 
 def map_dataset(

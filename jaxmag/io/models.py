@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxmag.bases.model import Model
 from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
 from jaxmag.harmonics.time_varying import CoreModel, TimeVaryingCoefficients
 from jaxmag.io.cof import is_iaga, parse_cof, parse_iaga
 from jaxmag.io.files import PathLike, file_kind
@@ -33,7 +34,8 @@ def read_model(
     """Read any model.
 
     Args:
-        source: A coefficient file, a model.nc, a magnetic-tesseroids file, "igrf" or "wmmhr".
+        source: A coefficient file, CHAOS's .mat, a model.nc, a magnetic-tesseroids file, "igrf"
+            or "wmmhr".
         epoch: The decimal year at which to take a time-varying model, which makes it static.
         reference_radius_km: For coefficient files that name none. The default is 6371.2.
         calendar_years: Whether an .shc file's years are calendar years or 365.25 days. By default
@@ -51,13 +53,18 @@ def read_model(
         package, member = BUILT_IN[name]
         specification: Any = find_spec(package)
         path = Path(specification.origin).parent / member
-    if file_kind(path) == "netcdf":
+    if (kind := file_kind(path)) == "netcdf":
         return read_model_file(path)
-    lines = read_number_lines(path)
-    if is_tesseroid_file(lines):
-        return read_tesseroids(path)
+    if kind in ("cdf", "tiff"):
+        raise InputError(f"{path}: this {kind.upper()} file holds data, and is no model.")
     model: CoreModel
-    if is_iaga(lines):
+    if kind == "matlab":
+        from jaxmag.io.chaos import read_chaos_core
+
+        model = read_chaos_core(path)
+    elif is_tesseroid_file(lines := read_number_lines(path)):
+        return read_tesseroids(path)
+    elif is_iaga(lines):
         model = parse_iaga(path, lines)
     elif (start := find_header(lines)) is not None:
         model = parse_shc(path, lines, start, calendar_years)
@@ -70,13 +77,15 @@ def read_model(
     return model
 
 
-def as_core(core: ModelSource) -> CoreModel:
-    """A core model, read first if it is a name."""
+def as_core(core: ModelSource, radius_km: float = EARTH_RADIUS_KM) -> CoreModel:
+    """A core model, read first if it is a name. One that names no radius takes another planet's."""
     model = read_model(core) if isinstance(core, str | os.PathLike) else core
     if isinstance(model, Model):
         raise InputError(
             f"{name_of(core)} is a crustal model. A core model is a coefficient file or igrf."
         )
+    if model is not core and not is_earth(radius_km) and is_earth(model.reference_radius_km):
+        return replace(model, reference_radius_km=radius_km)
     return model
 
 

@@ -11,13 +11,14 @@ import xarray as xr
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
 from jaxmag.harmonics.time_varying import CoreModel
-from jaxmag.io.columns import Layout
+from jaxmag.io.columns import Layout, each_layout, planet_of
 from jaxmag.io.files import PathLike
 from jaxmag.io.models import ModelSource, as_core
+from jaxmag.io.notes import note
 from jaxmag.io.records import read_tables, to_records
-from jaxmag.io.table import Share
+from jaxmag.io.table import Share, Table
 from jaxmag.io.table_writer import write_batches
-from jaxmag.observations.core_field import with_core
+from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT, with_core
 from jaxmag.observations.data import COMPONENTS, SCALAR, Observations
 from jaxmag.observations.frames import from_frame, to_frame
 
@@ -32,7 +33,7 @@ def read_observations(
     core: ModelSource | None = "igrf",
     epoch: float | None = None,
     sigma: float | Sequence[float | None] | None = None,
-    layout: Layout | None = None,
+    layout: Layout | Sequence[Layout] | None = None,
     share: tuple[int, int] = (0, 1),
 ) -> Observations:
     """Read crustal-field data.
@@ -43,7 +44,8 @@ def read_observations(
             The default applies only to data of the Earth.
         epoch: The core model's decimal year. The default is each record's time.
         sigma: In nT, for data that have none: one number, or one for each source.
-        layout: What the tables do not say themselves.
+        layout: What the tables do not say themselves: for all, or one for each source. `inspect`
+            shows what is then assumed.
         share: (k, n) keeps every n-th record from the k-th on, for process k of n.
 
     Returns:
@@ -58,21 +60,15 @@ def read_observations(
     sigmas: list[Any] = list(sigma) if isinstance(sigma, list | tuple) else [sigma] * len(listed)
     if not listed or len(sigmas) != len(listed):
         raise InputError(f"There are {len(listed)} data files and {len(sigmas)} sigmas.")
-    layout, parts = layout or Layout(), []
-    for source, default in zip(listed, sigmas, strict=True):
+    radius_km, parts = planet_of(layout), []
+    for own, source, default in zip(each_layout(layout, len(listed)), listed, sigmas, strict=True):
         if isinstance(source, Observations):
             parts.append(("", _with_sigma(_share_of(source, Share(*share)), default)))
             continue
-        for table in read_tables(source, layout, Share(*share)):
+        for table in read_tables(source, own, Share(*share)):
             if share[1] > 1 and not any(map(len, table.columns.values())):
                 continue
-            frame = to_records(table, layout)
-            if not frame[[name for name in COMPONENTS if name in frame]].notna().any(axis=None):
-                hint = " Total intensities need jaxmag prepare first." * ("total_field" in frame)
-                raise InputError(
-                    f"{table.source}: there is no measurement. One of the columns "
-                    f"{', '.join(COMPONENTS)} must have values.{hint}"
-                )
+            frame = _measured(table, own)
             if "platform" not in frame and len(listed) > 1:
                 frame["platform"] = Path(table.source).stem
             parts.append((table.source, _with_sigma(from_frame(frame), default)))
@@ -80,10 +76,29 @@ def read_observations(
     if not parts:
         raise InputError(f"There are too few records to share among {share[1]} processes.")
     lowest_km = min(part.sites.radius_km.min() for _, part in parts)
-    is_elsewhere = not is_earth(layout.reference_radius_km) or lowest_km < _INSIDE_THE_EARTH_KM
+    is_elsewhere = not is_earth(radius_km) or lowest_km < _INSIDE_THE_EARTH_KM
     is_default = isinstance(core, str) and core == "igrf"
     model = None if core is None or is_default and is_elsewhere else as_core(core)
     return Observations.concatenate([_completed(name, part, model, epoch) for name, part in parts])
+
+
+def _measured(table: Table, layout: Layout) -> pd.DataFrame:
+    """Its records, which must have values of the crustal field."""
+    frame = to_records(table, layout)
+    if any(frame[name].notna().any() for name in COMPONENTS if name in frame):
+        return frame
+    if "total_field" not in frame or frame["total_field"].isna().all():
+        raise InputError(
+            f"{table.source}: there is no measurement. One of the columns {', '.join(COMPONENTS)} "
+            f"must have values. It has {', '.join(table.columns)}: see --columns."
+        )
+    if frame["total_field"].abs().median() > LEAST_CORE_FIELD_NT:
+        raise InputError(
+            f"{table.source}: there is no measurement of the crustal field. Total intensities need "
+            "jaxmag prepare first."
+        )
+    note(table.source, "The total field is far too small to hold the core's, so it is an anomaly.")
+    return frame.assign(total_field_anomaly=frame["total_field"])
 
 
 def _share_of(data: Observations, share: Share) -> Observations:

@@ -15,19 +15,19 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.positions import COORDINATE_LIMITS
 from jaxmag.geometry.sun import DARK_ELEVATION
-from jaxmag.geometry.time import days_from_year
-from jaxmag.io.columns import Layout
-from jaxmag.io.extras import chaos_external
+from jaxmag.io.chaos import chaos_external
+from jaxmag.io.columns import Layout, each_layout, planet_of
 from jaxmag.io.files import PathLike
 from jaxmag.io.indices import read_indices
 from jaxmag.io.models import ModelSource, as_core
-from jaxmag.io.records import read_tables, to_records
-from jaxmag.io.table import Table
+from jaxmag.io.notes import noted
+from jaxmag.io.records import read_tables
+from jaxmag.io.samples import platform_of, read_samples
+from jaxmag.io.table_positions import OTHER_PLANET
 from jaxmag.io.table_writer import check_table_target, write_batches
-from jaxmag.observations.core_field import CORE_DEGREE, LEAST_CORE_FIELD_NT, core_part
+from jaxmag.observations.core_field import CORE_DEGREE, core_part
 from jaxmag.observations.data import COMPONENTS
-from jaxmag.observations.preparation import EXTERNAL, SIGMAS, Preparation
-from jaxmag.observations.quality import SCALARS, VECTOR, apply_flags
+from jaxmag.observations.preparation import SIGMAS, Preparation
 from jaxmag.observations.selection import Selection
 from jaxmag.observations.selection import preset as preset_selection
 
@@ -38,6 +38,7 @@ _SECOND = [f"{name}_2" for name in COORDINATE_LIMITS]
 _WRITTEN = [
     "mjd2000",
     "platform",
+    "line",
     *COORDINATE_LIMITS,
     *_SECOND,
     *COMPONENTS,
@@ -75,7 +76,7 @@ def prepare(
     use_flags: bool = True,
     platforms: Sequence[str] = (),
     epoch: float | None = None,
-    layout: Layout | None = None,
+    layout: Layout | Sequence[Layout] | None = None,
     overwrite: bool = False,
     on_progress: Callable[[str, float], None] = lambda text, done: None,
 ) -> pd.DataFrame:
@@ -94,8 +95,8 @@ def prepare(
         dark: Whether the Sun must be 10 degrees below the horizon.
         kp: A Kp file, for rules whose index is not a column of the sources.
         dst: A Dst file.
-        rc: An RC file.
-        solar_wind: A table of time, merging_field and imf_bz.
+        rc: An RC file, for the selection and for `external`.
+        solar_wind: An OMNI file, or a table with times and the solar wind or merging_field.
         kinds: Any of "field", "along-track" and "east-west". The default is the preset's, or
             "field".
         pair: The platforms of east-west differences, first minus second.
@@ -103,12 +104,13 @@ def prepare(
         use_flags: Whether to apply the quality flags.
         platforms: A name for each source, or one for all.
         epoch: The decimal year of samples with no time.
-        layout: What the tables do not say themselves.
+        layout: What the tables do not say themselves: for all, or one for each source.
         overwrite: Whether to replace an existing file.
         on_progress: Called with a line of text and the fraction that is done.
 
     Returns:
-        How many samples each step removed.
+        How many samples each step removed. Its attrs["assumptions"] say what was assumed of the
+        files, and are stored in a .nc or beside a .csv.
 
     Example:
         >>> raw = pd.DataFrame({"lat": [50], "lon": 10, "radius_km": 6800, "F": 40_000})
@@ -121,33 +123,51 @@ def prepare(
         if isinstance(sources, Sequence) and not isinstance(sources, str)
         else [sources]
     )
-    layout, kinds = layout or Layout(), kinds or _PRESET_KINDS.get(preset or "", ["field"])
+    radius_km, kinds = planet_of(layout), kinds or _PRESET_KINDS.get(preset or "", ["field"])
     if len(platforms) not in (0, 1, len(sources)):
         raise InputError(f"There are {len(sources)} files and {len(platforms)} platform names.")
-    model = None if core is None else core_part(as_core(core), core_degree)
-    guide = model or (as_core("igrf") if is_earth(layout.reference_radius_km) else None)
-    steps = Preparation(
-        core=model,
-        guide=guide,
-        external=None if external is None else chaos_external(external),
-        selection=_rules(preset, selection, dark),
-        indices=read_indices(kp=kp, dst=dst, rc=rc, solar_wind=solar_wind),
-        kinds=tuple(kinds),
-        pair=pair,
-        lag_s=lag_s,
-    )
+    with noted() as of_models:
+        is_default = isinstance(core, str) and core == "igrf"
+        if core is None or is_default and not is_earth(radius_km):
+            model = None
+        else:
+            model = core_part(as_core(core, radius_km), core_degree)
+        guide = model or (as_core("igrf") if is_earth(radius_km) else None)
+        steps = Preparation(
+            core=model,
+            guide=guide,
+            external=None if external is None else chaos_external(external, rc),
+            selection=_rules(preset, selection, dark),
+            indices=read_indices(kp=kp, dst=dst, rc=rc, solar_wind=solar_wind),
+            kinds=tuple(kinds),
+            pair=pair,
+            lag_s=lag_s,
+        )
     counts: Counter[str] = Counter({"read": 0})
     Path(out).parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".jaxmag-", dir=Path(out).parent) as folder:
+    with (
+        tempfile.TemporaryDirectory(prefix=".jaxmag-", dir=Path(out).parent) as folder,
+        noted() as of_files,
+    ):
         spooled: list[_Spooled] = []
         names: set[str] = set()
-        for number, source in enumerate(sources):
-            for table in read_tables(source, layout):
+        for number, own in enumerate(each_layout(layout, len(sources))):
+            for table in read_tables(sources[number], own):
                 on_progress(f"Reading {table.source}", number / len(sources) / 2)
-                samples = _samples(table, layout, subtract, use_flags, epoch, counts)
+                samples = read_samples(table, own, subtract, use_flags, epoch, counts)
+                is_used = guide is not None and (
+                    samples["is_full_field"].any() or "mjd2000" in samples
+                )
+                if is_used and (samples["radius_km"] < 0.9 * radius_km).any():
+                    raise InputError(
+                        f"{table.source}: the data lie far inside a planet of {radius_km:g} km. "
+                        + OTHER_PLANET
+                    )
                 if platforms or "platform" not in samples:
                     samples["platform"] = (
-                        platforms[number % len(platforms)] if platforms else _platform(table.source)
+                        platforms[number % len(platforms)]
+                        if platforms
+                        else platform_of(table.source)
                     )
                 samples["platform"] = samples["platform"].astype("category")
                 if (
@@ -191,11 +211,17 @@ def prepare(
         )
         if not written:
             raise InputError(f"No sample is left.\n{table_of_counts.to_string(index=False)}")
-        columns = [name for name in _WRITTEN if name in used]
-        write_batches(
-            out, (pd.read_pickle(path).reindex(columns=columns) for path in paths), overwrite
-        )
+        columns, notes = [name for name in _WRITTEN if name in used], [*of_models, *of_files]
+        write_batches(out, (_ready(path, columns) for path in paths), overwrite, notes)
+    table_of_counts.attrs["assumptions"] = notes
     return table_of_counts
+
+
+def _ready(path: Path, columns: list[str]) -> pd.DataFrame:
+    records = pd.read_pickle(path).reindex(columns=columns)
+    if "line" in records:
+        records["line"] = records["line"].astype(object).fillna("").astype("category")
+    return records
 
 
 def _rules(preset: str | None, selection: Selection | str | None, dark: bool) -> Selection:
@@ -207,65 +233,6 @@ def _rules(preset: str | None, selection: Selection | str | None, dark: bool) ->
         name: rule for name, rule in vars(own).items() if rule is not None and rule is not False
     }
     return replace(Selection() if preset is None else preset_selection(preset), **given)
-
-
-def _samples(
-    table: Table,
-    layout: Layout,
-    subtract: Sequence[str],
-    use_flags: bool,
-    epoch: float | None,
-    counts: Counter[str],
-) -> pd.DataFrame:
-    """One source's good samples, marked with what is to be subtracted from them."""
-    samples = to_records(table, layout, allow_unplaced=True)
-    if "latitude_2" in samples:
-        raise InputError(f"{table.source} holds differences, so it is prepared already.")
-    measured = [name for name in VECTOR + SCALARS if name in samples]
-    if not measured:
-        raise InputError(
-            f"{table.source}: none of {', '.join(table.columns)} is a known measurement. "
-            "See --columns."
-        )
-    for name in subtract:
-        roles = ",".join(
-            f"{role}={name}_{axis}"
-            for role, axis in zip(("north", "east", "down"), "NEC", strict=True)
-        )
-        vector = to_records(table, replace(layout, columns=roles), allow_unplaced=True)[
-            VECTOR
-        ].to_numpy()
-        samples[EXTERNAL] = samples.reindex(columns=EXTERNAL, fill_value=0.0).to_numpy() + vector
-    samples["has_external"] = any(name in samples for name in EXTERNAL)
-    if epoch is not None:
-        samples["mjd2000"] = samples.reindex(columns=["mjd2000"])["mjd2000"].fillna(
-            float(days_from_year(epoch))
-        )
-    counts["read"] += len(samples)
-    if use_flags:
-        apply_flags(samples, counts)
-    is_usable = samples[list(COORDINATE_LIMITS)].notna().all(axis=1) & samples[
-        measured
-    ].notna().any(axis=1)
-    counts["no position or no good measurement"] += int((~is_usable).sum())
-    samples = samples.loc[
-        is_usable, [name for name in samples if not str(name).startswith("flags")]
-    ]
-    largest = samples.reindex(columns=[*VECTOR, "total_field"]).abs().max(axis=1)
-    is_full = bool(largest.median() > LEAST_CORE_FIELD_NT)
-    if not is_full:
-        counts["already residuals, so no core field subtracted"] += len(samples)
-        if "total_field" in samples and "total_field_anomaly" not in samples:
-            samples = samples.rename(columns={"total_field": "total_field_anomaly"})
-    return samples.assign(is_full_field=is_full)
-
-
-def _platform(source: str) -> str:
-    """Level 1b files name their satellite only in the file name."""
-    name = Path(source).name
-    if name.startswith("SW_") and "_MAG" in name:
-        return name.partition("_MAG")[2][:1]
-    return "CHAMP" if name.upper().startswith(("CH_", "CH-")) else name.partition(".")[0]
 
 
 def _batches(parts: list[_Spooled]) -> Iterator[list[_Spooled]]:

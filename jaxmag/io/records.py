@@ -1,7 +1,7 @@
 """From any table to records in jaxmag's columns, units and frame."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -11,22 +11,34 @@ import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.geometry.bodies import WGS84, is_earth
-from jaxmag.geometry.positions import COORDINATE_LIMITS, LARGEST_RADIUS_KM, coordinate_fault
 from jaxmag.io.array_tables import cdf_table, dataset_table, frame_table, netcdf_tables
-from jaxmag.io.columns import GEODETIC_HEIGHTS, LABELS, LATITUDES, Layout, assign_roles, split_name
+from jaxmag.io.column_reader import ColumnReader
+from jaxmag.io.columns import AXES, LABELS, TIME_ROLES, Layout, split_name
 from jaxmag.io.files import file_kind
+from jaxmag.io.geotiff import geotiff_table
+from jaxmag.io.roles import assign_roles
 from jaxmag.io.table import WHOLE, Share, Table
-from jaxmag.io.text_table import read_text_table
+from jaxmag.io.table_positions import PositionReader
+from jaxmag.io.text_formats import read_text_file
 from jaxmag.io.times import read_times
+from jaxmag.observations.data import COMPONENTS
 
-_NANOTESLA = {"": 1.0, "nT": 1.0, "pT": 1e-3, "uT": 1e3, "T": 1e9}
-_DEGREES = {"": 1.0, "deg": 1.0, "rad": 180 / np.pi}
-_KILOMETRES = {"km": 1.0, "m": 1e-3}
-_VERTICAL = ("radius_km", "radius_m", "radius", "height_km", "height_m", "height")
-_TEXT_ROLES = ("time", "date", *LABELS)
-_LARGEST_FIELD_NT, _HIGHEST_FLIGHT_KM = 1e6, 40
-_AS_GIVEN = ("qd_latitude", "kp", "dst", "rc_rate", "merging_field", "imf_bz")
+_AS_GIVEN = (
+    "qd_latitude",
+    "kp",
+    "dst",
+    "rc_rate",
+    "merging_field",
+    "imf_bz",
+    "imf_by",
+    "wind_speed",
+)
+_EXTERNAL_AXES = (
+    ("external_r", "external_down"),
+    ("external_theta", "external_north"),
+    ("external_phi", "external_east"),
+)
+_MOST_NAMES = 12
 
 
 def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[Table]:
@@ -40,8 +52,20 @@ def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[
             raise InputError(f"Cannot read data from a {type(source).__name__}.")
         elif (kind := file_kind(source)) == "netcdf":
             yield from netcdf_tables(source, share)
+        elif kind == "matlab":
+            raise InputError(f"{source}: this is a MATLAB file, which is read only as a model.")
+        elif kind == "text":
+            yield share.of(read_text_file(source, layout))
         else:
-            yield share.of(cdf_table(source) if kind == "cdf" else read_text_table(source, layout))
+            yield share.of(cdf_table(source) if kind == "cdf" else geotiff_table(source))
+
+
+def column_reader(table: Table, layout: Layout) -> ColumnReader:
+    """With the roles assigned, and the decimal mark known."""
+    roles = assign_roles(table, layout)
+    is_text = ("time", "date", *LABELS)
+    table.settle_decimal_mark([name for role, name in roles.items() if role not in is_text])
+    return ColumnReader(table, roles, layout)
 
 
 def to_records(
@@ -49,175 +73,94 @@ def to_records(
 ) -> pd.DataFrame:
     """Geocentric degrees and km, nT in (r, theta, phi), MJD2000, and whatever else is known.
 
-    With `allow_unplaced`, a missing coordinate is NaN rather than an error.
+    With `allow_unplaced`, a missing coordinate is NaN rather than an error. The frame's attrs
+    have the "roles" that were used.
     """
-    roles = assign_roles(table.source, list(table.columns), layout)
-    table.settle_decimal_mark([name for role, name in roles.items() if role not in _TEXT_ROLES])
-    reader = _Reader(table, roles, layout, allow_unplaced)
-    columns, tilt = reader.position("")
+    reader = column_reader(table, layout)
+    roles, places = reader.roles, PositionReader(reader, allow_unplaced, not positions_only)
+    columns, tilt = places.position("")
     if any(role.endswith("_2") and not role.startswith("flags") for role in roles):
-        columns |= reader.position("_2")[0]
-    if (days := read_times(table, roles, layout.date_order)) is not None:
+        columns |= places.position("_2")[0]
+    if (
+        any(role in roles for role in TIME_ROLES)
+        and (days := read_times(reader, columns)) is not None
+    ):
         columns["mjd2000"] = days
     if not positions_only:
-        columns |= reader.vector(("b_r", "b_theta", "b_phi"), ("north", "east", "down"), tilt)
-        external = [f"external_{axis}" for axis in ("r", "theta", "phi", "north", "east", "down")]
-        columns |= reader.vector(external[:3], external[3:], tilt)
+        columns |= _vector(reader, AXES, tilt) | _vector(reader, _EXTERNAL_AXES, tilt)
         for role in roles:
             if role.startswith(("total_field", "sigma")):
                 columns[role] = reader.field(role)
             elif role in _AS_GIVEN or role.startswith("flags"):
                 columns[role] = reader.values(role)
-        columns |= {role: _labels(table, roles[role]) for role in LABELS if role in roles}
-    return pd.DataFrame(columns, copy=False)
+            elif role in LABELS:
+                columns[role], reader.used[role] = _labels(table, roles[role]), roles[role]
+    _note_columns(reader, positions_only)
+    frame = pd.DataFrame(columns, copy=False)
+    frame.attrs["roles"] = reader.used
+    return frame
+
+
+def named_vector(table: Table, layout: Layout, name: str) -> Array:
+    """The columns name_N, name_E and name_C, as [record, (r, theta, phi)]."""
+    reader = column_reader(table, layout)
+    tilt = PositionReader(reader, allow_unplaced=True, are_data=True).position("")[1]
+    plain = {split_name(column)[0]: column for column in table.columns}
+    parts = [plain.get(split_name(f"{name}_{axis}")[0]) for axis in "NEC"]
+    if None in parts:
+        vectors = [column[:-2] for column in table.columns if column.endswith("_C")]
+        raise InputError(
+            f"{table.source}: there is no vector {name!r} to --subtract, only {vectors}."
+        )
+    roles: Any = dict(zip(("north", "east", "down"), parts, strict=True))
+    vector = _vector(ColumnReader(table, roles, replace(layout, columns=None)), AXES, tilt)
+    return np.column_stack([vector[component] for component in COMPONENTS[:3]])
+
+
+def _vector(reader: ColumnReader, axes: Any, tilt: Array | None) -> dict[str, Array]:
+    """Each axis takes the first of its roles that there is. Local ones are turned by `tilt`."""
+    vector, is_local = {}, False
+    for names in axes:
+        if role := next((name for name in names if name in reader.roles), None):
+            is_reversed = role.endswith(("down", "north"))
+            vector[names[0]] = -reader.field(role) if is_reversed else reader.field(role)
+            is_local |= role.endswith(("down", "north", "up"))
+    if tilt is None or not is_local:
+        return vector
+    up, south = (vector.get(names[0], np.full(len(tilt), np.nan)) for names in axes[:2])
+    if np.isnan(up + south).all() and np.isfinite([up, south]).any():
+        raise InputError(
+            f"{reader.table.source}: geodetic X and Z can only be rotated together. If the column "
+            "is no field, --ignore it."
+        )
+    cosine, sine = np.cos(tilt), np.sin(tilt)
+    return vector | {axes[0][0]: up * cosine + south * sine, axes[1][0]: south * cosine - up * sine}
 
 
 def _labels(table: Table, name: str) -> pd.Categorical:
-    if (
-        isinstance(table.columns[name].dtype, pd.CategoricalDtype)
-        and table.columns[name].notna().all()
-    ):
-        return pd.Categorical(table.columns[name])
-    codes, cells = pd.factorize(table.columns[name], use_na_sentinel=False)
+    column = table.columns[name]
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
+        if not table.format.startswith("text"):
+            return pd.Categorical(column)
+        codes, cells = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
     texts = replace(table, columns={name: pd.Series(cells)}).texts(name)
     # The apostrophe that keeps a spreadsheet from running a label is not part of it.
     return pd.Categorical(texts.str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))[codes]
 
 
-@dataclass(frozen=True)
-class _Reader:
-    table: Table
-    roles: dict[str, str]
-    layout: Layout
-    allow_unplaced: bool
-
-    def values(self, role: str, units: dict[str, float] | None = None, unit: str = "") -> Array:
-        name = self.roles[role]
-        values = self.table.numbers(name)
-        if np.any(wrong := np.isinf(values)):
-            raise self.table.fault(name, wrong, "{value} is not finite.")
-        if self.layout.missing:
-            values = np.where(np.isin(values, self.layout.missing), np.nan, values)
-        if units is None:
-            return values
-        unit = unit or self._unit(role)
-        if unit not in units:
-            raise InputError(f"{self.table.source}: column {name!r} cannot be in {unit!r}.")
-        return values if units[unit] == 1 else values * units[unit]
-
-    def _unit(self, role: str) -> str:
-        name = self.roles[role]
-        told = [
-            split_name(r)[1]
-            for r, n in self.layout.named.items()
-            if split_name(n)[0] == split_name(name)[0]
-        ]
-        return (told[0] if told else "") or self.table.units.get(name, "")
-
-    def field(self, role: str) -> Array:
-        values = self.values(role, _NANOTESLA)
-        if role.startswith("sigma") and np.any(wrong := values <= 0):
-            raise self.table.fault(
-                self.roles[role], wrong, "sigma is {value}, and must be above 0."
-            )
-        is_mark = np.isin(np.abs(values), (88888, 99999, 999999)) | (
-            np.abs(values) > _LARGEST_FIELD_NT
+def _note_columns(reader: ColumnReader, positions_only: bool) -> None:
+    """Those that jaxmag's own names do not explain."""
+    table = reader.table
+    shown = {r: n for r, n in reader.used.items() if r not in table.assumed and r != n}
+    if shown:
+        pairs = (
+            f"{name} as {role}" + (f" in {unit}" if (unit := reader.unit(role)) else "")
+            for role, name in shown.items()
         )
-        if is_mark.any() and not role.startswith("sigma"):
-            cause = "{value} is no field in nT. If it marks a missing value, pass it as --missing."
-            raise self.table.fault(self.roles[role], is_mark, cause)
-        return values
-
-    def vector(self, spherical: Any, local: Any, tilt: Array | None) -> dict[str, Array]:
-        """`tilt` is geodetic minus geocentric latitude in radians, if the frame is geodetic."""
-        if given := [role for role in spherical if role in self.roles]:
-            return {role: self.field(role) for role in given}
-        if not any(role in self.roles for role in local):
-            return {}
-        blank = np.full(len(self.table.columns[self.roles["longitude"]]), np.nan)
-        north, east, down = (self.field(role) if role in self.roles else blank for role in local)
-        if tilt is not None:
-            if np.isnan(north + down).all() and np.isfinite([north, down]).any():
-                raise InputError(
-                    f"{self.table.source}: geodetic X and Z can only be rotated together."
-                )
-            cosine, sine = np.cos(tilt), np.sin(tilt)
-            north, down = north * cosine - down * sine, north * sine + down * cosine
-        return dict(zip(spherical, (-down, -north, east), strict=True))
-
-    def _first(self, choices: Any, suffix: str) -> str:
-        for role in choices:
-            if role + suffix in self.roles:
-                return str(role)
-        wanted = ("latitude" if choices is LATITUDES else choices[0]) + suffix
-        raise InputError(
-            f"{self.table.source}: the column {wanted} is missing. The columns are "
-            f"{', '.join(self.table.columns)}. If one of them is it, use --columns {wanted}=NAME."
-        )
-
-    def position(self, suffix: str) -> tuple[dict[str, Array], Array | None]:
-        """The first position, which every record needs, or with "_2" the optional second."""
-        across, along, up = (self._first(c, suffix) for c in (LATITUDES, ["longitude"], _VERTICAL))
-        latitude, longitude = (self.values(role + suffix, _DEGREES) for role in (across, along))
-        latitude = 90 - latitude if across == "colatitude" else latitude
-        vertical = self._kilometres(up, suffix)
-        has_position = np.isfinite([latitude, longitude, vertical]).any(axis=0) if suffix else True
-        if self.allow_unplaced:
-            has_position = np.isfinite([latitude, longitude, vertical]).all(axis=0)
-
-        def checked(name: str, role: str, values: Array) -> Array:
-            low, high = COORDINATE_LIMITS[name]
-            if np.any(wrong := has_position & ~((values >= low) & (values <= high))):
-                cause = coordinate_fault(name, values[np.argmax(wrong)])
-                raise self.table.fault(self.roles[role + suffix], wrong, cause)
-            return values
-
-        latitude, tilt = checked("latitude", across, latitude), None
-        is_height = up.startswith("height")
-        if self._is_geodetic(across, suffix, is_height, self._is_of_survey(up + suffix, vertical)):
-            if not is_height:
-                raise InputError(
-                    f"{self.table.source}: a geodetic latitude needs a height, not a radius."
-                )
-            geocentric, vertical = WGS84.geocentric(latitude, vertical)
-            latitude, tilt = geocentric, np.radians(latitude - geocentric)
-        elif is_height:
-            vertical = vertical + self.layout.reference_radius_km
-        columns = {
-            "latitude": latitude,
-            "longitude": checked("longitude", along, longitude),
-            "radius_km": checked("radius_km", up, vertical),
-        }
-        return {name + suffix: values for name, values in columns.items()}, tilt
-
-    def _is_of_survey(self, role: str, heights_km: Array) -> bool:
-        """Surveys of the Earth are positioned on the ellipsoid."""
-        is_flown = "line" in self.roles and not np.any(heights_km > _HIGHEST_FLIGHT_KM)
-        is_named = split_name(self.roles[role])[0] in GEODETIC_HEIGHTS
-        return is_earth(self.layout.reference_radius_km) and (is_flown or is_named)
-
-    def _is_geodetic(self, role: str, suffix: str, is_height: bool, is_of_survey: bool) -> bool:
-        if role.startswith("geo"):
-            return role == "geodetic_latitude"
-        if is_height and self.layout.frame is None:
-            if is_of_survey:
-                return True
-            raise InputError(
-                f"{self.table.source}: with a height, {self.roles[role + suffix]!r} could "
-                "be geodetic "
-                "(above WGS84) or geocentric (above the reference sphere). Say which with --frame."
-            )
-        return is_height and self.layout.frame == "geodetic"
-
-    def _kilometres(self, role: str, suffix: str) -> Array:
-        unit = role.partition("_")[2] or self._unit(role + suffix)
-        if not unit and role == "height":
-            name = self.roles[role + suffix]
-            raise InputError(
-                f"{self.table.source}: column {name!r} could be in metres or km. "
-                f"Say which with --columns height_m={name} or --columns height_km={name}."
-            )
-        if not unit:
-            # No planet's radius could be either.
-            unit = "m" if np.any(self.values(role + suffix) > LARGEST_RADIUS_KM) else "km"
-        return self.values(role + suffix, _KILOMETRES, unit)
+        reader.note(f"Read {', '.join(pairs)}.")
+    rest = [name for name in table.columns if name not in reader.used.values()]
+    if rest and not positions_only:
+        more = f" and {len(rest) - _MOST_NAMES} more" * (len(rest) > _MOST_NAMES)
+        reader.note(f"Not used: {', '.join(rest[:_MOST_NAMES])}{more}.")

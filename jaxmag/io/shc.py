@@ -33,7 +33,7 @@ def parse_shc(
     path: PathLike, lines: list[Line], start: int, calendar_years: bool | None
 ) -> CoreModel:
     """Read one block, or several that hold further degrees."""
-    radius_km = stated_radius_km(lines[:start])
+    radius_km = stated_radius_km(path, lines[:start])
     rows = [line for line in lines[start:] if not line.is_comment]
     blocks = []
     while rows:

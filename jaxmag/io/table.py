@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,19 +11,42 @@ import pandas as pd
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 
-BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "?")
+BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "?", "*")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
 @dataclass
 class Table:
-    """`locate` turns a row's index into words such as "line 12"."""
+    """`locate` turns a row's index into words such as "line 12".
+
+    Its format may give `hints` of columns by role, a `crs`, and `assumed` columns from a header.
+    With `is_ordered`, the columns' names are the user's roles.
+    """
 
     source: str
     columns: dict[str, pd.Series]
     locate: Callable[[int], str]
     units: dict[str, str] = field(default_factory=dict)
     decimal_mark: str = "."
+    format: str = "table in memory"
+    hints: dict[str, str] = field(default_factory=dict)
+    assumed: set[str] = field(default_factory=set)
+    crs: str | None = None
+    is_ordered: bool = False
+
+    @property
+    def rows(self) -> int:
+        return max(map(len, self.columns.values()), default=0)
+
+    def assume(self, role: str, values: object) -> None:
+        """Add a column that the file gives in another way."""
+        self.columns[role], self.hints[role] = pd.Series(values, range(self.rows)), role
+        self.assumed.add(role)
+
+    def rough_numbers(self, name: str) -> Array:
+        """Some of a column, with NaN for what is no number."""
+        column = self.columns[name][:: 1 + self.rows // 500]
+        return pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce").to_numpy(float)
 
     def fault(self, name: str, wrong: Array, cause: str) -> InputError:
         """An error about the first row for which `wrong` is true. `cause` may use {value}."""
@@ -64,7 +88,11 @@ class Table:
         column = self.columns[name]
         if pd.api.types.is_numeric_dtype(column):
             return column.to_numpy(dtype=float, na_value=np.nan)
-        text = self.texts(name).str.lower()
+        text = self.texts(name)
+        if self.decimal_mark == "." and not text.str.contains("_", regex=False).any():
+            with suppress(ValueError):
+                return text.mask(text == "", "nan").to_numpy(dtype=object).astype(float)
+        text = text.str.lower()
         grouping = "[, ']" if self.decimal_mark == "." else "[. ']"
         is_grouped = text.str.fullmatch(_GROUPED.format(grouping) + r"(?:[.,]\d*)?")
         text = text.where(~is_grouped, text.str.replace(grouping, "", regex=True))

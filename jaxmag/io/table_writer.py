@@ -1,7 +1,7 @@
 """Writing records in jaxmag's columns as CSV or netCDF, a batch at a time."""
 
 import gzip
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ import pandas as pd
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.io.columns import LABELS
-from jaxmag.io.files import PathLike, check_target, written_whole
-from jaxmag.io.netcdf import as_os_error, stamp
+from jaxmag.io.files import PathLike, check_target, write_text, written_whole
+from jaxmag.io.netcdf import ASSUMPTIONS, as_os_error, stamp
 
 _ROWS_PER_CHUNK = 8192
 
@@ -25,18 +25,28 @@ def check_table_target(path: PathLike, overwrite: bool) -> None:
     check_target(path, overwrite)
 
 
-def write_batches(path: PathLike, batches: Iterable[pd.DataFrame], overwrite: bool) -> None:
-    """Write tables that have the same columns as one file, whole or not at all."""
+def write_batches(
+    path: PathLike, batches: Iterable[pd.DataFrame], overwrite: bool, notes: Sequence[str] = ()
+) -> None:
+    """Write tables that have the same columns as one file, whole or not at all.
+
+    A CSV has no room for `notes`, so they go beside it.
+    """
     check_table_target(path, overwrite)
     with written_whole(path, overwrite) as partial:
         if partial.suffix.lower() == ".nc":
             with as_os_error(path):
-                _write_netcdf(partial, batches)
+                _write_netcdf(partial, batches, notes)
             return
         opener: Any = gzip.open if partial.suffix.lower() == ".gz" else open
         with opener(partial, "wt", encoding="utf-8", newline="") as stream:
             for number, batch in enumerate(batches):
                 _as_text(batch).to_csv(stream, index=False, header=not number, lineterminator="\n")
+    beside = Path(f"{path}.assumptions.txt")
+    if notes:
+        write_text(beside, "\n".join(notes) + "\n", overwrite=True)
+    elif overwrite:
+        beside.unlink(missing_ok=True)
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
@@ -56,10 +66,12 @@ def _plain(label: str) -> str:
     return "'" + label if label.startswith(("=", "+", "-", "@", "'", "#", "%", "//")) else label
 
 
-def _write_netcdf(path: Path, batches: Iterable[pd.DataFrame]) -> None:
+def _write_netcdf(path: Path, batches: Iterable[pd.DataFrame], notes: Sequence[str]) -> None:
     names: dict[str, dict[str, int]] = {}
     with netCDF4.Dataset(path, "w") as dataset:
-        dataset.setncatts(stamp("observations"))
+        dataset.setncatts(
+            stamp("observations") | ({ASSUMPTIONS: "\n".join(notes)} if notes else {})
+        )
         records = dataset.createDimension("record", None)
         for batch in batches:
             start = len(records)

@@ -202,7 +202,8 @@ class Sampling(eqx.Module):
         """Where the data are [block, member]."""
         full = errors._in_full(self.platforms)
         scales = tuple(jnp.asarray(full[name])[self.platform] for name in SCALES)
-        return Parts(*self.amplitudes(errors), scales, jnp.full(self.clock.shape, full["shared"]))
+        white, smooth, rough, external = self.amplitudes(errors)
+        return Parts(white, smooth, rough, external, scales, jnp.full(white.shape, full["shared"]))
 
     def covariance(self, parts: "Parts") -> Array:
         """[block, member, member]."""

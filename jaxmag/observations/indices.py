@@ -24,6 +24,12 @@ class ActivityIndex:
         if not len(self.starts) or not np.all(np.diff(self.starts) > 0):
             raise InputError(f"{self.name}: the times must rise, with none given twice.")
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether most values follow at the step."""
+        steps = np.diff(self.starts)
+        return not len(steps) or bool(abs(np.median(steps) / self.step_days - 1) < 0.01)
+
     def at(self, days: Array) -> Array:
         """The values at these times. A time before the first or after the last is an error."""
         days = days + _SLACK_DAYS

@@ -12,7 +12,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.positions import COORDINATE_LIMITS, Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel
-from jaxmag.observations.core_field import core_field
+from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT, core_field
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.differences import along_track, east_west
 from jaxmag.observations.frames import positions_of
@@ -25,6 +25,11 @@ EXTERNAL = ["external_r", "external_theta", "external_phi"]
 SIGMAS = ["sigma", *(f"sigma_{name}" for name in COMPONENTS)]
 KINDS = ("field", "along-track", "east-west")
 _ELECTROJET_LATITUDE = 10.0
+
+
+def _field(core: CoreModel, samples: pd.DataFrame) -> Array:
+    days = np.nan if isinstance(core, GaussCoefficients) else times_of(samples, "the core field")
+    return core_field(core, positions_of(samples), days)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,24 +109,22 @@ class Preparation:
             dtype=float, copy=True
         )
         is_full = samples["is_full_field"].to_numpy()
-        model = np.where(
-            samples["has_external"].to_numpy()[:, None],
-            samples.reindex(columns=EXTERNAL).to_numpy(),
-            0.0,
-        )
-        if is_full.any():
-            full = samples[is_full]
-            if self.core is not None:
-                days = (
-                    np.nan
-                    if isinstance(self.core, GaussCoefficients)
-                    else times_of(full, "the core field")
-                )
-                model[is_full] += core_field(self.core, positions_of(full), days)
-            if self.external is not None:
-                model[is_full] += self.external(
-                    positions_of(full), times_of(full, "the external field")
-                )
+        # A sample from a file with no such column has NaN there.
+        columns = samples.reindex(columns=EXTERNAL).to_numpy()
+        model = np.where(samples["has_external"].to_numpy()[:, None], columns, 0.0)
+        if self.external is not None and len(samples):
+            model += self.external(positions_of(samples), times_of(samples, "the external field"))
+        # A given anomaly is without the core field, which the columns may hold too.
+        size = np.linalg.norm(model, axis=1)
+        if (
+            is_due := np.isfinite(values[:, 3]) & (size != 0) & ~(size > LEAST_CORE_FIELD_NT)
+        ).any():
+            if self.guide is None:
+                raise InputError("Scalars are corrected along the core field, so give --core.")
+            main = _field(self.guide, samples[is_due])
+            values[is_due, 3] -= np.sum(model[is_due] * main, axis=1) / np.linalg.norm(main, axis=1)
+        if is_full.any() and self.core is not None:
+            model[is_full] += _field(self.core, samples[is_full])
         values[:, :3] -= model
         anomaly = np.where(is_full, values[:, 4] - np.linalg.norm(model, axis=1), np.nan)
         values[:, 3] = np.where(np.isnan(values[:, 3]), anomaly, values[:, 3])

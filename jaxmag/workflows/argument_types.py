@@ -32,10 +32,11 @@ if TYPE_CHECKING:
     AnyModel: TypeAlias = ModelSource
     ModelOrTable: TypeAlias = ModelSource | DataSource
     Numbers: TypeAlias = float | Sequence[float]
+    PerFile: TypeAlias = str | float | Sequence[str | float]
     Span: TypeAlias = str | tuple[float, ...]
 else:
     File = AnyModel = ModelOrTable = Any
-    Files = Tables = Annotated[list[Any], BeforeValidator(_as_list)]
+    Files = Tables = PerFile = Annotated[list[Any], BeforeValidator(_as_list)]
     Numbers = Annotated[list[float], BeforeValidator(_as_list)]
     Span = Annotated[str, BeforeValidator(_with_colons)]
 

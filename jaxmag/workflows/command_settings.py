@@ -10,6 +10,7 @@ from jaxmag.workflows.argument_types import (
     Files,
     ModelOrTable,
     Numbers,
+    PerFile,
     Span,
     Tables,
 )
@@ -17,10 +18,15 @@ from jaxmag.workflows.settings import Settings, setting
 
 TABLE_HELP = {
     "columns": "Name columns as role=NAME,... or give all the roles in order, with - to skip one.",
+    "ignore": "The name of a column to leave alone. Repeat it for more.",
+    "height": "Of a table that has none: in metres, or as 400km.",
+    "crs": "The system of a table's easting and northing, such as EPSG:32754.",
+    "body": "earth, mars, moon or mercury, for its reference radius.",
     "missing": "A number that marks a missing value. Repeat it for more.",
     "frame": "geodetic or geocentric: how to read a latitude that comes with a height.",
     "date_order": "dmy or mdy, for dates such as 01/02/2020.",
 }
+EACH = " Give it once, or once for each file."
 _TOLERANCE = "Stop at this relative distance from the minimiser, in Br at the surface."
 
 
@@ -38,7 +44,11 @@ class FitSettings(Settings):
         "igrf", "The core model that scalar anomalies are projected on, or none."
     )
     epoch: float | None = setting(None, "The core model's decimal year; else each record's time.")
-    columns: str | None = setting(None, TABLE_HELP["columns"])
+    columns: PerFile = setting([], TABLE_HELP["columns"] + EACH)
+    ignore: PerFile = setting([], TABLE_HELP["ignore"])
+    height: PerFile = setting([], TABLE_HELP["height"] + EACH)
+    crs: PerFile = setting([], TABLE_HELP["crs"] + EACH)
+    body: str | None = setting(None, TABLE_HELP["body"])
     missing: Numbers = setting([], TABLE_HELP["missing"])
     frame: Literal["geodetic", "geocentric"] | None = setting(None, TABLE_HELP["frame"])
     date_order: Literal["dmy", "mdy"] | None = setting(None, TABLE_HELP["date_order"])
@@ -228,6 +238,8 @@ class SusceptibilitySettings(Settings):
         None, "The band A:B; else from 16 to what cells and model resolve."
     )
     altitude: float = setting(400.0, "In km, of the misfit.", ge=0, le=5000)
+    body: str | None = setting(None, TABLE_HELP["body"])
+    reference_radius: float = setting(6371.2, "In km, of the sphere that the crust lies on.", gt=0)
     core: AnyModel = setting("igrf", "The inducing field.")
     epoch: float | None = setting(None, "The inducing field's decimal year.")
     remanence: AnyModel | None = setting(

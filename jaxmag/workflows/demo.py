@@ -44,7 +44,8 @@ def demo(
     ):
         with working(f"Inverting with the errors taken {words}"):
             shared: Any = {"sources": sources, "reference": "wmmhr", "tolerance": 0.01}
-            fits.append(invert_global(data, **shared, errors=errors, progress=False))
+            shared["errors"] = errors
+            fits.append(invert_global(data, **shared, progress=False))
     plain, fit = fits
     fit = replace(fit, _record=replace(fit._record, rivals={"independent errors": plain.model}))
     finish(fit, out, is_shown=True)

@@ -1,5 +1,6 @@
 """A model's field at the points of a table, and on a grid."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,29 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike, check_target
 from jaxmag.io.grids import grid_dataset
 from jaxmag.io.map_files import is_geotiff, map_dataset, write_geotiff
 from jaxmag.io.models import ModelSource, name_of
 from jaxmag.io.netcdf import write_dataset
+from jaxmag.io.notes import noted
 from jaxmag.io.records import read_tables, to_records
 from jaxmag.io.table_writer import check_table_target, write_batches
-from jaxmag.observations.core_field import core_field, core_part
+from jaxmag.observations.core_field import CORE_DEGREE, core_field, core_part
 from jaxmag.observations.data import COMPONENTS, SCALAR
 from jaxmag.observations.frames import positions_of
 from jaxmag.workflows.console import say
-from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, on_planet, parse_band
+from jaxmag.workflows.layouts import layouts
+from jaxmag.workflows.models import (
+    Band,
+    at_epoch,
+    check_outside,
+    in_band,
+    loaded,
+    on_planet,
+    parse_band,
+    radius_for,
+)
 
 _DIRECTIONS = ("radial (up)", "southward", "eastward")
 
@@ -40,7 +51,11 @@ def predict(
     degrees: Band | None = None,
     epoch: float | None = None,
     reference_radius: float | None = None,
+    body: str | None = None,
     columns: str | None = None,
+    ignore: Sequence[str] = (),
+    height: float | str | None = None,
+    crs: Any = None,
     frame: str | None = None,
     date_order: str | None = None,
     out: PathLike | None = None,
@@ -57,7 +72,11 @@ def predict(
         epoch: The decimal year of the core model, and of a model that varies in time. The default
             is each point's time.
         reference_radius: In km, for a coefficient file that names none.
+        body: "earth", "mars", "moon" or "mercury", in place of that radius.
         columns: As for `Layout`.
+        ignore: As for `Layout`.
+        height: Of every point, if the table has none: in metres, or as "400km".
+        crs: As for `Layout`.
         frame: As for `Layout`.
         date_order: As for `Layout`.
         out: A .csv or .nc file to write as well.
@@ -72,15 +91,18 @@ def predict(
         >>> jm.predict("igrf", points, epoch=2020, degrees=(1, 1))["b_r"].round(-1).tolist()
         [-58810.0]
     """
+    reference_radius = radius_for(model, body, reference_radius)
     if out is not None:
         check_table_target(out, overwrite)
     name = name_of(model)
     source, drawn = _with_draws(model, degrees, reference_radius)
     radius_km = source.reference_radius_km
-    layout = Layout(
-        columns=columns, frame=frame, date_order=date_order, reference_radius_km=radius_km
-    )
-    parts = [to_records(part, layout, positions_only=True) for part in read_tables(points, layout)]
+    layout: Any = layouts(
+        1, columns=columns, ignore=ignore, height=height, crs=crs, missing=(), frame=frame,
+        date_order=date_order, reference_radius_km=radius_km,
+    )  # fmt: skip
+    with noted() as assumed:
+        parts = [to_records(t, layout, positions_only=True) for t in read_tables(points, layout)]
     table = pd.concat(parts, ignore_index=True)
     times: dict[str, Array] = {}
     days = table["mjd2000"].to_numpy() if "mjd2000" in table else np.array(np.nan)
@@ -101,8 +123,12 @@ def predict(
             table.drop(columns="mjd2000", errors="ignore"),
         )
     try:
-        if (lowest := table["radius_km"].min()) < 0.4 * radius_km:
-            raise InputError(f"radius_km is {lowest:g}, deep inside the planet. Is it an altitude?")
+        is_given = (
+            reference_radius is not None
+            or degrees is not None
+            and parse_band(degrees)[1] <= CORE_DEGREE
+        )
+        check_outside(source, name, table["radius_km"].min(), is_given)
         field = np.array(measured(positions_of(table)))
         if "latitude_2" in table:
             paired = table["latitude_2"].notna().to_numpy()
@@ -121,7 +147,7 @@ def predict(
         )
         table = table.assign(**{f"sigma_{n}": s for n, s in zip(COMPONENTS, sigma.T, strict=False)})
     if out is not None:
-        write_batches(out, [table], overwrite)
+        write_batches(out, [table], overwrite, assumed)
     if times:
         table = table.assign(mjd2000=datetime_from_days(times["mjd2000"]))
     table = table.rename(columns={"mjd2000": "time"})
@@ -143,6 +169,7 @@ def grid(
     degrees: Band | None = None,
     epoch: float | None = None,
     reference_radius: float | None = None,
+    body: str | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
@@ -166,6 +193,7 @@ def grid(
         degrees: Use only this band of the model.
         epoch: The decimal year of the core model, and of a model that varies in time.
         reference_radius: In km, for a coefficient file that names none.
+        body: "earth", "mars", "moon" or "mercury", in place of that radius.
         out: A netCDF file, or a GeoTIFF (.tif), to write as well.
         overwrite: Whether to replace it.
 
@@ -178,6 +206,7 @@ def grid(
         >>> jm.grid("wmmhr", degrees=(16, 20), altitude=400, spacing=10)["b_r"].shape
         (19, 37)
     """
+    reference_radius = radius_for(model, body, reference_radius)
     if out is not None:
         check_target(out, overwrite)
     source, drawn = _with_draws(model, degrees, reference_radius)

@@ -18,9 +18,10 @@ from jaxmag.inversion.local_thresholds import LocalThresholds
 from jaxmag.inversion.nuisance import plan_nuisance
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.stages import Limits
-from jaxmag.io.columns import Layout
 from jaxmag.io.models import name_of
+from jaxmag.io.notes import noted
 from jaxmag.io.observations import read_observations
+from jaxmag.io.table_positions import OTHER_PLANET
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.misfits import Huber, Misfit, Squares, Tukey
@@ -29,13 +30,14 @@ from jaxmag.workflows.command_settings import FitSettings
 from jaxmag.workflows.console import say, working
 from jaxmag.workflows.folder import CHECKPOINT, check_folder, named_inputs
 from jaxmag.workflows.invert import data_notes, run
+from jaxmag.workflows.layouts import layouts
 from jaxmag.workflows.models import on_planet
 
 if TYPE_CHECKING:
     from jaxmag.inversion.survey import SurveyPlan
 
 # They say how to read the tables, and so do not apply to data that are stored as they were read.
-_READING = ("columns", "missing", "frame", "date_order", "sigma")
+_READING = ("columns", "ignore", "height", "crs", "missing", "frame", "date_order", "sigma")
 
 
 def body_of(settings: FitSettings, is_flattened: bool = True) -> Body:
@@ -65,16 +67,16 @@ class Fitting:
     def read(self) -> Observations:
         """This process's share of the observations."""
         settings, processes = self.settings, self.processes
-        sources, missing, sigmas = map(_listed, (settings.data, settings.missing, settings.sigma))
-        layout = Layout(
-            **settings.picked("columns", "frame", "date_order"),
-            missing=tuple(missing),
+        sources, sigmas = map(_listed, (settings.data, settings.sigma))
+        layout = layouts(
+            len(sources),
+            **settings.picked(*_READING[:-1]),
             reference_radius_km=settings.reference_radius,
         )
         core: Any = None if name_of(settings.core) == "none" else settings.core
         if core is not None and name_of(core) != "igrf":
             core = on_planet(core, settings.reference_radius)
-        with working("Reading the data", settings.progress):
+        with working("Reading the data", settings.progress), noted() as assumed:
             data = read_observations(
                 sources,
                 core=core,
@@ -82,6 +84,13 @@ class Fitting:
                 sigma=sigmas[0] if len(sigmas) == 1 else sigmas or None,
                 layout=layout,
                 share=(processes.index, processes.size),
+            )
+        self.findings["assumptions"] = assumed
+        self.notes += assumed
+        if data.sites.radius_km.max() < 0.9 * settings.reference_radius:
+            raise InputError(
+                f"The data lie far inside a planet of {settings.reference_radius:g} km: their "
+                f"largest radius_km is {data.sites.radius_km.max():g}. {OTHER_PLANET}"
             )
         names = ", ".join(name_of(source, "The table") for source in sources)
         if fault := core_field_fault(data, settings.reference_radius, names):

@@ -5,16 +5,23 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxmag.bases.model import FieldModel
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
+from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.io.models import BUILT_IN, ModelSource, name_of, read_model
+from jaxmag.io.table_positions import OTHER_PLANET
 from jaxmag.observations.core_field import CORE_DEGREE
+from jaxmag.spectra.power import power_spectrum
 from jaxmag.workflows.console import say
+from jaxmag.workflows.layouts import planet_radius_km
 
 # Two degrees, or the text "A:B".
 Band = str | tuple[int, int]
 _DEFAULT_EPOCH = 2025.0
+_LEAST_CORE_POWER, _LARGEST_FIELD_NT = 1e6, 1e8
 
 
 def parse_band(band: Any) -> tuple[int, int]:
@@ -47,6 +54,36 @@ def on_planet(source: ModelSource, radius_km: float) -> Any:
             f"this run {radius_km:g} km. They are not of one planet: see --reference-radius."
         )
     return model
+
+
+def radius_for(source: ModelSource, body: str | None, radius_km: float | None) -> float | None:
+    """The radius to read a model with. Its file's own holds against a `body`."""
+    if body is None:
+        return radius_km
+    own = planet_radius_km(body, radius_km)
+    return radius_km or float(on_planet(source, own).reference_radius_km)
+
+
+def check_outside(model: Any, name: str, lowest_km: float, is_radius_given: bool) -> None:
+    """Refuse points far under a model's sphere, but for a core field above its core."""
+    radius_km = model.reference_radius_km
+    if lowest_km < 0.4 * radius_km:
+        raise InputError(
+            f"radius_km is {lowest_km:g}, deep inside a planet of {radius_km:g} km. Is it an "
+            f"altitude? {OTHER_PLANET}"
+        )
+    if lowest_km > 0.97 * radius_km or not hasattr(model, "band"):
+        return
+    first = GaussCoefficients(model.snapshots[0]) if hasattr(model, "at") else model
+    power, n = power_spectrum(first), np.arange(model.degree + 1)
+    with np.errstate(divide="ignore"):
+        largest = np.max(np.log(power) / 2 + (n + 2) * np.log(radius_km / lowest_km))
+    may_be_core = is_radius_given or not is_earth(radius_km) or power[:9].sum() > _LEAST_CORE_POWER
+    if not may_be_core or largest > np.log(_LARGEST_FIELD_NT):
+        raise InputError(
+            f"a point lies {radius_km - lowest_km:,.0f} km under the reference radius of {name}, "
+            f"{radius_km:g} km, where that model does not hold. {OTHER_PLANET}"
+        )
 
 
 def in_band(model: Any, name: str, degrees: Band | None) -> Any:

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from jaxmag.errors import InputError
 from jaxmag.io.files import read_lines
 from jaxmag.workflows.argument_types import File
+from jaxmag.workflows.layouts import planet_radius_km
 
 FORMAT_VERSION = 3
 Arguments = ParamSpec("Arguments")
@@ -59,6 +60,9 @@ class Settings(BaseModel):
         for layer, folder in ((cls._read(config), config and config.parent), (given, None)):
             located = {n: _located(layer[n], folder or Path()) for n in cls.files if n in layer}
             values |= cls.presets.get(str(layer.get("preset")), {}) | layer | located
+        if isinstance(body := values.get("body"), str):
+            radius = (given if "body" in given else values).get("reference_radius")
+            values["reference_radius"] = planet_radius_km(body, radius)
         if cls.argument not in values:
             raise InputError(
                 f"{cls.argument.upper()} is missing. Give it, or a --config that has it."

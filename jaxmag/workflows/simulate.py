@@ -9,7 +9,7 @@ from jaxmag.io.observations import write_observations
 from jaxmag.io.table_writer import check_table_target
 from jaxmag.observations.data import Observations
 from jaxmag.observations.simulation import fly
-from jaxmag.workflows.models import Band, crustal_part, loaded, on_planet, static_model
+from jaxmag.workflows.models import Band, crustal_part, loaded, on_planet, radius_for, static_model
 
 
 def simulate(
@@ -24,6 +24,7 @@ def simulate(
     seed: int = 0,
     degrees: Band | None = None,
     reference_radius: float | None = None,
+    body: str | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Observations:
@@ -44,6 +45,7 @@ def simulate(
         seed: Of the sampling and the noise.
         degrees: Use only this band of the model.
         reference_radius: In km, for a coefficient file that names none.
+        body: "earth", "mars", "moon" or "mercury", in place of that radius.
         out: A .csv or .nc file to write as well.
         overwrite: Whether to replace it.
 
@@ -54,6 +56,7 @@ def simulate(
         >>> jm.simulate("wmmhr", degrees=(16, 20), fraction=0.001)
         Observations(412 records: 412 b_r, 412 b_theta, 412 b_phi)
     """
+    reference_radius = radius_for(model, body, reference_radius)
     if out is not None:
         check_table_target(out, overwrite)
     if degrees is None and isinstance(model, str | os.PathLike):

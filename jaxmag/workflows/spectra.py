@@ -17,7 +17,15 @@ from jaxmag.spectra.power import degree_correlation, error_spectrum, power_spect
 from jaxmag.spectra.regional import masked_spectrum
 from jaxmag.spectra.spectrum_fit import Range, describe_fit, fit_spectrum
 from jaxmag.spectra.thickness_map import thickness_map
-from jaxmag.workflows.models import Band, at_epoch, in_band, loaded, parse_band, static_model
+from jaxmag.workflows.models import (
+    Band,
+    at_epoch,
+    in_band,
+    loaded,
+    parse_band,
+    radius_for,
+    static_model,
+)
 
 
 def spectrum(
@@ -28,6 +36,7 @@ def spectrum(
     altitude: float = 0.0,
     epoch: float | None = None,
     reference_radius: float | None = None,
+    body: str | None = None,
 ) -> pd.DataFrame:
     """Tabulate the Lowes spectrum, as `jaxmag spectrum` does.
 
@@ -38,6 +47,7 @@ def spectrum(
         altitude: In km above the reference sphere.
         epoch: The decimal year of a model that varies in time.
         reference_radius: In km, for coefficient files that name none.
+        body: "earth", "mars", "moon" or "mercury", in place of that radius.
 
     Returns:
         The columns degree, power in nT^2 and, with `compare`, correlation. A model with
@@ -47,6 +57,7 @@ def spectrum(
         >>> jm.spectrum("wmmhr", degrees=(16, 18))["degree"].tolist()
         [16, 17, 18]
     """
+    reference_radius = radius_for(model, body, reference_radius)
     whole = loaded(model, reference_radius)
     gauss = at_epoch(in_band(whole, name_of(model), degrees), name_of(model), epoch).to_gauss()
     power = power_spectrum(gauss, radius_km=gauss.reference_radius_km + altitude)
@@ -77,6 +88,7 @@ def fit_model_spectrum(
     half_angle: float = 15.0,
     epoch: float | None = None,
     reference_radius: float | None = None,
+    body: str | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Fit the statistical spectrum to a model's, as `jaxmag fit-spectrum` does.
@@ -97,6 +109,7 @@ def fit_model_spectrum(
         half_angle: Of those windows, in degrees.
         epoch: The decimal year of a model that varies in time.
         reference_radius: In km, for a coefficient file that names none.
+        body: "earth", "mars", "moon" or "mercury", in place of that radius.
         overwrite: Whether to replace the plot and the map.
 
     Returns:
@@ -106,6 +119,7 @@ def fit_model_spectrum(
         >>> jm.fit_model_spectrum("wmmhr", degrees=(16, 133), gamma=1.36)["gamma"]
         1.36
     """
+    reference_radius = radius_for(model, body, reference_radius)
     for target in filter(None, (plot, map)):
         check_target(target, overwrite)
     if plot is not None and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):

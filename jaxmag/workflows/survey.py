@@ -63,7 +63,7 @@ def solve_survey(
             "sigmas are too large, and damp too hard. Leave them out to have them estimated."
         )
         fit = replace(fit, is_bad=True, warnings=[*fit.warnings, warning])
-    notes = {"strength_note": _STRENGTH_NOTE, "errors_note": plan.errors_note}
+    notes: Any = {"strength_note": _STRENGTH_NOTE, "errors_note": plan.errors_note}
     return replace(fit, **notes, warnings=[*fit.warnings, *plan.warnings])
 
 

@@ -14,9 +14,11 @@ from jaxmag.bases import crust as crusts
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
 from jaxmag.errors import InputError
+from jaxmag.geometry.bodies import Body
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.cost import Cost
 from jaxmag.inversion.susceptibility import SusceptibilityFit, invert_susceptibility
+from jaxmag.io.columns import Layout
 from jaxmag.io.grids import read_boundaries, read_grid
 from jaxmag.io.model_file import is_model_file, read_model_file
 from jaxmag.io.models import name_of
@@ -27,7 +29,7 @@ from jaxmag.workflows.command_settings import SusceptibilitySettings
 from jaxmag.workflows.console import say, working
 from jaxmag.workflows.devices import running_on
 from jaxmag.workflows.folder import check_folder, finish, named_inputs
-from jaxmag.workflows.models import parse_band, static_model
+from jaxmag.workflows.models import at_epoch, on_planet, parse_band, static_model
 from jaxmag.workflows.settings import takes
 
 # For the estimate of a run: what an iteration takes for each cell, on two cores.
@@ -122,9 +124,14 @@ def _crust(settings: SusceptibilitySettings) -> tuple[Tesseroids, Array, Model |
         raise InputError("--crust is missing.")
     if settings.outside is not None:
         raise InputError("--outside goes with --cells. With --crust, a tile needs --window.")
-    inducing: Any = core_part(static_model(settings.core, epoch=settings.epoch).to_gauss())
+    core = on_planet(settings.core, settings.reference_radius)
+    inducing: Any = core_part(at_epoch(core, name_of(settings.core), settings.epoch).to_gauss())
     crust = crusts.build_crust(
-        read_boundaries(*paths), inducing, resolution=settings.resolution, window=_window(settings)
+        read_boundaries(*paths),
+        inducing,
+        resolution=settings.resolution,
+        window=_window(settings),
+        body=Body.sphere(settings.reference_radius),
     )
     if settings.start is not None and is_model_file(settings.start):
         earlier = read_model_file(settings.start)
@@ -161,9 +168,11 @@ def _data(
     resolved = min(max(round(180 / settings.resolution) - 1, 17), 359)
     lowest, highest = parse_band(settings.degrees or (16, resolved))
     if settings.observations:
-        table = read_observations(source, core=settings.core, epoch=settings.epoch)
+        layout = Layout(reference_radius_km=settings.reference_radius)
+        core = on_planet(settings.core, settings.reference_radius)
+        table = read_observations(source, core=core, epoch=settings.epoch, layout=layout)
         return table, (lowest, highest)
-    data = static_model(source).to_gauss()
+    data = at_epoch(on_planet(source, settings.reference_radius), name_of(source), None).to_gauss()
     highest = highest if settings.degrees else min(highest, data.degree)
     if not data.band(lowest, max(lowest, highest)).coefficients.any():
         raise InputError(f"{name_of(source)} has no power in degrees {lowest} to {highest}.")

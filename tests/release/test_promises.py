@@ -47,6 +47,16 @@ def test_a_run_toml_repeats_its_run(command, name, tolerance, run, tmp_path):
     assert relative(jm.read_model(tmp_path / "model.nc").parameters, then) < tolerance
 
 
+def test_a_checkpoint_with_correlated_errors_resumes(run, tmp_path):
+    later = RUNS.parent / "runs-3"
+    shutil.copy(later / "checkpoint.nc", tmp_path)
+    said = run("invert", "--config", later / "run.toml", "--out", tmp_path, "--resume", stderr=True)
+    assert "Resuming after iteration" in said and "correlated along tracks" in said
+    now, then = (jm.read_model(folder / "model.nc") for folder in (tmp_path, later))
+    assert relative(now.parameters, then.parameters) < 1e-2
+    assert then.draws.shape == now.draws.shape == (4, 300)
+
+
 @pytest.mark.parametrize("checkpoint", [RUNS / "l1-checkpoint.nc", RUNS.parent / "checkpoint-2.nc"])
 def test_a_checkpoint_resumes(checkpoint, run, tmp_path):
     shutil.copy(checkpoint, tmp_path / "checkpoint.nc")

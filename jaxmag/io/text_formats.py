@@ -1,0 +1,27 @@
+"""Tables in text, in the one format that each file's content shows."""
+
+import re
+
+from jaxmag.io.aseg import aseg_table, definition_and_data
+from jaxmag.io.columns import Layout
+from jaxmag.io.files import PathLike, read_text
+from jaxmag.io.iaga import iaga_table
+from jaxmag.io.marine import marine_table
+from jaxmag.io.table import Table
+from jaxmag.io.text_table import text_table
+
+_HEAD = 20_000
+
+
+def read_text_file(path: PathLike, layout: Layout) -> Table:
+    """Delimited or fixed-width text, Geosoft XYZ, ASEG-GDF2, MGD77T or IAGA-2002."""
+    text = read_text(path)
+    head = text[:_HEAD]
+    if re.search(r"(?im)^\W*format\W+IAGA-?2002", head):
+        return iaga_table(path, text)
+    if not layout.ordered:
+        if re.search(r"(?im)^\W*SURVEY_ID\tTIMEZONE\tDATE\tTIME\tLAT\tLON\b", head):
+            return marine_table(path, text)
+        if (pair := definition_and_data(path, text)) is not None:
+            return aseg_table(*pair)
+    return text_table(path, text, layout)
