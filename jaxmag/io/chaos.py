@@ -56,7 +56,9 @@ def chaos_external(path: PathLike, rc: PathLike | None) -> Callable[[Positions, 
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file.")
     try:
-        model = chaosmagpy.load_CHAOS_matfile(str(path))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Missing ionospheric")
+            model = chaosmagpy.load_CHAOS_matfile(str(path))
         knots = [model.breaks_delta[name] for name in ("q10", "q11", "s11")]
     except Exception as error:  # its MAT readers fail in many ways on other files
         raise InputError(

@@ -57,7 +57,7 @@ def geotiff_table(path: PathLike) -> Table:
             n: UNITS.get((u or "").lower(), "") for n, u in zip(names, image.units, strict=True)
         }
         row, column = np.nonzero(np.isfinite(bands).any(axis=0))
-        x, y = image.transform * (column + 0.5, row + 0.5)
+        x, y = np.reshape(image.transform[:6], (2, 3)) @ [column + 0.5, row + 0.5, 0 * row + 1]
         crs, height_m = image.crs and image.crs.to_wkt(), image.tags().get("height_m")
     if not len(row):
         raise InputError(f"{path}: no pixel has a value.")

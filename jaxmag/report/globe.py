@@ -1,8 +1,8 @@
 """The whole globe on one equal-area sheet: Hammer's map, with Lambert's view of each pole."""
 
 from collections.abc import Callable
-from typing import Any
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +49,9 @@ def projected(lines: list[Array]) -> Array:
 def graticule() -> list[Array]:
     """Every 30 degrees of latitude and 60 of longitude, and so the map's edge."""
     along = np.linspace(-1, 1, 181)
-    lines: list[Any] = [np.column_stack(np.broadcast_arrays(180 * along, at)) for at in range(-60, 61, 30)]
+    lines: list[Any] = [
+        np.column_stack(np.broadcast_arrays(180 * along, at)) for at in range(-60, 61, 30)
+    ]
     return lines + [
         np.column_stack(np.broadcast_arrays(at, 90 * along)) for at in range(-180, 181, 60)
     ]
