@@ -52,9 +52,13 @@ def aseg_table(definition_path: PathLike, definition: str, path: PathLike, text:
     fields, others = _fields(definition_path, definition)
     lines = text.split("\n")
     numbers = [n for n, line in enumerate(lines, 1) if line.strip() and not line.startswith(others)]
-    rows, ends = [lines[number - 1] for number in numbers], np.cumsum([f.width for f in fields])
-    if not rows:
+    if not (rows := [lines[number - 1] for number in numbers]):
         raise InputError(f"{path}: there are no data.")
+    # Some writers define the record's type as a field, and then leave it out.
+    is_short = len(rows[0]) < sum(field.width for field in fields)
+    if fields[0].name.upper() == "RT" and is_short and not rows[0].upper().startswith("DATA"):
+        fields = fields[1:]
+    ends = np.cumsum([field.width for field in fields])
     least = ends[-1] - (fields[-1].width if fields[-1].is_text else 0)
     is_fixed = least <= len(rows[0]) and len(rows[0].rstrip()) <= ends[-1] and "\t" not in rows[0]
     is_fixed &= rows[0].count(",") < len(fields) - 1

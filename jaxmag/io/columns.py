@@ -29,17 +29,17 @@ _POSITION = {
     "radius": "r",
     "height_km": "altitude_km alt_km elevation_km geo_alt",
     "height_m": f"altitude_m alt_m elevation_m elev_m {_GEODETIC_HEIGHTS}",
-    # A bare elevation is often the ground's.
-    "height": f"altitude alt {_GPS_HEIGHTS} elevation elev",
+    # In a survey, a bare altitude is often the radar's, and an elevation the ground's.
+    "height": f"{_GPS_HEIGHTS} altitude alt elevation elev",
 }
 _TIMES = {
     "time": "timestamp datetime date_time utc epoch utc_time time_utc utctime gps_time",
-    "date": "yyyymmdd flight_date date_utc utc_date",
+    "date": "yyyymmdd flight_date date_utc utc_date datecode",
     "mjd2000": "md2000 t_md2000",
     "year": "decimal_year decimalyear yyyy yr",
     "month": "mon mo",
     "day": "dd",
-    "day_of_year": "doy",
+    "day_of_year": "doy jday julian_day jd",
     "hour": "hr hh",
     "minute": "min mn",
     "second": "sec ss",
@@ -58,7 +58,7 @@ _ALIASES = {
     "platform": "spacecraft satellite station code observatory",
     "line": (
         "flight_line line_number line_no line_id line_name line_and_segment flightline linenumber "
-        "lineno lineid line_num"
+        "lineno lineid line_num line_number_segment"
     ),
     "b_r": "br b_radial radial",
     "b_theta": "btheta bt",

@@ -21,7 +21,8 @@ def check_last_value(path: PathLike, line: int, last: str, above: list[str]) -> 
     if above and len({len(cell) for cell in above}) == 1 and len(last) < len(above[0]):
         is_whole_numbers = all(cell.isdigit() for cell in above)
         is_cut |= len(above[0]) >= 10 or count >= 20 and (is_whole_numbers or not all(forms))
-    if is_cut and (last or count >= 5):
+    is_gap_mark = bool(re.fullmatch(r"-?9{3,}\.9+", last))
+    if is_cut and not is_gap_mark and (last or count >= 5):
         raise InputError(
             f"{path}, line {line}: the file ends in {last!r}, which is shorter than the values "
             "above it, so it seems cut short. If it is whole, end it with a line break."

@@ -1,6 +1,7 @@
 """Swarm data from VirES, fetched in pieces so that a broken download can go on."""
 
 import hashlib
+import shutil
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
@@ -86,7 +87,10 @@ def download_swarm(
                 answer.to_file(str(partial), overwrite=True)
     if is_joined:
         with written_whole(path, overwrite) as partial:
-            _join(pieces, partial)
+            if len(pieces) == 1:
+                shutil.copyfile(pieces[0], partial)
+            else:
+                _join(pieces, partial)
         for piece in pieces:
             piece.unlink()
         if not any(folder.iterdir()):

@@ -44,7 +44,9 @@ def iaga_table(path: PathLike, text: str) -> Table:
         values = table.numbers(role)
         elements[name[-1].upper()] = np.where(values >= _LEAST_MARK, np.nan, values)
         del table.columns[role]
-    table.columns |= {role: pd.Series(values) for role, values in _field(path, elements).items()}
+    table.columns |= {
+        role: pd.Series(values) for role, values in _field(path, {**elements}).items()
+    }
     for role, label in _PLACE.items():
         try:
             table.assume(role, float(stated(label).removesuffix("m").replace(",", ".")))

@@ -18,6 +18,8 @@ _HOUR, _THREE_HOURS = 1 / 24, 3 / 24
 _RC_PARTS = ("time", "RC", "RC_e", "RC_i")
 _THIRDS = {"-": -1 / 3, "o": 0.0, "+": 1 / 3}
 # A monthly table ends with its mean, and its quiet and disturbed days.
+# A day that is not over yet has fewer than eight values, and nothing after them.
+_TABLE_ROW = re.compile(r'[\s"]*(\d\d)(\d\d)(\d\d)((?:\s+\d[-o+]){8}(?!\S)|(?:\s+\d[-o+])+\s*$)')
 _SUMMARY = re.compile(r"\s*(\d{4}\s+(Mean|Q|D)\b|\d{6}\s*$)")
 # Two-digit years turn at those in which the indices begin.
 _FIRST_KP, _FIRST_DST = 32, 57
@@ -87,7 +89,7 @@ def read_kp(path: PathLike) -> ActivityIndex:
 
 def _kp_row(line: Line) -> tuple[float, list[float]]:
     numbers = line.numbers or []
-    if written := re.match(r"\s*(\d\d)(\d\d)(\d\d)((?:\s+\d[-o+]){1,8})(?!\S)", line.text):
+    if written := _TABLE_ROW.match(line.text.lower()):
         first = _day(_year(written[1], _FIRST_KP), int(written[2]), int(written[3]))
         kp = [int(word[0]) + _THIRDS[word[1]] for word in written[4].split()]
     elif len(numbers) == 28 and numbers[0] > 1900:

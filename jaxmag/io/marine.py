@@ -19,17 +19,30 @@ _HINTS = {
 }  # fmt: skip
 # The residual rests on whichever core model the cruise had, so it comes last.
 _FIELDS = {"MAG_TOT": "total_field", "MAG_TOT2": "total_field", "MAG_RES": "total_field_anomaly"}
+_NAMES = (
+    "SURVEY_ID TIMEZONE DATE TIME LAT LON POS_TYPE NAV_QUALCO BAT_TTIME CORR_DEPTH BAT_CPCO "
+    "BAT_TYPCO BAT_QUALCO MAG_TOT MAG_TOT2 MAG_RES MAG_RESSEN MAG_DICORR MAG_SDEPTH MAG_QUALCO "
+    "GRA_OBS EOTVOS FREEAIR GRA_QUALCO LINEID POINTID"
+)
+_HEADER = r"(?im)^\W*SURVEY_ID\tTIMEZONE\tDATE\tTIME\tLAT\tLON\b"
+_FIRST_ROW = r"\S{1,8}\t-?\d{0,2}(\.\d*)?\t(19|20)\d{6}\t[\d.]+(\t-?[\d.]+){2}\t\d?\t"
+
+
+def is_marine(head: str) -> bool:
+    """By its header or, if it has none, by its first row."""
+    return bool(re.search(_HEADER, head) or re.match(_FIRST_ROW, head))
 
 
 def marine_table(path: PathLike, text: str) -> Table:
     """Rows leave off their empty fields at the end."""
     lines = text.split("\n")
-    start = next(i for i, line in enumerate(lines) if re.match(r"(?i)\W*SURVEY_ID\tTIMEZONE", line))
-    names = [name.strip('"# ').upper() for name in lines[start].rstrip().split("\t")]
+    start = next((i for i, line in enumerate(lines) if re.match(_HEADER, line)), -1)
+    header = lines[start] if start >= 0 else _NAMES.replace(" ", "\t")
+    names = [name.strip('"# ').upper() for name in header.rstrip().split("\t")]
     numbers = [
         number
         for number, line in enumerate(lines[start + 1 :], start + 2)
-        if line.strip() and line != lines[start] and not line.startswith("#")
+        if line.strip() and line != header and not line.startswith("#")
     ]
     rows = [lines[number - 1].rstrip("\t ") for number in numbers]
     for number, row in zip(numbers, rows, strict=True):

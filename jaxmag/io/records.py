@@ -38,7 +38,7 @@ _EXTERNAL_AXES = (
     ("external_theta", "external_north"),
     ("external_phi", "external_east"),
 )
-_MOST_NAMES = 12
+_MOST_NAMES, _SUMS = 12, ("total", "totals", "sum", "grand total")
 
 
 def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[Table]:
@@ -146,6 +146,9 @@ def _labels(table: Table, name: str) -> pd.Categorical:
     else:
         codes, cells = pd.factorize(column, use_na_sentinel=False)
     texts = replace(table, columns={name: pd.Series(cells)}).texts(name)
+    if len(codes) > 1 and texts[codes[-1]].lower() in _SUMS and codes[-1] not in codes[:-1]:
+        cause = "{value} seems to be a spreadsheet's row of sums. Remove it."
+        raise table.fault(name, codes == codes[-1], cause)
     # The apostrophe that keeps a spreadsheet from running a label is not part of it.
     return pd.Categorical(texts.str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))[codes]
 

@@ -6,7 +6,7 @@ from jaxmag.io.aseg import aseg_table, definition_and_data
 from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike, read_text
 from jaxmag.io.iaga import iaga_table
-from jaxmag.io.marine import marine_table
+from jaxmag.io.marine import is_marine, marine_table
 from jaxmag.io.table import Table
 from jaxmag.io.text_table import text_table
 
@@ -20,7 +20,7 @@ def read_text_file(path: PathLike, layout: Layout) -> Table:
     if re.search(r"(?im)^\W*format\W+IAGA-?2002", head):
         return iaga_table(path, text)
     if not layout.ordered:
-        if re.search(r"(?im)^\W*SURVEY_ID\tTIMEZONE\tDATE\tTIME\tLAT\tLON\b", head):
+        if is_marine(head):
             return marine_table(path, text)
         if (pair := definition_and_data(path, text)) is not None:
             return aseg_table(*pair)

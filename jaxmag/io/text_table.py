@@ -197,7 +197,9 @@ def _evened(
         fields = _split(row, separator)
         if len(fields) < width or any(map(str.strip, fields[width:])) or row.count('"') % 2:
             cause = "Is there a decimal comma, a separator in a name, or a column with no name?"
-            if len(fields) <= width and index == len(rows) - 1:
+            if not re.search(r"\d", row):
+                cause = "If this line is no row of data, start it with #."
+            elif len(fields) <= width and index == len(rows) - 1:
                 cause = "The file is cut short."
             elif len(fields) <= width:
                 cause = "A value is absent with no mark in its place, or the line is damaged."

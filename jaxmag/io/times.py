@@ -1,5 +1,6 @@
 """Time columns in their usual spellings, as MJD2000."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from jaxmag.io.table import BLANKS, Table
 
 _UNIX_DAYS_AT_2000 = 10_957
 _DAY_AND_MONTH = r"^(\d{1,2})[-./](\d{1,2})[-./](\d+)"
+# As the Planetary Data System and SPEDAS write times.
+_ORDINAL, _SLASH_BEFORE_CLOCK = r"\d{4}-\d{3}(?!\d)", r"\d{4}-\d\d-\d\d/\d"
 _NUMBER = r"([+-]?\d+[.,]?\d*([eE][+-]?\d+)?)?"
 _COMPACT_DATE = r"((1[89]|20)\d{6}(\d{6})?)?(\.0)?"
 _FASTEST_KM_PER_S, _KM_PER_DEGREE, _LEAST_STEP_S = 0.5, 111.2, 0.009
@@ -32,7 +35,8 @@ def read_times(reader: ColumnReader, places: dict[str, Array] | None = None) -> 
         reader.note("The dates are those of the //Date lines, unless --epoch is given.")
     is_daily = any(role in roles for role in ("date", "day", "day_of_year"))
     if "time" in roles and not is_clock(table, roles["time"], has_day, is_daily):
-        return _whole_times(reader, "time", places)
+        days = _whole_times(reader, "time", places)
+        return _from_parts(reader) if days is None and "year" in roles else days
     if not has_day:
         if name := next(
             (roles[r] for r in ("time", "hhmm", "hhmmss", "seconds_of_day") if r in roles), None
@@ -150,6 +154,11 @@ def _moves_by_seconds(values: Array, places: dict[str, Array]) -> bool:
 
 
 def _from_text(table: Table, name: str, text: pd.Series, date_order: str | None) -> Array:
+    if re.match(_ORDINAL, first := next(filter(None, text), "")):
+        dates = pd.to_datetime(text.str[:8], format="%Y-%j", errors="coerce")
+        text = (dates.dt.strftime("%Y-%m-%d") + text.str[8:]).where(dates.notna(), text)
+    elif re.match(_SLASH_BEFORE_CLOCK, first):
+        text = text.str.replace("/", "T")
     if not text.str[:4].str.isdigit().all():
         text = _year_first(table, name, text, date_order)
     times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")

@@ -158,7 +158,7 @@ def test_grids_that_cannot_be_made(flags, words, folder, run, tmp_path):
     [
         (("--epoch", EPOCH), "--basis monopoles needs no cap"),
         ((*SURVEY, "--latitude", 3), "--longitude is missing"),
-        ((*SURVEY, "--sources", 100, "--offsets", "line"), "with no --sources"),
+        ((*SURVEY, "--sources", 100, "--thinning", 50), "with no --sources"),
         ((*SURVEY, "--depth", 0.01), "lowest datum"),
         ((*SURVEY, "--strength", 0), "above 0"),
         ((*SURVEY, "--precision", "float32"), "need float64"),

@@ -17,6 +17,8 @@ ROWS = 9
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252", "gzip", "crlf"]
 TIMES = {
     "time": "%Y-%m-%dT%H:%M:%SZ",
+    "utc": "%Y-%jT%H:%M:%S.000",
+    "epoch": "%Y-%m-%d/%H:%M:%S",
     "date time": "%Y-%m-%d %H:%M:%S",
     "DATE TIME": "%Y%m%d %H%M",
     "Date Time": "%d.%m.%Y %H%M%S",
@@ -216,6 +218,7 @@ def test_long_files_read_like_short_ones(tmp_path, separator):
             "hhmm=time",
         ),
         ("year,month,day,lat,lon,radius_km,b_r\n2021,2,29,0,0,6800,1\n", "not a day of that month"),
+        ("platform,lat,lon,radius_km,b_r\nA,0,0,6800,1\nTotal,0,0,6800,1\n", "row of sums"),
         ("lat,lon,radius_km,b_r\n0,0,400,1\n", "height_km=radius_km"),
         ("lat,lon,radius_km,b_r\n0,0,6800,1\n0,0,3800,1\n", "line 3.*far inside"),
         ("line,lat,lon,height_m,b_r\n1,0,0,300,1\n1,0,0,-9999,1\n", "--missing -9999"),
@@ -226,6 +229,14 @@ def test_long_files_read_like_short_ones(tmp_path, separator):
 def test_what_is_ambiguous_or_absurd_is_refused(tmp_path, rows, message):
     with pytest.raises(jm.InputError, match=message):
         records(saved(tmp_path, rows.encode(), ""))
+
+
+def test_a_gps_height_is_preferred_and_a_counter_leaves_the_year(tmp_path):
+    rows = "".join(f"1,1978,{4000 + i},0,{i / 2000},80,400,5\n" for i in range(9))
+    text = f"line,year,time,lat,lon,altitude,gps_height,resmag\n{rows}"
+    read = records(saved(tmp_path, text.encode(), ""))
+    assert read["mjd2000"][0] == pytest.approx(-8035, abs=0.6)
+    assert read["radius_km"][0] == pytest.approx(6378.537)
 
 
 def test_nines_among_their_like_are_data(tmp_path):
@@ -261,8 +272,10 @@ def test_a_written_geotiff_reads_back_as_data(tmp_path):
         jm.read_grid(tmp_path / "cut.tif")
 
 
-def test_real_marine_cruise(real):
+def test_real_marine_cruise(real, tmp_path):
     path = real / "near_surface/ew0112.m77t"
+    (tmp_path / "bare").write_text(path.read_text().partition("\n")[2])
+    pd.testing.assert_frame_equal(records(tmp_path / "bare"), records(path))
     rows = [line.split("\t") for line in path.read_text().splitlines()[1:]]
     rows = [row for row in rows if len(row) > 13 and row[13]]
     read = records(path)

@@ -130,7 +130,7 @@ def test_evidence_and_implicit_derivative(precision):
         return jax.grad(total)(problem.values)
 
     assert_lowers(precision, gradient, problem, state)
-    assert_lowers(precision, evidence.first_strength, problem)
+    assert_lowers(precision, evidence.first_strength, problem, state.residual)
     assert_lowers(precision, evidence.evidence, problem, *state[:2], STEPS)
 
 
