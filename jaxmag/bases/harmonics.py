@@ -3,24 +3,22 @@
 from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jaxmag.arrays import Array, is_traced
+from jaxmag.arrays import Array
 from jaxmag.bases.basis import Basis, MatrixFree, Parameters
-from jaxmag.bases.zonal_blocks import apply_blocks, invert_used, zonal_blocks
+from jaxmag.bases.harmonic_fields import DirectField, fast_field
+from jaxmag.bases.harmonic_preconditioner import HarmonicPreconditioner, data_curvature
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import WGS84, Body
 from jaxmag.geometry.positions import Positions
-from jaxmag.harmonics.fast_field import FastField
+from jaxmag.harmonics.band import Band
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, unpack, vector_order
-from jaxmag.harmonics.synthesis import design_rows, field_at_points
+from jaxmag.harmonics.synthesis import design_rows
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
-from jaxmag.solvers.cg import Map
 from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
 from jaxmag.solvers.whitening import Factor
 
@@ -63,22 +61,17 @@ class Harmonics(Basis):
     ) -> LinearOperator:
         radius_km, band = self.body.reference_radius_km, Band(self.lowest, self.highest)
         if method == "direct":
-            native, components = (
-                None if is_traced(points) else instruction_set(),
-                1 if radial else 3,
-            )
-            return Chain(band, _DirectField(points, radius_km, self.highest, components, native))
+            return Chain(band, DirectField(points, radius_km, self.highest, radial))
         # Every degree is asked to be equally accurate at the lowest point.
         n = np.arange(self.highest + 1)
         amplitude = (n >= self.lowest) * (points.radius_km.min() / radius_km) ** n
-        field = FastField(
-            points,
-            reference_radius_km=radius_km,
-            amplitude=amplitude,
-            tolerance=tolerance,
-            radial=radial,
-        )
-        return Chain(band, field)
+        return Chain(band, fast_field(points, radius_km, amplitude, tolerance, radial=radial))
+
+    def _product_cost(
+        self, points: Positions, method: MatrixFree, accuracy: float
+    ) -> tuple[float, float]:
+        seconds = super()._product_cost(points, method, accuracy)[0]
+        return seconds / 2, 800.0 * self.size
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         by_term, planning = (2e-10, 0.5) if instruction_set() else (6e-9, 5)
@@ -91,7 +84,7 @@ class Harmonics(Basis):
 
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
-    ) -> "HarmonicPreconditioner":
+    ) -> HarmonicPreconditioner:
         return self._whitened_preconditioner(data, weights, surface, None)
 
     def _whitened_preconditioner(
@@ -100,11 +93,11 @@ class Harmonics(Basis):
         weights: Array,
         surface: Positions | None,
         whitening: Factor | None,
-    ) -> "HarmonicPreconditioner":
-        n, radius_km = np.arange(self.highest + 1), self.body.reference_radius_km
-        blocks = zonal_blocks(data, weights, radius_km, self.highest, None, whitening)
-        penalty = np.ones(len(n)) if surface is None else surface.size * (n + 1) ** 2 / (2 * n + 1)
-        return HarmonicPreconditioner(Band(self.lowest, self.highest), blocks, penalty)
+    ) -> HarmonicPreconditioner:
+        band, n = Band(self.lowest, self.highest), vector_order(self.lowest, self.highest)[1]
+        curvature = data_curvature(band, self.body.reference_radius_km, data, weights, whitening)
+        of_surface = None if surface is None else surface.size * (n + 1) ** 2 / (2 * n + 1)
+        return HarmonicPreconditioner(self.lowest, *curvature, surface=of_surface)
 
     def view(self) -> LinearOperator:
         n = vector_order(self.lowest, self.highest)[1]
@@ -120,50 +113,3 @@ class Harmonics(Basis):
     def from_dataset(cls, dataset: xr.Dataset, body: Body) -> tuple[Self, Parameters]:
         band = (int(dataset.attrs[f"{end}_degree"]) for end in ("lowest", "highest"))
         return cls(*band, body=body), dataset["coefficient"].values
-
-
-class Band(eqx.Module):
-    """From a band's coefficients in .shc order to [g or h, n, m]."""
-
-    lowest: int = eqx.field(static=True)
-    highest: int = eqx.field(static=True)
-
-    def mv(self, vector: Array) -> Array:
-        return unpack(vector, self.lowest, self.highest)
-
-    def rmv(self, coefficients: Array) -> Array:
-        return coefficients[vector_order(self.lowest, self.highest)]
-
-
-class HarmonicPreconditioner(eqx.Module):
-    """The inverse zonal blocks, for a basis of Gauss coefficients."""
-
-    band: Band
-    blocks: Array
-    penalty: Array
-
-    def inverse_blocks(self, curvature: Array) -> Array:
-        """[m, n, n'], with 1 on the diagonal where there is no such coefficient."""
-        n = np.arange(len(self.blocks))
-        inside = (n[None] >= n[:, None]) & (n[None] >= self.band.lowest)
-        return invert_used(self.blocks, inside, jnp.mean(curvature) * self.penalty[None])
-
-    def __call__(self, curvature: Array) -> Map:
-        blocks = self.inverse_blocks(curvature)
-        return lambda residual: self.band.rmv(apply_blocks(blocks, self.band.mv(residual)))
-
-
-class _DirectField(eqx.Module):
-    points: Positions
-    reference_radius_km: float = eqx.field(static=True)
-    degree: int = eqx.field(static=True)
-    components: int = eqx.field(static=True)
-    native: str | None = eqx.field(static=True)
-
-    def mv(self, coefficients: Array) -> Array:
-        field = field_at_points(coefficients, self.reference_radius_km, self.points, self.native)
-        return field[:, : self.components]
-
-    def rmv(self, field: Array) -> Array:
-        blank = jnp.zeros((2, self.degree + 1, self.degree + 1), field.dtype)
-        return jax.vjp(self.mv, blank)[1](field)[0]

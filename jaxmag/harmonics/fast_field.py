@@ -7,6 +7,7 @@ import numpy as np
 from jaxmag.arrays import Array, transpose
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gradient import cartesian_expansions, expansion_entries
+from jaxmag.harmonics.shells import POINT, Cell
 from jaxmag.harmonics.transform import Transform, plan_transform
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
@@ -33,6 +34,7 @@ class FastField(eqx.Module):
         amplitude: Array,
         tolerance: float,
         radial: bool = False,
+        cell: Cell = POINT,
     ) -> None:
         self.degree, self.is_radial = len(amplitude) - 1, radial
         exponent = -2.0 - np.arange(0 if radial else -1, self.degree + 1)
@@ -43,6 +45,7 @@ class FastField(eqx.Module):
             amplitude=amplitude if radial else np.append(0.0, amplitude),
             tolerance=tolerance,
             vector=not radial,
+            cell=cell,
         )
         self.to_cartesian = None
         if not radial and (name := instruction_set()):

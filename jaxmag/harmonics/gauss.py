@@ -16,7 +16,6 @@ from jaxmag.harmonics.accuracy import truncation_degree
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.gradient import valid_terms
 from jaxmag.harmonics.legendre import MAX_DEGREE
-from jaxmag.harmonics.oversampled import table_bytes
 from jaxmag.harmonics.synthesis import field_at_points, field_on_grid
 from jaxmag.memory import device_bytes
 from jaxmag.native.library import instruction_set
@@ -213,9 +212,9 @@ class GaussCoefficients(eqx.Module):
 
     def _is_worth_planning(self, points: Positions) -> bool:
         spread = self.degree * np.log(points.radius_km.max() / points.radius_km.min())
-        fits = table_bytes(self.degree) < device_bytes() / 3 and spread < 100
+        fits = 600 * self.degree**2 * (3 + spread**0.5) < device_bytes() / 3 and spread < 100
         exact, fixed, by_point = (2e-10, 0.2, 6e-7) if instruction_set() else (6e-9, 4, 4e-6)
-        fast_seconds = fixed + 5e-8 * self.degree**3 + by_point * points.size
+        fast_seconds = fixed + (1e-8 * self.degree + 2e-6) * self.degree**2 + by_point * points.size
         return bool(fits and exact * points.size * self.degree**2 > fast_seconds)
 
     def _fast_field(self, points: Positions, tolerance: float) -> Array:

@@ -25,6 +25,10 @@ class LegendreSums(eqx.Module):
     def degree(self) -> int:
         return int(self.by_degree.shape[1]) - 1
 
+    @property
+    def padded_rows(self) -> int:
+        return int(self.tables[0].shape[3])
+
     def mv(self, coefficients: Array) -> Array:
         size = self.degree + 1
         flat = optimization_barrier(coefficients.transpose(2, 3, 1, 0)).reshape(size * size, -1)

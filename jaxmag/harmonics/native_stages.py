@@ -66,7 +66,7 @@ class LaneGrid(NativeOperator):
     @property
     def scratch(self) -> Shape:
         _, channels, _, terms = self.lanes.shape
-        return 4, self.grid.sums.degree + 1, channels, terms, self.grid.sums.tables[0].shape[3]
+        return 4, self.grid.sums.degree + 1, channels, terms, self.grid.sums.padded_rows
 
     def definition(self, vector: Array) -> Array:
         return self.lanes.mv(self.grid.mv(vector))

@@ -11,6 +11,8 @@ from jax.lax import optimization_barrier
 from jaxmag.arrays import Array, to_device
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.legendre_sums import LegendreSums, make_tables
+from jaxmag.harmonics.recursive_sums import RecursiveSums
+from jaxmag.harmonics.shells import Shell
 
 # The tables' rows fill whole vectors of the native kernels.
 _ROW_PADDING = 16
@@ -20,15 +22,22 @@ class OversampledGrid(eqx.Module):
     """Every expansion, times every radial term, on a grid as [row, expansion, column, term].
 
     Row i lies at colatitude (i - halo + 1/2) pi / rows, so the rows run on past each pole.
+    On a `shell`, the sums have no tables, and their filter meets the `tolerance`.
     """
 
-    sums: LegendreSums
+    sums: LegendreSums | RecursiveSums
     rows: int = eqx.field(static=True)
     northern_rows: int = eqx.field(static=True)
 
-    def __init__(self, by_degree: Array, kernel: Kernel) -> None:
+    def __init__(
+        self, by_degree: Array, kernel: Kernel, shell: Shell | None = None, tolerance: float = 0.0
+    ) -> None:
         self.rows, self.northern_rows = kernel.rows, kernel.rows // 2 + halo(kernel)
-        self.sums = LegendreSums(to_device(by_degree), _tables(by_degree.shape[1] - 1, kernel))
+        if shell is None:
+            self.sums = LegendreSums(to_device(by_degree), _tables(by_degree.shape[1] - 1, kernel))
+        else:
+            rows = range(-halo(kernel), kernel.rows // 2 + -self.northern_rows % _ROW_PADDING)
+            self.sums = RecursiveSums(by_degree, kernel, rows, shell, tolerance)
 
     def mv(self, coefficients: Array) -> Array:
         """From [expansion, cos or sin, n, m] to the grid."""
@@ -57,11 +66,6 @@ class OversampledGrid(eqx.Module):
 def halo(kernel: Kernel) -> int:
     """Rows beyond each pole."""
     return kernel.width // 2 + 1
-
-
-def table_bytes(degree: int) -> float:
-    """Roughly what the tables of one transform take, with the room to make them."""
-    return 10.0 * degree**3
 
 
 @lru_cache(maxsize=2)

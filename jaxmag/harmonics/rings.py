@@ -89,7 +89,7 @@ class RingTransform(eqx.Module):
     @eqx.filter_jit
     def rmv(self, values: Array) -> Array:
         """The adjoint."""
-        shape = (self.sums.degree + 1, 2, self.sums.tables[0].shape[3], 2)
+        shape = (self.sums.degree + 1, 2, self.sums.padded_rows, 2)
         return self.sums.rmv(transpose(self._along_rings, shape, values))
 
     def _along_rings(self, sums: Array) -> Array:

@@ -14,10 +14,16 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, choose_kernel, choose_radial_terms
 from jaxmag.harmonics.interpolation import Interpolation
 from jaxmag.harmonics.native_stages import LaneGrid, SortedInterpolation
-from jaxmag.harmonics.oversampled import OversampledGrid, halo, table_bytes
+from jaxmag.harmonics.oversampled import OversampledGrid, halo
 from jaxmag.harmonics.rings import RingTransform, ring_starts
+from jaxmag.harmonics.shells import POINT, Cell, Shell, relative_radius
 from jaxmag.memory import require_memory
 from jaxmag.native.library import instruction_set
+
+# Tables grow as the degree cubed. Up to here they are small, and quicker than the recurrence.
+_LAST_TABULATED = 240
+# A product holds about this many copies of the grid.
+_GRID_COPIES = 3
 
 
 class ScatteredTransform(eqx.Module):
@@ -25,7 +31,8 @@ class ScatteredTransform(eqx.Module):
 
     It takes one expansion, or with `vector` the three Cartesian components, which it returns
     as (r, theta, phi). The rms error on any sphere is below `tolerance` times the rms there,
-    for fields whose degrees have about the rms `amplitude` at r = a.
+    for fields whose degrees have about the rms `amplitude` at r = a. With a `cell`, each value is
+    the plain mean of its expansion over that many degrees of latitude and longitude.
     """
 
     grid: OversampledGrid | LaneGrid
@@ -40,25 +47,31 @@ class ScatteredTransform(eqx.Module):
         amplitude: Array,
         tolerance: float,
         vector: bool = False,
+        cell: Cell = POINT,
     ) -> None:
         require_concrete("The fast transform", 'Use method="direct".', points, reference_radius_km)
         check_tolerance(tolerance)
-        degree = len(exponent) - 1
-        require_memory(
-            table_bytes(degree) + 250 * points.size,
-            f"The fast transform of degree {degree} at {points.size:,} points",
-            "Use fewer points, a lower degree or the direct method.",
-        )
+        degree, channels, shell = len(exponent) - 1, 3 if vector else 1, None
         log_ratio = np.log(points.radius_km / reference_radius_km)
+        if degree > _LAST_TABULATED or cell != POINT:
+            shell = Shell.under(points, exponent, tolerance, cell)
+            log_ratio -= np.log(relative_radius(shell.height_km, points.latitude))
         log_range = (float(log_ratio.min()), float(log_ratio.max()))
         radial = choose_radial_terms(exponent, amplitude, log_range, 0.5 * tolerance)
         roughest = amplitude * np.exp(exponent * log_range[int(exponent[-1] > 0)])
-        kernel = choose_kernel(roughest, 0.5 * tolerance, points.size)
-        grid = OversampledGrid(radial.by_degree, kernel)
+        by_wavenumber = np.pad(roughest, (shell.bandwidth if shell else 0, 0))
+        kernel = choose_kernel(by_wavenumber, 0.5 * tolerance, points.size)
+        require_memory(
+            _GRID_COPIES * 16 * kernel.rows**2 * channels * len(radial.by_degree)
+            + 250 * points.size,
+            f"The fast transform of degree {degree} at {points.size:,} points",
+            "Use fewer points, a narrower range of heights or a lower degree.",
+        )
+        grid = OversampledGrid(radial.by_degree, kernel, shell, 0.1 * tolerance)
         interpolation = plan_interpolation(
             kernel,
             kernel.rows + 2 * halo(kernel),
-            3 if vector else 1,
+            channels,
             radial.series,
             row=(90 - points.latitude) * (kernel.rows / 180) + halo(kernel) - 0.5,
             longitude=points.longitude,
@@ -76,12 +89,18 @@ class ScatteredTransform(eqx.Module):
     @eqx.filter_jit
     def mv(self, coefficients: Array) -> Array:
         """From [channel, cos or sin, n, m] to [point, channel]."""
-        return self.interpolation.mv(self.grid.mv(coefficients))
+        grid = self.grid.mv(coefficients.astype(self._grid_dtype(coefficients)))
+        return self.interpolation.mv(grid.astype(coefficients.dtype))
 
     @eqx.filter_jit
     def rmv(self, values: Array) -> Array:
         """The adjoint."""
-        return self.grid.rmv(self.interpolation.rmv(values))
+        grid = self.interpolation.rmv(values)
+        return self.grid.rmv(grid.astype(self._grid_dtype(values))).astype(values.dtype)
+
+    def _grid_dtype(self, vector: Array) -> Any:
+        """The recurrence needs float64, whatever the precision around it."""
+        return getattr(getattr(self.grid, "grid", self.grid).sums, "own_dtype", vector.dtype)
 
 
 Transform = ScatteredTransform | RingTransform
@@ -95,7 +114,10 @@ def plan_transform(
     The native kernels take no longer for scattered points, and need no compiling.
     """
     shared: dict[str, Any] = {"reference_radius_km": reference_radius_km, "exponent": exponent}
-    may_use_rings = not (accuracy.get("vector") or is_traced(points) or instruction_set())
+    is_tabulated = len(exponent) - 1 <= _LAST_TABULATED and accuracy.get("cell", POINT) == POINT
+    may_use_rings = is_tabulated and not (
+        accuracy.get("vector") or is_traced(points) or instruction_set()
+    )
     if may_use_rings and (starts := ring_starts(points)) is not None:
         needed = 12 * len(starts) * len(exponent) ** 2
         require_memory(needed, f"The transform on {len(starts):,} rings", "Use a lower degree.")

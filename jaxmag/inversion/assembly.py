@@ -1,9 +1,9 @@
 """From a basis, observations and an objective to the solver's problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -50,9 +50,6 @@ _FEWEST_RECORDS_TO_SAMPLE = 200_000
 _POOLED_RECORDS = 200_000
 # The minimiser moves by about this many times the error of the penalty's operator.
 _PENALTY_AMPLIFICATION = 4
-# What the data's operator usually needs, for smooth penalties and for others. Planning for it at
-# once spares a second plan.
-_USUAL_AMPLIFICATION = {True: 50, False: 1500}
 # Rounding acts like an error of the operator.
 _ROUNDING = {"float64": 1e-15, "float32": 2e-7}
 _FINEST = {"float64": 1e-10, "float32": 5e-7}
@@ -71,6 +68,7 @@ def assemble(
     tolerance: float | None = None,
     nuisance: tuple[Terms, ...] = (),
     preconditioner: Preconditioner | None = None,
+    kind: Callable[..., "Assembly"] | None = None,
 ) -> "Assembly":
     """Check the settings that fix the operators. Nothing is planned yet.
 
@@ -88,7 +86,7 @@ def assemble(
         raise InputError("Offsets and external fields are estimated in one process only.")
     if nuisance and basis._solves_in_data_space and nuisance[0].rms_nt is None:
         raise InputError("Layers of sources take only the offsets that jaxmag regional plans.")
-    assembly = Assembly(
+    assembly = (kind or Assembly)(
         basis=basis,
         placement=placement,
         surface=None if count is None else surface_grid(count, basis.body),
@@ -100,7 +98,7 @@ def assemble(
     ).checked()
     if tolerance is None:
         return assembly
-    usual: float = _USUAL_AMPLIFICATION[penalty.is_smooth]
+    usual: float = assembly._usual_amplification[penalty.is_smooth]
     if basis._solves_in_data_space and penalty.is_complete and not np.isnan(data.sigma).any():
         usual = basis._amplification(data.sigma, float(penalty.strength)) or usual
     return replace(assembly, tolerance=tolerance).refined(usual)
@@ -131,11 +129,21 @@ class Assembly:
     refinement: float = 1.0
     nuisance: tuple[Terms, ...] = ()
     preconditioner: Preconditioner | None = None
+    # A `SpectralPrior`, which the run fits to the data.
+    prior: Any = None
+    # What the data's operator usually needs, for smooth penalties and for others. Planning for it
+    # at once spares a second plan.
+    _usual_amplification: ClassVar[dict[bool, float]] = {True: 50, False: 1500}
+
+    @property
+    def field_size(self) -> int:
+        """The parameters of `plan_forward`, which begin with the basis's."""
+        return self.basis.size
 
     @property
     def size(self) -> int:
-        """The basis's parameters, and then any nuisance terms."""
-        return self.basis.size + self._terms
+        """Those, and then any nuisance terms."""
+        return self.field_size + self._terms
 
     @property
     def _terms(self) -> int:
@@ -206,7 +214,7 @@ class Assembly:
 
     @property
     def _dense_bytes(self) -> int:
-        return 8 * self.basis.size * (3 * self._rows + 5 * self.basis.size)
+        return 8 * self.field_size * (3 * self._rows + 5 * self.field_size)
 
     @cached_property
     def _product_cost(self) -> tuple[float, float]:
@@ -264,7 +272,7 @@ class Assembly:
 
             roots = 1 / np.where(np.isnan(self.data.sigma).any(), 1, self.data.sigma)
             design = sparse_design(self.nuisance) * roots[:, None]
-            parameters[self.basis.size :] = lsqr(design, self.data.values * roots, iter_lim=200)[0]
+            parameters[self.field_size :] = lsqr(design, self.data.values * roots, iter_lim=200)[0]
         return parameters
 
     @cached_property
@@ -348,19 +356,23 @@ class Assembly:
     def _way(self) -> MatrixFree:
         return "fast" if self.method == "fast" else "direct"
 
+    def placed_penalty(self, penalised: LinearOperator) -> LinearOperator:
+        """As the problem holds it."""
+        if self.has_free_terms:
+            penalised = WithTerms(penalised, None, self._terms)
+        return self.placement.everywhere(penalised)
+
     @cached_property
     def _fixed_parts(self) -> dict[str, Any]:
         placement, basis, view = self.placement, self.basis, self.basis.view()
-        penalised, constraint = self.plan_penalised(), basis.constraint()
-        if self.nuisance:
-            view = WithTerms(view, None, self._terms)
+        constraint = basis.constraint()
+        if self.size > basis.size:
+            view = WithTerms(view, None, self.size - basis.size)
             constraint = None if constraint is None else np.pad(constraint, (0, self._terms))
-        if self.has_free_terms:
-            penalised = WithTerms(penalised, None, self._terms)
         return {
             "area": placement.rows(self._area()),
             "labels": placement.rows(row_labels(self.data)),
-            "penalised": placement.everywhere(penalised),
+            "penalised": self.placed_penalty(self.plan_penalised()),
             "view": placement.everywhere(view),
             "constraint": placement.everywhere(constraint),
         }

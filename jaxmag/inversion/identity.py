@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ _DIGESTS = {
     "data": "the data have",
     "core": "the data's core directions, magnetic latitudes or platforms have",
     "basis": "the basis has",
+    "the data sets": "the data sets' trusted degrees or cells have",
 }
 
 
@@ -38,6 +40,8 @@ def identify(
         "the number of processes": processes.size,
         **{name: _plain(value) for name, value in objective.items()},
         "nuisance terms": ", ".join(terms) or None,
+        "the data sets": assembly.prior
+        and [repr(replace(s, name="")) for s in assembly.prior.sets],
         "data": " ".join(processes.gather(fingerprint(data))),
         "core": processes.gather(_checksums(labels)),
         "basis": [*shape, *_checksums(list(vars(basis).values()))],

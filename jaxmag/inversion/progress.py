@@ -40,6 +40,8 @@ class Progress:
     error_unknowns: Array | None = None
     spike_rows: Array | None = None
     spike_sizes: Array | None = None
+    # Of a joint model: the crust's spectrum and the variances of the false fields.
+    prior: dict[str, Any] = field(default_factory=dict)
     last_step: Array | None = None
     split_copy: Array | None = None
     split_sign: Array | None = None

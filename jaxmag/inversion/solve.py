@@ -53,7 +53,7 @@ def solve(
         on_drawing()
         scale = end.degrees_of_freedom if penalty.is_automatic else None
         draws, of_draws = posterior(assembly, problem, end.parameters, rows, samples, scale)
-    nuisance = tables(assembly.nuisance, end.parameters[size:])
+    nuisance = tables(assembly.nuisance, end.parameters[assembly.field_size :])
     # A survey's sigmas cover its roughest places, so most residuals are far smaller.
     freedom = np.inf if assembly.basis._solves_in_data_space else end.degrees_of_freedom
     # Each process holds an even sample of the data, so the first one's judgement serves all.

@@ -21,9 +21,9 @@ from jaxmag.inversion.strength import bound_warnings, retuned
 from jaxmag.memory import release_freed_memory
 from jaxmag.solvers import irls
 from jaxmag.solvers.distance import Trend
-from jaxmag.solvers.evidence import Evidence, evidence, first_strength
+from jaxmag.solvers.evidence import LEAST_NOISE, Evidence, evidence, first_strength
 from jaxmag.solvers.misfits import Misfit
-from jaxmag.solvers.operators import Chain, apply
+from jaxmag.solvers.operators import Chain, Scaled, apply
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
@@ -43,6 +43,8 @@ _NEGLIGIBLE_ERROR = 1e-14
 # A given strength damps harder while the sigmas are too large. If they fall by the first ratio,
 # they are estimated again, until they fall by less than the second.
 _SIGMA_FALLS = (0.5, 0.9)
+# A fitted prior has settled once its logarithm moves by less than this.
+_PRIOR_MOVE, _RULED_OUT = 0.05, 10
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,14 @@ class Run:
             self._stages = [*(self._stages or ["independent"]), "correlated"]
         if isinstance(misfit, LocalThresholds):
             self._stages.append("thresholds")
+        if (prior := assembly.prior) is not None:
+            self._stages.append("prior")
         if penalty.is_automatic:
             self._stages.append("strength")
         elif self._start is not penalty or misfit.start() is not misfit:
             self._stages.append("start")
         self._stages.append("final")
+        self._prior = prior
         self._residual = self._plain_residual(progress.parameters)
         self._amplification: float | None = None
         self._multipliers: Array | None = None
@@ -145,6 +150,14 @@ class Run:
         self._gains: Array | float = 1.0
         if whitening is not None:
             self._gains, self._residual = whitening.gains, self._residual_of(at.parameters)
+        if self._prior is not None:
+            self.progress = self._with_prior(self._prior.started(at))
+
+    def _with_prior(self, at: Progress) -> Progress:
+        """Put the prior that it holds into the problem."""
+        penalised = self._assembly.placed_penalty(Scaled(self._prior.factors(at)))
+        self._problem = replace(self._problem, penalised=penalised)
+        return at
 
     def _plain_sigma(self) -> Array:
         at = self.progress
@@ -215,7 +228,9 @@ class Run:
     def _open_stage(self, stage: str) -> None:
         at = self.progress
         if not self._penalty.is_automatic:
-            at = replace(at, strength=float(self._start.strength))
+            # A given strength scales a prior only once that is fitted.
+            is_fitting = self._prior is not None and stage not in ("start", "final")
+            at = replace(at, strength=1.0 if is_fitting else float(self._start.strength))
         elif at.strength is None:
             at = replace(at, strength=float(first_strength(self._posed(stage), self._residual)))
         if stage == "final":
@@ -287,6 +302,11 @@ class Run:
         }
         if stage == "final":
             converged = easier is None and self._is_close(entry, problem, state)
+        elif stage == "prior":
+            at, state, converged = self._refit_prior(at, state, entry["change"])
+        elif self._prior is not None and stage != "start":
+            # Only the residuals are wanted, and one step settles those.
+            converged = True
         elif self._is_tuned(stage):
             found = evidence(problem, state.parameters, state.residual, max_cg_steps)
             at, move = retuned(at, float(problem.penalty.strength), found)
@@ -311,6 +331,22 @@ class Run:
         )
         return state, bool(converged and state.solved), found
 
+    def _refit_prior(
+        self, at: Progress, state: irls.State, change: float
+    ) -> tuple[Progress, irls.State, bool]:
+        """A round of the evidence, and whether the prior has settled."""
+        before = self._prior.factors(at)
+        at, move = self._prior.retuned(replace(at, parameters=np.asarray(state.parameters, float)))
+        converged = bool(change < ROUGH_CHANGE and move < _PRIOR_MOVE and state.solved)
+        at = self._with_prior(self._prior.settled(at) if converged else at)
+        # What the prior now rules out would swamp the next step's measure of its own progress.
+        if (dropped := np.flatnonzero(self._prior.factors(at) > _RULED_OUT * before)).size:
+            parameters = at.parameters.copy()
+            parameters[dropped] = 0
+            self._residual = self._residual_of(parameters)
+            state = state._replace(parameters=self._number(parameters), residual=self._residual)
+        return at, state, converged
+
     def _is_close(self, entry: dict[str, Any], problem: Problem, state: irls.State) -> bool:
         """Add the operators' part to the entry's distance, and hold that against the tolerance."""
         own, tolerance = entry["distance"], self._limits.tolerance
@@ -325,6 +361,10 @@ class Run:
 
     def _gauge(self, problem: Problem, parameters: Array) -> None:
         """Find, once, how much the operator's error matters."""
+        if self._amplification is None and self._prior is not None:
+            self._amplification = self._prior.amplification(
+                self.progress, float(self._start.strength)
+            )
         if self._amplification is None and self._assembly.operator_error > _NEGLIGIBLE_ERROR:
             self._amplification = amplification(
                 self._assembly, problem, parameters, self._residual, self._gains
@@ -346,7 +386,7 @@ class Run:
         self, stage: str, state: irls.State, converged: bool, found: Evidence | None
     ) -> None:
         at = self.progress
-        if not converged and stage in ("sigma", "strength") and at.unsettled_stage is None:
+        if not converged and stage in ("sigma", "strength", "prior") and at.unsettled_stage is None:
             at = replace(at, unsettled_stage=at.stage)
         if found is not None and stage == "strength":
             at = replace(at, warnings=[*at.warnings, *bound_warnings(found)])
@@ -375,7 +415,10 @@ class Run:
             total, count = placement.processes.total(np.array([logs.sum(), len(logs)]))
             fall = np.exp(total / count)
             is_spent = len(at.history) >= self._limits.max_iterations
-            if fall < _SIGMA_FALLS[at.sigma_parameters is not None] and not is_spent:
+            is_repeated = at.sigma_parameters is not None or self._prior is not None
+            if self._prior is not None:
+                is_spent |= np.median(self.sigma) < LEAST_NOISE * data_rms(self._assembly.values)
+            if fall < _SIGMA_FALLS[is_repeated] and not is_spent:
                 self.progress = replace(self.progress, stage=at.stage - 1)
 
     def _evidence(self, stage: str, state: irls.State) -> Evidence:

@@ -10,11 +10,12 @@ import numpy as np
 from jaxmag.arrays import Array, as_float, is_traced, namespace, require_concrete
 from jaxmag.bases.crust import grid_edges
 from jaxmag.bases.dense_rows import design_matrix
-from jaxmag.bases.harmonics import Band, Harmonics
+from jaxmag.bases.harmonics import Harmonics
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
+from jaxmag.harmonics.band import Band
 from jaxmag.harmonics.gauss import GaussCoefficients, vector_order
 from jaxmag.memory import device_bytes
 from jaxmag.observations.data import Observations

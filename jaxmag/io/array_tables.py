@@ -14,6 +14,7 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.columns import LABELS, LATITUDES, ROLES, UNITS, split_name
 from jaxmag.io.files import PathLike, read_bytes
+from jaxmag.io.grid_tables import grid_axes, grid_table
 from jaxmag.io.netcdf import ASSUMPTIONS, check_version, read_groups
 from jaxmag.io.notes import note
 from jaxmag.io.table import Share, Table
@@ -49,6 +50,8 @@ def _table(source: str, arrays: dict[str, Any], units: dict[str, Any]) -> Table:
 
 def dataset_table(dataset: xr.Dataset, source: str = "the dataset") -> Table:
     """From an xarray Dataset."""
+    if (axes := grid_axes(dataset)) is not None:
+        return grid_table(dataset, axes, source)
     arrays: dict[str, Any] = {
         str(name): variable.values for name, variable in dataset.variables.items()
     }
@@ -77,7 +80,7 @@ def netcdf_tables(path: PathLike, share: Share) -> list[Table]:
 
     def narrow(group: xr.Dataset) -> xr.Dataset:
         length = next((len(v) for v in _latitudes(group) if v.ndim), 0)
-        if share.parts == 1 or length < _LONG * share.parts:
+        if share.parts == 1 or length < _LONG * share.parts or grid_axes(group):
             return group
         along = [name for name, size in group.sizes.items() if size == length]
         return group.isel(dict.fromkeys(along, share.rows)).assign_attrs({_IS_SHARE: True})

@@ -70,6 +70,7 @@ def geotiff_table(path: PathLike) -> Table:
         table.hints["total_field"] = names[0]
     if height_m is not None:
         table.assume("height_m", float(height_m))
+        table.are_nodes = True
     if (gaps := bands[0].size - len(row)) > 0:
         note(path, f"{gaps:,} pixels have no value.")
     return table

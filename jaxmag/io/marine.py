@@ -25,7 +25,7 @@ _NAMES = (
     "GRA_OBS EOTVOS FREEAIR GRA_QUALCO LINEID POINTID"
 )
 _HEADER = r"(?im)^\W*SURVEY_ID\tTIMEZONE\tDATE\tTIME\tLAT\tLON\b"
-_FIRST_ROW = r"\S{1,8}\t-?\d{0,2}(\.\d*)?\t(19|20)\d{6}\t[\d.]+(\t-?[\d.]+){2}\t\d?\t"
+_FIRST_ROW = r"\S{1,8}\t-?\d{0,2}(\.\d*)?\t(19|20)\d{6}\t[\d.]+(\t-?[\d.]+){2}(\t\d?\t|\s*\n)"
 
 
 def is_marine(head: str) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -60,26 +60,58 @@ def read_observations(
     sigmas: list[Any] = list(sigma) if isinstance(sigma, list | tuple) else [sigma] * len(listed)
     if not listed or len(sigmas) != len(listed):
         raise InputError(f"There are {len(listed)} data files and {len(sigmas)} sigmas.")
-    radius_km, parts = planet_of(layout), []
-    for own, source, default in zip(each_layout(layout, len(listed)), listed, sigmas, strict=True):
+    parts = read_parts(listed, sigmas, layout, Share(*share))
+    return with_cores(parts, [(core, epoch)] * len(listed), planet_of(layout))
+
+
+class Part(NamedTuple):
+    """A table's data, as yet with no core model. `source` is its number among the sources."""
+
+    source: int
+    name: str
+    data: Observations
+    are_nodes: bool = False
+
+    @property
+    def label(self) -> str:
+        return Path(self.name).name or f"data {self.source + 1}"
+
+
+def read_parts(
+    sources: list[Any], sigmas: list[Any], layout: Layout | Sequence[Layout] | None, share: Share
+) -> list[Part]:
+    """With several sources, a table that names no platform is one of its own."""
+    parts, layouts = [], each_layout(layout, len(sources))
+    for index, (own, source, default) in enumerate(zip(layouts, sources, sigmas, strict=True)):
         if isinstance(source, Observations):
-            parts.append(("", _with_sigma(_share_of(source, Share(*share)), default)))
+            parts.append(Part(index, "", _with_sigma(_share_of(source, share), default)))
             continue
-        for table in read_tables(source, own, Share(*share)):
-            if share[1] > 1 and not any(map(len, table.columns.values())):
+        for table in read_tables(source, own, share):
+            if share.parts > 1 and not any(map(len, table.columns.values())):
                 continue
             frame = _measured(table, own)
-            if "platform" not in frame and len(listed) > 1:
+            if "platform" not in frame and len(sources) > 1:
                 frame["platform"] = Path(table.source).stem
-            parts.append((table.source, _with_sigma(from_frame(frame), default)))
+            data = _with_sigma(from_frame(frame), default)
+            parts.append(Part(index, table.source, data, table.are_nodes))
             del frame, table
     if not parts:
-        raise InputError(f"There are too few records to share among {share[1]} processes.")
-    lowest_km = min(part.sites.radius_km.min() for _, part in parts)
+        raise InputError(f"There are too few records to share among {share.parts} processes.")
+    return parts
+
+
+def with_cores(parts: list[Part], cores: list[Any], radius_km: float) -> Observations:
+    """All the data. `cores` has a core model and an epoch for each source."""
+    lowest_km = min(part.data.sites.radius_km.min() for part in parts)
     is_elsewhere = not is_earth(radius_km) or lowest_km < _INSIDE_THE_EARTH_KM
-    is_default = isinstance(core, str) and core == "igrf"
-    model = None if core is None or is_default and is_elsewhere else as_core(core)
-    return Observations.concatenate([_completed(name, part, model, epoch) for name, part in parts])
+    completed, models = [], {}
+    for part in parts:
+        core, epoch = cores[part.source]
+        is_unused = core is None or is_elsewhere and isinstance(core, str) and core == "igrf"
+        if not is_unused and id(core) not in models:
+            models[id(core)] = as_core(core)
+        completed.append(_completed(part.name, part.data, models.get(id(core)), epoch))
+    return Observations.concatenate(completed)
 
 
 def _measured(table: Table, layout: Layout) -> pd.DataFrame:

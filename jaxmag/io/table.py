@@ -20,7 +20,8 @@ class Table:
     """`locate` turns a row's index into words such as "line 12".
 
     Its format may give `hints` of columns by role, a `crs`, and `assumed` columns from a header.
-    With `is_ordered`, the columns' names are the user's roles.
+    With `is_ordered`, the columns' names are the user's roles. With `are_nodes`, a grid says that
+    it holds values at points, and not means.
     """
 
     source: str
@@ -33,6 +34,7 @@ class Table:
     assumed: set[str] = field(default_factory=set)
     crs: str | None = None
     is_ordered: bool = False
+    are_nodes: bool = False
 
     @property
     def rows(self) -> int:

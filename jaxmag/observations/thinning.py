@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, with_fields
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import COMPONENTS, Observations
 
@@ -19,10 +19,11 @@ def joint_codes(*columns: Array) -> Array:
     return codes
 
 
-def cell_means(data: Observations, cells: Array) -> Observations:
+def cell_means(data: Observations, cells: Array, on_sphere: bool = False) -> Observations:
     """One record for each cell, platform and line. `cells` is [record, axis]. Differences stay.
 
-    A given sigma shrinks as that of independent errors does.
+    A given sigma shrinks as that of independent errors does. With `on_sphere`, a mean keeps its
+    data's radius, and does not sink under their curved surface.
     """
     measured = np.bincount(data.record, 2.0**data.component, data.records)
     alone = np.where(data.second_site >= 0, 1 + np.arange(data.records), 0)
@@ -42,6 +43,8 @@ def cell_means(data: Observations, cells: Array) -> Observations:
     second = data.second_site[first]
     paired = second[second >= 0]
     positions = Positions.from_cartesian(mean_vectors(data.positions.cartesian()))
+    if on_sphere:
+        positions = with_fields(positions, radius_km=mean(data.positions.radius_km))
     direction = data.core_direction
     if direction is not None:
         direction = np.concatenate([mean_vectors(direction[: data.records]), direction[paired]])

@@ -1,6 +1,7 @@
 """Spectra, residuals and convergence, as matplotlib figures."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,9 @@ _MOST_PLATFORMS = 8
 _EARLY_STAGES = ("sigma", "independent", "correlated", "thresholds", "strength", "start")
 
 
-def add_legend(axes: Axes, labels: list[str]) -> None:
-    """Label the lines in order. The labels are shown as they are, never as mathematics."""
-    for text in axes.legend(axes.get_lines(), labels, fontsize=8).get_texts():
+def add_legend(axes: Axes, labels: list[str], drawn: Any = None) -> None:
+    """Label the lines, or what is `drawn`, in order. Labels are never set as mathematics."""
+    for text in axes.legend(drawn or axes.get_lines(), labels, fontsize=8).get_texts():
         text.set_parse_math(False)
     axes.grid(alpha=0.3)
     if axes.get_yscale() == "log":

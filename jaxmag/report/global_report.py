@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxmag.bases.model import Model
 from jaxmag.geometry.grids import regular_axes
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.record import Record
 from jaxmag.report.curves import add_legend, plot_convergence, plot_residuals, plot_spectra
 from jaxmag.report.error_sections import add_error_sections, plot_residual_maps, plot_uncertainty
 from jaxmag.report.maps import centred_scale, draw_map, new_figure, plot_map, radial_grid
@@ -19,6 +19,10 @@ from jaxmag.spectra.power import degree_correlation, error_spectrum, power_spect
 WEIGHTS_CAPTION = (
     "The first figures use the final robust weights. Down weighted and rejected are the fractions "
     "of the data with weights under a half and under a hundredth."
+)
+_SHARES_CAPTION = (
+    "Each one's part of the model's inverse variance, as a mean over the globe, estimated from the "
+    "data's density, heights and directions. The prior fills gaps, and what scalars cannot see."
 )
 
 
@@ -34,13 +38,12 @@ def global_report(
     gauss: GaussCoefficients,
     errors: list[GaussCoefficients],
     references: dict[str, GaussCoefficients],
-    settings: dict[str, Any],
+    record: Record,
     notes: list[str],
     misfits: pd.DataFrame,
-    rivals: dict[str, Model],
 ) -> Page:
     """Maps, spectra, residuals and convergence. `errors` are the draws less the model."""
-    page = start_page("Global model", fit, settings, notes)
+    page, rivals = start_page("Global model", fit, record.stated(), notes), record.rivals
     page.add("Radial field", plot_map(gauss), "On the reference sphere. The largest 1% saturate.")
     spectra = plot_spectra({"this model": gauss, **references})
     if errors:
@@ -51,6 +54,8 @@ def global_report(
         )
         add_legend(spectra.axes[0], ["this model", *references, "its error"])
     page.add("Spectrum", spectra)
+    if "data_sets" in record.findings:
+        page.add("Which data fix which degrees", _plot_shares(record.findings), _SHARES_CAPTION)
     if rivals and references:
         models = {"this model": gauss, **{n: m.to_gauss(gauss.degree) for n, m in rivals.items()}}
         name, truth = next(iter(references.items()))
@@ -67,6 +72,26 @@ def global_report(
         "The stages before the final one have other objectives.",
     )
     return page
+
+
+def _plot_shares(findings: dict[str, Any]) -> Figure:
+    sets, edges = findings["data_sets"], np.array(findings["share_degrees"]) - 0.5
+    false = [own for own in sets if own["false_field_spectrum"]]
+    figure, axes = new_figure(1, 1 + bool(false), 3.4)
+    below = np.zeros(len(edges) - 1)
+    for own in sets:
+        axes[0].stairs(below + own["share"], edges, baseline=below, fill=True)
+        below = below + own["share"]
+    axes[0].stairs(np.ones(len(below)), edges, baseline=below, fill=True, color="0.8")
+    axes[0].set(xlabel="degree", ylabel="share", xscale="log", xlim=edges[[0, -1]], ylim=(0, 1))
+    axes[0].xaxis.set_major_formatter("{x:.0f}")
+    axes[0].xaxis.set_minor_formatter(lambda x, _: f"{x:.0f}" if f"{x:.0f}"[0] in "25" else "")
+    add_legend(axes[0], [*(own["name"] for own in sets), "prior"], list(axes[0].patches))
+    for own in false:
+        axes[1].plot(*zip(*own["false_field_spectrum"].items(), strict=True), f"C{sets.index(own)}")
+    if false:
+        axes[1].set(xlabel="degree", ylabel="power (nT²)", title="False fields")
+    return figure
 
 
 def _plot_rivals(models: dict[str, GaussCoefficients], truth: GaussCoefficients) -> Figure:

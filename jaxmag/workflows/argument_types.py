@@ -20,7 +20,7 @@ def _with_colons(value: Any) -> Any:
 
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Mapping, Sequence
 
     from jaxmag.io.files import PathLike
     from jaxmag.io.models import ModelSource
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
     File: TypeAlias = PathLike
     Files: TypeAlias = PathLike | Sequence[PathLike]
-    Tables: TypeAlias = DataSource | Sequence[DataSource]
+    Tables: TypeAlias = DataSource | Mapping[str, Any] | Sequence[DataSource | Mapping[str, Any]]
     AnyModel: TypeAlias = ModelSource
     ModelOrTable: TypeAlias = ModelSource | DataSource
     Numbers: TypeAlias = float | Sequence[float]

@@ -36,7 +36,10 @@ class FitSettings(Settings):
     argument: ClassVar[str] = "data"
 
     data: Tables = Field(
-        default=[], kw_only=False, description="Tables of crustal-field data: CSV or netCDF."
+        default=[],
+        kw_only=False,
+        description="Tables or grids of crustal-field data. In run.toml or Python, each may be a "
+        "table of its file and that file's own settings.",
     )
     resume: bool = setting(False, "Go on from the folder's checkpoint.", exclude=True)
     sigma: Numbers = setting([], "In nT, for data without one: once, or once for each file.")
@@ -106,6 +109,20 @@ class GlobalSettings(FitSettings):
     preset: Literal["kother", "lcs1"] | None = setting(
         None, "A paper's grid, weights, penalty and stop."
     )
+    basis: Literal["monopoles", "harmonics"] = setting(
+        "monopoles", "harmonics joins satellite and near-surface data, up to --degree."
+    )
+    lowest_degree: int | None = setting(
+        None, "Of the harmonics; else 16 for the Earth, and 1 elsewhere.", ge=1, le=1800
+    )
+    trust: Span = setting(
+        "auto",
+        "With harmonics, the degrees A:B that near-surface data are right in, or all. auto finds "
+        "their false long wavelengths from the satellites.",
+    )
+    grid_values: Literal["auto", "means", "nodes"] = setting(
+        "auto", "With harmonics, what grids hold. auto takes cell means unless the file says not."
+    )
     sources: int | None = setting(
         None, "How many; else a tenth of the data, up to 35,000.", ge=12, le=5_000_000
     )
@@ -133,7 +150,10 @@ class GlobalSettings(FitSettings):
         None, "Fill the polar gaps with synthetic data from this model."
     )
     degree: int | None = setting(
-        None, "Of model.shc; else what the sources resolve.", ge=1, le=1800
+        None,
+        "The highest of the harmonics, or of model.shc; else what the sources resolve.",
+        ge=1,
+        le=1800,
     )
     # These two belong to one launch, so run.toml leaves them out.
     coordinator: str | None = setting(

@@ -2,7 +2,9 @@
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +13,7 @@ import numpy as np
 from jaxmag.bases.basis import Basis
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, WGS84, Body
-from jaxmag.inversion.assembly import assemble
+from jaxmag.inversion.assembly import Assembly, assemble
 from jaxmag.inversion.faults import core_field_fault
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.local_thresholds import LocalThresholds
@@ -20,7 +22,8 @@ from jaxmag.inversion.record import Record
 from jaxmag.inversion.stages import Limits
 from jaxmag.io.models import name_of
 from jaxmag.io.notes import noted
-from jaxmag.io.observations import read_observations
+from jaxmag.io.observations import Part, read_parts, with_cores
+from jaxmag.io.table import Share
 from jaxmag.io.table_positions import OTHER_PLANET
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
@@ -28,16 +31,13 @@ from jaxmag.solvers.misfits import Huber, Misfit, Squares, Tukey
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.workflows.command_settings import FitSettings
 from jaxmag.workflows.console import say, working
+from jaxmag.workflows.data_files import READING, data_entries, entries_to_store, how_to_read
 from jaxmag.workflows.folder import CHECKPOINT, check_folder, named_inputs
 from jaxmag.workflows.invert import data_notes, run
-from jaxmag.workflows.layouts import layouts
-from jaxmag.workflows.models import on_planet
 
 if TYPE_CHECKING:
+    from jaxmag.inversion.spectral_prior import SpectralPrior
     from jaxmag.inversion.survey import SurveyPlan
-
-# They say how to read the tables, and so do not apply to data that are stored as they were read.
-_READING = ("columns", "ignore", "height", "crs", "missing", "frame", "date_order", "sigma")
 
 
 def body_of(settings: FitSettings, is_flattened: bool = True) -> Body:
@@ -56,7 +56,7 @@ class Fitting:
     notes: list[str] = field(default_factory=list)
     findings: dict[str, Any] = field(default_factory=dict)
     _started: float = field(default_factory=time.perf_counter)
-    _from_memory: Observations | None = None
+    _from_memory: Observations | list[dict[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         settings = self.settings
@@ -64,27 +64,30 @@ class Fitting:
             raise InputError("resume needs the folder of the earlier run as out.")
         self._check_folder()
 
-    def read(self) -> Observations:
-        """This process's share of the observations."""
-        settings, processes = self.settings, self.processes
-        sources, sigmas = map(_listed, (settings.data, settings.sigma))
-        layout = layouts(
-            len(sources),
-            **settings.picked(*_READING[:-1]),
-            reference_radius_km=settings.reference_radius,
-        )
-        core: Any = None if name_of(settings.core) == "none" else settings.core
-        if core is not None and name_of(core) != "igrf":
-            core = on_planet(core, settings.reference_radius)
+    @cached_property
+    def entries(self) -> list[dict[str, Any]]:
+        """For each source, its "file" and any settings of its own."""
+        return data_entries(_listed(self.settings.data))
+
+    def read(self, shape: Callable[[list[Part]], list[Observations]] | None = None) -> Observations:
+        """This process's share of the observations.
+
+        With `shape`, each source is a data set of its own, and that gives the data of each.
+        """
+        settings, processes, entries = self.settings, self.processes, self.entries
+        sources, radius_km = [entry["file"] for entry in entries], settings.reference_radius
+        if shape is None and any({"trust", "grid_values"} & set(entry) for entry in entries):
+            raise InputError("A file's trust and grid_values need jaxmag invert --basis harmonics.")
+        layout, sigmas, cores = how_to_read(settings, entries)
+        is_in_memory = not all(isinstance(source, str | os.PathLike) for source in sources)
         with working("Reading the data", settings.progress), noted() as assumed:
-            data = read_observations(
-                sources,
-                core=core,
-                epoch=settings.epoch,
-                sigma=sigmas[0] if len(sigmas) == 1 else sigmas or None,
-                layout=layout,
-                share=(processes.index, processes.size),
-            )
+            parts = read_parts(sources, sigmas, layout, Share(processes.index, processes.size))
+            if shape is not None:
+                if is_in_memory:
+                    self._from_memory = entries_to_store(entries, parts)
+                parts = [p._replace(data=d) for p, d in zip(parts, shape(parts), strict=True)]
+            data = with_cores(parts, cores, radius_km)
+            del parts
         self.findings["assumptions"] = assumed
         self.notes += assumed
         if data.sites.radius_km.max() < 0.9 * settings.reference_radius:
@@ -95,8 +98,9 @@ class Fitting:
         names = ", ".join(name_of(source, "The table") for source in sources)
         if fault := core_field_fault(data, settings.reference_radius, names):
             raise InputError(fault)
-        if not all(isinstance(source, str | os.PathLike) for source in sources):
-            self._from_memory = Observations.concatenate(processes.gather(data))
+        if is_in_memory:
+            if shape is None:
+                self._from_memory = Observations.concatenate(processes.gather(data))
             self._check_folder()
         if (limit := settings.reject_above) is not None:
             keep = np.abs(data.values) <= limit
@@ -113,6 +117,7 @@ class Fitting:
         chosen: dict[str, Any],
         area_weights: bool = False,
         survey: "SurveyPlan | None" = None,
+        prior: "SpectralPrior | None" = None,
     ) -> Fit:
         """With a checkpoint in the folder. `chosen` holds the settings that shaped the basis."""
         self.settings = settings = self.settings.model_copy(update=chosen)
@@ -125,9 +130,14 @@ class Fitting:
             data, basis.body.reference_radius_km, settings.offsets, settings.external_degree,
             settings.external_hours,
         )  # fmt: skip
+        kind: Any = Assembly
+        if prior is not None:
+            from jaxmag.inversion.joint import JointAssembly
+
+            kind = partial(JointAssembly, prior=prior)
         assembly = assemble(
             basis, data, penalty, area_weights=area_weights, devices=self.devices,
-            nuisance=nuisance,
+            nuisance=nuisance, kind=kind,
             preconditioner=survey.preconditioner if survey else None,
             **settings.picked("method", "accuracy", "precision", "tolerance"),
         )  # fmt: skip
@@ -163,7 +173,7 @@ class Fitting:
         """The settings for run.toml, and the objects from memory that it names."""
         used = self.settings.used()
         if self._from_memory is not None:
-            used = {name: value for name, value in used.items() if name not in _READING}
+            used = {name: value for name, value in used.items() if name not in READING}
             used["data"] = self._from_memory
         return named_inputs(used, self.settings.files)
 

@@ -61,6 +61,12 @@ def named_inputs(
             )
             name = stem + (".shc" if isinstance(value, GaussCoefficients) else ".nc")
             named[key], inputs[name] = [name] if key == "data" else name, value
+    if isinstance(named.get("data"), list):
+        named["data"] = [*named["data"]]
+        for index, entry in enumerate(named["data"]):
+            if isinstance(entry, dict) and isinstance(entry.get("file"), Observations):
+                inputs[name := f"observations_{index + 1}.nc"] = entry["file"]
+                named["data"][index] = entry | {"file": name}
     return named, inputs
 
 
@@ -111,5 +117,7 @@ def _run_toml(record: Record) -> str:
     text = tomli_w.dumps(
         {"format_version": FORMAT_VERSION, "command": record.command, **record.stated()}
     )
-    has_scalars = getattr(record.inputs.get("observations.nc"), "core_direction", None) is not None
+    has_scalars = any(
+        getattr(v, "core_direction", None) is not None for v in record.inputs.values()
+    )
     return _CORE_REMARK * has_scalars + text

@@ -32,7 +32,7 @@ _DATA_PER_SOURCE, _FEWEST_SOURCES, _MOST_SOURCES = 10, 200, 35_000
 
 @takes(GlobalSettings)
 def invert_global(settings: GlobalSettings) -> Fit:
-    """Invert satellite data for a global model, as `jaxmag invert` does.
+    """Invert data for a global model, as `jaxmag invert` does.
 
     Data may also be DataFrames, Datasets or `Observations`, and models may be objects. With
     `out`, a checkpoint is kept there and the results are saved. Data of the Earth that still
@@ -49,17 +49,30 @@ def invert_global(settings: GlobalSettings) -> Fit:
     """
     with cluster(settings.coordinator, settings.process), running_on(settings.device) as devices:
         processes = Processes.all_known() if jax.process_count() > 1 else Processes()
-        fitting, penalty = Fitting(settings, processes, devices), _penalty(settings)
+        fitting = Fitting(settings, processes, devices)
         compared = references(settings.reference, settings.reference_radius)
-        data = fitting.read()
-        if settings.polar_gap is not None and processes.is_first:
-            data = Observations.concatenate([data, _polar_gap(settings, fitting.notes)])
-        basis, chosen = _basis(settings, processes.total(data.size))
-        fit = fitting.solve(basis, data, penalty, chosen, settings.area_weights)
+        if settings.basis == "harmonics":
+            # Its prior needs modules of SciPy that are slow to load.
+            from jaxmag.workflows.joint import solve_joint
+
+            fit = solve_joint(fitting, settings)
+        else:
+            fit = _solve_for_sources(fitting, settings)
         fit = fitting.recorded(fit, compared)
         if processes.is_first:
             finish(fit, settings.out, settings.progress)
     return fit
+
+
+def _solve_for_sources(fitting: Fitting, settings: GlobalSettings) -> Fit:
+    for name in ("lowest_degree", "trust", "grid_values"):
+        if getattr(settings, name) not in (None, "auto"):
+            raise InputError(f"--{name.replace('_', '-')} needs --basis harmonics.")
+    penalty, data = _penalty(settings), fitting.read()
+    if settings.polar_gap is not None and fitting.processes.is_first:
+        data = Observations.concatenate([data, _polar_gap(settings, fitting.notes)])
+    basis, chosen = _basis(settings, fitting.processes.total(data.size))
+    return fitting.solve(basis, data, penalty, chosen, settings.area_weights)
 
 
 def _polar_gap(settings: GlobalSettings, notes: list[str]) -> Observations:

@@ -129,9 +129,7 @@ def _of_globe(fit: Fit) -> Results:
     return Results(
         gauss,
         _point_summary(fit, misfits, notes, findings),
-        lambda: global_report(
-            fit, gauss, errors, references, record.stated(), notes, misfits, record.rivals
-        ),
+        lambda: global_report(fit, gauss, errors, references, record, notes, misfits),
     )
 
 

@@ -97,7 +97,8 @@ class Settings(BaseModel):
         for name, value in values.items():
             if name in _OF_THE_CALL:
                 raise InputError(f"{config}, {name}: a run.toml cannot hold this. Use --{name}.")
-            if name in cls.files and not all(isinstance(v, str) for v in _listed(value)):
+            kinds = (str, dict) if name == "data" else str
+            if name in cls.files and not all(isinstance(v, kinds) for v in _listed(value)):
                 raise InputError(f"{config}, {name}: file names need quotes (given: {value!r}).")
         if version < 3 and "errors" in cls.model_fields:
             values = {"errors": "independent"} | values
@@ -177,6 +178,8 @@ def _located(value: Any, folder: Path) -> Any:
     """Absolute paths, so that run.toml works from any folder. Built-in names and objects stay."""
     if isinstance(value, list | tuple):
         return [_located(entry, folder) for entry in value]
+    if isinstance(value, dict):
+        return value | {n: _located(value[n], folder) for n in ("file", "core") if n in value}
     if not isinstance(value, str | os.PathLike):
         return value
     path = folder / value

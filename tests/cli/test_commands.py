@@ -132,7 +132,8 @@ def test_a_full_disk_loses_nothing(table, run, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
-        ("0,0,450,1", (), "not above the sources"),
+        ("0,0,450,1", (), "--columns height_km=radius_km"),
+        ("0,0,6360,1", ("--depth", 5), "not above the sources"),
         ("0,0,6800,31000", (), "core field"),
         ("0,0,6800,1", ("--sources", 800_000, "--method", "dense"), "GB of memory"),
         ("0,0,6800,1", ("--penalty", "l3"), "--penalty"),

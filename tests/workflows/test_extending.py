@@ -112,7 +112,7 @@ def test_they_get_an_automatic_strength_a_report_and_a_stored_model(posed, tmp_p
     fit = jm.invert(basis, data, penalty=SoftAbsolute())
     fit.save(tmp_path)
     page = (tmp_path / "report.html").read_text()
-    assert "Converged" in page and page.count("<img") == 4 and "SoftAbsolute" in page
+    assert "Converged" in page and page.count("<img") == 5 and "SoftAbsolute" in page
     assert json.loads((tmp_path / "summary.json").read_text())["strength"] == fit.strength > 0
 
     high = jm.Positions(latitude=[-40, 10, 90], longitude=[0, 77, 5], radius_km=60_000)

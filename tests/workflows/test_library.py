@@ -116,7 +116,8 @@ def test_real_mars_data_from_python_and_from_the_command(real, run, tmp_path):
     table.to_csv(tmp_path / "mars.csv", index=False)
     flags = ("--reference-radius", 3393.5, "--reference", langlais)
     run("invert", tmp_path / "mars.csv", *flags, "--out", tmp_path / "command")
-    assert summary(tmp_path / "python") == summary(tmp_path / "command")
+    of_frame = json.dumps(summary(tmp_path / "python")).replace("the data frame", "mars.csv")
+    assert json.loads(of_frame) == summary(tmp_path / "command")
     assert np.array_equal(parameters(tmp_path / "command"), fit.model.parameters)
 
 

@@ -1,24 +1,11 @@
 // From coefficients to a grid and back: the native copy of OversampledGrid.
-//
-// Vector lanes hold neighbouring rows throughout. Between the Legendre sums and the Fourier
-// transforms, the terms lie as [vector of rows, lane of the grid, order, parity, cos or sin].
 #pragma once
 
 #include "fourier.h"
+#include "recursion.h"
 
 namespace jaxmag {
 namespace {
-
-// The vectors of rows that cover the northern half.
-template <typename T>
-Index row_vectors(const Expansion<T>& e) {
-  return (e.rows / 2 + kLength<T> - 1) / kLength<T>;
-}
-
-template <typename T>
-INLINE T* fourier_terms(const Expansion<T>& e, Index vector, Index lane, Index order) {
-  return e.fourier + ((vector * e.channels * e.terms + lane) * e.size + order) * 4 * kLength<T>;
-}
 
 // The sums of one order and parity, at Vectors vectors of rows. `weighted` is [lane, step, 2].
 template <typename T, int Vectors>
@@ -227,7 +214,8 @@ constexpr Index kOrdersPerTask = 8;
 
 template <typename T, typename Task>
 void for_each_order(const Workers& workers, const Expansion<T>& e, const Task& task) {
-  const Index room = 2 * e.channels * e.terms * (e.size + e.padded_rows);
+  const Index room = e.recursion.seeds ? room_for_recursion(e)
+                                       : 2 * e.channels * e.terms * (e.size + e.padded_rows);
   const Index tasks = (e.size + kOrdersPerTask - 1) / kOrdersPerTask;
   in_parallel<T>(workers, tasks, room, [&](Index index, T* scratch) {
     const Index end = least(e.size, (index + 1) * kOrdersPerTask);
@@ -237,7 +225,12 @@ void for_each_order(const Workers& workers, const Expansion<T>& e, const Task& t
 
 template <typename T>
 void synthesise(const Workers& workers, const Expansion<T>& e, const T* coefficients, T* grid) {
-  for_each_order(workers, e, [&](Index m, T* room) { synthesise_order(e, m, coefficients, room); });
+  for_each_order(workers, e, [&](Index m, T* room) {
+    if constexpr (sizeof(T) == sizeof(double)) {
+      if (e.recursion.seeds) return synthesise_by_recursion(e, m, coefficients, room);
+    }
+    synthesise_order(e, m, coefficients, room);
+  });
   in_parallel<T>(workers, row_vectors(e), room_for_rows(e),
                  [&](Index vector, T* room) { synthesise_rows(e, vector, grid, room); });
 }
@@ -247,7 +240,12 @@ void analyse(const Workers& workers, const Expansion<T>& e, const T* grid, T* co
   in_parallel<T>(workers, row_vectors(e), room_for_rows(e),
                  [&](Index vector, T* room) { analyse_rows(e, vector, grid, room); });
   clear(coefficients, 2 * e.channels * e.size * e.size);
-  for_each_order(workers, e, [&](Index m, T* room) { analyse_order(e, m, coefficients, room); });
+  for_each_order(workers, e, [&](Index m, T* room) {
+    if constexpr (sizeof(T) == sizeof(double)) {
+      if (e.recursion.seeds) return analyse_by_recursion(e, m, coefficients, room);
+    }
+    analyse_order(e, m, coefficients, room);
+  });
 }
 
 }  // namespace

@@ -74,10 +74,15 @@ struct Grid {
     e.rows = length(grid, 0), e.columns = length(grid, 1), e.lanes = length(grid, 2);
     e.roots = data<T>(call.plan[0]), e.period = length(call.plan[0], 0);
     e.by_degree = data<T>(call.plan[1]), e.terms = length(call.plan[1], 0);
-    e.padded_rows = length(call.plan[2], 3), e.fourier = data<T>(call.scratch);
+    e.padded_rows = length(call.scratch, 4), e.fourier = data<T>(call.scratch);
     std::vector<const T*> of_order;
     std::vector<Index> steps;
-    for (auto table = call.plan.begin() + 2; table != call.plan.end(); ++table) {
+    const bool has_tables = call.plan[2].dimensions().size() == 4;
+    if (!has_tables) {
+      e.recursion = {length(call.plan[2], 1), length(call.plan[5], 0), data<T>(call.plan[2]),
+                     data<T>(call.plan[3]),   data<T>(call.plan[4]),   data<T>(call.plan[5])};
+    }
+    for (auto table = call.plan.begin() + 2; has_tables && table != call.plan.end(); ++table) {
       for (Index order = 0; order < length(*table, 0); ++order) {
         steps.push_back(length(*table, 2));
         of_order.push_back(data<T>(*table) + order * 2 * steps.back() * e.padded_rows);

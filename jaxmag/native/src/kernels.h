@@ -44,6 +44,13 @@ struct Points {
   T half_cell;
 };
 
+// The fields of RecursiveSums, which are always in float64. Null where there are tables.
+template <typename T>
+struct Recursion {
+  Index rings, tap_count;
+  const T *seeds, *places, *steps, *taps;
+};
+
 // The fields of OversampledGrid. `of_order[m]` is a table [parity, steps[m], padded_rows], and
 // every vector length divides padded_rows.
 template <typename T>
@@ -51,6 +58,7 @@ struct Expansion {
   Index size, channels, terms, padded_rows, rows, period, columns, lanes;
   const T* const* of_order;
   const Index* steps;
+  Recursion<T> recursion;
   const T* by_degree;
   const T* roots;
   // Room for 4 x size x channels x terms x padded_rows numbers.

@@ -69,8 +69,8 @@ void visit_dense_rows(const Sparse<T> s, const Kept* entries, Index first, Index
 #pragma GCC unroll 1
         for (Index j = 0; j < kSums; ++j) sums[j] += entry[k + j] * own[k + j];
       }
-      T sum = ((sums[0] + sums[1]) + (sums[2] + sums[3])) +
-              ((sums[4] + sums[5]) + (sums[6] + sums[7]));
+      T sum =
+          ((sums[0] + sums[1]) + (sums[2] + sums[3])) + ((sums[4] + sums[5]) + (sums[6] + sums[7]));
       for (; k < s.width; ++k) sum += entry[k] * own[k];
       to[at] = sum;
     }

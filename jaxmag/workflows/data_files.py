@@ -1,0 +1,106 @@
+"""The data files of a run, each of which may have settings of its own."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from jaxmag.errors import InputError
+from jaxmag.io.columns import Layout
+from jaxmag.io.models import name_of
+from jaxmag.io.observations import Part
+from jaxmag.workflows.argument_types import Numbers, PerFile, Span
+from jaxmag.workflows.command_settings import FitSettings
+from jaxmag.workflows.layouts import layouts
+from jaxmag.workflows.models import on_planet
+
+# They say how to read the tables, and so do not apply to data that are stored as they were read.
+READING = ("columns", "ignore", "height", "crs", "missing", "frame", "date_order", "sigma")
+_FIELD_OF_LAYOUT = {"height": "height_m"}
+
+
+class _Entry(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    file: Any
+    columns: str | None = None
+    ignore: PerFile = []
+    height: str | float | None = None
+    crs: Any = None
+    missing: Numbers = []
+    frame: Literal["geodetic", "geocentric"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    sigma: float | None = None
+    epoch: float | None = None
+    core: Any = None
+    trust: Span | None = None
+    grid_values: Literal["auto", "means", "nodes"] | None = None
+
+
+def data_entries(data: list[Any]) -> list[dict[str, Any]]:
+    """Each as its "file", with only the settings that it gives."""
+    entries = []
+    for number, source in enumerate(data, 1):
+        # An xarray Dataset is a mapping too.
+        if not isinstance(source, Mapping) or hasattr(source, "data_vars"):
+            entries.append({"file": source})
+            continue
+        given = {str(n).replace("-", "_"): v for n, v in source.items() if v is not None}
+        try:
+            checked = _Entry(**given)
+        except ValidationError as error:
+            first = error.errors()[0]
+            known = f"a file's own settings are {', '.join(_Entry.model_fields)}"
+            cause = known if first["type"] == "extra_forbidden" else first["msg"]
+            raise InputError(f"data, entry {number}, {first['loc'][0]}: {cause}.") from None
+        entries.append({name: getattr(checked, name) for name in given})
+    return entries
+
+
+def how_to_read(
+    settings: FitSettings, entries: list[dict[str, Any]]
+) -> tuple[Layout | list[Layout], list[Any], list[Any]]:
+    """The layout, each file's sigma, and its core model and epoch. Its own settings win."""
+    count, radius_km, flags = len(entries), settings.reference_radius, READING[:-1]
+    layout = layouts(count, **settings.picked(*flags), reference_radius_km=radius_km)
+    if any(flag in entry for entry in entries for flag in flags):
+        shared = layout if isinstance(layout, list) else [layout] * count
+        layout = [_own_layout(*pair) for pair in zip(shared, entries, strict=True)]
+    sigmas: Any = settings.sigma
+    if len(sigmas) not in (0, 1, count):
+        raise InputError(f"There are {count} data files and {len(sigmas)} sigmas.")
+
+    def loaded(core: Any) -> Any:
+        if name_of(core) in ("none", "igrf"):
+            return None if name_of(core) == "none" else core
+        return on_planet(core, radius_km)
+
+    core = loaded(settings.core)
+    return (
+        layout,
+        [
+            e.get("sigma", sigmas[i % len(sigmas)] if sigmas else None)
+            for i, e in enumerate(entries)
+        ],
+        [
+            (loaded(e["core"]) if "core" in e else core, e.get("epoch", settings.epoch))
+            for e in entries
+        ],
+    )
+
+
+def _own_layout(shared: Layout, entry: dict[str, Any]) -> Layout:
+    own = layouts(1, **{flag: entry.get(flag) for flag in READING[:-1]})
+    names = (_FIELD_OF_LAYOUT.get(flag, flag) for flag in READING[:-1] if flag in entry)
+    return replace(shared, **{name: getattr(own, name) for name in names})
+
+
+def entries_to_store(entries: list[dict[str, Any]], parts: list[Part]) -> list[dict[str, Any]]:
+    """With the data that were read in place of each file, so that the run can be repeated."""
+    return [
+        ({"grid_values": "nodes"} if part.are_nodes else {})
+        | {name: value for name, value in entries[part.source].items() if name not in READING}
+        | {"file": part.data}
+        for part in parts
+    ]
