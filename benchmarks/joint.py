@@ -1,8 +1,9 @@
 """One model of Gauss coefficients from satellite and near-surface data.
 
-python -m benchmarks.joint FOLDER SEED emm|gaps|real|DEGREE...
+python -m benchmarks.joint FOLDER SEED sphere|ellipsoid|gaps|real|DEGREE...
 
-emm and gaps are simulated from EMM2015 to degree 720, and a DEGREE from a random crust.
+The first three are simulated from EMM2015 to degree 720, and a DEGREE from a random crust. The
+anomalies lie 5 km above the reference sphere, or in one case above the ellipsoid.
 """
 
 import sys
@@ -30,31 +31,32 @@ def scalar_field(points: jm.Positions, degree: int, random: Any) -> np.ndarray:
     return values / np.sqrt(np.mean(values**2))
 
 
-def simulated(
-    folder: Path, name: str, truth: Any, seed: int, with_gaps: bool = False
-) -> list[Path]:
+def at_5_km(count: int, random: Any, body: jm.Body) -> jm.Positions:
+    latitude, radius_km = body.geocentric(np.degrees(np.arcsin(random.uniform(-1, 1, count))), 5.0)
+    longitude = random.uniform(-180, 180, count)
+    return jm.Positions(latitude=latitude, longitude=longitude, radius_km=radius_km)
+
+
+def simulated(folder: Path, crust: str, case: str, truth: Any, seed: int) -> list[Path]:
     """The two files, which are kept."""
-    paths = [folder / f"{name}-{seed}-{kind}.nc" for kind in ("satellite", "surface")]
+    paths = [folder / f"{crust}-{seed}-{kind}.nc" for kind in ("satellite", case)]
+    if not paths[0].exists():
+        # The simulator has fewer samples than this, so three satellites share its orbit.
+        share = VECTORS / 3 / 412_000
+        flown = (jm.simulate(truth, fraction=share, seed=3 * seed + k) for k in range(3))
+        named = [replace(part, platform_names=(f"simulated {k}",)) for k, part in enumerate(flown)]
+        jm.write_observations(paths[0], jm.Observations.concatenate(named))
     if paths[1].exists():
         return paths
     random, count = np.random.default_rng(seed), int(ANOMALIES_AT_720 * (truth.degree / 720) ** 2)
-    # Three missions, each flown with a seed of its own.
-    flown = [jm.simulate(truth, fraction=VECTORS / 3 / 412_000, seed=3 * seed + k) for k in range(3)]
-    flown = [replace(part, platform_names=(f"simulated {k}",)) for k, part in enumerate(flown)]
-    jm.write_observations(paths[0], jm.Observations.concatenate(flown), overwrite=True)
-    latitude, radius_km = jm.WGS84.geocentric(
-        np.degrees(np.arcsin(random.uniform(-1, 1, count))), 5.0
-    )
-    points = jm.Positions(
-        latitude=latitude, longitude=random.uniform(-180, 180, count), radius_km=radius_km
-    )
+    points = at_5_km(count, random, jm.WGS84 if case == "ellipsoid" else jm.Body.sphere())
     errors = NOISE_NT * random.normal(size=count) + FALSE_NT * scalar_field(points, 59, random)
     data = jm.Observations.from_columns(points, total_field_anomaly=errors, sigma=NOISE_NT)
     data = jm.with_core(data, jm.read_model("igrf"), epoch=EPOCH)
     data = data.updated(values=data.values + data.predicted(truth, tolerance=1e-7))
-    if with_gaps:
-        data = data.select(~is_in_gap(points, seed))
-    jm.write_observations(paths[1], data)
+    jm.write_observations(
+        paths[1], data.select(~is_in_gap(points, seed)) if case == "gaps" else data
+    )
     return paths
 
 
@@ -104,39 +106,25 @@ def ducc_seconds(degree: int, count: int) -> float:
     return float(best_times(vector)[0])
 
 
-def emm(folder: Path, seed: int, with_gaps: bool) -> None:
+def emm(folder: Path, seed: int, case: str) -> None:
     truth = jm.read_model(real_file("models/EMM2015.COF"), epoch=EPOCH).band(16, 720)
-    name = "gaps" if with_gaps else "emm"
-    files = simulated(folder, name, truth, seed, with_gaps)
-    heading("Simulated from EMM2015" + ", with 30% of the oceans missing" * with_gaps)
-    model, seconds = inverted(folder / name, files, truth, *["--samples", DRAWS] * with_gaps)
-    if not with_gaps:
-        show(
-            "Whole command over one vector synthesis of ducc0",
-            seconds / ducc_seconds(720, 2_000_000),
-        )
-        return
-    random = np.random.default_rng(seed)
-    latitude, radius_km = jm.WGS84.geocentric(
-        np.degrees(np.arcsin(random.uniform(-1, 1, 10**5))), 5.0
-    )
-    points = jm.Positions(
-        latitude=latitude, longitude=random.uniform(-180, 180, 10**5), radius_km=radius_km
-    )
+    files = simulated(folder, "emm", case, truth, seed)
+    heading(f"Simulated from EMM2015: {case}")
+    model, seconds = inverted(folder / case, files, truth, *["--samples", DRAWS] * (case == "gaps"))
+    if case != "gaps":
+        ratio = seconds / ducc_seconds(720, int(ANOMALIES_AT_720))
+        return show("Whole command over one vector synthesis of ducc0", ratio)
+    points = at_5_km(100_000, np.random.default_rng(seed), jm.Body.sphere())
     error = np.asarray(model.field(points) - truth.field(points))[:, 0]
     sigma, is_gap = model.sigma(points)[:, 0], is_in_gap(points, seed)
     for where, rows in (("in the gaps", is_gap), ("elsewhere", ~is_gap)):
-        sizes = (np.sqrt(np.mean(values[rows] ** 2)) for values in (sigma, error))
-        show(
-            f"Rms of Br's sigma and true error at 5 km, {where}",
-            "{:.1f}, {:.1f}".format(*sizes),
-            "nT",
-        )
+        sizes = ", ".join(f"{np.sqrt(np.mean(v[rows] ** 2)):.1f}" for v in (sigma, error))
+        show(f"Rms of Br's sigma and of its true error at 5 km, {where}", sizes, "nT")
 
 
 def random_crust(folder: Path, seed: int, degree: int) -> None:
     truth = jm.StatisticalCrust(0.7, 21, 1.48).random_field(degree, seed=seed).band(16, degree)
-    files = simulated(folder, f"crust-{degree}", truth, seed)
+    files = simulated(folder, f"crust-{degree}", "sphere", truth, seed)
     heading(f"Simulated from a random crust to degree {degree}")
     inverted(folder / f"crust-{degree}", files, truth)
 
@@ -176,4 +164,4 @@ if __name__ == "__main__":
         elif case.isdecimal():
             random_crust(scratch, int(sys.argv[2]), int(case))
         else:
-            emm(scratch, int(sys.argv[2]), {"emm": False, "gaps": True}[case])
+            emm(scratch, int(sys.argv[2]), case)

@@ -15,6 +15,7 @@ from jaxmag.harmonics.band import Band
 from jaxmag.observations.data import Observations
 from jaxmag.observations.information import degree_edges, local_information, thinned
 from jaxmag.solvers.cg import Map
+from jaxmag.solvers.preconditioners import Cholesky
 from jaxmag.solvers.whitening import Factor
 
 # Up to the first degree, blocks serve all the data. Beyond it they end at the second.
@@ -26,19 +27,21 @@ class HarmonicPreconditioner(eqx.Module):
 
     Some data may see further parameters, which follow the model's and are added to its degrees
     from 1 on. `own` has those data's diagonal for each such field, which `diagonal` leaves out.
-    A penalty on B_r has `surface` times its mean curvature.
+    `heads` are their full matrices at the lowest degrees, where scalars leave large patterns unseen.
+    A penalty that mixes the parameters has the diagonal `penalty` times its mean curvature.
     """
 
     lowest: int = eqx.field(static=True)
     blocks: Array | None
     diagonal: Array
     own: tuple[Array, ...] = ()
-    surface: Array | None = None
+    heads: tuple[Array, ...] = ()
+    penalty: Array | None = None
 
     def __call__(self, curvature: Array) -> Map:
         ends = np.cumsum([len(self.diagonal), *map(len, self.own)])[:-1]
-        if self.surface is not None:
-            curvature = jnp.mean(curvature) * self.surface
+        if self.penalty is not None:
+            curvature = jnp.mean(curvature) * self.penalty
         penalty, *priors = jnp.split(curvature, ends)
         # Each field is eliminated from the model's equations, coefficient by coefficient.
         inverses = [1 / (own + prior) for own, prior in zip(self.own, priors, strict=True)]
@@ -47,6 +50,13 @@ class HarmonicPreconditioner(eqx.Module):
         for share, prior in zip(taken, priors, strict=True):
             diagonal += self._in_model(share * prior)
         solve = self._solver(diagonal)
+        factors = [
+            Cholesky(head, None)(p[: len(head)]) for head, p in zip(self.heads, priors, strict=True)
+        ]
+
+        def alone(index: int, field: Array) -> Array:
+            size = len(self.heads[index])
+            return jnp.append(factors[index](field[:size]), (field * inverses[index])[size:])
 
         def apply(residual: Array) -> Array:
             rest, *fields = jnp.split(residual, ends)
@@ -54,8 +64,8 @@ class HarmonicPreconditioner(eqx.Module):
                 rest -= self._in_model(share * field)
             step = solve(rest)
             whole = jnp.pad(step, (self.lowest**2 - 1, 0))
-            parts = zip(fields, inverses, taken, strict=True)
-            return jnp.concatenate([step, *(r * i - t * whole[: len(r)] for r, i, t in parts)])
+            steps = (alone(i, r) - taken[i] * whole[: len(r)] for i, r in enumerate(fields))
+            return jnp.concatenate([step, *steps])
 
         return apply
 

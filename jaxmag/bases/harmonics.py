@@ -97,7 +97,7 @@ class Harmonics(Basis):
         band, n = Band(self.lowest, self.highest), vector_order(self.lowest, self.highest)[1]
         curvature = data_curvature(band, self.body.reference_radius_km, data, weights, whitening)
         of_surface = None if surface is None else surface.size * (n + 1) ** 2 / (2 * n + 1)
-        return HarmonicPreconditioner(self.lowest, *curvature, surface=of_surface)
+        return HarmonicPreconditioner(self.lowest, *curvature, penalty=of_surface)
 
     def view(self) -> LinearOperator:
         n = vector_order(self.lowest, self.highest)[1]

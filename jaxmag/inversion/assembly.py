@@ -356,6 +356,10 @@ class Assembly:
     def _way(self) -> MatrixFree:
         return "fast" if self.method == "fast" else "direct"
 
+    def suited(self, misfit: Misfit) -> Misfit:
+        """As these data need it."""
+        return misfit
+
     def placed_penalty(self, penalised: LinearOperator) -> LinearOperator:
         """As the problem holds it."""
         if self.has_free_terms:

@@ -1,18 +1,25 @@
 """The assembly of one model of Gauss coefficients from several data sets."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.inversion.joint_operator import joint_operator
+from jaxmag.inversion.local_thresholds import ScaledThresholds, local_sizes
+from jaxmag.inversion.progress import Progress
 from jaxmag.observations.data import Observations
+from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import LinearOperator, Scaled
-from jaxmag.solvers.problem import Preconditioner
+from jaxmag.solvers.problem import Preconditioner, Problem
 from jaxmag.solvers.whitening import Factor
+
+# Anomalies are strong where their rms is this many times the median size of their data set's.
+_STRONG = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +47,34 @@ class JointAssembly(Assembly):
     def plan_penalised(self) -> LinearOperator:
         """The run puts the prior's factors in."""
         return Scaled(np.ones(self.field_size))
+
+    def with_prior(self, problem: Problem, at: Progress) -> Problem:
+        """The problem, with the prior that the run has come to."""
+        penalised, diagonal = self.prior.penalty(at)
+        problem = replace(problem, penalised=self.placed_penalty(penalised))
+        if diagonal is None:
+            return problem
+        if self.method == "dense":
+            raise InputError("A prior that varies from place to place needs --method fast.")
+
+        def stated(whole: Any) -> Any:
+            return getattr(whole.preconditioner, "preconditioner", whole.preconditioner).penalty
+
+        placed = self.placement.everywhere(diagonal)
+        return eqx.tree_at(stated, problem, placed, is_leaf=lambda node: node is None)
+
+    def suited(self, misfit: Misfit) -> Misfit:
+        """Near the surface the threshold grows with the anomalies all around.
+
+        The prior resists the strongest ones, and a fixed threshold would let it cut their peaks.
+        """
+        data, factors = self.data, np.ones(self.data.size)
+        for own in self.prior.sets:
+            rows = own.rows(data, self.basis.body.reference_radius_km)
+            if not own.is_in_orbit and (usual := np.median(np.abs(data.values[rows]))):
+                places = data.sites[data.record[rows]].cartesian()
+                factors[rows] = local_sizes(places, data.values[rows] / (_STRONG * usual))
+        return ScaledThresholds(misfit, self.placement.rows(factors, padding=1))
 
     def _area(self) -> Array:
         data, is_weighted = self.data, np.full(self.data.size, self.area_weights)

@@ -19,8 +19,8 @@ _NO_THRESHOLD = 1e6
 _SMALL = 0.75
 
 
-class LocalThresholds(Misfit):
-    """`misfit`, with its threshold times a factor for each datum."""
+class ScaledThresholds(Misfit):
+    """`misfit`, with its threshold times a factor for each row."""
 
     misfit: Misfit
     factors: Any = 1.0
@@ -38,17 +38,26 @@ class LocalThresholds(Misfit):
     def settings(self) -> dict[str, Any]:
         return self.misfit.settings()
 
+
+class LocalThresholds(ScaledThresholds):
+    """With factors that a stage of the run finds."""
+
     def suited_to(self, data: Observations, scaled: Array | None) -> "LocalThresholds":
         """Given the residuals of a least-squares fit in sigmas. With none, it is that fit's."""
-        # Every inversion loads this module, and few need SciPy's trees, which load slowly.
-        from scipy.spatial import KDTree
-
         if scaled is None:
             return replace(self, factors=np.full(data.size, _NO_THRESHOLD))
-        places, sizes = data.sites.cartesian()[data.record], np.abs(scaled)
-        large, factors = np.flatnonzero(sizes > _SMALL), np.ones(data.size)
-        ranks = np.arange(1, min(_NEIGHBOURS, data.size) + 1)
-        near = KDTree(places, balanced_tree=False).query(places[large], ranks, workers=-1)[1]
-        typical = np.sort(sizes[near], axis=1)[:, int(_QUANTILE * len(ranks))]
-        factors[large] = np.maximum(typical / _NORMAL_QUANTILE, 1)
-        return replace(self, factors=factors)
+        return replace(self, factors=local_sizes(data.sites.cartesian()[data.record], scaled))
+
+
+def local_sizes(places: Array, scaled: Array) -> Array:
+    """The robust rms of the values around each large one, and at least 1."""
+    # Every inversion loads this module, and few need SciPy's trees, which load slowly.
+    from scipy.spatial import KDTree
+
+    sizes = np.abs(scaled)
+    large, factors = np.flatnonzero(sizes > _SMALL), np.ones(len(sizes))
+    ranks = np.arange(1, min(_NEIGHBOURS, len(sizes)) + 1)
+    near = KDTree(places, balanced_tree=False).query(places[large], ranks, workers=-1)[1]
+    typical = np.sort(sizes[near], axis=1)[:, int(_QUANTILE * len(ranks))]
+    factors[large] = np.maximum(typical / _NORMAL_QUANTILE, 1)
+    return factors

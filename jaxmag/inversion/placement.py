@@ -145,11 +145,11 @@ class Shards(OneDevice):
         def copy(leaf: Any) -> Any:
             if not eqx.is_array(leaf) or isinstance(getattr(leaf, "sharding", 0), NamedSharding):
                 return leaf
-            values = self._cast(np.asarray(leaf))
+            values = np.asarray(leaf)
             sharding = NamedSharding(self.mesh, EVERYWHERE)
             return jax.make_array_from_callback(values.shape, sharding, lambda _: values)
 
-        return jax.tree.map(copy, tree)
+        return jax.tree.map(copy, to_device(tree, self.dtype))
 
     def _cast(self, values: Array) -> Array:
         return values.astype(self.dtype, copy=False) if values.dtype == np.float64 else values

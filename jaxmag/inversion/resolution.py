@@ -14,19 +14,21 @@ class Resolution(NamedTuple):
     """Means over places and directions, each as [data set, group of degrees].
 
     `shares` are of the model's inverse variance, and the rest is the prior's. The estimate of a
-    false coefficient has the variance `noise`, plus `gain` times that of the true one.
+    false coefficient has the variance `noise`, plus `gain` times that of the true one. `by_place`
+    has all the sets' share, as [place, group].
     """
 
     shares: Array
     noise: Array
     gain: Array
+    by_place: Array
 
 
 def resolve(information: list[Information], sizes: Array, crust: Array, false: Array) -> Resolution:
     """For groups of `sizes` coefficients, with the variances `crust` and `false` [set, group].
 
-    Sparse data tell less than their density says, since the degrees alias. So each set's weights
-    are lowered by its leverage at each place (Sollich 1999).
+    The first may be [place, 1, group]. Sparse data tell less than their density says, since the
+    degrees alias. So each set's weights are lowered by its leverage at each place (Sollich 1999).
     """
     kept = [np.ones(len(own.count)) for own in information]
     for _ in range(_SWEEPS):
@@ -46,4 +48,5 @@ def resolve(information: list[Information], sizes: Array, crust: Array, false: A
         share = telling[index] * crust / (1 + crust * together)
         terms = (share, scale * weight * (1 + weight * unknown), scale * weight**2)
         parts.append([term.mean(axis=(0, 1)) for term in terms])
-    return Resolution(*np.swapaxes(parts, 0, 1))
+    shares, noise, gain = np.swapaxes(parts, 0, 1)
+    return Resolution(shares, noise, gain, (1 - 1 / (1 + crust * together)).mean(axis=1))

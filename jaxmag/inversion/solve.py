@@ -37,12 +37,12 @@ def solve(
     """From `start` to the minimiser, or to the limits, and then to that many posterior draws."""
     check_room(assembly, samples)
     choice = ErrorChoice(assembly, errors, is_robust=misfit.settings()["misfit"] != "squares")
-    run = Run(assembly, misfit, penalty, choice, limits, start, on_iteration)
+    run = Run(assembly, assembly.suited(misfit), penalty, choice, limits, start, on_iteration)
     problem, rows = run.solve()
     end, placement, size = run.progress, assembly.placement, assembly.basis.size
     sigma, residuals, correlated = run.sigma, run.residuals(), choice.model(end)
     scaled = placement.by_datum(rows) / placement.by_datum(problem.sigma)
-    weights = np.asarray(eqx.filter_jit(problem.misfit.weight)(scaled))
+    weights = placement.by_datum(eqx.filter_jit(problem.misfit.weight)(rows / problem.sigma))
     if correlated is not None and choice.tracked is not None:
         sigma = choice.tracked.sigma(correlated, sigma)
         # A spike is held as loosely as it is large.

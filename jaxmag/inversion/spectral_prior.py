@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmag.arrays import Array, total
+from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.bases.harmonic_preconditioner import (
     HarmonicPreconditioner,
     beyond_blocks,
@@ -20,11 +21,13 @@ from jaxmag.harmonics.band import Band
 from jaxmag.harmonics.shells import POINT
 from jaxmag.inversion.data_sets import DataSet
 from jaxmag.inversion.joint_operator import false_ranges
+from jaxmag.inversion.local_levels import LEAST_DEGREE, LocalLevels
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.resolution import Resolution, resolve
 from jaxmag.inversion.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.observations.data import Observations
-from jaxmag.observations.information import Information, degree_edges, local_information
+from jaxmag.observations.information import Information, degree_edges, local_information, thinned
+from jaxmag.solvers.operators import LinearOperator, Scaled
 from jaxmag.solvers.whitening import Factor
 from jaxmag.spectra.statistical import StatisticalCrust
 
@@ -37,6 +40,8 @@ _ABSENT, _FREE = 1e-6, 100.0
 # It is sought where other data fix this share of the model, and kept where it is this many times
 # what their errors would make.
 _WITNESSED, _SIGNIFICANT = 0.5, 1.5
+_HEAD_DEGREE, _HEAD_RECORDS = 24, 12_000
+_LEVEL_LEEWAY = 4
 
 
 class SpectralPrior:
@@ -50,7 +55,7 @@ class SpectralPrior:
         self._sizes, self._n = np.diff(self._edges**2), np.arange(1.0, basis.highest + 1)
         self._is_modelled = self._first >= basis.lowest
         self._information: list[Information] = []
-        self._excess = np.ones(len(sets))
+        self._excess, self._local = np.ones(len(sets)), LocalLevels(basis)
 
     def usual_amplitude(self) -> Array:
         """By degree from 0, for planning the transforms."""
@@ -84,7 +89,16 @@ class SpectralPrior:
                 of_false.append(whole[: own.false_size].copy())
                 whole[: own.false_size] = 0
             diagonal += beyond_blocks(whole[below:], band) if used else whole[below:]
-        return HarmonicPreconditioner(band.lowest, blocks, diagonal, tuple(of_false))
+        pairs = zip(self.sets, marks, strict=True)
+        heads = (self._head(own, data, held, mark) for own, mark in pairs if own.false_degree)
+        return HarmonicPreconditioner(band.lowest, blocks, diagonal, tuple(of_false), tuple(heads))
+
+    def _head(self, own: DataSet, data: Observations, weights: Array, rows: Array) -> Array:
+        """The normal matrix of a false field's lowest degrees, from a sample."""
+        basis = Harmonics(1, min(own.false_degree, _HEAD_DEGREE), body=self.basis.body)
+        sample, weights, _ = thinned(data, weights, rows, _HEAD_RECORDS)
+        design = np.asarray(design_matrix(basis, sample.sites, sample.rows()))
+        return design.T @ (design * weights[:, None])
 
     def _suits_blocks(self, own: DataSet) -> bool:
         is_plain = own.cell == POINT and own.top_degree == self.basis.highest
@@ -118,14 +132,33 @@ class SpectralPrior:
         old, found = self._crust_of(at), self._resolution(at)
         n, share = self._n, np.repeat(found.shares.sum(axis=0), np.diff(self._edges))
         freedom, crust = (2 * n + 1) * share, old
+        model, factors, levels = (
+            at.parameters[: self.basis.size],
+            self.factors(at),
+            self._levels(at),
+        )
         if freedom.sum() > 1:
-            own = np.pad(at.parameters[: self.basis.size], (self.basis.lowest**2 - 1, 0))
-            crust = self._likeliest(self._squares(own, np.arange(1, len(n) + 2)), freedom)
+            squares = model**2 if levels is None else self._local.squares(model, factors, levels)
+            squares = np.pad(squares, (self.basis.lowest**2 - 1, 0))
+            crust = self._likeliest(np.add.reduceat(squares, n.astype(int) ** 2 - 1), freedom)
         change = np.log(self._variance(crust, n) / self._variance(old, n))
         move = float(np.sqrt(freedom @ change**2 / max(freedom.sum(), 1e-300)))
         estimate = self._false_estimate(at, found)
         at = replace(at, degrees_of_freedom=float(freedom.sum()))
-        return self._with(at, crust, self._false(crust, estimate, False), estimate), move
+        at = self._with(at, crust, self._false(crust, estimate, False), estimate)
+        if self.basis.highest < LEAST_DEGREE:
+            return at, move
+        before = np.ones(len(found.by_place)) if levels is None else levels
+        held = self._local.part(self._middle) / before[:, None]
+        local = (found.by_place * held / self._local.precision(before, self._middle)) @ self._sizes
+        fresh = self._local.estimated(
+            model, self.factors(at), local / len(local), levels is not None
+        )
+        if fresh is None:
+            return at, move
+        # A level moves only its own place, and the next round takes up most of what is left.
+        moved = np.sqrt(local @ np.log(fresh / before) ** 2 / local.sum()) / _LEVEL_LEEWAY
+        return replace(at, prior=at.prior | {"levels": fresh.tolist()}), max(move, float(moved))
 
     def settled(self, at: Progress) -> Progress:
         """With false fields only where the last round showed them."""
@@ -187,6 +220,15 @@ class SpectralPrior:
             variances.append(np.repeat(false, self._sizes)[: own.false_size])
         return np.concatenate(variances) ** -0.5
 
+    def penalty(self, at: Progress) -> tuple[LinearOperator, Array | None]:
+        """What is squared, and with local levels the diagonal for the preconditioner."""
+        factors, levels = self.factors(at), self._levels(at)
+        return (Scaled(factors), None) if levels is None else self._local.penalty(factors, levels)
+
+    @staticmethod
+    def _levels(at: Progress) -> Array | None:
+        return np.array(at.prior["levels"]) if "levels" in at.prior else None
+
     def amplification(self, at: Progress, strength: float) -> float:
         """A bound on the model's error over the operator's: the data's signal over their noise."""
         crust = self._variance(self._crust_of(at), self._middle) * self._is_modelled
@@ -211,10 +253,18 @@ class SpectralPrior:
                 }
             )
         degrees = self._edges[np.append(is_shown, True)].tolist()
-        return {"prior": at.prior["crust"], "share_degrees": degrees, "data_sets": sets}
+        levels = self._levels(at)
+        spread = None if levels is None else np.quantile(levels, [0.05, 0.5, 0.95]).tolist()
+        return {
+            "prior": at.prior["crust"] | {"local_levels": spread},
+            "share_degrees": degrees,
+            "data_sets": sets,
+        }
 
     def _resolution(self, at: Progress) -> Resolution:
         crust = self._variance(self._crust_of(at), self._middle) * self._is_modelled
+        if (levels := self._levels(at)) is not None:
+            crust = (crust / self._local.precision(levels, self._middle))[:, None]
         return resolve(self._information, self._sizes, crust, np.array(at.prior["false"]))
 
     def _crust(self, size: float, log_thickness: float, gamma: float) -> StatisticalCrust:
@@ -230,7 +280,7 @@ class SpectralPrior:
     def _with(at: Progress, crust: StatisticalCrust, false: Array, estimate: Any = 0) -> Progress:
         stated = {name: getattr(crust, name) for name in ("magnetization", "thickness_km", "gamma")}
         lists = {"false": false.tolist(), "estimate": (estimate + 0 * false).tolist()}
-        return replace(at, prior={"crust": stated, **lists})
+        return replace(at, prior=at.prior | {"crust": stated, **lists})
 
     @staticmethod
     def _variance(crust: StatisticalCrust, n: Array) -> Array:

@@ -23,7 +23,7 @@ from jaxmag.solvers import irls
 from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.evidence import LEAST_NOISE, Evidence, evidence, first_strength
 from jaxmag.solvers.misfits import Misfit
-from jaxmag.solvers.operators import Chain, Scaled, apply
+from jaxmag.solvers.operators import Chain, apply
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
@@ -155,8 +155,7 @@ class Run:
 
     def _with_prior(self, at: Progress) -> Progress:
         """Put the prior that it holds into the problem."""
-        penalised = self._assembly.placed_penalty(Scaled(self._prior.factors(at)))
-        self._problem = replace(self._problem, penalised=penalised)
+        self._problem = self._assembly.with_prior(self._problem, at)  # type: ignore[attr-defined]
         return at
 
     def _plain_sigma(self) -> Array:

@@ -11,13 +11,17 @@ from scipy.special import j0
 
 from jaxmag.arrays import Array
 from jaxmag.geometry.grids import equal_area_grid
+from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import vector_order
 from jaxmag.harmonics.shells import POINT, Cell
 from jaxmag.observations.data import Observations
 
 _LATITUDE, _LONGITUDE = equal_area_grid(2000)
-# From the meridian.
-_AZIMUTH = (np.arange(8) + 0.5) * np.pi / 8
+PLACES = Positions(latitude=_LATITUDE, longitude=_LONGITUDE, radius_km=1.0)
+# From the meridian, as [place, direction]. Each place has its own, so that together they are even.
+_AZIMUTH = (np.arange(8) + np.arange(len(_LATITUDE))[:, None] * 0.618034 % 1) * np.pi / 8
+# The order over the degree of a harmonic that passes there in that direction.
+_SLANT = np.cos(np.radians(_LATITUDE))[:, None] * np.sin(_AZIMUTH)
 _MOST_RECORDS, _RECORDS_IN_A_BIN, _ORDER_BINS = 100_000, 24, 12
 _BANDS = (45, 32, 23, 16, 11, 8, 6, 4)
 
@@ -37,7 +41,7 @@ class Information(NamedTuple):
 
         Order m of degree n runs along the great circles that reach the colatitude asin(m / n).
         """
-        slant = np.outer(np.cos(np.radians(_LATITUDE)), np.sin(_AZIMUTH)).ravel()
+        slant = _SLANT.ravel()
         bins = np.digitize(slant, np.quantile(slant, np.arange(1, _ORDER_BINS) / _ORDER_BINS))
         members = np.eye(_ORDER_BINS)[bins].T
         members /= members.sum(axis=1, keepdims=True)
@@ -58,10 +62,12 @@ def degree_edges(highest: int, *breaks: int) -> Array:
     return np.unique(np.clip([*edges, *breaks], 1, highest + 1))
 
 
-def thinned(data: Observations, weights: Array, rows: Array) -> tuple[Observations, Array, float]:
+def thinned(
+    data: Observations, weights: Array, rows: Array, most: int = _MOST_RECORDS
+) -> tuple[Observations, Array, float]:
     """A random sample of these rows, its weights, and how many rows each stands for."""
     records = np.count_nonzero(np.bincount(data.record[rows]))
-    scale = max(records / _MOST_RECORDS, 1)
+    scale = max(records / most, 1)
     drawn = rows & (np.random.default_rng(0).random(data.records) * scale < 1)[data.record]
     return data.select(drawn), weights[drawn] * scale, scale
 
@@ -93,16 +99,16 @@ def local_information(
     cosine, sine = np.cos(_AZIMUTH), np.sin(_AZIMUTH)
     patterns = np.stack([1 + 0 * sine, cosine**2, 2 * cosine * sine, sine**2])
     moments = weights * np.stack([up**2, south**2, south * east, east**2])
-    across = np.outer(np.cos(np.radians(_LATITUDE)), sine)
-    density = np.empty((len(places), len(_AZIMUTH), len(degrees)))
+    density = np.empty((*_AZIMUTH.shape, len(degrees)))
     for index, n in enumerate(degrees):
         first, last = ((radius_km / site.radius_km) ** (n + 2) for site in (sites[0], sites[-1]))
         gain = first**2
         if is_paired.any():
             gain += is_paired * last * (last - 2 * first * j0((n + 0.5) * apart))
         sums = np.stack([by_place(moment * gain) for moment in moments], axis=1)
-        blur = np.sinc(n * cosine * cell[0] / 360) * np.sinc(n * across * cell[1] / 360)
-        density[..., index] = (sums * [n + 1, n, n, n]) @ patterns * blur**2 * (n + 1) / (2 * n + 1)
+        blur = np.sinc(n * cosine * cell[0] / 360) * np.sinc(n * _SLANT * cell[1] / 360)
+        by_direction = np.einsum("pk,kpd->pd", sums * [n + 1, n, n, n], patterns)
+        density[..., index] = by_direction * blur**2 * (n + 1) / (2 * n + 1)
     return Information(degrees, np.maximum(density, 0), by_place(np.full(data.size, scale)))
 
 

@@ -26,7 +26,8 @@ def find_lattice(points: Positions) -> Lattice | None:
     """None unless the points fill much of an even grid, with about one at each node."""
     longitude = points.longitude % 360
     # The widest gap goes to the ends, so that a grid may cross the prime meridian.
-    distinct = np.unique(longitude)
+    if len(distinct := np.unique(longitude)) > points.size / 2:
+        return None
     start = distinct[np.argmax(np.diff(distinct, prepend=distinct[-1] - 360))]
     if (columns := _axis((longitude - start) % 360, _SAME_PLACE)) is None:
         return None

@@ -50,6 +50,8 @@ def solve_joint(fitting: Fitting, settings: GlobalSettings) -> Fit:
         "a factor on the prior, which is the statistical spectrum that makes the data most likely: "
         "{magnetization:.3g} A/m over {thickness_km:.3g} km, with a gamma of {gamma:.3g}."
     )
+    if levels := found["prior"]["local_levels"]:
+        note += f" At short wavelengths, nine tenths of the globe have {levels[0]:.2g} to {levels[2]:.2g} times that power."
     return replace(fit, strength_note=note.format(**found["prior"]))
 
 
