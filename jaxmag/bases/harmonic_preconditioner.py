@@ -27,7 +27,7 @@ class HarmonicPreconditioner(eqx.Module):
 
     Some data may see further parameters, which follow the model's and are added to its degrees
     from 1 on. `own` has those data's diagonal for each such field, which `diagonal` leaves out.
-    `heads` are their full matrices at the lowest degrees, where scalars leave large patterns unseen.
+    `heads` are their full matrices at the lowest degrees, where scalars miss whole patterns.
     A penalty that mixes the parameters has the diagonal `penalty` times its mean curvature.
     """
 

@@ -41,6 +41,7 @@ _ABSENT, _FREE = 1e-6, 100.0
 # what their errors would make.
 _WITNESSED, _SIGNIFICANT = 0.5, 1.5
 _HEAD_DEGREE, _HEAD_RECORDS = 24, 12_000
+# A local level may move this many times as far as the spectrum, and still count as settled.
 _LEVEL_LEEWAY = 4
 
 
@@ -55,7 +56,8 @@ class SpectralPrior:
         self._sizes, self._n = np.diff(self._edges**2), np.arange(1.0, basis.highest + 1)
         self._is_modelled = self._first >= basis.lowest
         self._information: list[Information] = []
-        self._excess, self._local = np.ones(len(sets)), LocalLevels(basis)
+        self._excess = np.ones(len(sets))
+        self._local = LocalLevels(basis, self._middle, self._sizes)
 
     def usual_amplitude(self) -> Array:
         """By degree from 0, for planning the transforms."""
@@ -75,7 +77,6 @@ class SpectralPrior:
         self._information = []
         for index, (own, mark) in enumerate(zip(self.sets, marks, strict=True)):
             found = local_information(data, held, mark, radius_km, self._middle, own.cell)
-            found.density[..., self._first > own.top_degree] = 0
             self._information.append(found)
             largest = 4 * MEDIAN_TO_SIGMA * np.median(np.abs(data.values[mark]))
             squares = weights[mark] @ np.minimum(data.values[mark] ** 2, largest**2 or np.inf)
@@ -85,6 +86,8 @@ class SpectralPrior:
         diagonal, of_false, below = np.zeros(band.size), [], band.lowest**2 - 1
         for own, found, used in zip(self.sets, self._information, in_blocks, strict=True):
             whole = found.diagonal(1, band.highest)
+            whole[Band(1, own.top_degree).size :] = 0
+            found.density[..., self._first > own.top_degree] = 0
             if own.false_degree:
                 of_false.append(whole[: own.false_size].copy())
                 whole[: own.false_size] = 0
@@ -148,17 +151,10 @@ class SpectralPrior:
         at = self._with(at, crust, self._false(crust, estimate, False), estimate)
         if self.basis.highest < LEAST_DEGREE:
             return at, move
-        before = np.ones(len(found.by_place)) if levels is None else levels
-        held = self._local.part(self._middle) / before[:, None]
-        local = (found.by_place * held / self._local.precision(before, self._middle)) @ self._sizes
-        fresh = self._local.estimated(
-            model, self.factors(at), local / len(local), levels is not None
-        )
-        if fresh is None:
-            return at, move
-        # A level moves only its own place, and the next round takes up most of what is left.
-        moved = np.sqrt(local @ np.log(fresh / before) ** 2 / local.sum()) / _LEVEL_LEEWAY
-        return replace(at, prior=at.prior | {"levels": fresh.tolist()}), max(move, float(moved))
+        levels, moved = self._local.estimated(model, self.factors(at), found.by_place, levels)
+        if levels is not None:
+            at = replace(at, prior=at.prior | {"levels": levels.tolist()})
+        return at, max(move, moved / _LEVEL_LEEWAY)
 
     def settled(self, at: Progress) -> Progress:
         """With false fields only where the last round showed them."""
@@ -264,7 +260,7 @@ class SpectralPrior:
     def _resolution(self, at: Progress) -> Resolution:
         crust = self._variance(self._crust_of(at), self._middle) * self._is_modelled
         if (levels := self._levels(at)) is not None:
-            crust = (crust / self._local.precision(levels, self._middle))[:, None]
+            crust = (crust / self._local.precision(levels))[:, None]
         return resolve(self._information, self._sizes, crust, np.array(at.prior["false"]))
 
     def _crust(self, size: float, log_thickness: float, gamma: float) -> StatisticalCrust:

@@ -16,7 +16,7 @@ from jaxmag.harmonics.gauss import vector_order
 from jaxmag.harmonics.shells import POINT, Cell
 from jaxmag.observations.data import Observations
 
-_LATITUDE, _LONGITUDE = equal_area_grid(2000)
+_LATITUDE, _LONGITUDE = equal_area_grid(4000)
 PLACES = Positions(latitude=_LATITUDE, longitude=_LONGITUDE, radius_km=1.0)
 # From the meridian, as [place, direction]. Each place has its own, so that together they are even.
 _AZIMUTH = (np.arange(8) + np.arange(len(_LATITUDE))[:, None] * 0.618034 % 1) * np.pi / 8
@@ -37,21 +37,27 @@ class Information(NamedTuple):
     count: Array
 
     def diagonal(self, lowest: int, highest: int) -> Array:
-        """That of the normal matrix, in the order of .shc files.
+        """That of the normal matrix."""
+        return by_coefficient(self.density, self.degrees, lowest, highest)
 
-        Order m of degree n runs along the great circles that reach the colatitude asin(m / n).
-        """
-        slant = _SLANT.ravel()
-        bins = np.digitize(slant, np.quantile(slant, np.arange(1, _ORDER_BINS) / _ORDER_BINS))
-        members = np.eye(_ORDER_BINS)[bins].T
-        members /= members.sum(axis=1, keepdims=True)
-        logs = np.log(members @ self.density.reshape(len(slant), -1) + 1e-300)
-        by_degree = np.array([np.interp(np.arange(highest + 1), self.degrees, row) for row in logs])
-        _, n, m = vector_order(lowest, highest)
-        place = np.interp(m / (n + 0.5), members @ slant, np.arange(_ORDER_BINS))
-        below = np.minimum(place.astype(int), _ORDER_BINS - 2)
-        step = by_degree[below + 1, n] - by_degree[below, n]
-        return np.exp(by_degree[below, n] + (place - below) * step)
+
+def by_coefficient(values: Array, degrees: Array, lowest: int, highest: int) -> Array:
+    """The mean of [place, direction, degree] that each harmonic meets, in the order of .shc files.
+
+    Order m of degree n runs along the great circles that reach the colatitude asin(m / n).
+    """
+    slant = _SLANT.ravel()
+    bins = np.digitize(slant, np.quantile(slant, np.arange(1, _ORDER_BINS) / _ORDER_BINS))
+    members = np.eye(_ORDER_BINS)[bins].T
+    members /= members.sum(axis=1, keepdims=True)
+    values = np.broadcast_to(values, (*_SLANT.shape, len(degrees))).reshape(len(slant), -1)
+    logs = np.log(members @ values + 1e-300)
+    by_degree = np.array([np.interp(np.arange(highest + 1), degrees, row) for row in logs])
+    _, n, m = vector_order(lowest, highest)
+    place = np.interp(m / (n + 0.5), members @ slant, np.arange(_ORDER_BINS))
+    below = np.minimum(place.astype(int), _ORDER_BINS - 2)
+    step = by_degree[below + 1, n] - by_degree[below, n]
+    return np.exp(by_degree[below, n] + (place - below) * step)
 
 
 def degree_edges(highest: int, *breaks: int) -> Array:

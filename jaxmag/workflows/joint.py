@@ -51,7 +51,10 @@ def solve_joint(fitting: Fitting, settings: GlobalSettings) -> Fit:
         "{magnetization:.3g} A/m over {thickness_km:.3g} km, with a gamma of {gamma:.3g}."
     )
     if levels := found["prior"]["local_levels"]:
-        note += f" At short wavelengths, nine tenths of the globe have {levels[0]:.2g} to {levels[2]:.2g} times that power."
+        note += (
+            f" At short wavelengths, nine tenths of the globe have {levels[0]:.2g} to "
+            f"{levels[2]:.2g} times that power."
+        )
     return replace(fit, strength_note=note.format(**found["prior"]))
 
 

@@ -111,3 +111,27 @@ def test_a_later_format_is_refused(tmp_path):
     ).to_netcdf(tmp_path / "new.nc")
     with pytest.raises(jm.InputError, match="later jaxmag"):
         jm.read_model(tmp_path / "new.nc")
+
+
+@pytest.mark.parametrize("form", ["named", "gmt", "transposed", "with_time", "projected"])
+def test_a_netcdf_grid_is_data_with_its_gaps(form, tmp_path):
+    north, east = np.array([3.0, 2.0, 1.0]), np.array([14.0, 15.0])
+    values = np.array([[1, 2], [np.nan, 4], [5, 6]])
+    grid = xr.Dataset({"tmi": (("lat", "lon"), values)}, {"lat": north, "lon": east})
+    layout = jm.Layout(height_m=0.0)
+    if form == "gmt":
+        grid = grid.rename(lat="y", lon="x", tmi="z")
+    elif form == "transposed":
+        grid = grid.rename(tmi="total_field_anomaly").transpose()
+    elif form == "with_time":
+        grid = grid.expand_dims(level=[1])
+    elif form == "projected":
+        metres = np.radians(1) * 6378137
+        grid = grid.rename(lat="y", lon="x").assign_coords(y=north * metres, x=east * metres)
+        layout = jm.Layout(height_m=0.0, crs="EPSG:4087")
+    grid.to_netcdf(tmp_path / "grid.nc")
+    data = jm.read_observations(tmp_path / "grid.nc", epoch=2000, layout=layout)
+    assert data.values.tolist() == [1, 2, 4, 5, 6] and set(data.component) == {3}
+    assert data.positions.longitude == pytest.approx([14, 15, 15, 14, 15])
+    geocentric = jm.WGS84.geocentric(np.array([3, 3, 2, 1, 1]), 0)[0]
+    assert data.positions.latitude == pytest.approx(geocentric)

@@ -12,6 +12,7 @@ from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.interpolation import Interpolation
 from jaxmag.harmonics.native_stages import LaneGrid, Lanes, SortedInterpolation
 from jaxmag.harmonics.oversampled import OversampledGrid, halo
+from jaxmag.harmonics.shells import Shell
 from jaxmag.harmonics.solid_sums import SolidSums
 from jaxmag.native.library import usable_sets
 from jaxmag.native.sparse import SparseRows
@@ -26,14 +27,14 @@ def defined(operator, vector, image):
     return operator.definition(vector), transpose(operator.definition, vector.shape, image)
 
 
-def check(make):
+def check(make, dtypes=ROUNDING):
     """Both ways, for each instruction set and precision."""
     operators = [make(name) for name in usable_sets()]
     vector, image = (np.random.default_rng(1).normal(size=s) for s in operators[0].shapes)
     forward, back = defined(to_device(operators[0]), vector, image)
     for operator in operators:
-        for dtype, limit in ROUNDING.items():
-            own, x, y = to_device((operator, vector, image), dtype)
+        for dtype in dtypes:
+            (own, x, y), limit = to_device((operator, vector, image), dtype), ROUNDING[dtype]
             assert own.mv(x).dtype == own.rmv(y).dtype == dtype
             assert relative(own.mv(x), forward) < limit, (operator.instruction_set, dtype)
             assert relative(own.rmv(y), back) < limit, (operator.instruction_set, dtype)
@@ -95,6 +96,16 @@ def test_grid(degree, rows, width, channels, terms, random):
     grid = OversampledGrid(random.normal(size=(terms, degree + 1)), kernel)
     lanes = Lanes((rows + 2 * halo(kernel), channels, 2 * rows, terms), width)
     check(lambda name: LaneGrid(grid, lanes, name))
+
+
+@pytest.mark.parametrize(
+    ("degree", "rows", "channels", "terms"), [(1, 24, 1, 1), (21, 50, 3, 3), (270, 450, 1, 2)]
+)
+def test_grid_by_recursion(degree, rows, channels, terms, random):
+    kernel, shell = Kernel(rows, 5, 11.0), Shell(5.0, -2.0, -1.0, 6, (0.2, 0.3))
+    grid = OversampledGrid(random.normal(size=(terms, degree + 1)), kernel, shell, 1e-5)
+    lanes = Lanes((rows + 2 * halo(kernel), channels, 2 * rows, terms), kernel.width)
+    check(lambda name: LaneGrid(grid, lanes, name), [np.float64])
 
 
 @pytest.mark.parametrize(
