@@ -18,7 +18,7 @@ import xarray as xr
 import jaxmag as jm
 from benchmarks.measure import best_times, heading, real_file, run_jaxmag, show, summary
 
-EPOCH, VECTORS, ANOMALIES_AT_720, NOISE_NT, FALSE_NT, DRAWS = 2015, 1e6, 2e6, 20.0, 30.0, 4
+EPOCH, VECTORS, ANOMALIES_AT_720, NOISE_NT, FALSE_NT, DRAWS = 2015, 1e6, 2e6, 20.0, 30.0, 2
 
 
 def scalar_field(points: jm.Positions, degree: int, random: Any) -> np.ndarray:

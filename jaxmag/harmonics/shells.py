@@ -53,7 +53,8 @@ class Shell:
         # The Fourier terms of exp(a cos 2 theta) fall as (a / 2)^j / j!.
         half, j = np.abs(exponent).max() * WGS84.flattening / 4, np.arange(1, 60)
         count = 2 + np.sum(j * np.log(half) - gammaln(j + 1) > np.log(0.1 * tolerance))
-        return cls(height_km, exponent[0], exponent[1] - exponent[0], 2 * int(count), cell)
+        first, second = map(float, exponent[:2])
+        return cls(height_km, first, second - first, 2 * int(count), cell)
 
     def factors(self, latitude: Array) -> tuple[Array, Array]:
         """That of degree 0, and that of each further degree."""

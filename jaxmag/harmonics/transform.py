@@ -100,7 +100,8 @@ class ScatteredTransform(eqx.Module):
 
     def _grid_dtype(self, vector: Array) -> Any:
         """The recurrence needs float64, whatever the precision around it."""
-        return getattr(getattr(self.grid, "grid", self.grid).sums, "own_dtype", vector.dtype)
+        grid = self.grid.grid if isinstance(self.grid, LaneGrid) else self.grid
+        return getattr(grid.sums, "own_dtype", vector.dtype)
 
 
 Transform = ScatteredTransform | RingTransform

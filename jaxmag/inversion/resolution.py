@@ -30,7 +30,7 @@ def resolve(information: list[Information], sizes: Array, crust: Array, false: A
     The first may be [place, 1, group]. Sparse data tell less than their density says, since the
     degrees alias. So each set's weights are lowered by its leverage at each place (Sollich 1999).
     """
-    kept = [np.ones(len(own.count)) for own in information]
+    kept = [np.ones(len(own.number)) for own in information]
     for _ in range(_SWEEPS):
         weights = [own.density * k[:, None, None] for own, k in zip(information, kept, strict=True)]
         telling = [w / (1 + w * variance) for w, variance in zip(weights, false, strict=True)]
@@ -40,7 +40,7 @@ def resolve(information: list[Information], sizes: Array, crust: Array, false: A
             unknown = crust / (1 + crust * np.maximum(together - telling[index], 0))
             spread = 1 + weight * (unknown + variance)
             freedom = (1 - 1 / spread).mean(axis=1) @ sizes
-            kept[index] /= kept[index] + freedom / np.maximum(information[index].count, 1e-9)
+            kept[index] /= kept[index] + freedom / np.maximum(information[index].number, 1e-9)
             found.append((unknown, spread))
     parts = []
     for index, (unknown, spread) in enumerate(found):

@@ -156,6 +156,11 @@ class SpectralPrior:
             at = replace(at, prior=at.prior | {"levels": levels.tolist()})
         return at, max(move, moved / _LEVEL_LEEWAY)
 
+    def largest_fall(self, data: Observations, ratio: Array) -> float:
+        """The least geometric mean that these ratios have in any data set."""
+        logs = np.log(ratio)
+        return float(np.exp(min(logs[own.rows(data, self._radius_km)].mean() for own in self.sets)))
+
     def settled(self, at: Progress) -> Progress:
         """With false fields only where the last round showed them."""
         crust, estimate = self._crust_of(at), np.array(at.prior["estimate"])
@@ -164,7 +169,7 @@ class SpectralPrior:
     def _likeliest(self, squares: Array, freedom: Array) -> StatisticalCrust:
         from scipy.optimize import minimize
 
-        def size_and_cost(shape: Array) -> tuple[float, float]:
+        def size_and_cost(shape: Any) -> tuple[float, Any]:
             unit = self._variance(self._crust(1.0, *shape), self._n)
             scale = max(np.sum(squares / unit) / freedom.sum(), 1e-200)
             pull = np.sum(((shape - _USUAL_SHAPE) / _SPREADS) ** 2)
@@ -179,7 +184,7 @@ class SpectralPrior:
         """The variances [set, group] that the disagreement shows, or zero where it is too small."""
         squares = np.zeros_like(found.noise)
         for index, place in enumerate(false_ranges(self.basis, self.sets)):
-            own = np.pad(at.parameters[place], (0, self._edges[-1] ** 2 - 1 - len(place)))
+            own = np.pad(at.parameters[place], (0, Band(1, self.basis.highest).size - len(place)))
             squares[index] = self._squares(own, self._edges) / self._sizes
         chance = _SIGNIFICANT + 3 * np.sqrt(2 / self._sizes)
         estimate = (squares - found.noise) / np.maximum(found.gain, 1e-300)
@@ -190,7 +195,7 @@ class SpectralPrior:
         usual = self._variance(crust, np.maximum(self._middle, self.basis.lowest))
         pairs = zip(self.sets, self._information, strict=True)
         witnesses = [found for own, found in pairs if not own.false_degree]
-        share = np.zeros(len(usual))
+        share: Array = np.zeros(len(usual))
         if witnesses:
             nothing = np.zeros((len(witnesses), len(usual)))
             share = resolve(witnesses, self._sizes, usual * self._is_modelled, nothing).shares.sum(

@@ -43,7 +43,9 @@ _NEGLIGIBLE_ERROR = 1e-14
 # A given strength damps harder while the sigmas are too large. If they fall by the first ratio,
 # they are estimated again, until they fall by less than the second.
 _SIGMA_FALLS = (0.5, 0.9)
-# A fitted prior has settled once its logarithm moves by less than this.
+# A fitted prior joins in once the sigmas fall by less than the first, and at the second both end.
+_JOINT_FALLS = (0.6, 0.96)
+# It has settled once its logarithm moves by less than this.
 _PRIOR_MOVE, _RULED_OUT = 0.05, 10
 
 
@@ -99,7 +101,7 @@ class Run:
         elif self._start is not penalty or misfit.start() is not misfit:
             self._stages.append("start")
         self._stages.append("final")
-        self._prior = prior
+        self._prior, self._factors = prior, np.inf
         self._residual = self._plain_residual(progress.parameters)
         self._amplification: float | None = None
         self._multipliers: Array | None = None
@@ -156,6 +158,12 @@ class Run:
     def _with_prior(self, at: Progress) -> Progress:
         """Put the prior that it holds into the problem."""
         self._problem = self._assembly.with_prior(self._problem, at)  # type: ignore[attr-defined]
+        before, self._factors = self._factors, self._prior.factors(at)
+        # What it now rules out would swamp the next step's measure of its own progress.
+        if (is_dropped := self._factors > _RULED_OUT * before).any():
+            is_dropped = np.pad(is_dropped, (0, len(at.parameters) - len(is_dropped)))
+            at = replace(at, parameters=np.where(is_dropped, 0, at.parameters))
+            self._residual = self._residual_of(at.parameters)
         return at
 
     def _plain_sigma(self) -> Array:
@@ -334,16 +342,10 @@ class Run:
         self, at: Progress, state: irls.State, change: float
     ) -> tuple[Progress, irls.State, bool]:
         """A round of the evidence, and whether the prior has settled."""
-        before = self._prior.factors(at)
         at, move = self._prior.retuned(replace(at, parameters=np.asarray(state.parameters, float)))
         converged = bool(change < ROUGH_CHANGE and move < _PRIOR_MOVE and state.solved)
         at = self._with_prior(self._prior.settled(at) if converged else at)
-        # What the prior now rules out would swamp the next step's measure of its own progress.
-        if (dropped := np.flatnonzero(self._prior.factors(at) > _RULED_OUT * before)).size:
-            parameters = at.parameters.copy()
-            parameters[dropped] = 0
-            self._residual = self._residual_of(parameters)
-            state = state._replace(parameters=self._number(parameters), residual=self._residual)
+        state = state._replace(parameters=self._number(at.parameters), residual=self._residual)
         return at, state, converged
 
     def _is_close(self, entry: dict[str, Any], problem: Problem, state: irls.State) -> bool:
@@ -404,21 +406,35 @@ class Run:
         by_datum = placement.by_datum if np.ndim(found.leverage) else np.asarray
         leverage = self._sigmas.leverage_by_type(by_datum(found.leverage))
         self.progress = replace(at, sigma_parameters=at.parameters, leverage=leverage)
-        if self._errors.tracked is not None:
+        if self._errors.tracked is not None or self._prior is not None:
             self.sigma = self._plain_sigma()
-            if self._estimate_errors("sigma", state, found):
-                return
+        if self._prior is not None and self._goes_round_again(self.sigma / before):
+            return
+        if self._errors.tracked is not None and self._estimate_errors("sigma", state, found):
+            return
         self._weigh()
-        if not self._penalty.is_automatic and at.strength and at.converged:
+        if self._prior is None and not self._penalty.is_automatic and at.strength and at.converged:
             logs = np.log(self.sigma / before)[np.isnan(self._assembly.data.sigma)]
             total, count = placement.processes.total(np.array([logs.sum(), len(logs)]))
             fall = np.exp(total / count)
             is_spent = len(at.history) >= self._limits.max_iterations
-            is_repeated = at.sigma_parameters is not None or self._prior is not None
-            if self._prior is not None:
-                is_spent |= np.median(self.sigma) < LEAST_NOISE * data_rms(self._assembly.values)
-            if fall < _SIGMA_FALLS[is_repeated] and not is_spent:
+            if fall < _SIGMA_FALLS[at.sigma_parameters is not None] and not is_spent:
                 self.progress = replace(self.progress, stage=at.stage - 1)
+
+    def _goes_round_again(self, ratio: Array) -> bool:
+        """Sigmas and a fitted prior depend on each other, so they are found in turns."""
+        at, data = self.progress, self._assembly.data
+        fall = self._prior.largest_fall(data, ratio)
+        is_exact = np.median(self.sigma) < LEAST_NOISE * data_rms(self._assembly.values)
+        if fall > _JOINT_FALLS[1] or is_exact:
+            return False
+        if len(at.history) >= self._limits.max_iterations:
+            self.progress = replace(at, unsettled_stage=at.stage - 1)
+            return False
+        at = self._prior.retuned(at)[0] if fall > _JOINT_FALLS[0] else at
+        self.progress = replace(at, stage=at.stage - 1)
+        self._weigh()
+        return True
 
     def _evidence(self, stage: str, state: irls.State) -> Evidence:
         steps = np.array(self._limits.max_cg_steps, np.int32)

@@ -29,12 +29,12 @@ _BANDS = (45, 32, 23, 16, 11, 8, 6, 4)
 class Information(NamedTuple):
     """`density` [place, direction, degree] is in nT^-2 for one coefficient.
 
-    It and the `count` of data by place are as if the whole globe were covered as that place is.
+    It and the `number` of data by place are as if the whole globe were covered as that place is.
     """
 
     degrees: Array
     density: Array
-    count: Array
+    number: Array
 
     def diagonal(self, lowest: int, highest: int) -> Array:
         """That of the normal matrix."""

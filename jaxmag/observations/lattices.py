@@ -61,7 +61,8 @@ def cell_quadrature(data: Observations, cell: Cell, degree: int) -> tuple[Positi
     centres, rows = data.sites, data.rows()
     rules = (np.polynomial.legendre.leggauss(3 + int(np.radians(side) * degree)) for side in cell)
     (down, of_row), (across, of_column) = rules
-    height_km, parts, site, along = level_height_km(centres), [], [], []
+    height_km, site, along = level_height_km(centres), [], []
+    parts: list[Positions] = []
     for row, column in np.ndindex(len(down), len(across)):
         latitude = centres.latitude + down[row] * cell[0] / 2
         is_past_pole = np.abs(latitude) > 90

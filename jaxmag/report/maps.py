@@ -101,6 +101,8 @@ def _draw_globe(
     for label, place in globe.POLE_LABELS.items():
         axes.text(*place, label, fontsize=8, va="center")
     axes.set_axis_off()
+    # The layout leaves no room for the label of a colour bar beside so wide a map.
+    axes.figure.get_layout_engine().set(rect=(0, 0, 0.97, 1))  # type: ignore[union-attr, call-arg]
     return drawn
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmag.bases.harmonics import Harmonics
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
-from jaxmag.inversion.data_sets import Source, plan_data_sets
+from jaxmag.inversion.data_sets import DataSet, Source, plan_data_sets
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.spectral_prior import SpectralPrior
 from jaxmag.io.observations import Part
@@ -23,7 +23,8 @@ _OF_MONOPOLES = ("sources", "depth", "basis_file", "polar_gap", "preset")
 
 def solve_joint(fitting: Fitting, settings: GlobalSettings) -> Fit:
     """Read, plan the data sets, and fit. The notes and findings say what each set did."""
-    basis, sets = _basis(settings), []
+    basis = _basis(settings)
+    sets: list[DataSet] = []
     strength = 1.0 if settings.strength == "auto" else settings.strength
     if not strength > 0:
         raise InputError(
@@ -83,7 +84,7 @@ def _source(fitting: Fitting, settings: GlobalSettings, part: Part) -> Source:
     if len(fitting.entries) == 1 and settings.trust != "auto":
         trust = trust or settings.trust
     are_nodes = values == "nodes" or values == "auto" and part.are_nodes
-    return Source(part.label, part.data, trust, settings.trust, are_nodes)
+    return Source(part.label, part.data, trust, str(settings.trust), are_nodes)
 
 
 def _parts_played(found: dict[str, Any]) -> list[str]:
