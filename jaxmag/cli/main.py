@@ -21,7 +21,7 @@ from jaxmag.workflows.command_settings import (
 from jaxmag.workflows.console import say
 
 _INVERSIONS = (
-    (GlobalSettings, "invert_global", "Invert satellite data for a global monopole model."),
+    (GlobalSettings, "invert_global", "Invert data for a global model of monopoles or harmonics."),
     (RegionalSettings, "invert_regional", "Invert a survey, or data of all heights inside a cap."),
     (
         SusceptibilitySettings,

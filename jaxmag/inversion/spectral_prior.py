@@ -9,24 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxmag.arrays import Array, total
-from jaxmag.bases.dense_rows import design_matrix
+from jaxmag.arrays import Array
 from jaxmag.bases.harmonic_preconditioner import (
     HarmonicPreconditioner,
-    beyond_blocks,
-    blocks_of_rows,
 )
 from jaxmag.bases.harmonics import Harmonics
 from jaxmag.harmonics.band import Band
-from jaxmag.harmonics.shells import POINT
 from jaxmag.inversion.data_sets import DataSet
 from jaxmag.inversion.joint_operator import false_ranges
+from jaxmag.inversion.joint_weights import weigh_sets
 from jaxmag.inversion.local_levels import LEAST_DEGREE, LocalLevels
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.resolution import Resolution, resolve
-from jaxmag.inversion.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.observations.data import Observations
-from jaxmag.observations.information import Information, degree_edges, local_information, thinned
+from jaxmag.observations.information import Information, degree_edges
 from jaxmag.solvers.operators import LinearOperator, Scaled
 from jaxmag.solvers.whitening import Factor
 from jaxmag.spectra.statistical import StatisticalCrust
@@ -40,7 +36,6 @@ _ABSENT, _FREE = 1e-6, 100.0
 # It is sought where other data fix this share of the model, and kept where it is this many times
 # what their errors would make.
 _WITNESSED, _SIGNIFICANT = 0.5, 1.5
-_HEAD_DEGREE, _HEAD_RECORDS = 24, 12_000
 # A local level may move this many times as far as the spectrum, and still count as settled.
 _LEVEL_LEEWAY = 4
 
@@ -56,7 +51,7 @@ class SpectralPrior:
         self._sizes, self._n = np.diff(self._edges**2), np.arange(1.0, basis.highest + 1)
         self._is_modelled = self._first >= basis.lowest
         self._information: list[Information] = []
-        self._excess = np.ones(len(sets))
+        self._signal: Array = np.ones(len(sets))
         self._local = LocalLevels(basis, self._middle, self._sizes)
 
     def usual_amplitude(self) -> Array:
@@ -68,66 +63,20 @@ class SpectralPrior:
         self, data: Observations, weights: Array, whitening: Factor | None
     ) -> HarmonicPreconditioner:
         """Take in the data's weights, which are those of the rows of any `whitening`."""
-        band, radius_km = Band(self.basis.lowest, self.basis.highest), self._radius_km
-        held = weights * (whitening.gains if whitening else 1)
-        marks = [own.rows(data, radius_km) for own in self.sets]
-        in_blocks = [self._suits_blocks(own) for own in self.sets]
-        rows = total(mark & used for mark, used in zip(marks, in_blocks, strict=True))
-        blocks = blocks_of_rows(band, radius_km, data, weights, rows, whitening)
-        self._information = []
-        for index, (own, mark) in enumerate(zip(self.sets, marks, strict=True)):
-            found = local_information(data, held, mark, radius_km, self._middle, own.cell)
-            self._information.append(found)
-            largest = 4 * MEDIAN_TO_SIGMA * np.median(np.abs(data.values[mark]))
-            squares = weights[mark] @ np.minimum(data.values[mark] ** 2, largest**2 or np.inf)
-            self._excess[index] = max(squares - mark.sum(), squares / 2, 1e-300)
-        if whitening is not None and blocks is not None:
-            self._calibrate([self._information[i] for i in np.flatnonzero(in_blocks)], blocks)
-        diagonal, of_false, below = np.zeros(band.size), [], band.lowest**2 - 1
-        for own, found, used in zip(self.sets, self._information, in_blocks, strict=True):
-            whole = found.diagonal(1, band.highest)
-            whole[Band(1, own.top_degree).size :] = 0
-            found.density[..., self._first > own.top_degree] = 0
-            if own.false_degree:
-                of_false.append(whole[: own.false_size].copy())
-                whole[: own.false_size] = 0
-            diagonal += beyond_blocks(whole[below:], band) if used else whole[below:]
-        pairs = zip(self.sets, marks, strict=True)
-        heads = (self._head(own, data, held, mark) for own, mark in pairs if own.false_degree)
-        return HarmonicPreconditioner(band.lowest, blocks, diagonal, tuple(of_false), tuple(heads))
-
-    def _head(self, own: DataSet, data: Observations, weights: Array, rows: Array) -> Array:
-        """The normal matrix of a false field's lowest degrees, from a sample."""
-        basis = Harmonics(1, min(own.false_degree, _HEAD_DEGREE), body=self.basis.body)
-        sample, weights, _ = thinned(data, weights, rows, _HEAD_RECORDS)
-        design = np.asarray(design_matrix(basis, sample.sites, sample.rows()))
-        return design.T @ (design * weights[:, None])
-
-    def _suits_blocks(self, own: DataSet) -> bool:
-        is_plain = own.cell == POINT and own.top_degree == self.basis.highest
-        return own.is_in_orbit and is_plain and not own.false_degree
-
-    def _calibrate(self, information: list[Information], blocks: Array) -> None:
-        """Whitening weighs each wavelength differently, which only the blocks know."""
-        n, diagonal = np.arange(len(blocks)), np.einsum("mnn->mn", blocks)
-        by_degree = (2 * diagonal.sum(axis=0) - diagonal[0]) / (2 * n + 1)
-        within = np.minimum(self._middle, n[-1])
-        local = total(found.density.mean(axis=(0, 1)) for found in information)
-        ratio = np.interp(within, n[1:], np.log(by_degree[1:] + 1e-300))
-        ratio -= np.interp(within, self._middle, np.log(local + 1e-300))
-        for found in information:
-            found.density[...] *= np.exp(ratio)
+        weighed = weigh_sets(self.basis, self.sets, self._middle, data, weights, whitening)
+        self._information, self._signal = weighed.information, weighed.signal
+        return weighed.preconditioner
 
     def started(self, at: Progress) -> Progress:
         """With the usual shape, at the size that the data have."""
         if at.prior:
             return at
         unit = self._variance(self._crust(1.0, *_USUAL_SHAPE), self._middle) * self._is_modelled
-        made = [
-            found.density.mean(axis=(0, 1)) @ (self._sizes * unit) for found in self._information
-        ]
-        size = np.exp(np.mean(np.log(self._excess / np.maximum(made, 1e-300))) / 2)
-        crust = self._crust(size, *_USUAL_SHAPE)
+        made = self._mean_weights() @ (self._sizes * unit)
+        # A small survey may lie between all the places.
+        is_seen = (made > 0) & (self._signal > 0)
+        logs = np.log(self._signal[is_seen] / made[is_seen])
+        crust = self._crust(np.exp(logs.sum() / max(len(logs), 1) / 2), *_USUAL_SHAPE)
         return self._with(at, crust, self._false(crust, np.zeros((len(self.sets), 1)), False))
 
     def retuned(self, at: Progress) -> tuple[Progress, float]:
@@ -135,11 +84,8 @@ class SpectralPrior:
         old, found = self._crust_of(at), self._resolution(at)
         n, share = self._n, np.repeat(found.shares.sum(axis=0), np.diff(self._edges))
         freedom, crust = (2 * n + 1) * share, old
-        model, factors, levels = (
-            at.parameters[: self.basis.size],
-            self.factors(at),
-            self._levels(at),
-        )
+        model, levels = at.parameters[: self.basis.size], self._levels(at)
+        factors = self.factors(at)
         if freedom.sum() > 1:
             squares = model**2 if levels is None else self._local.squares(model, factors, levels)
             squares = np.pad(squares, (self.basis.lowest**2 - 1, 0))
@@ -234,7 +180,7 @@ class SpectralPrior:
         """A bound on the model's error over the operator's: the data's signal over their noise."""
         crust = self._variance(self._crust_of(at), self._middle) * self._is_modelled
         power = self._sizes * (self._middle + 1) * crust
-        weight = total(found.density.mean(axis=(0, 1)) for found in self._information)
+        weight = self._mean_weights().sum(axis=0)
         return float(np.sqrt(power @ (1 + weight * crust / strength) / power.sum()))
 
     def findings(self, at: Progress) -> dict[str, Any]:
@@ -261,6 +207,9 @@ class SpectralPrior:
             "share_degrees": degrees,
             "data_sets": sets,
         }
+
+    def _mean_weights(self) -> Array:
+        return np.array([own.density.mean(axis=(0, 1)) for own in self._information])
 
     def _resolution(self, at: Progress) -> Resolution:
         crust = self._variance(self._crust_of(at), self._middle) * self._is_modelled
