@@ -1,6 +1,6 @@
 """Correlated errors and error bars, on simulated orbits and on real data.
 
-python -m benchmarks.errors FOLDER SEED orbits|other|independent|real...
+python -m benchmarks.errors FOLDER SEED orbits|intervals|other|independent|real...
 """
 
 import sys
@@ -12,6 +12,7 @@ import pandas as pd
 
 import jaxmag as jm
 from benchmarks.measure import heading, real_file, run_jaxmag, show, summary
+from jaxmag.bases.uncertainty import with_draws_in_band
 
 DAYS, SOURCES, BAND, DRAWS = 120, 14_000, (21, 90), 30
 VECTOR = ["b_r", "b_theta", "b_phi"]
@@ -36,12 +37,21 @@ def surface_error(model: Any) -> float:
     return float(np.sqrt(squares[0] / squares[1]))
 
 
-def inverted(folder: Path, name: str, table: pd.DataFrame, *flags: Any) -> tuple[Any, float]:
+def inverted(
+    folder: Path, name: str, table: pd.DataFrame, *flags: Any, sources: int | None = SOURCES
+) -> tuple[Any, float]:
     """The model of a whole command, and its seconds."""
     data, out = folder / f"{name}.nc", folder / name
     jm.write_observations(data, jm.read_observations(table, core=None), overwrite=True)
     seconds, peak = run_jaxmag(
-        "invert", data, "--sources", SOURCES, *flags, "--out", out, "--overwrite", "--no-progress"
+        "invert",
+        data,
+        *["--sources", sources] * bool(sources),
+        *flags,
+        "--out",
+        out,
+        "--overwrite",
+        "--no-progress",
     )
     model, result = jm.read_model(out / "model.nc"), summary(out)
     correlation = jm.degree_correlation(model.to_gauss(BAND[1]), truth())[[60, 75, 90]].round(2)
@@ -77,17 +87,28 @@ def orbits(folder: Path, seed: int) -> None:
     model, longer = inverted(folder, "orbits-draws", table, "--samples", DRAWS)
     solve = sum(entry["seconds"] for entry in summary(folder / "orbits-auto")["history"])
     show(f"{DRAWS} draws over one solve", (longer - seconds) / solve)
-    coverage(model, seed)
+    coverage(model, truth(), seed)
+    show("The same within the degrees that these sources hold", "16-100")
+    coverage(with_draws_in_band(model, 16, 100), truth().band(16, 100), seed)
 
 
-def coverage(model: jm.Model, seed: int) -> None:
+def intervals(folder: Path, seed: int) -> None:
+    """With the default number of sources, which hold all of the truth."""
+    heading("The same orbits, on the defaults")
+    table = flown(seed, errors="correlated")
+    coverage(
+        inverted(folder, "intervals", table, "--samples", DRAWS, sources=None)[0], truth(), seed
+    )
+
+
+def coverage(model: jm.Model, crust: jm.GaussCoefficients, seed: int) -> None:
     random = np.random.default_rng(seed)
     latitude = np.degrees(np.arcsin(random.uniform(-1, 1, 20_000)))
     for height in (320, 200):
         points = jm.Positions(
             latitude=latitude, longitude=random.uniform(0, 360, 20_000), radius_km=6371.2 + height
         )
-        is_held = np.abs(model.field(points) - truth().field(points)) < 1.96 * model.sigma(points)
+        is_held = np.abs(model.field(points) - crust.field(points)) < 1.96 * model.sigma(points)
         shares = np.mean(np.asarray(is_held), axis=0).round(3)
         show(f"Within the 95% interval at {height} km: r, theta, phi", shares)
 
@@ -156,5 +177,5 @@ def real(folder: Path, seed: int) -> None:
 if __name__ == "__main__":
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
     for case in sys.argv[3:]:
-        cases = {"orbits": orbits, "other": other, "independent": independent, "real": real}
+        cases = {run.__name__: run for run in (orbits, intervals, other, independent, real)}
         cases[case](Path(sys.argv[1]), int(sys.argv[2]))
