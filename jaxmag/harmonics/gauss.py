@@ -174,7 +174,8 @@ class GaussCoefficients(eqx.Module):
         points = positions.flatten()
         if points.size == 0:
             return np.zeros((*positions.shape, 3))
-        if tolerance > 0 and not is_traced(self, points) and self._is_worth_planning(points):
+        may_plan = tolerance > 0 and not is_traced(self, points)
+        if may_plan and self._is_worth_planning(points, tolerance):
             starts = range(0, points.size, _POINTS_PER_PLAN)
             parts = [points[start : start + _POINTS_PER_PLAN] for start in starts]
             field = np.concatenate([self._fast_field(part, tolerance) for part in parts])
@@ -210,24 +211,30 @@ class GaussCoefficients(eqx.Module):
             return jax.device_put(on_host.field_on_grid(*arguments))
         return field_on_grid(*arguments)
 
-    def _is_worth_planning(self, points: Positions) -> bool:
-        spread = self.degree * np.log(points.radius_km.max() / points.radius_km.min())
-        fits = 600 * self.degree**2 * (3 + spread**0.5) < device_bytes() / 3 and spread < 100
+    def _is_worth_planning(self, points: Positions, tolerance: float) -> bool:
         exact, fixed, by_point = (2e-10, 0.2, 6e-7) if instruction_set() else (6e-9, 4, 4e-6)
-        fast_seconds = fixed + (1e-8 * self.degree + 2e-6) * self.degree**2 + by_point * points.size
-        return bool(fits and exact * points.size * self.degree**2 > fast_seconds)
+        if (spared := exact * points.size * self.degree**2 - fixed - by_point * points.size) <= 0:
+            return False
+        degree = len(self._felt_amplitude(points, tolerance)) - 1
+        spread = degree * np.log(points.radius_km.max() / points.radius_km.min())
+        fits = 600 * degree**2 * (3 + spread**0.5) < device_bytes() / 3 and spread < 100
+        return bool(fits and spared > (1e-8 * degree + 2e-6) * degree**2)
 
-    def _fast_field(self, points: Positions, tolerance: float) -> Array:
+    def _felt_amplitude(self, points: Positions, tolerance: float) -> Array:
+        """The rms field by degree, as far as the degrees reach these points."""
         n = np.arange(self.degree + 1)
         amplitude = np.sqrt((n + 1) * np.sum(np.square(self.coefficients), axis=(0, 2)))
+        lowest = amplitude * (self.reference_radius_km / points.radius_km.min()) ** n
+        return amplitude[: truncation_degree(lowest, 0.3 * tolerance) + 1]
+
+    def _fast_field(self, points: Positions, tolerance: float) -> Array:
+        size = len(amplitude := self._felt_amplitude(points, tolerance))
         if not amplitude.any():
             return np.zeros((points.size, 3))
-        lowest = amplitude * (self.reference_radius_km / points.radius_km.min()) ** n
-        size = truncation_degree(lowest, 0.3 * tolerance) + 1
         operator = FastField(
             points,
             reference_radius_km=self.reference_radius_km,
-            amplitude=amplitude[:size],
+            amplitude=amplitude,
             tolerance=tolerance,
         )
         return eqx.filter_jit(FastField.mv)(operator, self.coefficients[:, :size, :size])
