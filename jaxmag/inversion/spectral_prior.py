@@ -117,7 +117,7 @@ class SpectralPrior:
 
         def size_and_cost(shape: Any) -> tuple[float, Any]:
             unit = self._variance(self._crust(1.0, *shape), self._n)
-            scale = max(np.sum(squares / unit) / freedom.sum(), 1e-200)
+            scale = max(float(np.sum(squares / unit) / freedom.sum()), 1e-200)
             pull = np.sum(((shape - _USUAL_SHAPE) / _SPREADS) ** 2)
             return scale**0.5, (freedom @ np.log(scale * unit) + pull) / freedom.sum() ** 0.5
 
