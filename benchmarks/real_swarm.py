@@ -24,6 +24,8 @@ def main(folder: Path) -> None:
             table,
             "--sources",
             4000,
+            "--errors",
+            "independent",
             "--method",
             method,
             "--out",
