@@ -7,8 +7,9 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from jaxmag.arrays import Array
 from jaxmag.bases.harmonics import Harmonics
-from jaxmag.bases.zonal_blocks import apply_blocks
+from jaxmag.bases.zonal_blocks import apply_blocks, invert_used, zonal_blocks
 from jaxmag.errors import InputError
+from jaxmag.harmonics.band import Band
 from jaxmag.inversion.assembly import assemble
 from jaxmag.inversion.diagnostics import Estimate
 from jaxmag.observations.data import Observations
@@ -59,24 +60,27 @@ def coefficient_variances(
             raise InputError(_UNDETERMINED) from None
         return Estimate(np.diag(cho_solve(factor, np.eye(basis.size))), np.zeros(basis.size))
 
-    blocks = problem.preconditioner
-    inverse = np.asarray(blocks.inverse_blocks(jnp.zeros(1)))  # type: ignore[attr-defined]
+    band, n = Band(basis.lowest, basis.highest), np.arange(basis.highest + 1)
+    blocks = zonal_blocks(data, data.sigma**-2, basis.body.reference_radius_km, basis.highest)
+    inside = (n[None] >= n[:, None]) & (n[None] >= basis.lowest)
+    inverse = np.asarray(invert_used(blocks, inside, np.zeros((1, 1))))
     lower = np.linalg.cholesky(inverse)
     roots = (lower.swapaxes(1, 2), np.linalg.inv(lower))
-    probes = [_probe(problem, *roots, jnp.int32(seed)) for seed in range(samples)]
+    probes = [_probe(problem, band, *roots, jnp.int32(seed)) for seed in range(samples)]
     if not all(reduction <= 10 * _TOLERANCE for _, reduction in probes):
         raise InputError(_UNDETERMINED)
     departures = np.array([departure for departure, _ in probes])
-    zonal = blocks.band.rmv(np.stack([np.einsum("mnn->nm", inverse)] * 2))  # type: ignore[attr-defined]
+    zonal = np.asarray(band.rmv(np.stack([np.einsum("mnn->nm", inverse)] * 2)))
     return Estimate(
         zonal + departures.mean(axis=0), departures.std(axis=0, ddof=1) / np.sqrt(samples)
     )
 
 
 @eqx.filter_jit
-def _probe(problem: Problem, root: Array, inverse_root: Array, seed: Array) -> tuple[Array, Array]:
+def _probe(
+    problem: Problem, band: Band, root: Array, inverse_root: Array, seed: Array
+) -> tuple[Array, Array]:
     """With L L' the inverse blocks, (L z) (N^-1 L^-T z - L z) has the mean diag(N^-1 - L L')."""
-    band = problem.preconditioner.band  # type: ignore[attr-defined]
     nothing = jnp.zeros_like(band.rmv(jnp.zeros((2, *root.shape[1:]))))
     noise = band.mv(signs(seed, nothing))
     left, right = (band.rmv(apply_blocks(blocks, noise)) for blocks in (root, inverse_root))
