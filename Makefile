@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CUDA := .venv/cuda
 # Installing builds the native kernels.
 INSTALLED_FROM := pyproject.toml constraints.txt jaxmag/native/build.py $(wildcard jaxmag/native/src/*)
 
-.PHONY: demo install test sanitize notebooks lint docs
+.PHONY: demo install test sanitize notebooks lint docs gpu-compile
 
 demo: .venv/installed
 	$(BIN)/jaxmag demo --out demo --overwrite
@@ -19,6 +20,16 @@ sanitize: .venv/installed-dev
 # Empty XLA_FLAGS give the compiler that users get, where the tests take a quicker one.
 notebooks: .venv/installed-dev
 	XLA_FLAGS= $(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py
+
+# CUDA's compiler stays out of the environment, where JAX would look for a card at every start.
+gpu-compile: .venv/installed-dev $(CUDA)/installed
+	JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA) PATH="$(CUDA)/nvidia/cu13/bin:$$PATH" \
+	XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CUDA)/nvidia/cu13 $(BIN)/python -m benchmarks.gpu $(CASES)
+
+$(CUDA)/installed: constraints.txt | $(BIN)/pip
+	$(BIN)/pip install -q --no-deps --upgrade -c constraints.txt --target $(CUDA) \
+		jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-nvvm
+	touch $@
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ from .bases.harmonics import Harmonics as Harmonics
 from .bases.model import Model as Model
 from .bases.monopoles import Monopoles as Monopoles
 from .bases.tesseroids import Tesseroids as Tesseroids
+from .errors import DeviceError as DeviceError
 from .errors import InputError as InputError
 from .errors import NotDifferentiableError as NotDifferentiableError
 from .geometry.bodies import SPHERE as SPHERE
@@ -78,6 +79,7 @@ from .spectra.statistical import StatisticalCrust as StatisticalCrust
 from .spectra.statistical import induced_coefficients as induced_coefficients
 from .spectra.thickness_map import thickness_map as thickness_map
 from .workflows.demo import demo as demo
+from .workflows.device_check import check_devices as check_devices
 from .workflows.devices import describe_devices as describe_devices
 from .workflows.evaluate import grid as grid
 from .workflows.evaluate import predict as predict

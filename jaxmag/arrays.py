@@ -26,6 +26,8 @@ Tree = TypeVar("Tree")
 
 # Stated on every product, or CUDA cards would multiply float32 in TF32.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+# XLA's own products fail to compile for some shapes, and at that precision cuBLAS loses nothing.
+CARD_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 
 
 # JAX's own annotations want the carried arrays to keep one class, but these may start in NumPy.
@@ -70,7 +72,7 @@ def compiled(function: Callable[..., Any], *, is_brief: bool = False) -> Callabl
 @cache
 def _compiler_options(is_light: bool) -> dict[str, Any]:
     # AVX-512 has a much quicker reciprocal square root.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, **CARD_OPTIONS}
     if is_light and jax.default_backend() == "cpu":
         options |= {
             "xla_cpu_use_fusion_emitters": False,

@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class NotDifferentiableError(TypeError):
     """A traced value reached a step that is planned on the host and has no derivative."""
+
+
+class DeviceError(RuntimeError):
+    """An accelerator gave results that the CPU does not confirm, so the run has stopped."""

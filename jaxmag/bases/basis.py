@@ -126,6 +126,10 @@ class Basis(eqx.Module):
         seconds = 0.005 + 1e-6 * self.size + 1e-7 * points.size
         return seconds * (1 if instruction_set() else 3), 150 * self.size**1.5
 
+    def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
+        """On an accelerator: the tables, grids and preconditioner, which no sharding divides."""
+        return 30 * self.size**1.5
+
     def _amplification(self, sigma: Array, strength: float) -> float | None:
         """A bound on the model's error over the fast operator's, if one is known."""
         return None

@@ -162,6 +162,10 @@ class CapHarmonics(Basis):
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         return "fast" if uses * points.size * self.size * 1e-7 > 4 else "direct"
 
+    def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
+        # Each component has tables of its own, and a cone needs many radial terms.
+        return 250 * self.size**1.5
+
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None
     ) -> Preconditioner:

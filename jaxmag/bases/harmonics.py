@@ -73,6 +73,10 @@ class Harmonics(Basis):
         seconds = super()._product_cost(points, method, accuracy)[0]
         return seconds / 2, 800.0 * self.size
 
+    def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
+        # The Legendre functions come in blocks of bounded size.
+        return 1200.0 * self.size + min(4.0 * self.highest**3, 1.2e9)
+
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         by_term, planning = (2e-10, 0.5) if instruction_set() else (6e-9, 5)
         return "fast" if uses * by_term * points.size * self.highest**2 > planning else "direct"

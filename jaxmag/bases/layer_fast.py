@@ -13,7 +13,7 @@ from jaxmag.bases.layer_grids import Layer, plan_grid
 from jaxmag.bases.spline_gradients import SplineGradients, first_nodes
 from jaxmag.geometry.flat_frame import FlatFrame
 from jaxmag.geometry.positions import Positions
-from jaxmag.memory import require_memory
+from jaxmag.memory import require_device_memory
 from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator
 
 # The points of a group are at most this many times as far from the top layer as each other.
@@ -77,7 +77,7 @@ def fast_operator(
         if group.is_quicker_direct(sources):
             parts.append(direct(own))
             continue
-        require_memory(
+        require_device_memory(
             NODE_BYTES * group.nodes,
             "The grid between these points and the sources",
             "Use a lower accuracy, deeper sources, or points in a smaller area.",

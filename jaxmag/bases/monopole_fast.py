@@ -19,7 +19,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, truncation_degree
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.transform import Transform, plan_transform
-from jaxmag.memory import block_size, require_memory
+from jaxmag.memory import block_size, require_device_memory
 from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import storage_type
 from jaxmag.native.sparse import SparseRows
@@ -145,7 +145,7 @@ def _split(sources: Positions, points: Positions, tolerance: float, radial: bool
     chord = 2 * np.sin(sharpness / degree)
     count = max(1, int(tree.query_ball_point(directions, chord, return_length=True).max()))
     components = 1 if radial else 3
-    require_memory(
+    require_device_memory(
         points.size * count * (16 * components + 24),
         f"The fast operator at {points.size:,} points close to the sources",
         "Use the direct method.",

@@ -115,6 +115,11 @@ class SourceLayers(Basis):
         nodes = sum(group.nodes for group in groups if not group.is_quicker_direct(self.size))
         return NODE_SECONDS * nodes + 7e-7 * points.size, NODE_BYTES * nodes + 3000 * points.size
 
+    def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
+        # Two thirds of a point's bytes serve only its planning.
+        planned = self._product_cost(points, method, accuracy)[1] - 2000 * points.size
+        return planned + 120 * self.size
+
     def _amplification(self, sigma: Array, strength: float) -> float:
         """The top layer's error is the rough one, and acts like that much more noise."""
         return 1 + float(self.field_rms_nt[0] / (np.median(sigma) * strength**0.5))

@@ -23,7 +23,7 @@ from jaxmag.arrays import (
 from jaxmag.harmonics.accuracy import choose_radial_terms
 from jaxmag.harmonics.gradient import cartesian_expansions, valid_terms
 from jaxmag.harmonics.legendre import legendre_table
-from jaxmag.memory import require_memory
+from jaxmag.memory import require_device_memory
 
 # Traced boundaries must lie within these fractions of the reference radius, or the result is NaN.
 TRACED_RANGE = (0.97, 1.005)
@@ -108,7 +108,7 @@ def _patch(cell: Array, edges: Array, weights: Array, degree: int) -> _Patch:
     west, east, south, north = np.round(edges[cell], 9).T
     bands, row = np.unique(south + 1j * north, return_inverse=True)
     wests, column = np.unique(west, return_inverse=True)
-    require_memory(
+    require_device_memory(
         8.0 * len(bands) * (3 * degree**2 + 4 * len(wests) * weights.shape[1]),
         f"Expanding cells in {len(bands):,} rows and {len(wests):,} columns to degree {degree}",
         "Use a lower degree, or cells that share rows and columns.",

@@ -1,5 +1,6 @@
 """The normal matrix of Gauss coefficients, averaged over longitude: one block for each order."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -138,10 +139,16 @@ def apply_blocks(blocks: Array, coefficients: Array) -> Array:
 
 def invert_blocks(blocks: Array) -> Array:
     """Of symmetric blocks, in float64 and with a ridge, since gaps leave them near singular."""
-    identity = np.eye(blocks.shape[1])[None]
+    identity = np.eye(blocks.shape[1])
     ridge = 1 + 100 * jnp.finfo(blocks.dtype).eps * identity
-    factor = cho_factor(blocks.astype(float) * ridge + 1e-200 * identity)
-    return cho_solve(factor, jnp.broadcast_to(identity, blocks.shape)).astype(blocks.dtype)
+
+    def invert(block: Array) -> Array:
+        factor = cho_factor(block.astype(float) * ridge + 1e-200 * identity)
+        return cho_solve(factor, identity).astype(block.dtype)
+
+    # Batched LAPACK waits for XLA's threads. When each of them runs a shard, it waits for ever.
+    in_turn = partial(jax.lax.map, invert)
+    return jax.lax.platform_dependent(blocks, cpu=in_turn, default=jax.vmap(invert))
 
 
 def invert_used(blocks: Array, is_used: Array, diagonal: Array) -> Array:

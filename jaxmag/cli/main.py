@@ -19,6 +19,7 @@ from jaxmag.workflows.command_settings import (
     SusceptibilitySettings,
 )
 from jaxmag.workflows.console import say
+from jaxmag.workflows.failures import describe_failure
 
 _INVERSIONS = (
     (GlobalSettings, "invert_global", "Invert data for a global model of monopoles or harmonics."),
@@ -55,9 +56,25 @@ for command in (models.predict, models.grid, models.spectrum, models.fit_spectru
 
 
 @app.command()
-def devices() -> None:
+def devices(
+    check: Annotated[
+        bool, typer.Option("--check", help="Run every operator and solver beside the CPU.")
+    ] = False,
+    device: Annotated[str | None, typer.Option(help="The one to check, such as gpu:1.")] = None,
+    only: Annotated[str, typer.Option(help="Check only the rows with this in their name.")] = "",
+) -> None:
     """Show the devices that JAX sees, and why a GPU is not in use."""
-    print(jm.describe_devices())
+    if not check:
+        if device or only:
+            raise InputError("--device and --only need --check.")
+        return print(jm.describe_devices())
+    table = jm.check_devices(device, only=only)
+    numbers = dict.fromkeys(("difference", "allowed"), "{:.1e}".format)
+    shown = table.to_string(index=False, formatters=numbers, float_format="{:.3g}".format)
+    print(jm.describe_devices(), shown, sep="\n\n")
+    if failures := (table["result"] != "ok").sum():
+        say(f"Error: {failures} of {len(table)} checks failed. Do not trust this device's results.")
+        raise typer.Exit(1)
 
 
 @app.callback(invoke_without_command=True)
@@ -80,11 +97,10 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         say(f"Error: {error}")
         sys.exit(2)
-    except (OSError, MemoryError) as error:
-        say(
-            f"Error: {error or 'out of memory'}. Files that were finished, checkpoints "
-            "too, are intact."
-        )
+    except Exception as error:
+        if (message := describe_failure(error)) is None:
+            raise
+        say(message)
         sys.exit(1)
     finally:
         if arguments is None:

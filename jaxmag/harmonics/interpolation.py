@@ -1,5 +1,7 @@
 """Second stage of the fast transform: from a grid to points, one matrix product for each tile."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +16,8 @@ from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.oversampled import halo
 from jaxmag.harmonics.tiles import tile_points
 from jaxmag.memory import block_size
+
+_POINTS_IN_CACHE = 8192
 
 
 class _Tiles(eqx.Module):
@@ -172,21 +176,27 @@ def _weigh_tiles(
     storage: Any,
 ) -> _Tiles:
     """On the host, where it takes less time than compiling it would."""
-    shape = point.shape
-    rows, columns, radial, trigonometry = (
-        np.empty((*shape[:2], size, shape[2]), storage)
+    corners, points = corner.reshape(-1, 2), point.reshape(-1, point.shape[2])
+    made = [
+        np.empty((len(points), size, points.shape[1]), storage)
         for size in (*patch, series.shape[1], 4 * vector)
-    )
-    for block, (corners, points) in enumerate(zip(corner, point, strict=True)):
-        row, column, height = places.take(points, axis=1, mode="clip")
-        for weights, place, first in zip((rows, columns), (row, column), corners.T, strict=True):
+    ]
+
+    def weigh(tiles: slice) -> None:
+        rows, columns, radial, trigonometry = (part[tiles] for part in made)
+        row, column, height = places.take(points[tiles], axis=1, mode="clip")
+        for own, place, first in zip((rows, columns), (row, column), corners[tiles].T, strict=True):
             offset = (first[:, None] - place).astype(storage)[:, None]
-            weights[block] = kernel(offset + np.arange(weights.shape[2], dtype=storage)[:, None])
-        radial[block] = np.swapaxes(chebyshev.chebvander(height, len(series) - 1) @ series, 1, 2)
+            own[:] = kernel(offset + np.arange(own.shape[1], dtype=storage)[:, None])
+        terms = np.moveaxis(chebyshev.chebvander(height, len(series) - 1), 2, 0)
+        radial[:] = np.einsum("jts,jk->tks", terms, series)
         if vector:
             angles = np.stack([row - halo(kernel) + 0.5, column]) * (np.pi / kernel.rows)
             theta, phi = angles.astype(storage)
-            trigonometry[block] = np.stack(
-                [np.sin(theta), np.cos(theta), np.sin(phi), np.cos(phi)], 1
-            )
-    return to_device(_Tiles(corner, point, rows, columns, radial, trigonometry if vector else None))
+            trigonometry[:] = np.stack([np.sin(theta), np.cos(theta), np.sin(phi), np.cos(phi)], 1)
+
+    step = _POINTS_IN_CACHE // points.shape[1]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        list(pool.map(weigh, (slice(at, at + step) for at in range(0, len(points), step))))
+    rows, columns, radial, frames = (a.reshape(*point.shape[:2], *a.shape[1:]) for a in made)
+    return to_device(_Tiles(corner, point, rows, columns, radial, frames if vector else None))

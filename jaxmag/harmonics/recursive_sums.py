@@ -15,13 +15,13 @@ from jaxmag.arrays import Array, einsum, map_blocks, scan, to_device, total
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.legendre import recurrence, sectoral_growth
 from jaxmag.harmonics.shells import Shell
-from jaxmag.memory import block_size
+from jaxmag.memory import block_size, on_accelerator
 
 # The rings fill whole blocks of the native kernels.
 _RING_PADDING = 32
 # The recurrence runs this many powers of e too high, so that no seed that matters underflows.
 _LIFT = 300.0
-_RUNS, _FEWEST_ORDERS, _LONGEST_REACH = 4, 8, 96
+_RUNS, _FEWEST_ORDERS, _LONGEST_REACH, _STEPS_PER_LAUNCH = 4, 8, 96, 16
 
 
 class RecursiveSums(eqx.Module):
@@ -99,7 +99,8 @@ class RecursiveSums(eqx.Module):
     def _by_order(self, function: Callable[..., Array]) -> Iterator[Array]:
         """Calls function(m, Q [pair, parity, m, ring], n [m, pair, parity], its radial terms)."""
         size, (axial, square) = self.degree + 1, self.places[:, None]
-        orders_in_block = max(_FEWEST_ORDERS, block_size(3 * size * self.seeds.shape[1]))
+        # A card launches each step of each block, so it takes few blocks and many steps at once.
+        copies, unroll = (0.25, _STEPS_PER_LAUNCH) if on_accelerator() else (3, 2)
 
         def step(state: tuple[Array, Array], factor: Array) -> tuple[Any, Array]:
             now, before = state
@@ -112,13 +113,15 @@ class RecursiveSums(eqx.Module):
             def block(m: Array, pairs: int = pairs) -> Array:
                 steps = jnp.pad(self.steps[m], ((0, 0), (0, 1), (0, 0)))[:, : 2 * pairs]
                 start = (self.seeds[m], jnp.zeros_like(self.seeds[m]))
-                table = scan(step, start, steps[..., 0].T, unroll=2)[1]
+                table = scan(step, start, steps[..., 0].T, unroll=unroll)[1]
                 n = jnp.minimum(m[:, None] + jnp.arange(2 * pairs)[None], self.degree)
                 factors = (self.by_degree.T[n] * steps[..., 1:]).reshape(len(m), pairs, 2, -1)
                 table = table.reshape(pairs, 2, len(m), -1)
                 return function(m, table, n.reshape(len(m), pairs, 2), factors)
 
-            yield map_blocks(block, orders_in_block, jnp.asarray(orders))
+            most = max(_FEWEST_ORDERS, block_size(copies * 2 * pairs * self.seeds.shape[1]))
+            blocks = -(-len(orders) // most)
+            yield map_blocks(block, -(-len(orders) // blocks), jnp.asarray(orders))
 
     def _filtered(self, lines: Array, length: int) -> Array:
         return total(self.taps[j] * lines[..., j : j + length] for j in range(len(self.taps)))

@@ -7,7 +7,6 @@ through the Earth's flattening. On spheres that takes five radial terms, and on 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
 
 from jaxmag.arrays import Array
 from jaxmag.geometry.bodies import WGS84
@@ -52,7 +51,7 @@ class Shell:
             return cls(cell=cell)
         # The Fourier terms of exp(a cos 2 theta) fall as (a / 2)^j / j!.
         half, j = np.abs(exponent).max() * WGS84.flattening / 4, np.arange(1, 60)
-        count = 2 + np.sum(j * np.log(half) - gammaln(j + 1) > np.log(0.1 * tolerance))
+        count = 2 + np.sum(j * np.log(half) - np.cumsum(np.log(j)) > np.log(0.1 * tolerance))
         first, second = map(float, exponent[:2])
         return cls(height_km, first, second - first, 2 * int(count), cell)
 

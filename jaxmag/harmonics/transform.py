@@ -17,7 +17,7 @@ from jaxmag.harmonics.native_stages import LaneGrid, SortedInterpolation
 from jaxmag.harmonics.oversampled import OversampledGrid, halo
 from jaxmag.harmonics.rings import RingTransform, ring_starts
 from jaxmag.harmonics.shells import POINT, Cell, Shell, relative_radius
-from jaxmag.memory import require_memory
+from jaxmag.memory import require_device_memory
 from jaxmag.native.library import instruction_set
 
 # Tables grow as the degree cubed. Up to here they are small, and quicker than the recurrence.
@@ -61,7 +61,7 @@ class ScatteredTransform(eqx.Module):
         roughest = amplitude * np.exp(exponent * log_range[int(exponent[-1] > 0)])
         by_wavenumber = np.pad(roughest, (shell.bandwidth if shell else 0, 0))
         kernel = choose_kernel(by_wavenumber, 0.5 * tolerance, points.size)
-        require_memory(
+        require_device_memory(
             _GRID_COPIES * 16 * kernel.rows**2 * channels * len(radial.by_degree)
             + 250 * points.size,
             f"The fast transform of degree {degree} at {points.size:,} points",
@@ -121,7 +121,8 @@ def plan_transform(
     )
     if may_use_rings and (starts := ring_starts(points)) is not None:
         needed = 12 * len(starts) * len(exponent) ** 2
-        require_memory(needed, f"The transform on {len(starts):,} rings", "Use a lower degree.")
+        what = f"The transform on {len(starts):,} rings"
+        require_device_memory(needed, what, "Use a lower degree.")
         return RingTransform(points, starts, **shared)
     return ScatteredTransform(points, **shared, **accuracy)
 

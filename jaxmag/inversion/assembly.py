@@ -15,10 +15,10 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.grids import surface_grid
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance
-from jaxmag.inversion.cost import Cost
+from jaxmag.inversion.needs import Needs
 from jaxmag.inversion.nuisance import Terms, joined, sparse_design
+from jaxmag.inversion.operator_check import check_against_direct_sums, typical_parameters
 from jaxmag.inversion.placement import OneDevice, place
-from jaxmag.memory import device_bytes, on_accelerator, require_memory
 from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
 from jaxmag.observations.sampling import row_labels, sample_rows
@@ -41,10 +41,6 @@ from jaxmag.solvers.vecchia import Vecchia
 from jaxmag.solvers.whitening import Factor
 
 METHODS = ("auto", "fast", "direct", "dense")
-_TYPICAL_PRODUCTS = 400
-# For estimates of time: products with and without ADMM, in data space, and with all the data.
-_USUAL_PRODUCTS, _DATA_SPACE_PRODUCTS, _EXACT_PRODUCTS = {False: 1000, True: 8000}, 100, 40
-_DENSE_SECONDS, _MOST_DENSE_LAYER_SOURCES = 3e-11, 1500
 _SAMPLED_RECORDS_PER_PARAMETER = 5
 _FEWEST_RECORDS_TO_SAMPLE = 200_000
 _POOLED_RECORDS = 200_000
@@ -96,12 +92,13 @@ def assemble(
         nuisance=nuisance,
         preconditioner=preconditioner,
     ).checked()
-    if tolerance is None:
-        return assembly
-    usual: float = assembly._usual_amplification[penalty.is_smooth]
-    if basis._solves_in_data_space and penalty.is_complete and not np.isnan(data.sigma).any():
-        usual = basis._amplification(data.sigma, float(penalty.strength)) or usual
-    return replace(assembly, tolerance=tolerance).refined(usual)
+    if tolerance is not None:
+        usual: float = assembly._usual_amplification[penalty.is_smooth]
+        if basis._solves_in_data_space and penalty.is_complete and not np.isnan(data.sigma).any():
+            usual = basis._amplification(data.sigma, float(penalty.strength)) or usual
+        assembly = replace(assembly, tolerance=tolerance).refined(usual)
+    Needs(assembly).check(penalty)
+    return assembly
 
 
 def check_data_space(penalty: Penalty, precision: str, devices: Sequence[Any] | None) -> None:
@@ -166,66 +163,10 @@ class Assembly:
         """Refuse what cannot work, and settle the method "auto"."""
         if self.method not in METHODS:
             raise InputError(f"The method must be one of {METHODS}, not {self.method!r}.")
-        basis = self.basis
-        basis.check_points(self.data.sites)
-        rows, size, dense_bytes = self._rows, basis.size, self._dense_bytes
-        method = "direct" if self.method == "fast" and not basis.has_fast_path else self.method
-        if method == "auto":
-            # The normal matrix costs rows x size^2 once, and each product rows x size.
-            is_quick = rows * size * (size + 4000) < 1e11 or not basis.has_fast_path
-            # In data space a few steps do, and the dense factor would cost more than all of them.
-            is_quick &= not basis._solves_in_data_space or size <= _MOST_DENSE_LAYER_SOURCES
-            is_small = is_quick and dense_bytes < device_bytes() / 3
-            quicker = basis.quicker_method(self.data.sites, _TYPICAL_PRODUCTS)
-            method = self.placement.processes.gather("dense" if is_small else quicker)[0]
-        what = f"The {method} method for {self.data.size:,} data and {size:,} parameters"
-        if method == "dense":
-            other = "fast" if basis.has_fast_path else "direct"
-            require_memory(dense_bytes, what, f"Use the {other} method.")
-        settled = replace(self, method=method)
-        require_memory(settled._bytes, what, "Use fewer data, fewer parameters or more devices.")
-        return settled
-
-    def cost(self, penalty: Penalty) -> Cost:
-        """With the usual number of products."""
-        size, products = self.basis.size, _USUAL_PRODUCTS[penalty.uses_splitting]
-        if self.method == "dense":
-            seconds = (
-                self._rows * size * (size + 4000) * _DENSE_SECONDS + size**3 * _DENSE_SECONDS * 10
-            )
-            return Cost(seconds, self._dense_bytes, "--method auto, or fewer --sources")
-        remedy = "fewer --sources, a larger --tolerance, or a sample of the data"
-        if self.basis._solves_in_data_space:
-            products, remedy = _DATA_SPACE_PRODUCTS, "a larger --depth or --thinning"
-        elif self.basis.cap is not None:
-            remedy = "--layers for a survey; else a smaller --kmax or fewer --sources"
-        if (
-            self.method == "direct"
-            and self.basis.quicker_method(self.data.sites, products) == "fast"
-        ):
-            remedy = "--method fast"
-        sampled = min(1, self._sample_size / self.data.records) if self._is_sampled else 1
-        seconds = (products * sampled + _EXACT_PRODUCTS) * self._product_cost[0]
-        return Cost(seconds + 4e-6 * self.data.size, self._bytes, remedy)
-
-    @property
-    def _rows(self) -> int:
-        return self.data.size + (self.surface.size if self.surface else 0)
-
-    @property
-    def _dense_bytes(self) -> int:
-        return 8 * self.field_size * (3 * self._rows + 5 * self.field_size)
-
-    @cached_property
-    def _product_cost(self) -> tuple[float, float]:
-        return self.basis._product_cost(self.data.sites, self._way, self.accuracy * self.refinement)
-
-    @property
-    def _bytes(self) -> float:
-        memories = self.placement.local_devices if on_accelerator() else 1
-        return (350 * self.data.size + 250 * self.data.sites.size) / memories + self._product_cost[
-            1
-        ]
+        self.basis.check_points(self.data.sites)
+        method = Needs(self).quickest_method() if self.method == "auto" else self.method
+        is_possible = self.basis.has_fast_path or self.method != "fast"
+        return replace(self, method=method if is_possible else "direct")
 
     @property
     def operator_error(self) -> float:
@@ -253,7 +194,15 @@ class Assembly:
 
     @cached_property
     def _field_forward(self) -> LinearOperator:
-        return self.placement.operator(self.plan_forward)
+        operator = self.placement.operator(self.plan_forward)
+        if self.placement.is_accelerated:
+            direct, model = replace(self, method="direct").plan_forward, self.typical_model()
+            check_against_direct_sums(operator, self.placement, direct, model, self.operator_error)
+        return operator
+
+    def typical_model(self) -> Array:
+        """Random parameters of `plan_forward`, of the kind that its accuracy is planned for."""
+        return typical_parameters(self.basis)
 
     def _with_terms(self, operator: LinearOperator) -> LinearOperator:
         if not self.nuisance:
@@ -314,6 +263,7 @@ class Assembly:
             preconditioner=self.placement.everywhere(preconditioner),
             sample=sample,
             rough=rough,
+            agreement=self.placement.agreement,
             **self._fixed_parts,
         )
 
@@ -323,7 +273,7 @@ class Assembly:
             return Matrix(design_matrix(self.basis, data.sites, data.rows()))
         is_radial = not (is_traced(data.component) or data.component.any())
         accuracy = accuracy or self.accuracy * self.refinement
-        field = self.basis.operator(data.sites, self._way, accuracy, radial=is_radial)
+        field = self.basis.operator(data.sites, self.way, accuracy, radial=is_radial)
         rows = data.rows().radial() if is_radial else data.rows()
         return Chain(field, rows.quickest(accuracy) if self.method == "fast" else rows)
 
@@ -341,7 +291,7 @@ class Assembly:
                 (np.arange(surface.size),), (np.eye(3)[[0] * surface.size],), surface.size
             )
             return Matrix(design_matrix(self.basis, surface, upward))
-        field = self.basis.operator(surface, self._way, self._penalty_accuracy, radial=True)
+        field = self.basis.operator(surface, self.way, self._penalty_accuracy, radial=True)
         # Without a tolerance, derivatives may need every digit of the operator's linearity.
         is_rough = self.method == "fast" and self.tolerance < 1
         accuracy = self._penalty_accuracy if is_rough else 0
@@ -353,7 +303,7 @@ class Assembly:
         return min(10 * self.accuracy, 0.01, needed)
 
     @property
-    def _way(self) -> MatrixFree:
+    def way(self) -> MatrixFree:
         return "fast" if self.method == "fast" else "direct"
 
     def suited(self, misfit: Misfit) -> Misfit:
@@ -362,14 +312,15 @@ class Assembly:
 
     def placed_penalty(self, penalised: LinearOperator) -> LinearOperator:
         """As the problem holds it."""
+        penalised = self.placement.agreed(penalised)
         if self.has_free_terms:
             penalised = WithTerms(penalised, None, self._terms)
         return self.placement.everywhere(penalised)
 
     @cached_property
     def _fixed_parts(self) -> dict[str, Any]:
-        placement, basis, view = self.placement, self.basis, self.basis.view()
-        constraint = basis.constraint()
+        placement, basis = self.placement, self.basis
+        view, constraint = placement.agreed(basis.view()), basis.constraint()
         if self.size > basis.size:
             view = WithTerms(view, None, self.size - basis.size)
             constraint = None if constraint is None else np.pad(constraint, (0, self._terms))
@@ -426,6 +377,11 @@ class Assembly:
     @property
     def _sample_size(self) -> int:
         return _SAMPLED_RECORDS_PER_PARAMETER * self.basis.size
+
+    @property
+    def sampled_share(self) -> float:
+        """Of the records, in the products that shape the steps."""
+        return min(1, self._sample_size / self.data.records) if self._is_sampled else 1
 
     @property
     def _is_sampled(self) -> bool:

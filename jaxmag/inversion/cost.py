@@ -13,11 +13,15 @@ _HOUR = 3600
 
 @dataclass(frozen=True)
 class Cost:
-    """The work's seconds on two cores, its peak bytes, and what would make it quicker."""
+    """The work's seconds on two cores, its peak bytes, and what would make it quicker.
+
+    `card_bytes` are those on each accelerator, if it runs on any.
+    """
 
     work_seconds: float
     peak_bytes: float
     remedy: str
+    card_bytes: float | None = None
 
     @property
     def seconds(self) -> float:
@@ -33,6 +37,8 @@ class Cost:
             f"Rough estimate{where}: {_duration(self.seconds)} and "
             f"{(STARTING_BYTES + self.peak_bytes) / 1e9:.1f} GB of memory."
         )
+        if self.card_bytes is not None:
+            text += f" Each card holds {self.card_bytes / 1e9:.1f} GB."
         return text + f" This will take hours. Quicker: {self.remedy}." * (self.seconds > _HOUR)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
+from jaxmag.harmonics.gauss import vector_order
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.inversion.joint_operator import joint_operator
 from jaxmag.inversion.local_thresholds import ScaledThresholds, local_sizes
@@ -43,6 +44,11 @@ class JointAssembly(Assembly):
         prior, accuracy = self.prior, accuracy or self.accuracy * self.refinement
         amplitude = prior.usual_amplitude()
         return joint_operator(prior.basis, prior.sets, data, self.method, accuracy, amplitude)
+
+    def typical_model(self) -> Array:
+        n = vector_order(self.prior.basis.lowest, self.prior.basis.highest)[1]
+        sizes = self.prior.usual_amplitude()[n] / np.sqrt((n + 1) * (2 * n + 1))
+        return np.resize(super().typical_model() * sizes, self.field_size)
 
     def plan_penalised(self) -> LinearOperator:
         """The run puts the prior's factors in."""

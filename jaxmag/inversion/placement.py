@@ -1,7 +1,7 @@
 """Where a problem's rows live: on one device, or in shards on several."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,12 +10,13 @@ from jax.sharding import Mesh, NamedSharding
 
 from jaxmag.arrays import Array, Tree, to_device
 from jaxmag.errors import InputError
+from jaxmag.memory import default_device, on_accelerator
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
-from jaxmag.solvers.operators import LinearOperator
-from jaxmag.solvers.sharded import AXIS, BY_SHARD, EVERYWHERE, Sharded, pack
+from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Matrix, Scaled
+from jaxmag.solvers.sharded import AXIS, BY_SHARD, EVERYWHERE, Agreement, Sharded, pack
 from jaxmag.solvers.whitening import Factor, Whitening
 
 Planner = Callable[[Observations], LinearOperator]
@@ -24,10 +25,19 @@ Planner = Callable[[Observations], LinearOperator]
 class OneDevice:
     """Everything is on the default device, with the rows in the order of the data."""
 
-    processes, local_devices = Processes(), 1
+    processes, agreement = Processes(), cast(LinearOperator, Identity())
 
     def __init__(self, data: Observations, dtype: Any) -> None:
         self.data, self.dtype = data, dtype
+        self.devices: list[Any] = [default_device()]
+
+    @property
+    def is_accelerated(self) -> bool:
+        return on_accelerator(self.devices[0])
+
+    def agreed(self, operator: LinearOperator) -> LinearOperator:
+        """An operator that each device applies to its own copy, with the same results on all."""
+        return operator
 
     def like(self, data: Observations) -> "OneDevice":
         """The same devices for other data."""
@@ -53,13 +63,14 @@ class OneDevice:
         """From the solver's rows to the same, in one process."""
         return self.everywhere(factor.operator(self.row_numbers(), *self._row_layout()))
 
-    def sparse(self, index: Array, entries: Array, columns: int) -> SparseRows:
+    def sparse(self, index: Array, entries: Array, columns: int) -> LinearOperator:
         """To the solver's rows in one process, from a matrix with these [datum, k]."""
         (count, kernels), rows = self._row_layout(), self.row_numbers()
         index_of, entries_of = (np.zeros((count, a.shape[1]), a.dtype) for a in (index, entries))
         index_of[rows], entries_of[rows] = index, entries
         shapes = ((columns,), (count,))
-        return self.everywhere(SparseRows(index_of, entries_of[:, None, :, None], shapes, kernels))
+        matrix = SparseRows(index_of, entries_of[:, None, :, None], shapes, kernels)
+        return Chain(self.agreement, self.everywhere(matrix))
 
     def _row_layout(self) -> tuple[int, str]:
         """How many rows there are, and the native kernels that can take them all at once."""
@@ -87,13 +98,13 @@ class Shards(OneDevice):
             raise InputError("The devices must be this process's own, or come from every process.")
         self.processes = Processes.all_known() if len(owners) > 1 else Processes()
         self.mesh = Mesh(np.array(devices), (AXIS,))
-        self.local_devices = len(self.mesh.local_devices)
+        self.devices, self.agreement = list(self.mesh.local_devices), Agreement(self.mesh)
 
         order = np.argsort(data.positions.longitude % 360)
         counts = np.bincount(data.record, minlength=data.records)[order]
         shard = np.empty(data.records, np.int16)
-        shard[order] = (np.cumsum(counts) - counts) * self.local_devices // data.size
-        self.members = [shard[data.record] == index for index in range(self.local_devices)]
+        shard[order] = (np.cumsum(counts) - counts) * len(self.devices) // data.size
+        self.members = [shard[data.record] == index for index in range(len(self.devices))]
         self.counts = sum(self.processes.gather([int(member.sum()) for member in self.members]), [])
         if min(self.counts) == 0:
             raise InputError(f"There are too few records to share among {len(devices)} devices.")
@@ -101,9 +112,13 @@ class Shards(OneDevice):
     def like(self, data: Observations) -> "Shards":
         return Shards(data, self.dtype, list(self.mesh.devices))
 
+    def agreed(self, operator: LinearOperator) -> LinearOperator:
+        is_repeatable = isinstance(operator, Identity | Scaled | Matrix)
+        return operator if is_repeatable else Chain(self.agreement, operator, self.agreement)
+
     def operator(self, plan: Planner) -> Sharded:
         outlines, buffers = [], []
-        for member, device in zip(self.members, self.mesh.local_devices, strict=True):
+        for member, device in zip(self.members, self.devices, strict=True):
             with jax.default_device(device):
                 outline, own = pack(to_device(plan(self.data.select(member)), self.dtype))
             outlines.append((outline, {dtype: len(buffer) for dtype, buffer in own.items()}))
@@ -128,13 +143,13 @@ class Shards(OneDevice):
         spread = jax.device_put(rows, NamedSharding(self.mesh, BY_SHARD))
         pieces = {shard.device: shard.data for shard in spread.addressable_shards}
         values = np.empty(self.data.size)
-        for member, device in zip(self.members, self.mesh.local_devices, strict=True):
+        for member, device in zip(self.members, self.devices, strict=True):
             values[member] = np.asarray(pieces[device])[: member.sum()]
         return values
 
     def row_numbers(self) -> Array:
         numbers, devices = np.empty(self.data.size, np.int32), list(self.mesh.devices)
-        for member, device in zip(self.members, self.mesh.local_devices, strict=True):
+        for member, device in zip(self.members, self.devices, strict=True):
             numbers[member] = devices.index(device) * max(self.counts) + np.arange(member.sum())
         return numbers
 
@@ -157,7 +172,7 @@ class Shards(OneDevice):
     def _spread(self, pieces: list[Array], length: int, padding: float) -> Array:
         arrays = [
             jax.device_put(np.pad(piece, (0, length - len(piece)), constant_values=padding), device)
-            for piece, device in zip(pieces, self.mesh.local_devices, strict=True)
+            for piece, device in zip(pieces, self.devices, strict=True)
         ]
         sharding = NamedSharding(self.mesh, BY_SHARD)
         return jax.make_array_from_single_device_arrays(

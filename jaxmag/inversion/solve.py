@@ -12,6 +12,7 @@ from jaxmag.inversion.faults import misfit_faults
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.nuisance import tables
 from jaxmag.inversion.posterior import check_room, posterior
+from jaxmag.inversion.prior_rounds import RunWithPrior
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.result import percent
 from jaxmag.inversion.stages import Limits, Run
@@ -37,7 +38,8 @@ def solve(
     """From `start` to the minimiser, or to the limits, and then to that many posterior draws."""
     check_room(assembly, samples)
     choice = ErrorChoice(assembly, errors, is_robust=misfit.settings()["misfit"] != "squares")
-    run = Run(assembly, assembly.suited(misfit), penalty, choice, limits, start, on_iteration)
+    kind = Run if assembly.prior is None else RunWithPrior
+    run = kind(assembly, assembly.suited(misfit), penalty, choice, limits, start, on_iteration)
     problem, rows = run.solve()
     end, placement, size = run.progress, assembly.placement, assembly.basis.size
     sigma, residuals, correlated = run.sigma, run.residuals(), choice.model(end)

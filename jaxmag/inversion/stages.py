@@ -21,7 +21,7 @@ from jaxmag.inversion.strength import bound_warnings, retuned
 from jaxmag.memory import release_freed_memory
 from jaxmag.solvers import irls
 from jaxmag.solvers.distance import Trend
-from jaxmag.solvers.evidence import LEAST_NOISE, Evidence, evidence, first_strength
+from jaxmag.solvers.evidence import Evidence, evidence, first_strength
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import Chain, apply
 from jaxmag.solvers.penalties import Penalty
@@ -43,10 +43,6 @@ _NEGLIGIBLE_ERROR = 1e-14
 # A given strength damps harder while the sigmas are too large. If they fall by the first ratio,
 # they are estimated again, until they fall by less than the second.
 _SIGMA_FALLS = (0.5, 0.9)
-# A fitted prior joins in once the sigmas fall by less than the first, and at the second both end.
-_JOINT_FALLS = (0.6, 0.96)
-# It has settled once its logarithm moves by less than this.
-_PRIOR_MOVE, _RULED_OUT = 0.05, 10
 
 
 @dataclass(frozen=True)
@@ -73,6 +69,9 @@ def data_rms(values: Array) -> Array:
 class Run:
     """One inversion, taken an iteration at a time so that it can report and be resumed."""
 
+    # A subclass's stages, which come before the strength's.
+    _own_stages: tuple[str, ...] = ()
+
     def __init__(
         self,
         assembly: Assembly,
@@ -94,14 +93,12 @@ class Run:
             self._stages = [*(self._stages or ["independent"]), "correlated"]
         if isinstance(misfit, LocalThresholds):
             self._stages.append("thresholds")
-        if (prior := assembly.prior) is not None:
-            self._stages.append("prior")
+        self._stages += self._own_stages
         if penalty.is_automatic:
             self._stages.append("strength")
         elif self._start is not penalty or misfit.start() is not misfit:
             self._stages.append("start")
         self._stages.append("final")
-        self._prior, self._factors = prior, np.inf
         self._residual = self._plain_residual(progress.parameters)
         self._amplification: float | None = None
         self._multipliers: Array | None = None
@@ -152,19 +149,6 @@ class Run:
         self._gains: Array | float = 1.0
         if whitening is not None:
             self._gains, self._residual = whitening.gains, self._residual_of(at.parameters)
-        if self._prior is not None:
-            self.progress = self._with_prior(self._prior.started(at))
-
-    def _with_prior(self, at: Progress) -> Progress:
-        """Put the prior that it holds into the problem."""
-        self._problem = self._assembly.with_prior(self._problem, at)  # type: ignore[attr-defined]
-        before, self._factors = self._factors, self._prior.factors(at)
-        # What it now rules out would swamp the next step's measure of its own progress.
-        if (is_dropped := self._factors > _RULED_OUT * before).any():
-            is_dropped = np.pad(is_dropped, (0, len(at.parameters) - len(is_dropped)))
-            at = replace(at, parameters=np.where(is_dropped, 0, at.parameters))
-            self._residual = self._residual_of(at.parameters)
-        return at
 
     def _plain_sigma(self) -> Array:
         at = self.progress
@@ -215,9 +199,8 @@ class Run:
     def _penalised(self) -> Array:
         return np.asarray(apply(self._problem.penalised, self._number(self.progress.parameters)))
 
-    def _is_tuned(self, stage: str) -> bool:
-        """Whether the strength follows the evidence."""
-        return stage != "final" and self._penalty.is_automatic
+    def _given_strength(self, stage: str) -> float:
+        return float(self._start.strength)
 
     def _penalty_of(self, stage: str) -> Penalty:
         at = self.progress
@@ -235,9 +218,7 @@ class Run:
     def _open_stage(self, stage: str) -> None:
         at = self.progress
         if not self._penalty.is_automatic:
-            # A given strength scales a prior only once that is fitted.
-            is_fitting = self._prior is not None and stage not in ("start", "final")
-            at = replace(at, strength=1.0 if is_fitting else float(self._start.strength))
+            at = replace(at, strength=self._given_strength(stage))
         elif at.strength is None:
             at = replace(at, strength=float(first_strength(self._posed(stage), self._residual)))
         if stage == "final":
@@ -309,22 +290,9 @@ class Run:
         }
         if stage == "final":
             converged = easier is None and self._is_close(entry, problem, state)
-        elif stage == "prior":
-            at, state, converged = self._refit_prior(at, state, entry["change"])
-        elif self._prior is not None and stage != "start":
-            # Only the residuals are wanted, and one step settles those.
-            converged = True
-        elif self._is_tuned(stage):
-            found = evidence(problem, state.parameters, state.residual, max_cg_steps)
-            at, move = retuned(at, float(problem.penalty.strength), found)
-            if stage in _ROUGH_STAGES:
-                converged = entry["change"] < ROUGH_CHANGE and abs(move) < _ROUGH_MOVE
-            else:
-                tolerance = max(self._limits.tolerance, _TUNED_CHANGE[stage])
-                converged = entry["change"] < 10 * tolerance and abs(move) < 3 * tolerance
         else:
-            is_close = stage == "start" and self._start is self._penalty
-            converged = entry["change"] < (_CLOSE_START_CHANGE if is_close else ROUGH_CHANGE)
+            state, converged, found = self._tune(stage, problem, state, entry["change"])
+        at = self.progress
         if penalty.uses_splitting:
             copy, sign = map(np.asarray, state.split)
             at = replace(at, split_copy=copy, split_sign=sign)
@@ -338,15 +306,20 @@ class Run:
         )
         return state, bool(converged and state.solved), found
 
-    def _refit_prior(
-        self, at: Progress, state: irls.State, change: float
-    ) -> tuple[Progress, irls.State, bool]:
-        """A round of the evidence, and whether the prior has settled."""
-        at, move = self._prior.retuned(replace(at, parameters=np.asarray(state.parameters, float)))
-        converged = bool(change < ROUGH_CHANGE and move < _PRIOR_MOVE and state.solved)
-        at = self._with_prior(self._prior.settled(at) if converged else at)
-        state = state._replace(parameters=self._number(at.parameters), residual=self._residual)
-        return at, state, converged
+    def _tune(
+        self, stage: str, problem: Problem, state: irls.State, change: float
+    ) -> tuple[irls.State, bool, Evidence | None]:
+        """After an iteration before the final stage: move the strength, and say if it is done."""
+        if not self._penalty.is_automatic:
+            is_close = stage == "start" and self._start is self._penalty
+            return state, change < (_CLOSE_START_CHANGE if is_close else ROUGH_CHANGE), None
+        steps = np.array(self._limits.max_cg_steps, np.int32)
+        found = evidence(problem, state.parameters, state.residual, steps)
+        self.progress, move = retuned(self.progress, float(problem.penalty.strength), found)
+        if stage in _ROUGH_STAGES:
+            return state, change < ROUGH_CHANGE and abs(move) < _ROUGH_MOVE, found
+        tolerance = max(self._limits.tolerance, _TUNED_CHANGE[stage])
+        return state, change < 10 * tolerance and abs(move) < 3 * tolerance, found
 
     def _is_close(self, entry: dict[str, Any], problem: Problem, state: irls.State) -> bool:
         """Add the operators' part to the entry's distance, and hold that against the tolerance."""
@@ -362,10 +335,6 @@ class Run:
 
     def _gauge(self, problem: Problem, parameters: Array) -> None:
         """Find, once, how much the operator's error matters."""
-        if self._amplification is None and self._prior is not None:
-            self._amplification = self._prior.amplification(
-                self.progress, float(self._start.strength)
-            )
         if self._amplification is None and self._assembly.operator_error > _NEGLIGIBLE_ERROR:
             self._amplification = amplification(
                 self._assembly, problem, parameters, self._residual, self._gains
@@ -401,40 +370,28 @@ class Run:
             self._set_thresholds()
 
     def _estimate_sigmas(self, state: irls.State, found: Evidence | None) -> None:
-        at, placement, before = self.progress, self._placement, self.sigma
+        at, placement = self.progress, self._placement
         found = found or self._evidence("sigma", state)
         by_datum = placement.by_datum if np.ndim(found.leverage) else np.asarray
         leverage = self._sigmas.leverage_by_type(by_datum(found.leverage))
         self.progress = replace(at, sigma_parameters=at.parameters, leverage=leverage)
-        if self._errors.tracked is not None or self._prior is not None:
+        self._use_sigmas(at, state, found)
+
+    def _use_sigmas(self, at: Progress, state: irls.State, found: Evidence) -> None:
+        """Go on with the new sigmas, or go round again. `at` is from before their estimate."""
+        before = self.sigma
+        if self._errors.tracked is not None:
             self.sigma = self._plain_sigma()
-        if self._prior is not None and self._goes_round_again(self.sigma / before):
-            return
-        if self._errors.tracked is not None and self._estimate_errors("sigma", state, found):
-            return
+            if self._estimate_errors("sigma", state, found):
+                return
         self._weigh()
-        if self._prior is None and not self._penalty.is_automatic and at.strength and at.converged:
+        if not self._penalty.is_automatic and at.strength and at.converged:
             logs = np.log(self.sigma / before)[np.isnan(self._assembly.data.sigma)]
-            total, count = placement.processes.total(np.array([logs.sum(), len(logs)]))
+            total, count = self._placement.processes.total(np.array([logs.sum(), len(logs)]))
             fall = np.exp(total / count)
             is_spent = len(at.history) >= self._limits.max_iterations
             if fall < _SIGMA_FALLS[at.sigma_parameters is not None] and not is_spent:
                 self.progress = replace(self.progress, stage=at.stage - 1)
-
-    def _goes_round_again(self, ratio: Array) -> bool:
-        """Sigmas and a fitted prior depend on each other, so they are found in turns."""
-        at, data = self.progress, self._assembly.data
-        fall = self._prior.largest_fall(data, ratio)
-        is_exact = np.median(self.sigma) < LEAST_NOISE * data_rms(self._assembly.values)
-        if fall > _JOINT_FALLS[1] or is_exact:
-            return False
-        if len(at.history) >= self._limits.max_iterations:
-            self.progress = replace(at, unsettled_stage=at.stage - 1)
-            return False
-        at = self._prior.retuned(at)[0] if fall > _JOINT_FALLS[0] else at
-        self.progress = replace(at, stage=at.stage - 1)
-        self._weigh()
-        return True
 
     def _evidence(self, stage: str, state: irls.State) -> Evidence:
         steps = np.array(self._limits.max_cg_steps, np.int32)

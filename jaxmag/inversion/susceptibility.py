@@ -14,9 +14,11 @@ from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
 from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
+from jaxmag.inversion.operator_check import check_against_the_cpu
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.result import Result, percent
 from jaxmag.inversion.susceptibility_problem import Terms
+from jaxmag.memory import on_accelerator
 from jaxmag.observations.data import Observations
 from jaxmag.solvers import bounded
 from jaxmag.solvers.implicit import stop_gradient
@@ -159,6 +161,9 @@ def invert_susceptibility(
         "max_iterations": max_iterations, "upper": upper,
     }  # fmt: skip
     started, start_model = time.perf_counter(), Model(crust, start)
+    if on_accelerator() and not is_traced(crust, data, start, vars(terms)):
+        model, fixed_start = np.random.default_rng(0).normal(size=crust.size), start
+        check_against_the_cpu(lambda: terms.problem(crust, data, fixed_start).forward, model, dtype)
     problem, start = to_device((terms.problem(crust, data, start), start), dtype)
     fixed, accelerated = stop_gradient(problem), solver == "accelerated"
     data_rms = norm(fixed.values[: problem.data_rows])

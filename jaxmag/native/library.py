@@ -3,6 +3,9 @@
 import ctypes
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 
@@ -15,6 +18,7 @@ SWITCH = "JAXMAG_KERNELS"
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
 _HANDLERS = ("interpolation", "grid", "sparse", "solids", "splines", "convolution")
 _REBUILD = "With a C++17 compiler, python -m jaxmag.native.build makes them."
+_is_forced = ContextVar("is_forced", default=False)
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ def instruction_set() -> str | None:
     wanted = os.environ.get(SWITCH, "").strip().lower() or "auto"
     if wanted not in (choices := ("auto", "jax", *INSTRUCTION_SETS)):
         raise InputError(f"{SWITCH} must be one of {', '.join(choices)}, not {wanted!r}.")
-    if wanted == "jax" or _platform() != "cpu":
+    if wanted == "jax" or _is_forced.get() or _platform() != "cpu":
         return None
     loaded = _load()
     if wanted == "auto":
@@ -53,6 +57,16 @@ def describe_kernels() -> str:
     if _platform() != "cpu":
         return "Kernels: JAX, as on every accelerator."
     return f"Kernels: JAX, because {_load().reason or f'{SWITCH} says so.'}"
+
+
+@contextmanager
+def jax_kernels() -> Iterator[None]:
+    """Plan as for an accelerator, whatever the switch says."""
+    token = _is_forced.set(True)
+    try:
+        yield
+    finally:
+        _is_forced.reset(token)
 
 
 def _platform() -> str:

@@ -24,7 +24,7 @@ from jaxmag.arrays import (
 )
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
-from jaxmag.memory import require_memory
+from jaxmag.memory import require_device_memory, require_memory
 from jaxmag.observations.classes import KINDS, data_type, magnetic_latitude
 from jaxmag.observations.data import COMPONENTS, Observations
 from jaxmag.observations.tracks import Tracks
@@ -312,7 +312,8 @@ class TrackedData:
         steps = _REMEMBERED_STEPS * round(self.tracks.rows_per_step)
         count = self.neighbours or int(np.clip(steps, *_NEIGHBOURS))
         what = f"Correlated errors of {len(order):,} data"
-        require_memory(len(order) * (10.0 * count + 200), what, "Use --errors independent.")
+        for require in (require_memory, require_device_memory):
+            require(len(order) * (10.0 * count + 200), what, "Use --errors independent.")
         return sequence_blocks(order, count)
 
     @cached_property

@@ -11,7 +11,7 @@ from jaxmag.solvers.cg import Images, Map, Solution, conjugate_gradients, constr
 from jaxmag.solvers.data_space import solve_in_data_space
 from jaxmag.solvers.extra_terms import WithTerms
 from jaxmag.solvers.misfits import Misfit
-from jaxmag.solvers.operators import LinearOperator, Scaled
+from jaxmag.solvers.operators import Identity, LinearOperator, Scaled
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.vecchia import Vecchia
 
@@ -48,6 +48,8 @@ class Problem(eqx.Module):
     sample: RowSample | None = eqx.field(kw_only=True)
     # Where there is no sample: a cheaper `forward`, which likewise only shapes ADMM's steps.
     rough: LinearOperator | None = eqx.field(default=None, kw_only=True)
+    # The identity. On several devices it makes their copies of a vector equal.
+    agreement: LinearOperator = eqx.field(default=Identity(), kw_only=True)
 
     @property
     def in_data_space(self) -> bool:
@@ -94,8 +96,9 @@ class Problem(eqx.Module):
             )
         response = getattr(self.preconditioner, "constraint_response", None)
         factors = self.model_penalised.factors if isinstance(self.model_penalised, Scaled) else 1
+        inverse = self.preconditioner(curvature * factors**2)
         precondition = constrained(
-            self.preconditioner(curvature * factors**2), self.constraint, response
+            lambda residual: self.agreement.mv(inverse(residual)), self.constraint, response
         )
         return NormalEquations(forward, weights, labels, self.penalised, curvature, precondition)
 

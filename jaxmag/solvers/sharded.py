@@ -52,6 +52,25 @@ def pack(operator: LinearOperator) -> tuple[Any, dict[str, Array]]:
     return outline, {dtype: np.concatenate(parts) for dtype, parts in pieces.items()}
 
 
+class Agreement(eqx.Module):
+    """The identity, which gives every device the first one's copy of a vector.
+
+    A GPU adds scattered terms in no fixed order. Copies that differed in their last bits could end
+    a loop at different steps, and one device would then wait for the others for ever.
+    """
+
+    mesh: Mesh = eqx.field(static=True)
+
+    def mv(self, vector: Array) -> Array:
+        def first(own: Array) -> Array:
+            return jax.lax.psum(jnp.where(jax.lax.axis_index(AXIS) == 0, own, 0), AXIS)
+
+        specs: Any = {"in_specs": EVERYWHERE, "out_specs": EVERYWHERE}
+        return jax.shard_map(first, mesh=self.mesh, **specs, check_vma=False)(vector)
+
+    rmv = mv
+
+
 class Sharded(eqx.Module):
     """From a vector that every device holds to rows [shard x longest shard], padded with zeros.
 

@@ -21,7 +21,7 @@ _RELAXATION, _STIFFNESS = 1.7, 1.3
 _ROUND_REDUCTION, _FEWEST_ITERATIONS = 0.2, 4
 # A linear solve ends once a search adds this little to the move. Cruder solves stall ADMM.
 _LAST_GAIN, _MOST_SEARCHES = 0.2, 20
-_REMEMBERED_SEARCHES, _SEARCHES_PER_PASS = 200, 8
+REMEMBERED_SEARCHES, _SEARCHES_PER_PASS = 200, 8
 # A step raises the objective if the data are twice as stiff along it as their sample.
 _MOST_STIFFNESS = 1.8
 
@@ -111,7 +111,7 @@ def splitting_step(
         return is_early & (now.solve.steps < max_cg_steps)
 
     def blank(vector: Array) -> Array:
-        passes = -(-min(_REMEMBERED_SEARCHES, len(parameters)) // _SEARCHES_PER_PASS)
+        passes = -(-min(REMEMBERED_SEARCHES, len(parameters)) // _SEARCHES_PER_PASS)
         return jnp.zeros((passes * _SEARCHES_PER_PASS, len(vector)), vector.dtype)
 
     zero, count = jnp.zeros((), parameters.dtype), jnp.int32(0)

@@ -14,6 +14,9 @@ import jax
 from jaxmag.errors import InputError
 from jaxmag.processes import Processes, SharedInputError
 from jaxmag.workflows.console import say
+from jaxmag.workflows.failures import describe_failure
+from jaxmag.workflows.gpu_shares import claim_gpus
+from jaxmag.workflows.watchdog import bounded_waits
 
 _HEARTBEAT_SECONDS = 30
 _LOST = (
@@ -29,7 +32,7 @@ _WITNESS = (
 
 
 @contextmanager
-def cluster(coordinator: str | None, process: str | None) -> Iterator[None]:
+def cluster(coordinator: str | None, process: str | None, device: str | None) -> Iterator[None]:
     """Join the other processes of this run, before JAX touches a device."""
     if coordinator is None and process is None:
         yield
@@ -48,28 +51,34 @@ def cluster(coordinator: str | None, process: str | None) -> Iterator[None]:
     except (ValueError, RuntimeError) as error:
         leave(f"Error: --coordinator {coordinator}: the processes did not meet ({error})", 2)
     try:
-        processes = Processes.all_known()
-        # The first exchange opens the connections, and times out unless all arrive together.
-        processes.gather(None)
-        try:
-            yield
-            processes.gather(None)
-        except InputError as error:
-            if isinstance(error, SharedInputError):
-                raise
-            processes.gather(error)
-            raise
+        with bounded_waits():
+            claim_gpus(is_wanted=not (device or "").strip().lower().startswith("cpu"))
+            with _sharing_bad_input(Processes.all_known()):
+                yield
     except InputError:
         witness.communicate(b"dismissed")
         raise
-    except OSError as error:
-        leave(f"Error: {error}. Files that were finished, checkpoints too, are intact.", 1)
     except KeyboardInterrupt:
         leave("Aborted.", 130)
     except Exception as error:
+        if message := describe_failure(error):
+            leave(message, 1)
         is_contact = re.search(r"gloo|nccl|coordinat|connection", str(error), re.IGNORECASE)
         leave(f"{str(error).splitlines()[0]}\n{_LOST}" if is_contact else traceback.format_exc(), 1)
     witness.communicate(b"dismissed")
+
+
+@contextmanager
+def _sharing_bad_input(processes: Processes) -> Iterator[None]:
+    # The first exchange opens the connections, and times out unless all arrive together.
+    processes.gather(None)
+    try:
+        yield
+        processes.gather(None)
+    except InputError as error:
+        if not isinstance(error, SharedInputError):
+            processes.gather(error)
+        raise
 
 
 def _options(coordinator: str | None, process: str | None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from jaxmag.errors import InputError
-from jaxmag.memory import device_bytes, on_accelerator
+from jaxmag.memory import RESERVED_SHARE, accelerator_bytes, host_bytes, on_accelerator
 from jaxmag.native.library import describe_kernels
 
 
@@ -24,11 +24,16 @@ def describe_devices() -> str:
         >>> jm.describe_devices().startswith("JAX ")
         True
     """
-    backend, memory = jax.default_backend(), device_bytes() / 1e9
-    lines = [f"JAX {jax.__version__}, default backend {backend}, {memory:.1f} GB"]
-    lines += [f"{device.platform}:{device.id}  {device.device_kind}" for device in jax.devices()]
+    backend, memory = jax.default_backend(), host_bytes() / 1e9
+    lines = [f"JAX {jax.__version__}, default backend {backend}, {memory:.1f} GB on the host"]
+    for number, device in enumerate(jax.local_devices()):
+        room = accelerator_bytes(device)
+        usable = "" if room is None else f", {room / 1e9:.1f} GB for JAX"
+        lines.append(f"{device.platform}:{number}  {device.device_kind}{usable}")
     lines.append(describe_kernels())
-    if not on_accelerator():
+    if on_accelerator():
+        lines.append(RESERVED_SHARE)
+    else:
         lines += ["No GPU is in use:", *(f"- {reason}" for reason in _reasons())]
     return "\n".join(lines)
 
@@ -73,7 +78,10 @@ def _reasons() -> list[str]:
         reasons.append("No NVIDIA driver was found: nvidia-smi is not on the PATH.")
     names = (distribution.name.replace("_", "-") for distribution in metadata.distributions())
     if not any(name.startswith("jax-cuda") for name in names):
-        reasons.append('JAX\'s CUDA plugin is not installed. In a clone: pip install ".[cuda]".')
+        reasons.append(
+            'JAX\'s CUDA plugin is not installed. In a clone: pip install ".[cuda13]", or '
+            '".[cuda12]" for a driver older than 580.'
+        )
     return reasons or [
         "The CUDA plugin did not start. Run with JAX_PLATFORMS=cuda to see its error."
     ]

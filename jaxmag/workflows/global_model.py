@@ -47,7 +47,8 @@ def invert_global(settings: GlobalSettings) -> Fit:
         >>> fit.converged, fit.model.basis.size
         (True, 482)
     """
-    with cluster(settings.coordinator, settings.process), running_on(settings.device) as devices:
+    joined = cluster(settings.coordinator, settings.process, settings.device)
+    with joined, running_on(settings.device) as devices:
         processes = Processes.all_known() if jax.process_count() > 1 else Processes()
         fitting = Fitting(settings, processes, devices)
         compared = references(settings.reference, settings.reference_radius)

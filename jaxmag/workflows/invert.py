@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -20,6 +21,7 @@ from jaxmag.inversion.error_choice import Errors
 from jaxmag.inversion.faults import core_field_fault
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.identity import check_identity, identify
+from jaxmag.inversion.needs import Needs
 from jaxmag.inversion.nuisance import plan_nuisance
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
@@ -33,6 +35,7 @@ from jaxmag.observations.data import Observations
 from jaxmag.solvers.misfits import Huber, Misfit
 from jaxmag.solvers.penalties import Penalty, Quadratic
 from jaxmag.workflows.console import say, working
+from jaxmag.workflows.watchdog import bounded_waits
 
 
 def invert(
@@ -198,12 +201,15 @@ def run(
     check_identity(start.identity, identity, "resume" if start is resume else str(resume))
     if start.history and is_shown:
         say(f"Resuming after iteration {len(start.history)}.")
-    cost = assembly.cost(penalty)
+    cost = Needs(assembly).cost(penalty)
     if is_shown:
         say(str(cost))
 
     opening = f"Planning and compiling for {size:,} data and {basis.size:,} parameters"
-    with working(opening, is_shown) as update:
+    devices = assembly.placement.devices
+    waits = bounded_waits(cost.seconds) if len(devices) * processes.size > 1 else nullcontext()
+    # Whatever is planned once for all the shards must suit their kind of device.
+    with waits, jax.default_device(devices[0]), working(opening, is_shown) as update:
 
         def after_iteration(at: Progress) -> None:
             if processes.is_first:

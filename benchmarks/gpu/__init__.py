@@ -1,0 +1,1 @@
+"""Compiling for cards that are not there."""
