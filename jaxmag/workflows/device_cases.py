@@ -34,7 +34,7 @@ def _in_cap(count: int) -> jm.Positions:
 
 @cache
 def _crust() -> jm.Tesseroids:
-    axes = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
+    axes: Any = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
     boundaries = [jm.Surface(**axes, values=np.full((2, 2), km)) for km in (0, -30)]
     return jm.build_crust(boundaries, _core(), resolution=10)
 
@@ -109,7 +109,7 @@ def _monopoles(precision: str, penalty: Callable[[], jm.Penalty], **options: Any
     return _fitted(jm.invert(jm.Monopoles.equal_area(700), data, penalty=penalty(), **options))
 
 
-def _joint(precision: str) -> Array:
+def _joint(precision: Any) -> Array:
     points = _scattered(4000, 5, 5)
     files = [_orbits(), _measured(_truth().field(points), points, 2.0)]
     settings: Any = {"lowest_degree": 8, "degree": 24, "errors": "independent", "progress": False}
