@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 CUDA := .venv/cuda
+LOWEST := .venv/lowest
 # Installing builds the native kernels.
 INSTALLED_FROM := pyproject.toml constraints.txt jaxmag/native/build.py $(wildcard jaxmag/native/src/*)
 
-.PHONY: demo install test sanitize notebooks lint docs gpu-compile
+.PHONY: demo install test test-slow test-lowest sanitize notebooks lint docs gpu-compile
 
 demo: .venv/installed
 	$(BIN)/jaxmag demo --out demo --overwrite
@@ -12,7 +13,18 @@ demo: .venv/installed
 install: .venv/installed
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not notebook"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not notebook and not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+# With the oldest version that pyproject.toml allows of each dependency, in an environment apart.
+test-lowest: .venv/installed-dev
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile -q --python $(LOWEST) --resolution lowest-direct --only-binary :all: \
+		pyproject.toml -o $(LOWEST)/versions.txt
+	$(BIN)/uv pip install -q --python $(LOWEST) -c $(LOWEST)/versions.txt -r pyproject.toml --extra dev
+	PYTHONPATH=$(CURDIR) $(LOWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m "not notebook"
 
 sanitize: .venv/installed-dev
 	$(BIN)/python -m tests.native.sanitize

@@ -2,7 +2,9 @@
 
 import copy
 import operator
+import os
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial, reduce, wraps
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -153,6 +155,19 @@ def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
         return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
     return jax.tree.map(move, tree, is_leaf=has_own_dtype)
+
+
+def in_threads(function: Callable[[Any], Any], batches: Iterable[Any]) -> list[Any]:
+    """For batches too small to fill the cores. The first goes alone, since it may compile."""
+    batches, device = list(batches), jax.config.values["jax_default_device"]
+
+    def on_the_callers_device(batch: Any) -> Any:
+        with jax.default_device(device):
+            return function(batch)
+
+    first = [function(batch) for batch in batches[:1]]
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        return [*first, *threads.map(on_the_callers_device, batches[1:])]
 
 
 def split_blocks(array: Array, size: int, *, pad: str = "edge") -> Array:

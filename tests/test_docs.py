@@ -15,6 +15,7 @@ BLOCK = re.compile(r"```(sh|python)\n(.*?)```", re.DOTALL)
 @pytest.mark.parametrize(
     "page", sorted(p.name for p in DOCS.glob("*.md") if BLOCK.search(p.read_text("utf-8")))
 )
+@pytest.mark.slow
 def test_page_runs(page, run, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     printed, names = "", {"__name__": "manual"}

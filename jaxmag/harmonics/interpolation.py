@@ -1,7 +1,5 @@
 """Second stage of the fast transform: from a grid to points, one matrix product for each tile."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxmag.arrays import Array, product, scan, to_device
+from jaxmag.arrays import Array, in_threads, product, scan, to_device
 from jaxmag.geometry.positions import rotate_to_cartesian, rotate_to_local
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.oversampled import halo
@@ -196,7 +194,6 @@ def _weigh_tiles(
             trigonometry[:] = np.stack([np.sin(theta), np.cos(theta), np.sin(phi), np.cos(phi)], 1)
 
     step = _POINTS_IN_CACHE // points.shape[1]
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        list(pool.map(weigh, (slice(at, at + step) for at in range(0, len(points), step))))
+    in_threads(weigh, (slice(at, at + step) for at in range(0, len(points), step)))
     rows, columns, radial, frames = (a.reshape(*point.shape[:2], *a.shape[1:]) for a in made)
     return to_device(_Tiles(corner, point, rows, columns, radial, frames if vector else None))

@@ -159,8 +159,9 @@ def nuisance_at(
         values = external["value_nt"].to_numpy().reshape(-1, entries.shape[1])
         number = np.zeros(data.size, int)
         if "start" in external:
-            spans = (pd.to_datetime(external[end][:: entries.shape[1]]) for end in ("start", "end"))
+            ends = (pd.to_datetime(external[end][:: entries.shape[1]]) for end in ("start", "end"))
             times = pd.DatetimeIndex(datetime_from_days(data.mjd2000))
+            spans = (end.dt.as_unit(times.unit) for end in ends)
             number = pd.IntervalIndex.from_arrays(*spans, "left").get_indexer(times)[data.record]
         added += np.sum(entries * values[number], axis=1) * (number >= 0)
     return added

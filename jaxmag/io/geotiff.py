@@ -92,11 +92,11 @@ def geotiff_grid(path: PathLike) -> tuple[Surface, str]:
             placing, *size = warp.calculate_default_transform(
                 image.crs, globe, *size, *image.bounds
             )
-            values = warp.reproject(
-                values, np.full(size[::-1], np.nan), src_transform=image.transform,
-                src_crs=image.crs, dst_transform=placing, dst_crs=globe, src_nodata=np.nan,
-                dst_nodata=np.nan,
-            )[0]  # fmt: skip
+            projected, values = values, np.full(size[::-1], np.nan)
+            warp.reproject(
+                projected, values, src_transform=image.transform, src_crs=image.crs,
+                dst_transform=placing, dst_crs=globe, src_nodata=np.nan, dst_nodata=np.nan,
+            )  # fmt: skip
             note(path, "The map is resampled to latitude and longitude, by nearest pixels.")
     latitude = placing.f + placing.e * (np.arange(values.shape[0]) + 0.5)
     longitude = placing.c + placing.a * (np.arange(values.shape[1]) + 0.5)

@@ -23,6 +23,9 @@ _COMMENTS = ("#", "%", "/")
 _LONGEST_PREAMBLE, _HEAD_CHARACTERS, _LEAST_PLAIN_CHARACTERS = 1000, 2_000_000, 100_000
 _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?|\*")
 _DATE_THEN_TIME = re.compile(r"(\d{1,4}[-./]\d{1,2}[-./]\d{1,4}) +(\d{1,2}:\d\d)")
+# Earlier versions count leading zeros among the 17 digits that they read.
+_DROPS_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_ALL_DIGITS: dict[str, Any] = {"float_precision": "round_trip"} if _DROPS_DIGITS else {}
 
 
 def text_table(path: PathLike, text: str, layout: Layout) -> Table:
@@ -80,7 +83,7 @@ def _parsed(rows: Any, separator: str, width: int, **options: Any) -> pd.DataFra
     return pd.read_csv(
         rows, sep=r"\s+" if separator == " " else separator, header=None, names=range(width),
         keep_default_na=False, na_values=["", "*"], skipinitialspace=True, skip_blank_lines=False,
-        **options,
+        **_ALL_DIGITS, **options,
     )  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, in_threads
 from jaxmag.geometry.bodies import Body, is_earth
 from jaxmag.geometry.sun import DARK_ELEVATION, solar_elevation
 from jaxmag.observations.data import Observations
@@ -10,6 +10,7 @@ from jaxmag.observations.data import Observations
 POLAR_LATITUDE = 55.0
 KINDS = ("field", "difference")
 LIGHTS = ("dark", "sunlit", "unknown")
+_IN_CACHE = 2**15
 
 
 def magnetic_latitude(data: Observations) -> Array:
@@ -27,7 +28,9 @@ def light(data: Observations, body: Body) -> Array:
     """By datum: an index into LIGHTS. The Sun's place is known only for the Earth."""
     if not is_earth(body.reference_radius_km):
         return np.full(data.size, LIGHTS.index("unknown"), np.int8)
-    elevation = solar_elevation(data.positions, data.mjd2000)
+    positions, days = data.positions, data.mjd2000
+    pieces = (slice(at, at + _IN_CACHE) for at in range(0, max(data.records, 1), _IN_CACHE))
+    elevation = np.hstack(in_threads(lambda p: solar_elevation(positions[p], days[p]), pieces))
     index = np.where(np.isnan(elevation), 2, elevation > DARK_ELEVATION)
     return index.astype(np.int8)[data.record]
 

@@ -311,7 +311,11 @@ class Observations(eqx.Module):
             axes = xp.eye(4, 3).take(self.component, axis=0)
             if self.core_direction is None:
                 return axes
-            return xp.where(is_scalar, self.core_direction.take(site, axis=0), axes)
+            if xp is not np:
+                return xp.where(is_scalar, self.core_direction.take(site, axis=0), axes)
+            scalars = np.flatnonzero(is_scalar)
+            axes[scalars] = np.asarray(self.core_direction).take(site[scalars], axis=0)
+            return axes
 
         if self.sites.size == self.records:
             return Rows((self.record,), (along(self.record),), self.sites.size)

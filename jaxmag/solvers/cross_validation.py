@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxmag.arrays import Array
-from jaxmag.solvers.variance_components import BLOCKS_PER_BATCH, covariance_parts, in_threads
+from jaxmag.arrays import Array, in_threads
+from jaxmag.solvers.variance_components import BLOCKS_PER_BATCH, covariance_parts
 from jaxmag.solvers.vecchia import NEIGHBOURS, TARGETS, Covariance, one_blas_thread
 
 FACTORS = np.array([1, 1.6, 2.5, 4, 6.3, 10])

@@ -3,11 +3,8 @@
 The likelihood is Vecchia's, from a sample of its blocks, and is climbed by Fisher's scoring.
 """
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 from scipy.optimize import lsq_linear
 
-from jaxmag.arrays import Array, compiled
+from jaxmag.arrays import Array, compiled, in_threads
 from jaxmag.solvers.neighbours import Blocks
 from jaxmag.solvers.vecchia import NEIGHBOURS, Covariance, one_blas_thread
 
@@ -116,13 +113,6 @@ class Likelihood:
             )
             batches.append(batch)
         return batches
-
-
-def in_threads(function: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
-    """Each batch is too small to fill the cores. The first goes alone, since it may compile."""
-    first = [function(batch) for batch in batches[:1]]
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
-        return [*first, *threads.map(function, batches[1:])]
 
 
 def covariance_parts(covariance: Covariance, members: Array) -> Array:

@@ -76,6 +76,7 @@ def test_results_can_be_used_and_repeated(table, run, tmp_path):
     assert (observed - predicted).std() < 2.5 < observed.std()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(table, run, tmp_path):
     options = (
         "--penalty",

@@ -5,6 +5,7 @@ import pytest
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_real_swarm_data_correlate_with_lcs1(real, run, tmp_path):
     run("invert", real / "satellite/swarm_2018_residuals.csv", "--sources", 4000, "--out", tmp_path)
     spectrum = run(

@@ -71,6 +71,7 @@ def test_the_folder_says_what_was_chosen_and_repeats(folder, run, tmp_path):
     assert relative(again, first) < 1e-3
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_resumes(folder, run, tmp_path):
     command = (
         "regional",

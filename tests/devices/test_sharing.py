@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.arrays import compiled
+from jaxmag.arrays import compiled, in_threads
 from jaxmag.inversion.placement import place
 from jaxmag.solvers.sharded import AXIS, EVERYWHERE
 from jaxmag.workflows import gpu_shares
@@ -83,6 +83,12 @@ def test_copies_that_differ_between_devices_are_made_equal():
 
     assert len(copies(Unrepeatable())) == 2
     assert copies(placement.agreed(Unrepeatable())) == {1.0}
+
+
+def test_threads_keep_to_the_chosen_device():
+    with jax.default_device(jax.devices()[1]):
+        made = in_threads(lambda value: jax.device_put(np.float64(value)), range(4))
+    assert {array.device for array in made} == {jax.devices()[1]}
 
 
 STUCK = """

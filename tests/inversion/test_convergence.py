@@ -12,6 +12,7 @@ from tests.support import relative, small_bases
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", ["l1-fast", "l1-sampled", "l2-sampled", "cap-undamped"])
+@pytest.mark.slow
 def test_converged_is_true_on_the_defaults(name):
     """`python -m benchmarks.convergence` runs the other cases too."""
     case = convergence.CASES[name]

@@ -67,6 +67,7 @@ def model_error(fit):
 
 
 @pytest.mark.parametrize("method", ["dense", "fast"])
+@pytest.mark.slow
 def test_enough_neighbours_give_generalised_least_squares(method, either_path):
     errors = replace(ERRORS, neighbours=900)
     fit = jm.invert(BASIS, dense_case()[0], errors=errors, method=method, **EXACT)
@@ -82,6 +83,7 @@ def test_the_default_neighbours_come_well_within_the_error_bars():
     assert np.linalg.norm(fit.model.parameters - mean) < 0.25 * np.sqrt(np.trace(spread))
 
 
+@pytest.mark.slow
 def test_shards_match_one_device():
     one, two = (
         jm.invert(BASIS, dense_case()[0], errors=ERRORS, offsets="dataset", method="direct",
@@ -92,6 +94,7 @@ def test_shards_match_one_device():
     assert relative(two.innovations, one.innovations) < 1e-5
 
 
+@pytest.mark.slow
 def test_likelihood_is_that_of_the_dense_covariance():
     data, _, covariance = dense_case()
     ours = replace(ERRORS, neighbours=900).log_likelihood(data, data.values)
@@ -113,6 +116,7 @@ def test_gradients_reach_the_error_model():
     assert float(size(1.0)) == pytest.approx(float(planned @ planned), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_auto_finds_the_errors_and_gains_by_them():
     fit, plain = fitted("auto"), fitted("independent")
     assert fit.converged and not fit.is_bad and "correlated" in fit.errors_note
@@ -147,6 +151,7 @@ def test_spikes_do_not_spoil_their_neighbours():
     assert np.mean(fit.weights[np.minimum(rows + 3, data.size - 1)]) > 0.9
 
 
+@pytest.mark.slow
 def test_a_run_with_correlated_errors_resumes(tmp_path):
     whole, saved = fitted("auto"), []
 
@@ -251,6 +256,7 @@ def test_bad_settings_are_refused(arguments, message):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_draws_have_the_dense_posterior_s_variances():
     errors, (mean, spread) = replace(ERRORS, neighbours=900), dense_posterior()
     model = jm.invert(

@@ -219,6 +219,7 @@ def test_new_data_or_strength_do_not_recompile(caplog):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_l1_with_sampled_rows_reaches_the_same_minimum(monkeypatch):
     basis, data, _ = small_problem()
     options = {"penalty": jm.SurfaceL1(0.05), "tolerance": 1e-7, "max_iterations": 600}

@@ -114,6 +114,7 @@ def test_shards_float32_and_the_jax_path_give_the_same_model(monkeypatch):
     assert fit.converged and relative(fit.model.parameters, dense_solution(fit)[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_draws_have_the_dense_variances_with_an_external_field_beside_them():
     fit = small_fit(samples=64)
     ratio = np.mean((fit.model.draws - fit.model.parameters) ** 2, axis=0) / dense_solution(fit)[1]
@@ -123,6 +124,7 @@ def test_draws_have_the_dense_variances_with_an_external_field_beside_them():
     assert relative(beside.model.parameters, fit.model.parameters) < 0.03
 
 
+@pytest.mark.slow
 def test_the_folder_repeats_and_resumes_its_run(run, tmp_path):
     fit = small_fit(out=tmp_path / "first", misfit="huber")
     stored = tomllib.loads((tmp_path / "first/run.toml").read_text())
@@ -143,6 +145,7 @@ def test_the_folder_repeats_and_resumes_its_run(run, tmp_path):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_satellites_expose_a_false_field_and_sigmas_and_spectrum_are_found():
     truth, false = crust(60, 16), crust(24, 1, seed=9)
     near = anomalies(truth + false + false, even(12_000, 5, 4), 5.0).updated(sigma=np.nan)
@@ -163,6 +166,7 @@ def test_satellites_expose_a_false_field_and_sigmas_and_spectrum_are_found():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_local_levels_gain_where_the_crust_is_uneven(monkeypatch):
     degree, points = 240, even(130_000, 5, 4)
     # A quarter of the globe has far stronger sources.
@@ -181,6 +185,7 @@ def test_local_levels_gain_where_the_crust_is_uneven(monkeypatch):
     assert local.converged and errors[0] < 0.85 * errors[1] and high > 8 * low
 
 
+@pytest.mark.slow
 def test_a_fine_grid_is_averaged_and_its_rough_field_does_not_alias(run, tmp_path):
     truth = crust(20, 16)
     whole = truth + crust(110, 70, seed=2)
@@ -232,6 +237,7 @@ def test_settings_that_cannot_work(own, options, message):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_real_wdmam_and_swarm(real, run, tmp_path):
     (tmp_path / "run.toml").write_text(
         f"""basis = "harmonics"

@@ -99,6 +99,7 @@ def test_draws_of_monopoles_keep_zero_flux_and_have_the_dense_variances():
     assert ratios.mean() == pytest.approx(1, abs=0.04) and np.abs(ratios - 1).max() < 0.35
 
 
+@pytest.mark.slow
 def test_commands_store_draws_and_give_error_bars(run, tmp_path):
     jm.write_observations(
         tmp_path / "data.nc", jm.simulate("wmmhr", degrees=(16, 19), days=3, errors="correlated")

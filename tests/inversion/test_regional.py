@@ -48,6 +48,7 @@ def test_damping_weighs_external_terms_by_their_decay(method):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_noise_free_closed_loop():
     assert max(closed_loop_errors().values()) < 0.03
 
@@ -95,6 +96,7 @@ def regional(files, *options):
     "options",
     [("--kmax", 12, "--pmax", 3, "--mehler-order", 12), ("--basis", "monopoles", "--sources", 250)],
 )
+@pytest.mark.slow
 def test_command_predict_and_grid(files, run, tmp_path, options):
     run(
         *regional(

@@ -122,6 +122,7 @@ def two_processes(*arguments, second=(), slurm=False):
         yield processes
 
 
+@pytest.mark.slow
 def test_either_process_may_die_and_the_run_resumes_to_the_one_device_model(table, run, tmp_path):
     run(*flags(table, tmp_path / "one"))
     for victim in (1, 0):
@@ -146,6 +147,7 @@ def test_either_process_may_die_and_the_run_resumes_to_the_one_device_model(tabl
     assert "coordinator" not in (tmp_path / "two/run.toml").read_text()
 
 
+@pytest.mark.slow
 def test_bad_input_on_one_process_stops_both(table, run, tmp_path):
     with two_processes(*flags(table, tmp_path), second=["absent.csv"], slurm=True) as processes:
         messages = [process.communicate(timeout=120)[1] for process in processes]

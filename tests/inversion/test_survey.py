@@ -104,6 +104,7 @@ def test_levelling_finds_the_offsets_and_spikes_do_no_harm(random):
     assert len(fit.summary()["offsets"]) == len(names)
 
 
+@pytest.mark.slow
 def test_drifts_along_the_lines_are_found_and_kept_out_of_the_model(random):
     table, truth = flown().copy(), ground().square(5, 0.15)
     line, along = pd.factorize(table["line"])[0], table.groupby("line").cumcount()
@@ -117,6 +118,7 @@ def test_drifts_along_the_lines_are_found_and_kept_out_of_the_model(random):
     assert 0.3 < np.std((found["b_r"] - truth["b_r"]) / found["sigma_b_r"]) < 2
 
 
+@pytest.mark.slow
 def test_satellites_give_the_wavelengths_that_a_survey_lacks(random):
     deep = Ground(*STEEP).bury(60, 150, (8, 20), 100, 1).bury(1500, 3500, (150, 300), 20, 2)
     survey = deep.fly(100, 6, 1.5, 1.0, noise_nt=2).assign(platform="survey")
@@ -177,6 +179,7 @@ def test_means_keep_lines_and_differences_apart():
     assert means["latitude_2"].notna().tolist() == [False, False, True, True]
 
 
+@pytest.mark.slow
 def test_rio_is_predicted_better_than_by_linear_interpolation(real, run, tmp_path):
     from scipy.interpolate import griddata
 

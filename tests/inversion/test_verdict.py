@@ -132,6 +132,7 @@ def test_a_checkpoint_goes_on_under_a_tighter_tolerance(tmp_path):
 
 
 @pytest.mark.parametrize("strength", [5, "auto"])
+@pytest.mark.slow
 def test_an_unconverged_command_goes_on_under_a_higher_limit(strength, run, tmp_path):
     jm.write_observations(tmp_path / "data.csv", scaled(1)[1])
     command = ("invert", tmp_path / "data.csv", *FLAGS, "--strength", strength, "--out")

@@ -33,6 +33,7 @@ def operators(native, monkeypatch):
     return ours, to_device(basis.operator(points, "fast", TOLERANCE))
 
 
+@pytest.mark.slow
 def test_jit_vmap_grad_and_jvp(operators, random):
     batch, image = to_device((random.normal(size=(300, 2)), random.normal(size=(200, 3))))
 
@@ -77,6 +78,7 @@ def test_an_exported_program_needs_no_library(platform, native, random):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_sharded_native_inversion_matches_the_jax_path(native, monkeypatch, tmp_path):
     basis, data, _ = small_problem()
     options = {"penalty": jm.Quadratic(3.0), "method": "fast", "tolerance": 1e-6}

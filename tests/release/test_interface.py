@@ -25,6 +25,7 @@ def undescribed(function, text):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_a_function_describes_its_arguments_and_result_and_its_example_runs(
     name, tmp_path, monkeypatch
 ):
@@ -75,6 +76,7 @@ jm.no_such_name  # wrong
 """
 
 
+@pytest.mark.slow
 def test_mypy_rejects_the_wrong_lines_of_a_users_script(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     # From another folder, mypy takes jaxmag as an installed package, which needs py.typed.

@@ -150,6 +150,7 @@ def test_two_regions_are_told_apart():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_emm2015(real, run):
     def fitted(*options):
         return json.loads(

@@ -29,6 +29,7 @@ def summary(folder):
     ("command", "name"),
     [("invert", "quadratic"), ("regional", "regional"), ("susceptibility", "susceptibility")],
 )
+@pytest.mark.slow
 def test_save_writes_the_commands_folder(command, name, run, tmp_path):
     ours, theirs = tmp_path / "python", tmp_path / "command"
     run(command, "--config", RUNS / f"{name}.toml", "--out", theirs)
@@ -55,6 +56,7 @@ def test_tables_and_models_from_memory_are_stored_so_that_the_run_repeats(kind, 
 
 
 @pytest.mark.parametrize("name", ["harmonics", "cap", "tesseroids", "dipoles"])
+@pytest.mark.slow
 def test_a_fit_of_any_basis_is_saved_and_repeated(name, run, tmp_path):
     basis, data = small_bases()[name]
     fit = jm.invert(basis, data.to_frame(), penalty=jm.Quadratic(0.5), misfit=jm.Huber(2.0))
@@ -102,6 +104,7 @@ def test_predictions_come_as_a_table_with_the_index_and_times_of_the_points():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_real_mars_data_from_python_and_from_the_command(real, run, tmp_path):
     table = pd.read_csv(real / "planets/mgs_br_400km.csv").assign(radius_km=3793.5)
     langlais = real / "models/Mars_Langlais2019_maven-l-2018.txt"
