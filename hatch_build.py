@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 
 class NativeKernels(BuildHookInterface):
@@ -15,4 +16,6 @@ class NativeKernels(BuildHookInterface):
             self.app.display_warning("jaxmag will use its JAX kernels, which are slower on a CPU.")
         elif version != "editable":
             build_data["artifacts"].append("/jaxmag/native/libkernels.so")
-            build_data.update(pure_python=False, infer_tag=True)
+            # The library is loaded by ctypes, so any Python on this platform can use the wheel.
+            platform = next(name for name in platform_tags() if "manylinux" not in name)
+            build_data.update(pure_python=False, tag=f"py3-none-{platform}")
