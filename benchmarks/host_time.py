@@ -25,7 +25,12 @@ class _Jitted:
         self.function = function
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self.function(*arguments, **named)
+        result = self.function(*arguments, **named)
+        # Otherwise the host would seem to work while it waits for the result.
+        for leaf in sys.modules["jax"].tree.leaves(result):
+            if hasattr(leaf, "is_ready"):
+                leaf.block_until_ready()
+        return result
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.function, name)
@@ -74,9 +79,7 @@ def seconds_by_activity(*arguments: Any) -> Counter[str]:
 
 
 if __name__ == "__main__":
-    # Without these the host would seem to work while it waits, or the code be compiled already.
-    os.environ |= {"JAX_CPU_ENABLE_ASYNC_DISPATCH": "0", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    os.environ["JAXMAG_KERNELS"] = "jax"
+    os.environ |= {"JAXMAG_KERNELS": "jax", "JAX_ENABLE_COMPILATION_CACHE": "0"}
     data, out = Path(sys.argv[1], "lcs1-1.0.nc"), Path(sys.argv[1], "lcs1-jax")
     reference = Path(os.environ.get("JAXMAG_DATA", "."), "models/LCS-1.shc")
     spent = seconds_by_activity(
