@@ -3,10 +3,8 @@
 import copy
 import operator
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import copy_context
 from functools import cache, partial, reduce, wraps
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -161,30 +159,15 @@ def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
 
 def in_threads(function: Callable[[Any], Any], batches: Iterable[Any]) -> list[Any]:
     """For batches too small to fill the cores. The first goes alone, since it may compile."""
-    batches = list(batches)
+    batches, device = list(batches), jax.config.values["jax_default_device"]
+
+    def on_the_callers_device(batch: Any) -> Any:
+        with jax.default_device(device):
+            return function(batch)
+
     first = [function(batch) for batch in batches[:1]]
     with ThreadPoolExecutor(os.cpu_count()) as threads:
-        return [*first, *threads.map(_as_the_caller(function), batches[1:])]
-
-
-@contextmanager
-def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
-    """Call it in another thread, and wait for it at the end of the block."""
-    with ThreadPoolExecutor(1) as thread:
-        call = thread.submit(_as_the_caller(function))
-        yield
-        call.result()
-
-
-def _as_the_caller(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A new thread would have neither the caller's default device nor its choice of kernels."""
-    device, context = jax.config.values["jax_default_device"], copy_context()
-
-    def call(*arguments: Any) -> Any:
-        with jax.default_device(device):
-            return context.copy().run(function, *arguments)
-
-    return call
+        return [*first, *threads.map(on_the_callers_device, batches[1:])]
 
 
 def split_blocks(array: Array, size: int, *, pad: str = "edge") -> Array:

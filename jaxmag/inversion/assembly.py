@@ -1,7 +1,6 @@
 """From a basis, observations and an objective to the solver's problem."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -9,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxmag.arrays import Array, is_traced, meanwhile, precision_type, to_device
+from jaxmag.arrays import Array, is_traced, precision_type, to_device
 from jaxmag.bases.basis import Basis, MatrixFree
 from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.errors import InputError
@@ -20,7 +19,6 @@ from jaxmag.inversion.needs import Needs
 from jaxmag.inversion.nuisance import Terms, joined, sparse_design
 from jaxmag.inversion.operator_check import check_against_direct_sums, typical_parameters
 from jaxmag.inversion.placement import OneDevice, place
-from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
 from jaxmag.observations.sampling import row_labels, sample_rows
@@ -240,11 +238,9 @@ class Assembly:
         sigma = sigma if whitening is None else np.ones(self.data.size)
         weights = self._area() / sigma**2
         sample, data, own_weights = None, self.data, weights
-        with self._planning_forward():
-            if self._is_sampled and whitening is None:
-                sample, (data, own_weights) = self._row_sample(weights)
-            preconditioner = self._preconditioner(data, own_weights, whitening)
-            fixed_parts = self._fixed_parts
+        if self._is_sampled and whitening is None:
+            sample, (data, own_weights) = self._row_sample(weights)
+        preconditioner = self._preconditioner(data, own_weights, whitening)
         if self.has_free_terms:
             terms = sparse_design(self.nuisance)
             terms = terms if whitening is None else whitening.matrix() @ terms
@@ -268,14 +264,8 @@ class Assembly:
             sample=sample,
             rough=rough,
             agreement=self.placement.agreement,
-            **fixed_parts,
+            **self._fixed_parts,
         )
-
-    def _planning_forward(self) -> AbstractContextManager[None]:
-        """Beside the other plans, if it is long. Shards must keep their exchanges in order."""
-        is_alone = len(self.placement.devices) * self.placement.processes.size == 1
-        is_long = self._is_sampled and not instruction_set()
-        return meanwhile(lambda: self.forward) if is_alone and is_long else nullcontext()
 
     def plan_forward(self, data: Observations, accuracy: float | None = None) -> LinearOperator:
         """From the parameters to these data."""
