@@ -5,10 +5,9 @@ import operator
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial, reduce, wraps
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,9 +27,6 @@ Tree = TypeVar("Tree")
 
 # Stated on every product, or CUDA cards would multiply float32 in TF32.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
-# XLA's own products fail to compile for some shapes, and at that precision cuBLAS loses nothing.
-CARD_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
-
 
 # JAX's own annotations want the carried arrays to keep one class, but these may start in NumPy.
 scan: Callable[..., Any] = jax.lax.scan
@@ -45,47 +41,6 @@ def product(left: Array, right: Array) -> Array:
     """left @ right. The barrier keeps XLA from folding transposes in, which halves its speed."""
     left, right = map(jax.lax.optimization_barrier, (left, right))
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
-
-
-def compiled(function: Callable[..., Any], *, is_brief: bool = False) -> Callable[..., Any]:
-    """`eqx.filter_jit`, with the compiler options that suit a brief run, or the first argument.
-
-    That is an operator, or a problem with its `forward` one.
-    """
-    nested = eqx.filter_jit(function)
-    outermost = cache(lambda is_light: eqx.filter_jit(function, **_compiler_options(is_light)))
-
-    def is_native(node: Any) -> bool:
-        return hasattr(type(node), "handler") and bool(node.instruction_set)
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        # JAX takes compiler options only for the outermost program.
-        if is_traced(arguments, jax.device_put(0)):
-            return nested(*arguments)
-        # What lies between native kernels waits on memory, and does not repay optimising.
-        busiest = getattr(arguments[0], "forward", arguments[0])
-        is_glue = any(map(is_native, jax.tree.leaves(busiest, is_leaf=is_native)))
-        return outermost(is_glue or is_brief)(*arguments)
-
-    return call
-
-
-@cache
-def _compiler_options(is_light: bool) -> dict[str, Any]:
-    # AVX-512 has a much quicker reciprocal square root.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, **CARD_OPTIONS}
-    if is_light and jax.default_backend() == "cpu":
-        options |= {
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_backend_optimization_level": 1,
-            "xla_llvm_disable_expensive_passes": True,
-        }
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return _compiler_options(False) if is_light else {}
-    return {"compiler_options": options}
 
 
 def is_traced(*trees: Any) -> bool:

@@ -10,7 +10,7 @@ import jax
 from jax.experimental.topologies import get_topology_desc
 from jax.sharding import SingleDeviceSharding
 
-from jaxmag.arrays import CARD_OPTIONS
+from jaxmag.compiling import CARD_OPTIONS
 
 # What JAX reserves of a card by default.
 USABLE_SHARE = 0.75

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, compiled, einsum, map_blocks, sum_blocks, total
+from jaxmag.arrays import Array, einsum, map_blocks, sum_blocks, total
+from jaxmag.compiling import compiled, filter_jit
 from jaxmag.geometry.positions import Positions
 from jaxmag.memory import block_size
 from jaxmag.observations.rows import Rows
@@ -74,7 +75,7 @@ def _squares(basis: "Basis", sites: Positions, weights: Array, *ends: Array) -> 
     return jnp.sum(weights[:, None] * _block(basis, sites, *ends) ** 2, axis=0)
 
 
-@eqx.filter_jit
+@filter_jit
 def _design_matrix(basis: "Basis", sites: Positions, rows: Rows) -> Array:
     return map_blocks(
         partial(_block, basis, sites), block_size(basis.size), *rows.site, *rows.along

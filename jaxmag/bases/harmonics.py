@@ -15,7 +15,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import WGS84, Body
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.band import Band
-from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, unpack, vector_order
+from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, vector_order
 from jaxmag.harmonics.synthesis import design_rows
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
@@ -82,7 +82,7 @@ class Harmonics(Basis):
         return "fast" if uses * by_term * points.size * self.highest**2 > planning else "direct"
 
     def to_gauss(self, parameters: Parameters, degree: int | None) -> GaussCoefficients:
-        coefficients = unpack(parameters, self.lowest, self.highest)
+        coefficients = Band(self.lowest, self.highest).mv(parameters)
         model = GaussCoefficients(coefficients, reference_radius_km=self.body.reference_radius_km)
         return model.to_gauss(degree)
 

@@ -15,6 +15,7 @@ from scipy.special import i0
 
 from jaxmag.arrays import Array, Scalar, map_blocks, require_concrete, scan, with_fields
 from jaxmag.bases.monopole_kernel import monopole_field
+from jaxmag.compiling import jit
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, truncation_degree
 from jaxmag.harmonics.fast_field import FastField
@@ -161,7 +162,7 @@ def _split(sources: Positions, points: Positions, tolerance: float, radial: bool
     return Sum(_expansion(sources, points, taper, tolerance, radial), near)
 
 
-@partial(jax.jit, static_argnames="components")
+@partial(jit, static_argnames="components")
 def _missed_field(
     sources: Array, points: Positions, neighbours: Array, taper: Array, components: int
 ) -> Array:

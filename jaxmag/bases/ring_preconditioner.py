@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, compiled, einsum, product, to_device, total
+from jaxmag.arrays import Array, einsum, product, to_device, total
 from jaxmag.bases.monopole_kernel import monopole_rows
 from jaxmag.bases.zonal_blocks import invert_used, mixed_sample
+from jaxmag.compiling import compiled
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows

@@ -11,6 +11,7 @@ from jaxmag.arrays import Array, map_blocks, total, transpose
 from jaxmag.bases.pair_sums import pair_sums
 from jaxmag.bases.tesseroid_kernel import FAR_ORDER, dipole_field, inverse_fifth, quadrature
 from jaxmag.bases.tesseroid_refinement import near_corrections
+from jaxmag.compiling import jit
 from jaxmag.geometry.positions import Positions
 
 
@@ -76,7 +77,7 @@ class TesseroidField(eqx.Module):
         return (self.moments * susceptibility[:, None, None]).reshape(-1, 15)
 
 
-@jax.jit
+@jit
 def _far_dipoles(cells: Array, magnetisation: Array) -> tuple[Array, Array]:
     """The dipole field is |x - s|^-5 times a polynomial in x. These are its 15 factors from s."""
     nodes, volume = jax.vmap(partial(quadrature, order=FAR_ORDER))(cells)
@@ -98,7 +99,7 @@ def _combine(points: Array, sums: Array) -> Array:
     return square + jnp.sum(linear * points[:, None], axis=2) + constant
 
 
-@jax.jit
+@jit
 def _far_rows(points: Array, along: Array, nodes: Array, moments: Array) -> Array:
     def entry(point: Array, along: Array, node: Array, moment: Array) -> Array:
         field = dipole_field(point, node, moment)

@@ -6,7 +6,6 @@ longitude, a latitude and a radial integral (Thebault and Vervelidou 2015, eq. 3
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -20,6 +19,7 @@ from jaxmag.arrays import (
     total,
     transpose,
 )
+from jaxmag.compiling import jit
 from jaxmag.harmonics.accuracy import choose_radial_terms
 from jaxmag.harmonics.gradient import cartesian_expansions, valid_terms
 from jaxmag.harmonics.legendre import legendre_table
@@ -96,7 +96,7 @@ class CellsToGauss(eqx.Module):
         return transpose(self.mv, (self.size,), coefficients)
 
 
-@jax.jit
+@jit
 def _cell_weights(integral: Array, places: Array, magnetisation: Array) -> Array:
     ends = chebyshev_sum(
         integral[:, None, None], jnp.where(jnp.abs(places) < 1 + 1e-6, places, jnp.nan)[..., None]

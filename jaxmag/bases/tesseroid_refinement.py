@@ -10,6 +10,7 @@ import scipy
 
 from jaxmag.arrays import Array, einsum
 from jaxmag.bases.tesseroid_kernel import FAR_ORDER, dipole_field, quadrature
+from jaxmag.compiling import jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 
@@ -107,7 +108,7 @@ def _piece_fields(places: Array, pieces: Array, magnetisation: Array, order: int
     return fields
 
 
-@partial(jax.jit, static_argnames="order")
+@partial(jit, static_argnames="order")
 def _many_cell_fields(places: Array, pieces: Array, magnetisation: Array, order: int) -> Array:
     nodes, volume = jax.vmap(partial(quadrature, order=order))(pieces)
     dipoles = jax.vmap(jax.vmap(dipole_field, (None, 1, None), 1))

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxmag.arrays import Array, Scalar, einsum, product, sum_blocks, total
+from jaxmag.compiling import filter_jit
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.on_host import by_order
@@ -113,7 +114,7 @@ def blocks_by_order(
     return _blocks(rows_of, entries, np.stack(ends, axis=1)[members])
 
 
-@eqx.filter_jit
+@filter_jit
 def _blocks(rows_of: Any, entries: Array, ends: Array) -> Array:
     def block(entries: Array, ends: Array) -> Array:
         flat = jnp.moveaxis(ends, 2, 0).reshape(-1, 6)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import chebyshev, legendre
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, namespace
 from jaxmag.errors import InputError
 
 SMALLEST_TOLERANCE = 1e-11
@@ -35,7 +35,8 @@ class Kernel:
     def __call__(self, cells: Array) -> Array:
         """The weight of a node this many cells away."""
         inside = 1 - (2 * cells / self.width) ** 2
-        return (inside > 0) * np.exp(self.shape * (np.sqrt(np.maximum(inside, 0)) - 1))
+        xp = namespace(cells)
+        return (inside > 0) * xp.exp(self.shape * (xp.sqrt(xp.maximum(inside, 0)) - 1))
 
     def pieces(self) -> Array:
         """The weights of a patch's nodes as polynomials [power, node], of an even length.

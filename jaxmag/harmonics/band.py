@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, namespace
 
 
 class Band(eqx.Module):
@@ -21,10 +21,11 @@ class Band(eqx.Module):
         return (self.highest + 1) ** 2 - self.lowest**2
 
     def mv(self, vector: Array) -> Array:
-        kind, n, m = jnp.ogrid[:2, : self.highest + 1, : self.highest + 1]
-        place = n * n - self.lowest**2 + jnp.maximum(2 * m - 1 + kind, 0)
+        xp = namespace(vector)
+        kind, n, m = xp.ogrid[:2, : self.highest + 1, : self.highest + 1]
+        place = n * n - self.lowest**2 + xp.maximum(2 * m - 1 + kind, 0)
         is_term = (n >= self.lowest) & (m <= n) & (m >= kind)
-        return jnp.where(is_term, jnp.asarray(vector).at[place].get(mode="clip"), 0)
+        return xp.where(is_term, xp.asarray(vector).take(place, mode="clip"), 0)
 
     def rmv(self, coefficients: Array) -> Array:
         place = jnp.arange(self.lowest**2, (self.highest + 1) ** 2)

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
+from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics import on_host
 from jaxmag.harmonics.accuracy import truncation_degree
+from jaxmag.harmonics.band import Band
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.harmonics.gradient import valid_terms
 from jaxmag.harmonics.legendre import MAX_DEGREE
@@ -72,7 +74,7 @@ class GaussCoefficients(eqx.Module):
             raise InputError(
                 f"A vector of shape {vector.shape} does not hold whole degrees from 1."
             )
-        return cls(unpack(vector, 1, degree), reference_radius_km=reference_radius_km)
+        return cls(Band(1, degree).mv(vector), reference_radius_km=reference_radius_km)
 
     @classmethod
     def from_pyshtools(cls, model: Any) -> "GaussCoefficients":
@@ -237,7 +239,7 @@ class GaussCoefficients(eqx.Module):
             amplitude=amplitude,
             tolerance=tolerance,
         )
-        return eqx.filter_jit(FastField.mv)(operator, self.coefficients[:, :size, :size])
+        return filter_jit(FastField.mv)(operator, self.coefficients[:, :size, :size])
 
 
 def check_degree(degree: int) -> None:
@@ -252,10 +254,3 @@ def vector_order(lowest: int, highest: int) -> tuple[Array, Array, Array]:
     n = np.sqrt(position).astype(int)
     within = position - n**2
     return ((within > 0) & (within % 2 == 0)).astype(int), n, (within + 1) // 2
-
-
-def unpack(vector: Array, lowest: int, highest: int) -> Array:
-    """From a band's coefficients in .shc order to [g or h, n, m]."""
-    index = np.zeros((2, highest + 1, highest + 1), np.int32)
-    index[vector_order(lowest, highest)] = np.arange(1, len(vector) + 1)
-    return namespace(vector).pad(vector, (1, 0))[index]

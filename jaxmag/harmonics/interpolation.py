@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxmag.arrays import Array, in_threads, product, scan, to_device
+from jaxmag.arrays import Array, chebyshev_sum, in_threads, namespace, product, scan, to_device
+from jaxmag.compiling import filter_jit
 from jaxmag.geometry.positions import rotate_to_cartesian, rotate_to_local
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.oversampled import halo
 from jaxmag.harmonics.tiles import tile_points
 from jaxmag.memory import block_size
+from jaxmag.passes import in_passes
 
-_POINTS_IN_CACHE = 8192
+_POINTS_IN_CACHE, _MOST_SLOTS_ON_HOST = 8192, 1_000_000
 
 
 class _Tiles(eqx.Module):
@@ -26,7 +28,7 @@ class _Tiles(eqx.Module):
     row_weights: Array
     column_weights: Array
     radial_weights: Array
-    trigonometry: Array | None
+    trigonometry: Array | None = None
 
 
 class Interpolation(eqx.Module):
@@ -56,10 +58,13 @@ class Interpolation(eqx.Module):
     ) -> None:
         self.shape, self.channels = (rows, 2 * kernel.rows), channels
         # The column at which the kernel starts.
-        column = (longitude * (kernel.rows / 180) - kernel.width / 2) % (2 * kernel.rows)
+        column = in_passes(
+            lambda east: (east * (kernel.rows / 180) - kernel.width / 2) % (2 * kernel.rows),
+            longitude,
+        )
         tiling = tile_points(
-            np.ceil(row - kernel.width / 2).astype(np.int32),
-            np.ceil(column).astype(np.int32),
+            in_passes(lambda row: np.ceil(row - kernel.width / 2).astype(np.int32), row),
+            in_passes(lambda column: np.ceil(column).astype(np.int32), column),
             kernel.width,
             (rows, 2 * kernel.rows + 1),
             (channels, series.shape[1]),
@@ -72,17 +77,18 @@ class Interpolation(eqx.Module):
         slot = np.empty(len(row) + 1, np.int32)
         slot[point.ravel()] = np.arange(point.size, dtype=np.int32)
         self.slot = to_device(slot[:-1])
-        self.tiles = _weigh_tiles(
-            np.pad(tiling.corner, padding).reshape(blocks, -1, 2),
-            point.reshape(blocks, -1, slots),
-            np.stack([row, column + kernel.width / 2, height]),
-            series,
+        weigh = eqx.Partial(
+            _tile_weights,
+            series=series,
             kernel=kernel,
             patch=tiling.patch,
             vector=is_cartesian,
             # The weights are most of the memory. Rounding them costs about 1e-7.
             storage=np.float32 if tolerance >= 1e-5 else np.float64,
         )
+        corner = np.pad(tiling.corner, padding).reshape(blocks, -1, 2)
+        places = (row, column, height)
+        self.tiles = _weigh_tiles(weigh, corner, point.reshape(blocks, -1, slots), places)
 
     def mv(self, grid: Array) -> Array:
         """The values as [point, channel]."""
@@ -162,38 +168,55 @@ def _weights(tiles: _Tiles, dtype: Any) -> tuple[Array, Array, Array | None]:
     )
 
 
-def _weigh_tiles(
+def _weigh_tiles(weigh: eqx.Partial, corner: Array, point: Array, places: Any) -> _Tiles:
+    """Few points take less time on the host than compiling would."""
+    if point.size < _MOST_SLOTS_ON_HOST:
+        corners, points = corner.reshape(-1, 2), point.reshape(-1, point.shape[2])
+        step = _POINTS_IN_CACHE // points.shape[1]
+        parts = in_threads(
+            lambda at: weigh(places, corners[at : at + step], points[at : at + step]),
+            range(0, len(points), step),
+        )
+        made = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+        weights: list[Array] = [part.reshape(*point.shape[:2], *part.shape[1:]) for part in made]
+    else:
+        with jax.core.eval_context():
+            corner, point = to_device((corner, point))
+            weights = _weigh_blocks(weigh, places, corner, point)
+    return to_device(_Tiles(corner, point, *weights))
+
+
+@filter_jit
+def _weigh_blocks(weigh: eqx.Partial, places: Any, corner: Array, point: Array) -> list[Array]:
+    return jax.lax.map(lambda block: weigh(places, *block), (corner, point))
+
+
+def _tile_weights(
+    places: Any,
     corner: Array,
     point: Array,
-    places: Array,
-    series: Array,
     *,
+    series: Array,
     kernel: Kernel,
     patch: tuple[int, int],
     vector: bool,
     storage: Any,
-) -> _Tiles:
-    """On the host, where it takes less time than compiling it would."""
-    corners, points = corner.reshape(-1, 2), point.reshape(-1, point.shape[2])
-    made = [
-        np.empty((len(points), size, points.shape[1]), storage)
-        for size in (*patch, series.shape[1], 4 * vector)
-    ]
-
-    def weigh(tiles: slice) -> None:
-        rows, columns, radial, trigonometry = (part[tiles] for part in made)
-        row, column, height = places.take(points[tiles], axis=1, mode="clip")
-        for own, place, first in zip((rows, columns), (row, column), corners[tiles].T, strict=True):
-            offset = (first[:, None] - place).astype(storage)[:, None]
-            own[:] = kernel(offset + np.arange(own.shape[1], dtype=storage)[:, None])
-        terms = np.moveaxis(chebyshev.chebvander(height, len(series) - 1), 2, 0)
-        radial[:] = np.einsum("jts,jk->tks", terms, series)
-        if vector:
-            angles = np.stack([row - halo(kernel) + 0.5, column]) * (np.pi / kernel.rows)
-            theta, phi = angles.astype(storage)
-            trigonometry[:] = np.stack([np.sin(theta), np.cos(theta), np.sin(phi), np.cos(phi)], 1)
-
-    step = _POINTS_IN_CACHE // points.shape[1]
-    in_threads(weigh, (slice(at, at + step) for at in range(0, len(points), step)))
-    rows, columns, radial, frames = (a.reshape(*point.shape[:2], *a.shape[1:]) for a in made)
-    return to_device(_Tiles(corner, point, rows, columns, radial, frames if vector else None))
+) -> list[Array]:
+    """By row, column and radial term, and for a `vector` the frames, as [tile, ..., slot]."""
+    xp = namespace(point)
+    row, column, height = (place.take(point, mode="clip") for place in places)
+    column = column + kernel.width / 2
+    weights = []
+    for first, place, size in zip(corner.T, (row, column), patch, strict=True):
+        offset = (first[:, None] - place).astype(storage)[:, None]
+        weights.append(kernel(offset + np.arange(size, dtype=storage)[None, :, None]))
+    if xp is np:
+        radial = np.einsum("tsj,jk->tks", chebyshev.chebvander(height, len(series) - 1), series)
+    else:
+        radial = chebyshev_sum(series[:, None, :, None], height[:, None])
+    weights.append(radial.astype(storage))
+    if vector:
+        angles = xp.stack([row - halo(kernel) + 0.5, column]) * (np.pi / kernel.rows)
+        theta, phi = angles.astype(storage)
+        weights.append(xp.stack([xp.sin(theta), xp.cos(theta), xp.sin(phi), xp.cos(phi)], 1))
+    return weights

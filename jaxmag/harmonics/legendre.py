@@ -36,7 +36,9 @@ def legendre_table(colatitude_rad: Array, orders: Array, length: int) -> Array:
     table[1] = growth[m] * np.sin(colatitude_rad) ** m
     a, b = recurrence(m + np.arange(length)[:, None, None], m)
     for j in range(1, length):
-        table[j + 1] = a[j] * cosine * table[j] - b[j] * table[j - 1]
+        row = np.multiply(a[j], cosine, out=table[j + 1])
+        row *= table[j]
+        row -= b[j] * table[j - 1]
     return table[1:]
 
 

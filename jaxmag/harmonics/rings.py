@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from jaxmag.arrays import Array, to_device, transpose
+from jaxmag.compiling import filter_jit
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.legendre_sums import LegendreSums, make_tables
 
@@ -81,12 +82,12 @@ class RingTransform(eqx.Module):
             )
         )
 
-    @eqx.filter_jit
+    @filter_jit
     def mv(self, coefficients: Array) -> Array:
         """From [1, cos or sin, n, m] to [point, 1]."""
         return self._along_rings(jnp.swapaxes(self.sums.mv(coefficients)[:, :, :, 0], 2, 3))
 
-    @eqx.filter_jit
+    @filter_jit
     def rmv(self, values: Array) -> Array:
         """The adjoint."""
         shape = (self.sums.degree + 1, 2, self.sums.padded_rows, 2)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.geometry.bodies import WGS84
 from jaxmag.geometry.positions import Positions
+from jaxmag.passes import in_passes
 
 # The extent of a cell in latitude and longitude, in degrees.
 Cell = tuple[float, float]
@@ -19,7 +20,7 @@ POINT: Cell = (0.0, 0.0)
 
 def level_height_km(points: Positions) -> float | None:
     """The points' mean height above WGS84, if they follow that much better than a sphere."""
-    height = points.radius_km - WGS84.surface_radius_km(points.latitude)
+    height = points.radius_km - in_passes(WGS84.surface_radius_km, points.latitude)
     return float(height.mean()) if np.ptp(height) < 0.7 * np.ptp(points.radius_km) else None
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array, einsum, sum_blocks
+from jaxmag.compiling import jit
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gradient import cartesian_expansions, ladder_factors, valid_terms
 from jaxmag.harmonics.legendre import scan_harmonics
@@ -23,7 +24,7 @@ def cartesian_field(
     return (sums * ratio[:, None]).reshape(len(ratio), *coefficients.shape[:-3], 3)
 
 
-@partial(jax.jit, static_argnames="native")
+@partial(jit, static_argnames="native")
 def field_at_points(
     coefficients: Array, reference_radius_km: float, points: Positions, native: str | None = None
 ) -> Array:
@@ -35,7 +36,7 @@ def field_at_points(
     return points.to_local(cartesian_field(coefficients, points.unit_vectors(), ratio, native))
 
 
-@jax.jit
+@jit
 def field_on_grid(
     coefficients: Array, reference_radius_km: float, meridian: Positions, longitude: Array
 ) -> Array:
@@ -55,7 +56,7 @@ def field_on_grid(
     return nodes.to_local(field * ratio[:, None, None])
 
 
-@partial(jax.jit, static_argnames="degree")
+@partial(jit, static_argnames="degree")
 def harmonic_moments(values: Array, directions: Array, ratio: Array, degree: int) -> Array:
     """The sum over points of values ratio^n P(n, m) (cos, sin)(m phi), as [2, n, m]."""
 

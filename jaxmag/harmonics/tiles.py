@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmag.arrays import Array
+from jaxmag.passes import in_passes, sort_order
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,9 @@ def tile_points(
     """Tile points whose kernels start at these nodes of a grid. `depth` is channels, terms."""
     span, slots = _choose_tile(row, column, width, shape, depth)
     stride = shape[1] + span[1]
-    key = (row // span[0]) * np.int32(stride) + column
-    order = np.argsort(key).astype(np.int32)
-    key = key[order]
+    key = in_passes(lambda row, column: (row // span[0]) * np.int32(stride) + column, row, column)
+    order = sort_order(key)
+    key = in_passes(key.take, order)
 
     # Every strip of rows is cut greedily from west to east, all strips in step.
     edges = np.searchsorted(key, np.arange(shape[0] // span[0] + 2, dtype=key.dtype) * stride)
@@ -36,19 +37,22 @@ def tile_points(
         start = np.minimum(start + slots, np.searchsorted(key, key[start] + span[1]))
     first = np.sort(np.concatenate(cuts))
 
-    index: Array = first[:, None].astype(np.int32) + np.arange(slots, dtype=np.int32)
-    index[index >= np.append(first[1:], len(key))[:, None]] = len(key)
+    point_in_slot = np.full((len(first), slots), len(key), np.int32)
+    point_in_slot[np.arange(slots) < np.diff(first, append=len(key))[:, None]] = order
     patch = (span[0] + width - 1, span[1] + width - 1)
     top = np.minimum(key[first] // stride * span[0], shape[0] - patch[0])
     corner = np.stack([top, key[first] % stride], axis=-1).astype(np.int32)
-    return Tiling(np.append(order, np.int32(len(key)))[index], corner, patch)
+    return Tiling(point_in_slot, corner, patch)
 
 
 def _choose_tile(
     row: Array, column: Array, width: int, shape: tuple[int, int], depth: tuple[int, int]
 ) -> tuple[tuple[int, int], int]:
     """The span in cells and the slots that cost least at the points' typical density."""
-    counts = np.bincount((row // 8) * (shape[1] // 8 + 1) + column // 8)
+    across = np.intp(shape[1] // 8 + 1)
+    counts = np.bincount(
+        in_passes(lambda row, column: row // 8 * across + column // 8, row, column)
+    )
     density = counts[counts > 0].mean() / 64
 
     def cost(choice: tuple[tuple[int, int], int]) -> float:

@@ -3,11 +3,11 @@
 from functools import partial
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxmag.arrays import Array, as_float, require_concrete, total
+from jaxmag.compiling import jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.geometry.positions import PointValues, Positions
@@ -15,8 +15,9 @@ from jaxmag.geometry.time import days_from_year, year_from_days
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.synthesis import cartesian_field
 from jaxmag.native.library import instruction_set
+from jaxmag.passes import in_passes
 
-_POINTS_PER_CALL = 4096
+_POINTS_PER_CALL, _MANY_POINTS = 4096, 500_000
 # Coefficients that leave a straight line by less than this in all are taken as linear in time.
 _STRAIGHT_NT = 1e-6
 
@@ -109,12 +110,12 @@ class TimeVaryingCoefficients(eqx.Module):
         days = np.broadcast_to(as_float(mjd2000), positions.shape).reshape(-1)
         starts = self._piece_starts(days)
         field, native = np.empty((points.size, 3)), instruction_set()
-        # Calls of one size compile once. Native sums are so quick that longer calls pay.
-        size = _POINTS_PER_CALL * (8 if native else 1)
+        # Calls of one size compile once. Longer ones pay if the sums are quick or the points many.
+        size = _POINTS_PER_CALL * (8 if native or points.size > _MANY_POINTS else 1)
         for first in np.flatnonzero(np.bincount(starts)):
             members = np.flatnonzero(starts == first)
             for start in range(0, len(members), size):
-                index = np.resize(members[start : start + size], size)
+                index = members.take(np.arange(start, start + size).clip(max=len(members) - 1))
                 blend = self._blend(int(first), days[index])
                 field[index] = _blended_field(
                     *blend, self.reference_radius_km, points[index], native
@@ -141,10 +142,12 @@ class TimeVaryingCoefficients(eqx.Module):
     def _blend(self, first: int, days: Array) -> tuple[Array, Array]:
         """Snapshots, and their weights at these times. Over a short span two are enough."""
         piece, start, span = self._piece(first), days.min(), max(np.ptp(days), 1e-9)
+        if self.order <= 2:
+            return piece, self._weights(first, days)
         fractions = np.linspace(0, 1, self.order + 1)
         samples = np.einsum("ts,s...->t...", self._weights(first, start + span * fractions), piece)
         line = samples[0] + fractions[:, None, None, None] * (samples[-1] - samples[0])
-        if self.order <= 2 or np.abs(samples - line).sum() > _STRAIGHT_NT:
+        if np.abs(samples - line).sum() > _STRAIGHT_NT:
             return piece, self._weights(first, days)
         fraction = (days - start) / span
         return samples[[0, -1]], np.stack([1 - fraction, fraction], axis=1)
@@ -155,7 +158,8 @@ class TimeVaryingCoefficients(eqx.Module):
     def _piece_starts(self, days: Array) -> Array:
         self.check_times(days)
         starts = np.arange(0, len(self.days) - self.order + 1, self.step)
-        return starts[np.maximum(np.searchsorted(self.days[starts], days, "right") - 1, 0)]
+        breaks = self.days[starts[1:]]
+        return in_passes(lambda days: starts[np.searchsorted(breaks, days, "right")], days)
 
     def _weights(self, first: int, days: Array) -> Array:
         """Lagrange weights of a piece's snapshots, as [time, snapshot]."""
@@ -167,7 +171,7 @@ class TimeVaryingCoefficients(eqx.Module):
         return weights
 
 
-@partial(jax.jit, static_argnames="native")
+@partial(jit, static_argnames="native")
 def _blended_field(
     snapshots: Array, weights: Array, radius_km: float, points: Positions, native: str | None
 ) -> Array:

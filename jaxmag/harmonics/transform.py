@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxmag.arrays import Array, is_traced, require_concrete
+from jaxmag.compiling import filter_jit
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import check_tolerance, choose_kernel, choose_radial_terms
 from jaxmag.harmonics.interpolation import Interpolation
@@ -55,7 +56,8 @@ class ScatteredTransform(eqx.Module):
         log_ratio = np.log(points.radius_km / reference_radius_km)
         if degree > _LAST_TABULATED or cell != POINT:
             shell = Shell.under(points, exponent, tolerance, cell)
-            log_ratio -= np.log(relative_radius(shell.height_km, points.latitude))
+            if shell.height_km is not None:
+                log_ratio -= np.log(relative_radius(shell.height_km, points.latitude))
         log_range = (float(log_ratio.min()), float(log_ratio.max()))
         radial = choose_radial_terms(exponent, amplitude, log_range, 0.5 * tolerance)
         roughest = amplitude * np.exp(exponent * log_range[int(exponent[-1] > 0)])
@@ -86,13 +88,13 @@ class ScatteredTransform(eqx.Module):
             self.grid = grid
 
     # Under jit, a program that uses these many times traces them once.
-    @eqx.filter_jit
+    @filter_jit
     def mv(self, coefficients: Array) -> Array:
         """From [channel, cos or sin, n, m] to [point, channel]."""
         grid = self.grid.mv(coefficients.astype(self._grid_dtype(coefficients)))
         return self.interpolation.mv(grid.astype(coefficients.dtype))
 
-    @eqx.filter_jit
+    @filter_jit
     def rmv(self, values: Array) -> Array:
         """The adjoint."""
         grid = self.interpolation.rmv(values)

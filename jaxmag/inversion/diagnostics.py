@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxmag.arrays import Array, with_fields
+from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError
 from jaxmag.inversion.fit import Fit
 from jaxmag.solvers import irls
@@ -131,12 +131,12 @@ def _linearised(problem: Problem, parameters: Array, residual: Array) -> NormalE
     return problem.normal_equations(problem.weights(residual), curvature, exact=True)
 
 
-@eqx.filter_jit
+@filter_jit
 def _trace_sample(problem: Problem, parameters: Array, residual: Array, seed: Array) -> Array:
     return probe(_linearised(problem, parameters, residual), seed, 0.01, _MAX_CG_STEPS)[0]
 
 
-@eqx.filter_jit
+@filter_jit
 def _resolve(problem: Problem, parameters: Array, residual: Array, truth: Array) -> Array:
     equations = _linearised(problem, parameters, residual)
     return equations.solve(equations.data_term(truth), 1e-6, _MAX_CG_STEPS).value

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxmag.arrays import Array, ArrayLike, Scalar, require_concrete, to_device, with_fields
 from jaxmag.bases.basis import Basis
 from jaxmag.bases.model import Model
+from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.assembly import Assembly, assemble
@@ -238,7 +239,7 @@ def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-@eqx.filter_jit
+@filter_jit
 def _solve(
     problem: Problem,
     tolerance: Array,

@@ -12,7 +12,8 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 
-from jaxmag.arrays import Array, compiled, einsum, slope_of, with_fields
+from jaxmag.arrays import Array, einsum, slope_of, with_fields
+from jaxmag.compiling import compiled
 from jaxmag.inversion.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.observations.classes import KINDS
 from jaxmag.observations.correlated_errors import (

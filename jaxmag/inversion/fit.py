@@ -16,6 +16,7 @@ from jaxmag.inversion.record import Record
 from jaxmag.inversion.result import Result, percent
 from jaxmag.observations.correlated_errors import CorrelatedErrors
 from jaxmag.observations.data import Observations
+from jaxmag.passes import summed_passes
 from jaxmag.processes import Processes
 from jaxmag.solvers.problem import Problem
 
@@ -137,14 +138,15 @@ class Fit(Result):
         return self._text()
 
     def _by_data_set(self, most: int = 8) -> list[str]:
-        platform = self.data.platform[self.data.record]
-        counts = np.bincount(platform)
-        if not 1 < np.count_nonzero(counts) <= most:
+        def sums(record: Array, residual: Array, weight: Array) -> Array:
+            platform, sets = self.data.platform[record], len(self.data.platform_names)
+            terms = (None, residual**2, weight < DOWN_WEIGHTED, weight < REJECTED)
+            return np.stack([np.bincount(platform, term, sets) for term in terms])
+
+        found = summed_passes(sums, self.data.record, self.residuals, self.weights)
+        if not 1 < np.count_nonzero(counts := found[0].astype(int)) <= most:
             return []
-        squares, lowered, rejected = (
-            np.bincount(platform, values) / np.maximum(counts, 1)
-            for values in (self.residuals**2, self.weights < DOWN_WEIGHTED, self.weights < REJECTED)
-        )
+        squares, lowered, rejected = found[1:] / np.maximum(counts, 1)
         return [
             f"{self.data.platform_names[i] or 'Unnamed'}: {counts[i]:,} data, rms "
             f"{squares[i] ** 0.5:.4g} nT, {lowered[i]:.1%} down-weighted, {rejected[i]:.1%} "
@@ -167,4 +169,6 @@ class Fit(Result):
 def _rms(values: Array, weights: Array | None = None) -> float:
     if weights is not None and not np.any(weights):
         return np.nan
-    return float(np.sqrt(np.average(values**2, weights=weights)))
+    if weights is None:
+        return float(np.sqrt(np.einsum("i,i", values, values) / len(values)))
+    return float(np.sqrt(np.einsum("i,i,i", weights, values, values) / np.sum(weights)))

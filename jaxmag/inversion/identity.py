@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jaxmag.errors import InputError
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.observations.data import Observations
+from jaxmag.passes import each_pass
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.penalties import Penalty
 
@@ -66,7 +68,10 @@ def fingerprint(data: Observations) -> str:
     digest = hashlib.sha256()
     stated = (data.sites, data.second_site, data.mjd2000, data.record, data.component)
     for array in jax.tree.leaves((stated, data.values, data.sigma)):
-        digest.update(np.ascontiguousarray(np.nan_to_num(array)).data)
+        for at in range(0, len(array), _PER_PASS):
+            part = array[at : at + _PER_PASS]
+            part = part if np.isfinite(part).all() else np.nan_to_num(part)
+            digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()
 
 
@@ -79,12 +84,12 @@ def _plain(value: Any) -> Any:
 def _checksums(tree: Any) -> list[float]:
     """For computed arrays, whose last digits differ between processors."""
     arrays = [np.ravel(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, _NUMERIC)]
-    return [sum(_checksum(a, at) for at in range(0, len(a), _PER_PASS)) + 0.0 for a in arrays]
+    return [sum(each_pass(partial(_checksum, array), len(array))) + 0.0 for array in arrays]
 
 
-def _checksum(array: Any, start: int) -> float:
-    part = array[start : start + _PER_PASS]
-    turns = np.arange(start, start + len(part)) * 0.618
+def _checksum(array: Any, where: slice) -> float:
+    part = array[where]
+    turns = np.arange(where.start, where.start + len(part)) * 0.618
     return float(np.nansum((np.abs(part) + 0.5 * part) * (1 + (turns - np.floor(turns)))))
 
 

@@ -1,6 +1,6 @@
 """The misfit tables of the papers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxmag.inversion.faults import DOWN_WEIGHTED, REJECTED
 from jaxmag.inversion.fit import Fit
 from jaxmag.observations import classes
 from jaxmag.observations.data import COMPONENTS
+from jaxmag.passes import in_passes, summed_passes
 
 GROUPS = ("platform", "kind", "component", "region", "light")
 
@@ -36,7 +37,7 @@ def misfit_table(fit: Fit, by: Sequence[str] = GROUPS) -> pd.DataFrame:
     """
     if not by or set(by) - set(GROUPS):
         raise InputError(f"A misfit table is grouped by some of {GROUPS}, not {tuple(by)}.")
-    data, residual, weight = fit.data, fit.residuals, fit.weights
+    data = fit.data
     labels: dict[str, tuple[Array, Sequence[str]]] = {
         "platform": (data.platform[data.record], data.platform_names),
         "kind": (classes.kind(data), classes.KINDS),
@@ -48,37 +49,48 @@ def misfit_table(fit: Fit, by: Sequence[str] = GROUPS) -> pd.DataFrame:
         "light": (classes.light(data, fit.model.basis.body), classes.LIGHTS),
     }
     shape = [len(labels[name][1]) for name in by]
-    groups, group = _compact(np.ravel_multi_index([labels[name][0] for name in by], shape))
-    counts, total = np.bincount(group), np.bincount(group, weight)
-    total = np.where(total > 0, total, np.nan)
+    keys = in_passes(lambda *codes: np.ravel_multi_index(codes, shape), *(labels[n][0] for n in by))
+    groups = np.flatnonzero(counts := np.bincount(keys))
+    counts, place = counts[groups], np.cumsum(counts > 0) - 1
 
-    def mean(values: Array) -> Array:
-        return np.bincount(group, weight * values) / total
+    def sums(terms: Callable[..., list[Array]]) -> Array:
+        def of(keys: Array, *rows: Array) -> Array:
+            group = place[keys]
+            return np.stack([np.bincount(group, term, len(groups)) for term in terms(group, *rows)])
 
-    observed, predicted = data.values, data.values - residual
-    observed, predicted = observed - mean(observed)[group], predicted - mean(predicted)[group]
-    scale = np.sqrt(mean(observed**2) * mean(predicted**2))
+        return summed_passes(of, keys, data.values, fit.residuals, data.sigma, fit.weights)
+
+    def moments(
+        _: Array, value: Array, residual: Array, sigma: Array, weight: Array
+    ) -> list[Array]:
+        plain = [residual, residual**2, (residual / sigma) ** 2]
+        lowered = [weight < DOWN_WEIGHTED, weight < REJECTED]
+        return [weight, weight * value, *(weight * term for term in plain), *plain, *lowered]
+
+    def products(
+        group: Array, value: Array, residual: Array, _: Array, weight: Array
+    ) -> list[Array]:
+        observed = value - level[group]
+        predicted = observed - residual + mean[group]
+        return [weight * observed**2, weight * predicted**2, weight * observed * predicted]
+
+    total, weighted, plain = np.split(sums(moments), [1, 5])
+    level, mean, square, scaled = weighted / np.where(total > 0, total, np.nan)
+    of_data, of_model, shared = sums(products)
+    scale, plain = np.sqrt(of_data * of_model), plain / counts
     codes = np.unravel_index(groups, shape)
     return pd.DataFrame(
         {
             **{name: np.array(labels[name][1])[code] for name, code in zip(by, codes, strict=True)},
             "count": counts,
-            "mean_nt": mean(residual),
-            "rms_nt": np.sqrt(mean(residual**2)),
-            "normalised_rms": np.sqrt(mean((residual / data.sigma) ** 2)),
-            "correlation": mean(observed * predicted) / np.where(scale > 0, scale, np.nan),
-            "unweighted_mean_nt": np.bincount(group, residual) / counts,
-            "unweighted_rms_nt": np.sqrt(np.bincount(group, residual**2) / counts),
-            "unweighted_normalised_rms": np.sqrt(
-                np.bincount(group, (residual / data.sigma) ** 2) / counts
-            ),
-            "down_weighted": np.bincount(group, weight < DOWN_WEIGHTED) / counts,
-            "rejected": np.bincount(group, weight < REJECTED) / counts,
+            "mean_nt": mean,
+            "rms_nt": np.sqrt(square),
+            "normalised_rms": np.sqrt(scaled),
+            "correlation": shared / np.where(scale > 0, scale, np.nan),
+            "unweighted_mean_nt": plain[0],
+            "unweighted_rms_nt": np.sqrt(plain[1]),
+            "unweighted_normalised_rms": np.sqrt(plain[2]),
+            "down_weighted": plain[3],
+            "rejected": plain[4],
         }
     )
-
-
-def _compact(keys: Array) -> tuple[Array, Array]:
-    """np.unique with the inverse, without sorting millions of keys."""
-    is_used = np.bincount(keys) > 0
-    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]

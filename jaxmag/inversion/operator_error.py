@@ -5,11 +5,11 @@ at the data, but directions that the data barely see have little curvature to re
 are large at the surface. So a model can be off by a thousand times the operator's error.
 """
 
-import equinox as eqx
 import numpy as np
 
-from jaxmag.arrays import Array, compiled
+from jaxmag.arrays import Array
 from jaxmag.bases.dense_rows import column_squares
+from jaxmag.compiling import compiled, filter_jit
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.observations.sampling import draw_evenly
 from jaxmag.solvers.evidence import respond, signs
@@ -61,7 +61,7 @@ def amplification(
     return float(moved) * (1 if problem.penalty.is_smooth else _FLATNESS)
 
 
-weights_of, _signs = eqx.filter_jit(Problem.weights), eqx.filter_jit(signs)
+weights_of, _signs = filter_jit(Problem.weights), filter_jit(signs)
 
 
 @compiled

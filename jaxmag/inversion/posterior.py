@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array
+from jaxmag.compiling import filter_jit
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.memory import require_memory
 from jaxmag.solvers.draws import draw
@@ -62,7 +62,7 @@ def posterior(
     return Posterior(parameters[:size] + deviations[:count], [warning] * (not is_solved))
 
 
-@eqx.filter_jit
+@filter_jit
 def _noise_variance(problem: Problem, residual: Array) -> Array:
     """What reweighting's covariance is short of that of a robust estimate (Huber 1981, 7.6)."""
     scaled, area = residual / problem.sigma, problem.area

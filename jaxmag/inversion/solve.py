@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import numpy as np
 
 from jaxmag.bases.model import Model
+from jaxmag.compiling import filter_jit
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.inversion.error_choice import ErrorChoice, Errors
 from jaxmag.inversion.faults import misfit_faults
@@ -44,7 +44,7 @@ def solve(
     end, placement, size = run.progress, assembly.placement, assembly.basis.size
     sigma, residuals, correlated = run.sigma, run.residuals(), choice.model(end)
     scaled = placement.by_datum(rows) / placement.by_datum(problem.sigma)
-    weights = placement.by_datum(eqx.filter_jit(problem.misfit.weight)(rows / problem.sigma))
+    weights = placement.by_datum(filter_jit(problem.misfit.weight)(rows / problem.sigma))
     if correlated is not None and choice.tracked is not None:
         sigma = choice.tracked.sigma(correlated, sigma)
         # A spike is held as loosely as it is large.

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array, with_fields
+from jaxmag.compiling import jit
 from jaxmag.errors import InputError
 from jaxmag.inversion.assembly import Assembly
 from jaxmag.inversion.error_choice import ErrorChoice
@@ -60,7 +60,7 @@ class Limits:
             )
 
 
-@jax.jit
+@jit
 def data_rms(values: Array) -> Array:
     """Without the zeros that pad shards."""
     return jnp.sqrt(jnp.mean(values**2, where=values != 0))

@@ -47,9 +47,11 @@ def strength_note(is_automatic: bool, end: Progress) -> str:
     """How the strength came about."""
     if not is_automatic:
         return "as given."
+    # The estimate is random, and can pass what is possible.
+    freedom = min(end.degrees_of_freedom or 0, len(end.parameters))
     note = (
         "chosen to maximise the evidence of the quadratic model (MacKay 1992), which has about "
-        f"{end.degrees_of_freedom:,.0f} degrees of freedom"
+        f"{freedom:,.0f} degrees of freedom"
     )
     quadratic = next(e["strength"] for e in reversed(end.history) if e["stage"] == "strength")
     is_scaled = not 0.9 < (end.strength or 0) / quadratic < 1.1

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, precision_type, to_device
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
+from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
 from jaxmag.inversion.operator_check import check_against_the_cpu
@@ -209,7 +210,7 @@ def invert_susceptibility(
         history.append(
             {"stage": solver, "iteration": int(state.iterations), "misfit": rms**2,
              "penalty": max(total**2 - rms**2, 0.0), "change": float(state.change),
-             "distance": float(eqx.filter_jit(bounded.distance)(problem, state))}
+             "distance": float(filter_jit(bounded.distance)(problem, state))}
         )  # fmt: skip
         if on_iteration is not None:
             on_iteration(history[-1])

@@ -13,6 +13,7 @@ from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.bases.harmonics import Harmonics
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids import Tesseroids
+from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.band import Band
@@ -119,7 +120,7 @@ class Terms:
                 above, "fast", _ACCURACY, radial=True
             )
             view = Chain(field, OnlyComponent(), Scaled(np.sqrt(area / area.sum())))
-        values = eqx.filter_jit(Chain(view).mv)(band.rmv(data.coefficients))
+        values = filter_jit(Chain(view).mv)(band.rmv(data.coefficients))
         return Chain(crust.gauss_operator(highest, _ACCURACY), _Picked(band), view), values
 
     def _points(self, crust: Tesseroids, data: Observations) -> tuple[LinearOperator, Array]:

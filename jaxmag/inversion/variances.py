@@ -1,6 +1,5 @@
 """Formal variances of Gauss coefficients (Olsen et al. 2017, eq. 9)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
@@ -8,6 +7,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from jaxmag.arrays import Array
 from jaxmag.bases.harmonics import Harmonics
 from jaxmag.bases.zonal_blocks import apply_blocks, invert_used, zonal_blocks
+from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError
 from jaxmag.harmonics.band import Band
 from jaxmag.inversion.assembly import assemble
@@ -76,7 +76,7 @@ def coefficient_variances(
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _probe(
     problem: Problem, band: Band, root: Array, inverse_root: Array, seed: Array
 ) -> tuple[Array, Array]:

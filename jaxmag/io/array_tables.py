@@ -25,7 +25,7 @@ _LONG = 100
 _IS_SHARE = "jaxmag holds a share"
 
 
-def _table(source: str, arrays: dict[str, Any], units: dict[str, Any]) -> Table:
+def _table(source: str, arrays: dict[str, Any], units: dict[str, Any], copy: bool = True) -> Table:
     """Columns as long as the latitude. Vectors become name_N, name_E and name_C."""
     lengths = [
         len(a) for name, a in arrays.items() if split_name(name)[0] in _LATITUDE_NAMES and a.ndim
@@ -41,15 +41,16 @@ def _table(source: str, arrays: dict[str, Any], units: dict[str, Any]) -> Table:
         else:
             parts = {name: values} if values.shape == (length,) else {}
         for part, column in parts.items():
-            columns[part] = pd.Series(column.astype(str) if column.dtype.kind == "S" else column)
+            cells = column.astype(str) if column.dtype.kind == "S" else column
+            columns[part] = pd.Series(cells, copy=copy)
             stated[part] = split_name(name)[1] or UNITS.get(
                 str(units.get(name, "")).strip().lower(), ""
             )
     return Table(source, columns, lambda row: f"record {row}", stated)
 
 
-def dataset_table(dataset: xr.Dataset, source: str = "the dataset") -> Table:
-    """From an xarray Dataset."""
+def dataset_table(dataset: xr.Dataset, source: str = "the dataset", *, copy: bool = True) -> Table:
+    """From an xarray Dataset. Without `copy`, the table takes over its arrays."""
     if (axes := grid_axes(dataset)) is not None:
         return grid_table(dataset, axes, source)
     arrays: dict[str, Any] = {
@@ -59,9 +60,8 @@ def dataset_table(dataset: xr.Dataset, source: str = "the dataset") -> Table:
         if f"{role}_names" in arrays and role in arrays:
             names = pd.Index([str(name) for name in arrays.pop(f"{role}_names")])
             arrays[role] = pd.Categorical.from_codes(arrays[role], categories=names)
-    return _table(
-        source, arrays, {str(n): v.attrs.get("units", "") for n, v in dataset.variables.items()}
-    )
+    units = {str(name): own.attrs.get("units", "") for name, own in dataset.variables.items()}
+    return _table(source, arrays, units, copy)
 
 
 def frame_table(frame: pd.DataFrame) -> Table:
@@ -89,7 +89,8 @@ def netcdf_tables(path: PathLike, share: Share) -> list[Table]:
     for name, group in groups.items():
         check_version(path, group)
         if len(groups) == 1 or _latitudes(group):
-            table = dataset_table(group, str(path) if name == "/" else f"{path}, group {name}")
+            source = str(path) if name == "/" else f"{path}, group {name}"
+            table = dataset_table(group, source, copy=False)
             table.format = "netCDF"
             for line in str(group.attrs.get(ASSUMPTIONS, "")).splitlines():
                 note(path, f"Made from {line}")

@@ -12,6 +12,7 @@ from functools import cache
 import jax
 
 from jaxmag.errors import InputError
+from jaxmag.memory import default_device
 from jaxmag.native import build
 
 SWITCH = "JAXMAG_KERNELS"
@@ -34,7 +35,7 @@ def instruction_set() -> str | None:
     wanted = os.environ.get(SWITCH, "").strip().lower() or "auto"
     if wanted not in (choices := ("auto", "jax", *INSTRUCTION_SETS)):
         raise InputError(f"{SWITCH} must be one of {', '.join(choices)}, not {wanted!r}.")
-    if wanted == "jax" or _is_forced.get() or _platform() != "cpu":
+    if wanted == "jax" or _is_forced.get() or default_device().platform != "cpu":
         return None
     loaded = _load()
     if wanted == "auto":
@@ -54,7 +55,7 @@ def describe_kernels() -> str:
     """One line on which kernels are in use, and why."""
     if name := instruction_set():
         return f"Kernels: native, {name}. {SWITCH}=jax switches them off."
-    if _platform() != "cpu":
+    if default_device().platform != "cpu":
         return "Kernels: JAX, as on every accelerator."
     return f"Kernels: JAX, because {_load().reason or f'{SWITCH} says so.'}"
 
@@ -67,11 +68,6 @@ def jax_kernels() -> Iterator[None]:
         yield
     finally:
         _is_forced.reset(token)
-
-
-def _platform() -> str:
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return str(getattr(device, "platform", device))
 
 
 @cache

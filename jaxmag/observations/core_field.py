@@ -12,6 +12,7 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
+from jaxmag.passes import in_passes
 
 # Above this degree, an internal field model of the Earth is crustal.
 CORE_DEGREE = 15
@@ -64,10 +65,7 @@ def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None
         paired = scalar[data.second_site[scalar] >= 0]
         for sites, records in ((scalar, scalar), (data.second_site[paired], paired)):
             field = core_field(core, data.sites[sites], days[records])
-            strength = np.linalg.norm(field, axis=1, keepdims=True)
-            if not strength.all():
-                raise InputError("The core model has no field at degrees 1 to 15.")
-            direction[sites] = field / strength
+            direction[sites] = in_passes(_unit_vectors, field)
 
     latitude = np.array(data.qd_latitude)
     if not isinstance(core, GaussCoefficients):
@@ -77,6 +75,12 @@ def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None
     if len(missing):
         latitude[missing] = quasi_dipole_latitude(core, data.sites[missing], mjd2000=days[missing])
     return replace(data, core_direction=direction, qd_latitude=latitude)
+
+
+def _unit_vectors(field: Array) -> Array:
+    if not (strength := np.sqrt(np.einsum("pi,pi->p", field, field))).all():
+        raise InputError("The core model has no field at degrees 1 to 15.")
+    return field / strength[:, None]
 
 
 def holds_core_field(data: Observations) -> str | None:

@@ -15,13 +15,13 @@ from jaxmag.arrays import (
     Array,
     ArrayLike,
     as_float,
-    compiled,
     einsum,
     is_traced,
     namespace,
     total,
     with_fields,
 )
+from jaxmag.compiling import compiled
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.memory import require_device_memory, require_memory

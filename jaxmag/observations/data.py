@@ -1,5 +1,6 @@
 """Measurements of the crustal field, with their positions, uncertainties and labels."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
@@ -11,10 +12,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
+from jaxmag.compiling import jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.observations.rows import Rows
+from jaxmag.passes import in_passes
 
 COMPONENTS = ("b_r", "b_theta", "b_phi", "total_field_anomaly")
 SCALAR = 3
@@ -116,10 +119,18 @@ class Observations(eqx.Module):
         sigmas = sigma if isinstance(sigma, dict) else dict.fromkeys(COMPONENTS, sigma)
         if unknown := set(sigmas) - set(COMPONENTS):
             raise InputError(f"sigma names {sorted(unknown)}, but the components are {COMPONENTS}.")
-        table = np.stack([column(*pair) for pair in zip(COMPONENTS, given, strict=True)], axis=1)
-        present = ~np.isnan(table)
-        record, component = np.nonzero(present)
-        spread = np.stack([column("sigma", sigmas.get(name)) for name in COMPONENTS], axis=1)
+        measured = [column(*pair) for pair in zip(COMPONENTS, given, strict=True)]
+        present = np.stack([~np.isnan(values) for values in measured], axis=1)
+        cell = np.flatnonzero(present)
+        record = in_passes(lambda cell: (cell >> 2).astype(np.int32), cell)
+        component = in_passes(lambda cell: (cell & 3).astype(np.int8), cell)
+
+        def by_datum(columns: list[Array]) -> Array:
+            return in_passes(
+                lambda record, component: component.choose([c[record] for c in columns]),
+                record,
+                component,
+            )
 
         second_site = np.full(count, -1, np.int32)
         if second is not None:
@@ -136,10 +147,10 @@ class Observations(eqx.Module):
             column("mjd2000", mjd2000),
             column("qd_latitude", qd_latitude),
             np.broadcast_to(codes, count),
-            record.astype(np.int32),
-            component.astype(np.int8),
-            table[present],
-            spread[present],
+            record,
+            component,
+            by_datum(measured),
+            by_datum([column("sigma", sigmas.get(name)) for name in COMPONENTS]),
             names,
             **_lines(line, count),
         )
@@ -224,9 +235,12 @@ class Observations(eqx.Module):
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != (self.size,):
             raise InputError(f"A selection needs {self.size} booleans, one for each datum.")
-        used = np.bincount(self.record[keep], minlength=self.records) > 0
-        second = self.second_site[used]
-        sites = np.concatenate([np.flatnonzero(used), second[second >= 0]])
+        rows, is_used = np.flatnonzero(keep), np.zeros(self.records, bool)
+        is_used[record := self.record[rows]] = True
+        second = self.second_site[used := np.flatnonzero(is_used)]
+        sites = np.concatenate([used, second[second >= 0]])
+        renumbered = np.empty(self.records, np.int32)
+        renumbered[used] = np.arange(len(used))
         return Observations(
             self.sites[sites],
             None if self.core_direction is None else self.core_direction[sites],
@@ -234,10 +248,10 @@ class Observations(eqx.Module):
             self.mjd2000[used],
             self.qd_latitude[used],
             self.platform[used],
-            (np.cumsum(used) - 1).astype(np.int32)[self.record[keep]],
-            self.component[keep],
-            self.values[keep],
-            self.sigma[keep],
+            renumbered[record],
+            self.component[rows],
+            self.values[rows],
+            self.sigma[rows],
             self.platform_names,
             line=None if self.line is None else self.line[used],
             line_names=self.line_names,
@@ -301,28 +315,30 @@ class Observations(eqx.Module):
     def rows(self) -> Rows:
         """The operator from the field at the sites to the data."""
         xp = namespace(self.component, self.core_direction)
-        is_scalar = (self.component == SCALAR)[:, None]
-        if self.core_direction is None and not is_traced(is_scalar) and is_scalar.any():
+        directions = self.core_direction
+        if directions is None and xp is np and np.any(self.component == SCALAR):
             raise InputError(
                 "Scalar anomalies need a core model: call with_core(data, core) first."
             )
 
-        def along(site: Array) -> Array:
-            axes = xp.eye(4, 3).take(self.component, axis=0)
-            if self.core_direction is None:
+        def along(component: Array, site: Array) -> Array:
+            axes = xp.eye(4, 3).take(component, axis=0)
+            if directions is None:
                 return axes
-            if xp is not np:
-                return xp.where(is_scalar, self.core_direction.take(site, axis=0), axes)
-            scalars = np.flatnonzero(is_scalar)
-            axes[scalars] = np.asarray(self.core_direction).take(site[scalars], axis=0)
-            return axes
+            is_scalar = (component == SCALAR)[:, None]
+            return xp.where(is_scalar, xp.asarray(directions).take(site, axis=0), axes)
 
+        def against(component: Array, site: Array, second: Array) -> Array:
+            return along(component, site) * xp.where(second >= 0, -1.0, 0.0)[:, None]
+
+        call: Any = in_passes if xp is np else operator.call
+        first = call(along, self.component, self.record)
         if self.sites.size == self.records:
-            return Rows((self.record,), (along(self.record),), self.sites.size)
+            return Rows((self.record,), (first,), self.sites.size)
         second = self.second_site[self.record]
         other = xp.where(second >= 0, second, self.record)
-        ends = (along(self.record), along(other) * xp.where(second >= 0, -1.0, 0.0)[:, None])
-        return Rows((self.record, other), ends, self.sites.size)
+        last = call(against, self.component, other, second)
+        return Rows((self.record, other), (first, last), self.sites.size)
 
     def predicted(self, model: HasField, **options: Any) -> Float[Array, " datum"]:
         """Evaluate a model as these data measure it.
@@ -334,7 +350,7 @@ class Observations(eqx.Module):
         Returns:
             One value in nT for each datum.
         """
-        return jax.jit(Rows.mv)(self.rows(), model.field(self.sites, **options))
+        return jit(Rows.mv)(self.rows(), model.field(self.sites, **options))
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the data.

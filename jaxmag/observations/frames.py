@@ -10,7 +10,9 @@ from jaxmag.observations.data import COMPONENTS, Observations
 
 def positions_of(frame: pd.DataFrame, suffix: str = "") -> Positions:
     """The table's positions, or with "_2" its second ones, which default to the first."""
-    columns = {name: frame[name + suffix].fillna(frame[name]) for name in COORDINATE_LIMITS}
+    columns = {name: frame[name + suffix] for name in COORDINATE_LIMITS}
+    if suffix:
+        columns = {name: column.fillna(frame[name]) for name, column in columns.items()}
     return Positions(**{name: column.to_numpy() for name, column in columns.items()})
 
 

@@ -1,11 +1,11 @@
 """Quasi-dipole latitude (Richmond 1995), by tracing each field line to its apex."""
 
-import jax
 import numpy as np
 import scipy
 from jaxtyping import Float
 
 from jaxmag.arrays import Array
+from jaxmag.compiling import jit
 from jaxmag.geometry.bodies import WGS84, is_earth
 from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import year_from_days
@@ -96,7 +96,7 @@ def _sines(model: GaussCoefficients, points: Positions) -> Array:
     return sine
 
 
-_solid_sums = jax.jit(solid_sums, static_argnames="native")
+_solid_sums = jit(solid_sums, static_argnames="native")
 
 
 def _trace_all(model: GaussCoefficients, points: Positions) -> Array:

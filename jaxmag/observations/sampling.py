@@ -1,12 +1,18 @@
 """Weighted samples of the data whose normal matrix is close to that of all the data."""
 
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, total
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
+from jaxmag.passes import in_passes, sort_order, summed_passes
+
+# Regions are 4 by 8 degrees, and this many lie along each axis.
+_CELLS = 46
 
 
 def sample_rows(
@@ -23,43 +29,71 @@ def sample_rows(
         return np.ones(data.size, bool), np.ones(data.size)
     zonal, points = bands is not None, data.positions if bands is None else bands
     weight = np.bincount(data.record, weights, data.records)
-    band = ((points.latitude + 90) / 4).astype(np.int32)
-    longitude = points.longitude % 360
-    region = band if zonal else band * 46 + (longitude / 8).astype(np.int32)
-    area = 1.0 if zonal else np.maximum(np.cos(np.radians(4 * band - 88)), 0.05)
-    decay = np.log(points.radius_km.min() / points.radius_km)
-    chance = np.zeros(data.records)
-    for n in (0, degree / 2, degree):
-        information = weight * np.exp(2 * n * decay) + 1e-300
-        chance += area * information / np.bincount(region, information)[region]
-    strips = 720 if zonal else degree
-    return draw_evenly(
-        data, chance, count, np.floor((points.latitude + 90) * strips / 180) * 361 + longitude
-    )
+    lowest, strips = points.radius_km.min(), 720 if zonal else degree
+
+    def region_of(latitude: Array, longitude: Array) -> Array:
+        sector = 0 if zonal else (_east(longitude) / 8).astype(np.int32)
+        return ((latitude + 90) / 4).astype(np.int32) * _CELLS + sector
+
+    def information(weight: Array, radius_km: Array) -> Iterator[Array]:
+        decay = (lowest / radius_km) ** degree
+        return (weight * factor + 1e-300 for factor in (1, decay, decay**2))
+
+    def by_region(region: Array, *records: Array) -> Array:
+        return np.stack([np.bincount(region, own, _CELLS**2) for own in information(*records)])
+
+    def chance_of(region: Array, *records: Array) -> Array:
+        shares = zip(information(*records), held, strict=True)
+        return area[region] * total(own / whole[region] for own, whole in shares)
+
+    def place_of(latitude: Array, longitude: Array) -> Array:
+        return np.floor((latitude + 90) * strips / 180) * 361 + _east(longitude)
+
+    band = np.arange(_CELLS**2) // _CELLS
+    area = np.maximum(np.cos(np.radians(4 * band - 88)), 1 if zonal else 0.05)
+    records = (in_passes(region_of, points.latitude, points.longitude), weight, points.radius_km)
+    held = summed_passes(by_region, *records)
+    place = in_passes(place_of, points.latitude, points.longitude)
+    return draw_evenly(data, in_passes(chance_of, *records), count, place)
+
+
+def _east(longitude: Array) -> Array:
+    """From 0 to 360. NumPy's remainder takes ten times as long."""
+    return np.maximum(longitude - 360 * np.floor(longitude / 360), 0)
 
 
 def row_labels(data: Observations) -> Array:
     """A hash of each datum, so that its random probes do not depend on which device holds it."""
-    columns = (*jax.tree.leaves(data.positions), np.nan_to_num(data.mjd2000))
-    by_record = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
-    return pd.util.hash_array(
-        by_record.to_numpy()[data.record] + data.component.astype(np.uint64)
-    ).astype(np.uint32)
+
+    def of_records(days: Array, *coordinates: Array) -> Array:
+        frame = pd.DataFrame(dict(enumerate((*coordinates, np.nan_to_num(days)))), copy=False)
+        return pd.util.hash_pandas_object(frame, index=False).to_numpy()
+
+    def of_data(record: Array, component: Array) -> Array:
+        return pd.util.hash_array(by_record[record] + component.astype(np.uint64)).astype(np.uint32)
+
+    by_record = in_passes(of_records, data.mjd2000, *jax.tree.leaves(data.positions))
+    return in_passes(of_data, data.record, data.component)
 
 
 def record_types(data: Observations) -> Array:
     """One number for each platform, kind and set of components."""
-    components = np.bincount(data.record, 2.0**data.component, data.records).astype(np.int64)
-    return components + 16 * (2 * data.platform.astype(np.int64) + (data.second_site >= 0))
+    present = np.zeros((data.records, 8), bool)
+    present[data.record, data.component] = True
+    present[:, 4] = data.second_site >= 0
+    return 32 * data.platform.astype(np.int64) + np.packbits(present, bitorder="little")
 
 
 def draw_evenly(data: Observations, odds: Array, count: int, place: Array) -> tuple[Array, Array]:
     """Draw records by their `odds`, systematically by type and then by `place` along a path."""
-    chance = odds
+    chance, length = np.array(odds, float), place.max() + 1
     for _ in range(4):
-        chance = np.minimum(chance * count / chance.sum(), 1)
-    path = np.argsort(record_types(data) * (place.max() + 1) + place)
+        chance *= count / chance.sum()
+        np.minimum(chance, 1, out=chance)
+    path = sort_order(in_passes(lambda kind, at: kind * length + at, record_types(data), place))
+    passed = np.asarray(in_passes(chance.take, path))
+    np.cumsum(passed, out=passed)
     is_drawn = np.zeros(data.records, bool)
-    is_drawn[path] = np.diff(np.floor(np.cumsum(chance[path]) + 0.5), prepend=0) > 0
+    is_drawn[path[np.searchsorted(passed, np.arange(0.5, passed[-1], 1.0))]] = True
     rows = is_drawn[data.record]
     return rows, 1 / chance[data.record[rows]]

@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from jaxmag.arrays import Array
 from jaxmag.bases.model import FieldModel
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.susceptibility import SusceptibilityFit
 from jaxmag.observations.classes import magnetic_latitude
 from jaxmag.observations.data import COMPONENTS
+from jaxmag.passes import summed_passes
 from jaxmag.report.maps import new_figure
 from jaxmag.spectra.power import degree_correlation, power_spectrum
 
@@ -85,15 +87,12 @@ def plot_residuals(fit: Fit) -> Figure:
     """
     data = fit.data
     figure, (left, right) = new_figure(1, 2, 3.6)
-    band = np.minimum((magnetic_latitude(data) + 90) // 5, 35).astype(int)
-    present = np.flatnonzero(np.bincount(data.component))
-    for component in present:
-        weight = fit.weights * (data.component == component)
-        total = np.bincount(band, weight, 36)
-        mean_square = np.bincount(band, weight * fit.residuals**2, 36) / np.where(
-            total > 0, total, np.nan
-        )
-        left.semilogy(np.arange(-87.5, 90, 5), np.sqrt(mean_square), ".-")
+    counts, total, squares = summed_passes(
+        _by_latitude, data.component, magnetic_latitude(data), fit.weights, fit.residuals
+    )
+    present = np.flatnonzero(counts.any(axis=1))
+    for rms in np.sqrt(squares / np.where(total > 0, total, np.nan))[present]:
+        left.semilogy(np.arange(-87.5, 90, 5), rms, ".-")
     is_magnetic = np.isfinite(data.qd_latitude).all()
     left.set(
         xlabel="quasi-dipole latitude" if is_magnetic else "latitude",
@@ -101,13 +100,17 @@ def plot_residuals(fit: Fit) -> Figure:
     )
     add_legend(left, [COMPONENTS[component] for component in present])
 
-    edges, platform = np.linspace(-8, 8, 65), data.platform[data.record]
-    counts = np.bincount(platform)
+    def histograms(record: Array, residual: Array, sigma: Array) -> Array:
+        """[platform, bin], with a bin beyond each end."""
+        bins = np.clip(4 * residual / sigma + 33, 0, 65).astype(int) + 66 * data.platform[record]
+        return np.bincount(bins, minlength=66 * len(data.platform_names)).reshape(-1, 66)
+
+    edges = np.linspace(-8, 8, 65)
+    found = summed_passes(histograms, data.record, fit.residuals, data.sigma)
+    counts = found.sum(axis=1)
     shown = [index for index in np.argsort(-counts)[:_MOST_PLATFORMS] if counts[index]]
     for index in shown:
-        density = np.histogram((fit.residuals / data.sigma)[platform == index], edges)[0] / (
-            counts[index] * 0.25
-        )
+        density = found[index, 1:-1] / (counts[index] * 0.25)
         right.semilogy(
             edges[1:] - 0.125, np.where(density > 0, density, np.nan), drawstyle="steps-mid"
         )
@@ -115,6 +118,13 @@ def plot_residuals(fit: Fit) -> Figure:
     right.set(xlabel="residual / sigma", ylabel="density", ylim=(1e-5, 2))
     add_legend(right, [*(data.platform_names[index] or "data" for index in shown), "normal"])
     return figure
+
+
+def _by_latitude(component: Array, latitude: Array, weight: Array, residual: Array) -> Array:
+    """Counts, weights and weighted squares, each as [component, band of 5 degrees]."""
+    cell = 36 * component.astype(int) + np.minimum((latitude + 90) / 5, 35).astype(int)
+    terms = (None, weight, weight * residual**2)
+    return np.stack([np.bincount(cell, term, 4 * 36) for term in terms]).reshape(3, 4, 36)
 
 
 def plot_convergence(fit: Fit | SusceptibilityFit) -> Figure:

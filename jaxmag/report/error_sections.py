@@ -1,5 +1,6 @@
 """What a report says of the errors of a fit's data and model."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxmag.observations.autocorrelation import autocorrelation
 from jaxmag.observations.classes import KINDS, kind
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.tracks import LINED, Tracks
+from jaxmag.passes import summed_passes
 from jaxmag.report.curves import add_legend
 from jaxmag.report.maps import centred_scale, draw_map, new_figure, radial_grid
 from jaxmag.report.page import Page
@@ -54,20 +56,23 @@ def plot_residual_maps(fit: Fit) -> Figure:
     for panel, code in zip(axes, shown, strict=True):
         rows = np.flatnonzero(types == code)
         bands = int(np.clip(np.sqrt(len(rows) / _DATA_PER_CELL / 2), 12, 90))
-        points, side = data.sites[data.record[rows]], 180 / bands
-        row = np.minimum((points.latitude + 90) // side, bands - 1)
-        cell = (row * 2 * bands + (points.longitude + 180) % 360 // side % (2 * bands)).astype(int)
-        held, sums = (
-            np.bincount(cell, fit.weights[rows] * values, 2 * bands**2).reshape(bands, -1)
-            for values in (1, fit.residuals[rows])
-        )
-        centres = side * (np.arange(2 * bands) + 0.5)
+        held, sums = summed_passes(partial(_by_cell, fit, bands), rows).reshape(2, bands, -1)
+        centres = 180 / bands * (np.arange(2 * bands) + 0.5)
         name = f"{COMPONENTS[code % len(COMPONENTS)]} {KINDS[code // len(COMPONENTS)]}"
         draw_map(
             panel, centres[:bands] - 90, centres - 180, sums / np.where(held > 0, held, np.nan),
             f"Data minus model: {name}", reference_radius_km=fit.model.reference_radius_km,
         )  # fmt: skip
     return figure
+
+
+def _by_cell(fit: Fit, bands: int, rows: Array) -> Array:
+    """The sums of these rows' weights and weighted residuals."""
+    points, weights = fit.data.sites[fit.data.record[rows]], fit.weights[rows]
+    row = np.minimum((points.latitude + 90) * bands / 180, bands - 1).astype(int)
+    column = np.floor((points.longitude + 180) * bands / 180).astype(int) % (2 * bands)
+    cell, terms = row * 2 * bands + column, (weights, weights * fit.residuals[rows])
+    return np.stack([np.bincount(cell, term, 2 * bands**2) for term in terms])
 
 
 def _plot_autocorrelation(fit: Fit) -> Figure | None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array
+from jaxmag.compiling import filter_jit
 from jaxmag.solvers.cg import constrained
 from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.evidence import signs
@@ -59,7 +60,7 @@ class BoundedState(NamedTuple):
     anchor: tuple[Array, Array, Array]
 
 
-@eqx.filter_jit
+@filter_jit
 def begin(problem: BoundedProblem, start: Array, accelerated: bool) -> BoundedState:
     """The state at `start`. The accelerated method's step comes from the largest eigenvalue."""
     parameters = problem.project(start)
@@ -96,7 +97,7 @@ def distance(problem: BoundedProblem, state: BoundedState) -> Array:
     return jnp.minimum(estimate, norm(state.residual) / norm(problem.values))
 
 
-@eqx.filter_jit
+@filter_jit
 def is_finished(
     problem: BoundedProblem, state: BoundedState, target: Array, tolerance: Array
 ) -> Array:
@@ -105,7 +106,7 @@ def is_finished(
     return (norm(state.residual[: problem.data_rows]) <= target) | is_close
 
 
-@eqx.filter_jit
+@filter_jit
 def iterate(
     problem: BoundedProblem,
     state: BoundedState,

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array, compiled, einsum
+from jaxmag.arrays import Array, einsum
+from jaxmag.compiling import compiled
 from jaxmag.solvers.problem import NormalEquations, Problem
 
 # In data space the residual bounds the error itself. Otherwise it understates it.

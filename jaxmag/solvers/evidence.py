@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, Scalar, compiled
+from jaxmag.arrays import Array, Scalar
+from jaxmag.compiling import compiled
 from jaxmag.solvers.cg import Solution
 from jaxmag.solvers.operators import Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations, Problem

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, Scalar, compiled, namespace
+from jaxmag.arrays import Array, Scalar, namespace
+from jaxmag.compiling import compiled
 from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.newton import Step, newton_step
 from jaxmag.solvers.operators import dot, norm

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array, compiled, einsum, total
+from jaxmag.arrays import Array, einsum, total
+from jaxmag.compiling import compiled
 
 
 class LinearOperator(Protocol):

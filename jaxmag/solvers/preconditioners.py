@@ -1,11 +1,11 @@
 """Preconditioners that suit any basis: the dense normal matrix factorised, and its diagonal."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxmag.arrays import Array, product
+from jaxmag.compiling import jit
 from jaxmag.solvers.cg import Map
 
 
@@ -39,7 +39,7 @@ class Jacobi(eqx.Module):
         return lambda residual: residual / (diagonal + 1e-12 * diagonal.mean())
 
 
-@jax.jit
+@jit
 def gram(matrix: Array, weights: Array) -> Array:
     """matrix' diag(weights) matrix, from the blocks on and above the diagonal."""
     size = matrix.shape[1]

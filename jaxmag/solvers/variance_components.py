@@ -13,7 +13,8 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 from scipy.optimize import lsq_linear
 
-from jaxmag.arrays import Array, compiled, in_threads
+from jaxmag.arrays import Array, in_threads
+from jaxmag.compiling import compiled
 from jaxmag.solvers.neighbours import Blocks
 from jaxmag.solvers.vecchia import NEIGHBOURS, Covariance, one_blas_thread
 

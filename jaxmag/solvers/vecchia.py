@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmag.arrays import Array, compiled, einsum, to_device
+from jaxmag.arrays import Array, einsum, to_device
+from jaxmag.compiling import compiled
 from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
 from jaxmag.solvers.operators import LinearOperator

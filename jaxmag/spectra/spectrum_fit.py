@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxmag.arrays import Array, ArrayLike, as_float, require_concrete
+from jaxmag.compiling import jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.spectra.spectrum_search import best_parameters
@@ -260,7 +261,7 @@ def describe_fit(fit: SpectrumFit, reject_outliers: bool = False) -> dict[str, A
     }
 
 
-@partial(jax.jit, static_argnames=("radius_km", "exact"))
+@partial(jit, static_argnames=("radius_km", "exact"))
 def _covariances(
     parameters: Array,
     residuals: Array,

@@ -14,6 +14,7 @@ import optax
 from numpy.polynomial import chebyshev
 
 from jaxmag.arrays import Array, chebyshev_sum, einsum
+from jaxmag.compiling import jit
 from jaxmag.spectra.statistical import StatisticalCrust, degree_factor, depth_factor
 
 _COARSE_NODES, _DESCENT_STEPS = 48, 10
@@ -58,7 +59,7 @@ def best_parameters(
     return np.asarray(_search_all(reduced, powers))
 
 
-@jax.jit
+@jit
 def _search_all(reduced: _Reduced, powers: Array) -> Array:
     projected = einsum("sn,nk->sk", jnp.log(powers) - reduced.offset[None], reduced.basis)
     return jax.vmap(_search, (None, 0))(reduced, projected)

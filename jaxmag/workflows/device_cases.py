@@ -56,7 +56,7 @@ def _measured(field: Array, points: jm.Positions, sigma: float) -> jm.Observatio
 
 @cache
 def _orbits(errors: str = "independent") -> jm.Observations:
-    return jm.simulate(_truth(), core=_core(), fraction=0.01, errors=errors)
+    return jm.simulate(_truth(), core=_core(), fraction=0.003, errors=errors)
 
 
 @cache
@@ -85,7 +85,7 @@ OPERATORS: dict[str, tuple[Callable[[], tuple[Basis, jm.Positions]], MatrixFree]
         lambda: (jm.Dipoles.equal_area(1000), _scattered(5000, 250, 480)), "direct",
     ),
     "Harmonics, direct": (lambda: (jm.Harmonics(1, 60), _scattered(5000, 0, 480)), "direct"),
-    "Harmonics, fast": (lambda: (jm.Harmonics(1, 133), _scattered(200_000, 250, 480)), "fast"),
+    "Harmonics, fast": (lambda: (jm.Harmonics(1, 133), _scattered(10**6, 250, 480)), "fast"),
     "Harmonics, by recurrence": (lambda: (jm.Harmonics(1, 300), _scattered(50_000, 0, 9)), "fast"),
     "Cap harmonics, direct": (
         lambda: (jm.CapHarmonics(_cap(), kmax=12, pmax=2), _in_cap(5000)), "direct",
@@ -96,6 +96,25 @@ OPERATORS: dict[str, tuple[Callable[[], tuple[Basis, jm.Positions]], MatrixFree]
     "Tesseroids, direct": (lambda: (_crust(), _scattered(1000, 300, 480)), "direct"),
     "Layers, fast": (lambda: (_survey().basis, _survey().data.sites), "fast"),
 }  # fmt: skip
+
+
+def _core_in_time(_: str) -> Array:
+    days = np.linspace(0, 9000, 50_000)
+    core: Any = jm.read_model("igrf")
+    return core.field(_scattered(len(days), 0, 480), mjd2000=days)
+
+
+def _on_a_grid(_: str) -> Array:
+    field = jm.StatisticalCrust(0.7, 21, 1.48).random_field(400, seed=0)
+    latitude, longitude = np.linspace(-90, 90, 361), np.arange(0, 360, 0.5)
+    return np.asarray(field.grid(latitude=latitude, longitude=longitude, radius_km=6400))
+
+
+#: Exact sums that are no operator of an inversion.
+FIELDS: dict[str, Callable[[Any], Array]] = {
+    "Core model in time": _core_in_time,
+    "Gauss coefficients on a grid": _on_a_grid,
+}
 
 
 def _fitted(fit: Any) -> Array:
@@ -154,4 +173,4 @@ SOLVERS: dict[str, Callable[[Any], Array]] = {
     "Susceptibility": _susceptibility,
     "Statistical spectrum": _spectra,
 }
-FLOAT64_ONLY = ("Layers, fast", "Survey", "Statistical spectrum")
+FLOAT64_ONLY = ("Layers, fast", "Survey", "Statistical spectrum", *FIELDS)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxmag.inversion.operator_check import allowed_difference, on_the_cpu, typi
 from jaxmag.native.library import jax_kernels
 from jaxmag.solvers.operators import apply, apply_adjoint
 from jaxmag.workflows.console import working
-from jaxmag.workflows.device_cases import FLOAT64_ONLY, OPERATORS, SOLVERS
+from jaxmag.workflows.device_cases import FIELDS, FLOAT64_ONLY, OPERATORS, SOLVERS
 from jaxmag.workflows.devices import running_on
 
 _ACCURACY, _EXACT_POINTS = 1e-4, 200
@@ -38,15 +39,19 @@ def check_devices(
 
     Returns:
         A row for each check and precision. An operator's `difference` is the larger of those of
-        its product and adjoint from direct sums on the CPU, and a solver's is from the CPU's fit,
-        both as relative rms. `device_s` and `cpu_s` are the seconds of a second call. `result` is
+        its product and adjoint from direct sums on the CPU, and any other is from the CPU's result,
+        all as relative rms. `device_s` and `cpu_s` are the seconds of a second call. `result` is
         "ok", "WRONG", or the error that was raised.
 
     Example:
         >>> jm.check_devices(only="dipoles, direct, float64", progress=False)["result"].tolist()
         ['ok']
     """
-    kinds = (("Operator", OPERATORS, _operator), ("Solver", SOLVERS, _solver))
+    kinds: tuple[tuple[str, Any, Any], ...] = (
+        ("Operator", OPERATORS, _operator),
+        ("Field", FIELDS, partial(_beside_the_cpu, FIELDS, allowed_difference(0, "float64"))),
+        ("Solver", SOLVERS, partial(_beside_the_cpu, SOLVERS, _SOLVER_DIFFERENCE)),
+    )
     due = [
         (title, check, name, precision)
         for kind, names, check in kinds
@@ -111,11 +116,13 @@ def _operator(name: str, precision: str, known: dict[str, Any]) -> tuple[float, 
     return float(np.max(differences)), allowed, seconds, cpu_seconds
 
 
-def _solver(name: str, precision: str, known: dict[str, Any]) -> tuple[float, ...]:
+def _beside_the_cpu(
+    cases: dict[str, Any], allowed: float, name: str, precision: str, known: dict[str, Any]
+) -> tuple[float, ...]:
     if name not in known:
         with on_the_cpu():
-            known[name] = _second_call(lambda: SOLVERS[name]("float64"))
+            known[name] = _second_call(lambda: cases[name]("float64"))
     with jax_kernels():
-        found, seconds = _second_call(lambda: SOLVERS[name](precision))
+        found, seconds = _second_call(lambda: cases[name](precision))
     expected, cpu_seconds = known[name]
-    return _difference(found, expected), _SOLVER_DIFFERENCE, seconds, cpu_seconds
+    return _difference(found, expected), allowed, seconds, cpu_seconds

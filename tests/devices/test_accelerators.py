@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax._src import compiler
 from jax._src.lax import fft as lax_fft
 
 import jaxmag as jm
 from benchmarks.gpu.cards import count_kernels
-from jaxmag import memory
+from jaxmag import compiling, memory
+from jaxmag.harmonics import interpolation
 from jaxmag.harmonics.interpolation import Interpolation
 from jaxmag.inversion.assembly import assemble
 from jaxmag.inversion.susceptibility_problem import _Picked
@@ -140,6 +142,45 @@ def test_an_inversion_stops_on_a_wrong_operator(product, words, card, monkeypatc
     basis, data = small_bases()["harmonics"]
     with pytest.raises(jm.DeviceError, match=f"{words}.*--device cpu"):
         jm.invert(basis, data, method="fast")
+
+
+def test_so_does_a_differentiable_inversion(card, monkeypatch, recompiled):
+    spoil(monkeypatch, Interpolation, "mv", 0.02)
+    basis, data = small_bases()["harmonics"]
+    with pytest.raises(jm.DeviceError, match="direct sums"):
+        jm.Inversion(basis, data, penalty=jm.Quadratic(1.0), method="fast")
+
+
+def test_every_outermost_program_gets_the_options_for_a_card(monkeypatch, recompiled):
+    original, options = compiler.get_compile_options, []
+
+    def watched(**named):
+        options.append(named["env_options_overrides"])
+        return original(**named)
+
+    @compiling.filter_jit
+    def doubled(x):
+        return compiling.jit(jnp.add)(x, x)
+
+    monkeypatch.setattr(compiler, "get_compile_options", watched)
+    monkeypatch.setattr(compiling, "default_device", lambda: card_of(10**9))
+    assert doubled(np.ones(3)).tolist() == [2, 2, 2]
+    assert options[-1] == compiling.CARD_OPTIONS
+    # JAX refuses options for a program inside the user's own.
+    assert jax.jit(lambda: doubled(np.ones(2)))().tolist() == [2, 2]
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
+def test_many_points_are_weighed_on_the_device_even_under_a_trace(tolerance, monkeypatch, random):
+    monkeypatch.setattr(interpolation, "_MOST_SLOTS_ON_HOST", 0)
+    basis, points = jm.Harmonics(1, 20), scattered(3000, (0, 500))
+    x = random.normal(size=basis.size)
+
+    @jax.jit
+    def product(x):
+        return basis.operator(points, "fast", tolerance).mv(x)
+
+    assert relative(product(x), jm.Model(basis, x).field(points, tolerance=0)) < tolerance
 
 
 def test_the_susceptibility_inversion_does_too(card, monkeypatch, recompiled):

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.arrays import compiled, in_threads
+from jaxmag.arrays import in_threads
+from jaxmag.compiling import compiled
 from jaxmag.inversion.placement import place
 from jaxmag.solvers.sharded import AXIS, EVERYWHERE
 from jaxmag.workflows import gpu_shares
