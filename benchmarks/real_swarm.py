@@ -1,56 +1,28 @@
-"""Real Swarm residuals on the defaults, by the fast and the dense path.
-
-python -m benchmarks.real_swarm FOLDER
-"""
-
-import sys
-from pathlib import Path
+"""Real Swarm residuals by the fast and the dense path: python -m benchmarks.real_swarm."""
 
 import numpy as np
 
 import jaxmag as jm
-from benchmarks.measure import heading, real_file, run_jaxmag, show, summary
+from benchmarks.measure import heading, real_file, show
+from jaxmag.geometry.grids import surface_grid
 
 
-def main(folder: Path) -> None:
-    table, fields = real_file("satellite/swarm_2018_residuals.csv"), []
-    sites, lcs1 = (
-        jm.read_observations(table, core=None).sites,
-        jm.read_model(real_file("models/LCS-1.shc")),
-    )
-    seconds = {
-        method: run_jaxmag(
-            "invert",
-            table,
-            "--sources",
-            4000,
-            "--errors",
-            "independent",
-            "--method",
-            method,
-            "--out",
-            folder / method,
-            "--overwrite",
-        )[0]
-        for method in ("auto", "dense")
+def main() -> None:
+    data = jm.read_observations(real_file("satellite/swarm_2018_residuals.csv"))
+    basis = jm.Monopoles.equal_area(4000)
+    fast = jm.invert(basis, data, method="fast", errors="independent")
+    problems = {
+        "with its own estimates": (data, jm.Quadratic("auto")),
+        "with the fast fit's sigmas and strength": (fast.data, jm.Quadratic(fast.strength)),
     }
+    surface = surface_grid(20_000, basis.body)
     heading("Real Swarm residuals, 4,000 sources")
-    for method, whole in seconds.items():
-        model, result = jm.read_model(folder / method / "model.nc"), summary(folder / method)
-        fields.append(np.asarray(model.field(sites)))
-        show(
-            f"{result['method']}: whole command, strength",
-            f"{whole:.0f} s, {result['strength']:.0f}",
-        )
-        show(
-            "Its mean degree correlation with LCS-1, 16-30",
-            float(jm.degree_correlation(model.to_gauss(30), lcs1)[16:].mean()),
-        )
-    show(
-        "Relative difference of their fields at the data",
-        float(np.linalg.norm(fields[0] - fields[1]) / np.linalg.norm(fields[1])),
-    )
+    for name, (given, penalty) in problems.items():
+        dense = jm.invert(basis, given, penalty=penalty, method="dense", errors="independent")
+        ours, theirs = (fit.model.field(surface, tolerance=0)[:, 0] for fit in (fast, dense))
+        difference = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
+        show(f"Difference in surface Br from the dense path {name}", float(difference))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()

@@ -100,6 +100,5 @@ class RingTransform(eqx.Module):
         cosine, sine = jnp.moveaxis(even + self.side[:, None, None] * odd, 1, 0)
         spread = jnp.fft.fft(jax.lax.complex(cosine, -sine) * before, spectrum.shape[1])
         values = (jnp.fft.ifft(spread * spectrum)[:, : after.shape[1]] * after).real
-        return (
-            values.reshape(-1, 1).at[self.slot].get(mode="promise_in_bounds", unique_indices=True)
-        )
+        values = values.astype(sums.dtype).reshape(-1, 1)
+        return values.at[self.slot].get(mode="promise_in_bounds", unique_indices=True)

@@ -63,7 +63,7 @@ def test_zonal_blocks_are_the_normal_matrix_averaged_over_cosine_and_sine():
     assert relative(zonal_blocks(data, weights, RADIUS, 6), expected) < 1e-12
 
 
-def test_the_harmonic_view_measures_surface_br(random):
+def test_the_harmonic_view_measures_surface_br(random, either_path):
     basis = jm.Monopoles.equal_area(900)
     amplitudes, points = random.normal(size=900), surface_grid(20_000, basis.body)
     b_r = jm.Model(basis, amplitudes).field(points, tolerance=0)[:, 0]
