@@ -85,5 +85,5 @@ def _require(needed_bytes: float, room: int, what: str, where: str, remedy: str)
 
 def release_freed_memory() -> None:
     """glibc keeps what planning has freed, where the solver's large arrays cannot use it."""
-    if platform.libc_ver()[0] == "glibc" and not on_accelerator():
+    if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
