@@ -56,7 +56,7 @@ def _measured(field: Array, points: jm.Positions, sigma: float) -> jm.Observatio
 
 @cache
 def _orbits(errors: str = "independent") -> jm.Observations:
-    return jm.simulate(_truth(), core=_core(), fraction=0.003, errors=errors)
+    return jm.simulate(_truth(), core=_core(), fraction=0.01, errors=errors)
 
 
 @cache
