@@ -95,7 +95,7 @@ def test_no_layer_switches_on_a_concrete_basis_penalty_or_misfit():
     ]
     switch = re.compile(rf"is(instance|subclass)\([^()]*\b({'|'.join(concrete)})\b")
     folders = [ROOT / "jaxmag" / name for name in ("inversion", "solvers", "cli")]
-    sources = [path for folder in folders for path in folder.glob("*.py")]
+    sources = [path for folder in folders for path in folder.rglob("*.py")]
     assert (
         len(sources) > 20
         and [path.name for path in sources if switch.search(path.read_text())] == []

@@ -1,8 +1,10 @@
 """What was written against a release, or stored with it, still works.
 
-The files of tests/formats/runs-1 were made by c5dbfe6, from simulated data.
+All are from simulated data. The files of tests/formats/runs-1 were made by c5dbfe6, and those of
+runs-3-survey and runs-3-joint by 33e3816.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -66,3 +68,33 @@ def test_a_checkpoint_resumes(checkpoint, run, tmp_path):
     assert "Resuming after iteration" in run(*command, stderr=True)
     then = np.loadtxt(RUNS / "l1-parameters.txt")
     assert relative(jm.read_model(tmp_path / "model.nc").parameters, then) < 1e-3
+
+
+COMMANDS = {"runs-3-survey": "regional", "runs-3-joint": "invert"}
+UNFINISHED = [path for name in COMMANDS for path in sorted(RUNS.parent.glob(f"{name}/checkpoint*"))]
+
+
+def assert_same_run(folder, pinned):
+    now, then = (jm.read_model(place / "model.nc") for place in (folder, pinned))
+    history = json.loads((folder / "summary.json").read_text())["history"]
+    assert [entry["stage"] for entry in history] == (pinned / "stages.txt").read_text().split()
+    assert relative(now.parameters, then.parameters) < 1e-3
+    assert relative(now.draws - now.parameters, then.draws - then.parameters) < 0.05
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_survey_and_a_joint_model_repeat_stage_for_stage(name, run, tmp_path):
+    pinned = RUNS.parent / name
+    said = run(COMMANDS[name], "--config", pinned / "run.toml", "--out", tmp_path, stderr=True)
+    assert "Warning" not in said
+    assert_same_run(tmp_path, pinned)
+
+
+@pytest.mark.parametrize("checkpoint", UNFINISHED, ids=lambda path: path.stem)
+@pytest.mark.slow
+def test_a_survey_and_a_joint_model_resume_at_any_stage(checkpoint, run, tmp_path):
+    pinned = checkpoint.parent
+    shutil.copy(checkpoint, tmp_path / "checkpoint.nc")
+    command = (COMMANDS[pinned.name], "--config", pinned / "run.toml", "--out", tmp_path)
+    assert "Resuming after iteration" in run(*command, "--resume", stderr=True)
+    assert_same_run(tmp_path, pinned)
