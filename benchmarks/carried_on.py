@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxmag as jm
 from benchmarks.measure import heading, real_file, run_jaxmag, show, timed
-from jaxmag.inversion.assembly import assemble
+from jaxmag.inversion.problem.assembly import assemble
 from jaxmag.solvers import irls
 from jaxmag.solvers.operators import apply
 from jaxmag.solvers.splitting import Split

@@ -19,7 +19,7 @@ from benchmarks.reference.minimiser import minimiser
 from benchmarks.regional import simulated
 from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.geometry.grids import surface_grid
-from jaxmag.inversion import assembly
+from jaxmag.inversion.problem import assembly
 
 RADIUS_KM, CAP = 6371.2, jm.Cap(latitude=-25, longitude=22.5, half_angle=15)
 MISFITS = {"squares": jm.Squares(), "huber": jm.Huber(), "tukey": jm.Tukey()}

@@ -12,7 +12,7 @@ import numpy as np
 import jaxmag as jm
 from benchmarks.measure import best_times, heading, real_file, run_jaxmag, show
 from benchmarks.swarm_files import write_level_1b
-from jaxmag.observations.orbits import SWARM_A
+from jaxmag.observations.simulated.orbits import SWARM_A
 
 
 def main(folder: Path, count: int) -> None:

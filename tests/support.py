@@ -8,8 +8,8 @@ import numpy as np
 import jaxmag as jm
 from benchmarks.reference import monopoles as reference
 from jaxmag.arrays import to_device
-from jaxmag.bases.layer_grids import Layer
-from jaxmag.bases.source_layers import SourceLayers
+from jaxmag.bases.layers.basis import SourceLayers
+from jaxmag.bases.layers.grids import Layer
 from jaxmag.geometry.coverage import Coverage
 from jaxmag.geometry.flat_frame import FlatFrame
 

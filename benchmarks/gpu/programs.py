@@ -20,9 +20,11 @@ from benchmarks.reference.spectrum import DEGREES
 from benchmarks.spectra import simulated_spectra
 from benchmarks.surveys import EPOCHS, survey_file
 from jaxmag import memory
-from jaxmag.inversion import assembly, local_levels, susceptibility
-from jaxmag.inversion.needs import Needs
-from jaxmag.inversion.stages import Run
+from jaxmag.inversion.joint import local_levels
+from jaxmag.inversion.problem import assembly
+from jaxmag.inversion.problem.needs import Needs
+from jaxmag.inversion.run import Run
+from jaxmag.inversion.susceptibility import solve as susceptibility
 from jaxmag.native.library import jax_kernels
 from jaxmag.solvers import bounded, draws, evidence, irls
 from jaxmag.spectra import spectrum_search

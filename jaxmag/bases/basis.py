@@ -20,10 +20,10 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
+from jaxmag.solvers.covariance.whitening import Factor
+from jaxmag.solvers.linear.preconditioners import Jacobi
 from jaxmag.solvers.operators import LinearOperator
-from jaxmag.solvers.preconditioners import Jacobi
 from jaxmag.solvers.problem import Preconditioner
-from jaxmag.solvers.whitening import Factor
 
 MatrixFree = Literal["fast", "direct"]
 Parameters = Float[Array, " parameter"]

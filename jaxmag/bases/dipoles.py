@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, namespace
 from jaxmag.bases.basis import Basis, Parameters, resolved_degree
-from jaxmag.bases.monopoles import Monopoles, check_above
+from jaxmag.bases.monopoles.basis import Monopoles, check_above
 from jaxmag.bases.stored_fields import source_coordinates, stored_sources
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import WGS84, Body

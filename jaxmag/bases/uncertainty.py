@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.bases.harmonics import Harmonics
+from jaxmag.bases.harmonics.basis import Harmonics
 from jaxmag.bases.model import Model
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients, vector_order

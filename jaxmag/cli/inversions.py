@@ -9,7 +9,7 @@ import typer
 import jaxmag as jm
 from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.cli.options import OutFolder
-from jaxmag.workflows.settings import Settings
+from jaxmag.workflows.settings.base import Settings
 
 # Switches that have no --no- form.
 _ONE_WAY = ("overwrite", "resume")

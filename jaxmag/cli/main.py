@@ -13,13 +13,13 @@ from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.cli.inversions import as_command
 from jaxmag.errors import InputError
 from jaxmag.io.notes import noted
-from jaxmag.workflows.command_settings import (
+from jaxmag.workflows.console import say
+from jaxmag.workflows.machine.failures import describe_failure
+from jaxmag.workflows.settings.commands import (
     GlobalSettings,
     RegionalSettings,
     SusceptibilitySettings,
 )
-from jaxmag.workflows.console import say
-from jaxmag.workflows.failures import describe_failure
 
 _INVERSIONS = (
     (GlobalSettings, "invert_global", "Invert data for a global model of monopoles or harmonics."),

@@ -9,8 +9,8 @@ import typer
 import jaxmag as jm
 from jaxmag.cli import options
 from jaxmag.cli.cache import keep_compiled_code
-from jaxmag.workflows.argument_types import parse_range
 from jaxmag.workflows.console import say, working
+from jaxmag.workflows.settings.argument_types import parse_range
 
 _Limit = Annotated[str | None, typer.Option(metavar="X|A:B", help="Fix it at X, or bound it.")]
 _TotalField = Annotated[

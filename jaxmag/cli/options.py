@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxmag.workflows.command_settings import EACH, TABLE_HELP
+from jaxmag.workflows.settings.commands import EACH, TABLE_HELP
 
 ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A coefficient file, a model.nc, igrf or wmmhr.")

@@ -9,9 +9,9 @@ import jaxmag as jm
 from jaxmag.cli import options
 from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.errors import InputError
-from jaxmag.workflows.argument_types import parse_range
 from jaxmag.workflows.console import say, working
-from jaxmag.workflows.layouts import layouts, planet_radius_km
+from jaxmag.workflows.settings.argument_types import parse_range
+from jaxmag.workflows.settings.layouts import layouts, planet_radius_km
 
 
 def _option(text: str, metavar: str | None = None) -> Any:

@@ -15,9 +15,9 @@ from jaxmag.bases.model import Model
 from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.positions import Positions
-from jaxmag.inversion.assembly import Assembly, assemble
-from jaxmag.inversion.placement import OneDevice
-from jaxmag.inversion.stages import ROUGH_CHANGE, data_rms
+from jaxmag.inversion.problem.assembly import Assembly, assemble
+from jaxmag.inversion.problem.placement import OneDevice
+from jaxmag.inversion.run import ROUGH_CHANGE, data_rms
 from jaxmag.observations.correlated_errors import (
     CorrelatedErrors,
     Sampling,
@@ -27,10 +27,10 @@ from jaxmag.observations.correlated_errors import (
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.solvers import irls
 from jaxmag.solvers.implicit import minimiser, stop_gradient
+from jaxmag.solvers.linear.preconditioners import Cholesky, gram
 from jaxmag.solvers.misfits import Huber, Misfit
 from jaxmag.solvers.operators import Chain, Matrix
 from jaxmag.solvers.penalties import Penalty
-from jaxmag.solvers.preconditioners import Cholesky, gram
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
-from jaxmag.inversion.faults import DOWN_WEIGHTED, REJECTED
+from jaxmag.inversion.appraisal.faults import DOWN_WEIGHTED, REJECTED
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.result import Result, percent

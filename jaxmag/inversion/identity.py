@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxmag.errors import InputError
-from jaxmag.inversion.assembly import Assembly
+from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.observations.data import Observations
 from jaxmag.passes import each_pass
 from jaxmag.solvers.misfits import Misfit

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.bases.cap_harmonics import default_mehler_order, default_radii_km
+from jaxmag.bases.caps.basis import default_mehler_order, default_radii_km
 from jaxmag.bases.model import FieldModel, Model
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body

@@ -28,7 +28,7 @@ class Result(eqx.Module):
         Returns:
             The content of summary.json.
         """
-        from jaxmag.workflows.results import results_of
+        from jaxmag.workflows.output.results import results_of
 
         return results_of(self).summary
 
@@ -38,7 +38,7 @@ class Result(eqx.Module):
         Returns:
             The text of report.html, which needs no other file.
         """
-        from jaxmag.workflows.results import results_of
+        from jaxmag.workflows.output.results import results_of
 
         return results_of(self).page().html()
 
@@ -53,7 +53,7 @@ class Result(eqx.Module):
             folder: It is made if need be.
             overwrite: Whether to replace an earlier result.
         """
-        from jaxmag.workflows.folder import save
+        from jaxmag.workflows.output.folder import save
 
         save(self, folder, overwrite=overwrite)
 

@@ -6,17 +6,17 @@ import numpy as np
 
 from jaxmag.bases.model import Model
 from jaxmag.compiling import filter_jit
-from jaxmag.inversion.assembly import Assembly
-from jaxmag.inversion.error_choice import ErrorChoice, Errors
-from jaxmag.inversion.faults import misfit_faults
+from jaxmag.inversion.appraisal.faults import misfit_faults
+from jaxmag.inversion.appraisal.posterior import check_room, posterior
+from jaxmag.inversion.errors.correlated import ErrorChoice, Errors
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.nuisance import tables
-from jaxmag.inversion.posterior import check_room, posterior
-from jaxmag.inversion.prior_rounds import RunWithPrior
+from jaxmag.inversion.joint.stage import RunWithPrior
+from jaxmag.inversion.problem.assembly import Assembly
+from jaxmag.inversion.problem.nuisance import tables
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.result import percent
-from jaxmag.inversion.stages import Limits, Run
-from jaxmag.inversion.strength import ON_A_BOUND, strength_note
+from jaxmag.inversion.run import Limits, Run
+from jaxmag.inversion.stages.strength import ON_A_BOUND, strength_note
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.penalties import Penalty
 

@@ -10,11 +10,11 @@ import xarray as xr
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.surfaces import Surface
-from jaxmag.io.columns import UNITS, split_name
 from jaxmag.io.files import PathLike, file_kind
-from jaxmag.io.geotiff import geotiff_grid
+from jaxmag.io.formats.geotiff import geotiff_grid
 from jaxmag.io.netcdf import read_groups
 from jaxmag.io.number_rows import number_array, read_number_lines
+from jaxmag.io.tables.columns import UNITS, split_name
 
 _LATITUDE_NAMES, _LONGITUDE_NAMES = ("latitude", "lat", "y"), ("longitude", "lon", "long", "x")
 _CRUST1_BASEMENT, _CRUST1_MOHO = 5, 8

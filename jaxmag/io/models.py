@@ -10,12 +10,12 @@ from jaxmag.bases.model import Model
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
 from jaxmag.harmonics.time_varying import CoreModel, TimeVaryingCoefficients
-from jaxmag.io.cof import is_iaga, parse_cof, parse_iaga
+from jaxmag.io.coefficients.cof import is_iaga, parse_cof, parse_iaga
+from jaxmag.io.coefficients.shc import find_header, parse_shc
 from jaxmag.io.files import PathLike, file_kind
-from jaxmag.io.model_file import read_model_file
+from jaxmag.io.formats.tesseroid_file import is_tesseroid_file, read_tesseroids
 from jaxmag.io.number_rows import collection_paused, read_number_lines
-from jaxmag.io.shc import find_header, parse_shc
-from jaxmag.io.tesseroid_file import is_tesseroid_file, read_tesseroids
+from jaxmag.io.stored.model_file import read_model_file
 
 # A file, a built-in name, or a model itself.
 ModelSource = PathLike | Model | CoreModel
@@ -59,7 +59,7 @@ def read_model(
         raise InputError(f"{path}: this {kind.upper()} file holds data, and is no model.")
     model: CoreModel
     if kind == "matlab":
-        from jaxmag.io.chaos import read_chaos_core
+        from jaxmag.io.coefficients.chaos import read_chaos_core
 
         model = read_chaos_core(path)
     elif is_tesseroid_file(lines := read_number_lines(path)):

@@ -11,13 +11,13 @@ import xarray as xr
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
 from jaxmag.harmonics.time_varying import CoreModel
-from jaxmag.io.columns import Layout, each_layout, planet_of
 from jaxmag.io.files import PathLike
 from jaxmag.io.models import ModelSource, as_core
 from jaxmag.io.notes import note
 from jaxmag.io.records import read_tables, to_records
-from jaxmag.io.table import Share, Table
-from jaxmag.io.table_writer import write_batches
+from jaxmag.io.tables.columns import Layout, each_layout, planet_of
+from jaxmag.io.tables.table import Share, Table
+from jaxmag.io.tables.writer import write_batches
 from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT, with_core
 from jaxmag.observations.data import COMPONENTS, SCALAR, Observations
 from jaxmag.observations.frames import from_frame, to_frame

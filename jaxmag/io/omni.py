@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmag.errors import InputError
-from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike, file_kind, read_text
 from jaxmag.io.notes import note
 from jaxmag.io.records import column_reader, read_tables
-from jaxmag.io.table import Table
-from jaxmag.io.text_table import text_table
-from jaxmag.io.times import read_times
+from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.table import Table
+from jaxmag.io.tables.text_table import text_table
+from jaxmag.io.tables.times import read_times
 from jaxmag.observations.indices import ActivityIndex
 from jaxmag.observations.solar_wind import WIND, merging_field, without_marks
 

@@ -15,16 +15,16 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.positions import COORDINATE_LIMITS
 from jaxmag.geometry.sun import DARK_ELEVATION
-from jaxmag.io.chaos import chaos_external
-from jaxmag.io.columns import Layout, each_layout, planet_of
+from jaxmag.io.coefficients.chaos import chaos_external
 from jaxmag.io.files import PathLike
 from jaxmag.io.indices import read_indices
 from jaxmag.io.models import ModelSource, as_core
 from jaxmag.io.notes import noted
 from jaxmag.io.records import read_tables
 from jaxmag.io.samples import platform_of, read_samples
-from jaxmag.io.table_positions import OTHER_PLANET
-from jaxmag.io.table_writer import check_table_target, write_batches
+from jaxmag.io.tables.columns import Layout, each_layout, planet_of
+from jaxmag.io.tables.positions import OTHER_PLANET
+from jaxmag.io.tables.writer import check_table_target, write_batches
 from jaxmag.observations.core_field import CORE_DEGREE, core_part
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.preparation import SIGMAS, Preparation

@@ -11,16 +11,16 @@ import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.io.array_tables import cdf_table, dataset_table, frame_table, netcdf_tables
-from jaxmag.io.column_reader import ColumnReader
-from jaxmag.io.columns import AXES, LABELS, TIME_ROLES, Layout, split_name
 from jaxmag.io.files import file_kind
-from jaxmag.io.geotiff import geotiff_table
-from jaxmag.io.roles import assign_roles
-from jaxmag.io.table import WHOLE, Share, Table
-from jaxmag.io.table_positions import PositionReader
+from jaxmag.io.formats.geotiff import geotiff_table
+from jaxmag.io.tables.array_tables import cdf_table, dataset_table, frame_table, netcdf_tables
+from jaxmag.io.tables.column_reader import ColumnReader
+from jaxmag.io.tables.columns import AXES, LABELS, TIME_ROLES, Layout, split_name
+from jaxmag.io.tables.positions import PositionReader
+from jaxmag.io.tables.roles import assign_roles
+from jaxmag.io.tables.table import WHOLE, Share, Table
+from jaxmag.io.tables.times import read_times
 from jaxmag.io.text_formats import read_text_file
-from jaxmag.io.times import read_times
 from jaxmag.observations.data import COMPONENTS
 
 _AS_GIVEN = (

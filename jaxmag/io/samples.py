@@ -10,10 +10,10 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.positions import COORDINATE_LIMITS
 from jaxmag.geometry.time import days_from_year
-from jaxmag.io.columns import Layout
 from jaxmag.io.notes import note
 from jaxmag.io.records import named_vector, to_records
-from jaxmag.io.table import Table
+from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.table import Table
 from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT
 from jaxmag.observations.preparation import EXTERNAL
 from jaxmag.observations.quality import SCALARS, VECTOR, apply_flags, blank

@@ -2,13 +2,13 @@
 
 import re
 
-from jaxmag.io.aseg import aseg_table, definition_and_data
-from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike, read_text
-from jaxmag.io.iaga import iaga_table
-from jaxmag.io.marine import is_marine, marine_table
-from jaxmag.io.table import Table
-from jaxmag.io.text_table import text_table
+from jaxmag.io.formats.aseg import aseg_table, definition_and_data
+from jaxmag.io.formats.iaga import iaga_table
+from jaxmag.io.formats.marine import is_marine, marine_table
+from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.table import Table
+from jaxmag.io.tables.text_table import text_table
 
 _HEAD = 20_000
 

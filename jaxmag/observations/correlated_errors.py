@@ -28,8 +28,8 @@ from jaxmag.memory import require_device_memory, require_memory
 from jaxmag.observations.classes import KINDS, data_type, magnetic_latitude
 from jaxmag.observations.data import COMPONENTS, Observations
 from jaxmag.observations.tracks import Tracks
-from jaxmag.solvers.vecchia import one_blas_thread
-from jaxmag.solvers.whitening import TARGETS, Factor, factor_rows, sequence_blocks
+from jaxmag.solvers.covariance.vecchia import one_blas_thread
+from jaxmag.solvers.covariance.whitening import TARGETS, Factor, factor_rows, sequence_blocks
 
 KNOT_SPACING = 7.5
 LATITUDES = np.arange(-90, 91, KNOT_SPACING)

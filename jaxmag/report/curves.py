@@ -12,7 +12,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from jaxmag.arrays import Array
 from jaxmag.bases.model import FieldModel
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.susceptibility import SusceptibilityFit
+from jaxmag.inversion.susceptibility.solve import SusceptibilityFit
 from jaxmag.observations.classes import magnetic_latitude
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.passes import summed_passes

@@ -14,8 +14,8 @@ from jaxmag.bases.model import Model
 from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
+from jaxmag.inversion.appraisal.misfit_table import misfit_table
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.misfit_table import misfit_table
 from jaxmag.observations.classes import KINDS, data_type, kind
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.report.curves import add_legend, plot_convergence, plot_residuals

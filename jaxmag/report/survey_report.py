@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
-from jaxmag.bases.source_layers import SourceLayers
+from jaxmag.bases.layers.basis import SourceLayers
+from jaxmag.inversion.appraisal.misfit_table import misfit_table
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.misfit_table import misfit_table
-from jaxmag.inversion.survey_region import is_near_surface
+from jaxmag.inversion.survey.region import is_near_surface
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.report.curves import plot_convergence
 from jaxmag.report.error_sections import add_error_sections, sigma_scale

@@ -7,10 +7,10 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jaxmag.arrays import Array
-from jaxmag.bases.crust import column_thickness_km, integrated_susceptibility
 from jaxmag.bases.model import Model
+from jaxmag.bases.tesseroids.crust import column_thickness_km, integrated_susceptibility
 from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.inversion.susceptibility import SusceptibilityFit
+from jaxmag.inversion.susceptibility.solve import SusceptibilityFit
 from jaxmag.report.curves import plot_convergence, plot_spectra
 from jaxmag.report.maps import centred_scale, draw_map, new_figure
 from jaxmag.report.page import Page

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from jaxmag.arrays import Array
 from jaxmag.compiling import filter_jit
-from jaxmag.solvers.cg import constrained
 from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.evidence import signs
 from jaxmag.solvers.implicit import solve_symmetric, stop_gradient
+from jaxmag.solvers.linear.cg import constrained
 from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmag.arrays import Array, Scalar
 from jaxmag.compiling import compiled
-from jaxmag.solvers.cg import Solution
+from jaxmag.solvers.linear.cg import Solution
 from jaxmag.solvers.operators import Scaled, dot, norm
 from jaxmag.solvers.problem import NormalEquations, Problem
 

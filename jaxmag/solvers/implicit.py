@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmag.arrays import Array, slope_of
 from jaxmag.solvers import irls
-from jaxmag.solvers.cg import Map, Solution
+from jaxmag.solvers.linear.cg import Map, Solution
 from jaxmag.solvers.operators import dot
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split, coupling

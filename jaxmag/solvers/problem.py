@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array, Scalar
-from jaxmag.solvers.cg import Images, Map, Solution, conjugate_gradients, constrained
-from jaxmag.solvers.data_space import solve_in_data_space
-from jaxmag.solvers.extra_terms import WithTerms
+from jaxmag.solvers.covariance.vecchia import Vecchia
+from jaxmag.solvers.linear.cg import Images, Map, Solution, conjugate_gradients, constrained
+from jaxmag.solvers.linear.data_space import solve_in_data_space
+from jaxmag.solvers.linear.extra_terms import WithTerms
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import Identity, LinearOperator, Scaled
 from jaxmag.solvers.penalties import Penalty
-from jaxmag.solvers.vecchia import Vecchia
 
 # From the penalty's curvature to an approximate inverse of the normal matrix.
 Preconditioner = Callable[[Array], Map]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array, einsum, scan
-from jaxmag.solvers.cg import Map
+from jaxmag.solvers.linear.cg import Map
 from jaxmag.solvers.operators import dot
 
 _REMEMBERED = 6

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array, einsum, total
-from jaxmag.solvers.cg import Map
+from jaxmag.solvers.linear.cg import Map
 from jaxmag.solvers.newton import Step
 from jaxmag.solvers.operators import dot, norm
 from jaxmag.solvers.problem import NormalEquations, Problem

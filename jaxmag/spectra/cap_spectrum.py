@@ -6,7 +6,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import roots_legendre
 
 from jaxmag.arrays import Array
-from jaxmag.bases.cap_harmonics import CapHarmonics
+from jaxmag.bases.caps.basis import CapHarmonics
 from jaxmag.bases.model import FieldModel
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, namespace
-from jaxmag.bases.tesseroids import MU0_NT_PER_A_M
+from jaxmag.bases.tesseroids.basis import MU0_NT_PER_A_M
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, vector_order

@@ -7,13 +7,13 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jaxmag.errors import InputError
-from jaxmag.io.columns import Layout
 from jaxmag.io.models import name_of
 from jaxmag.io.observations import Part
-from jaxmag.workflows.argument_types import Numbers, PerFile, Span
-from jaxmag.workflows.command_settings import FitSettings
-from jaxmag.workflows.layouts import layouts
+from jaxmag.io.tables.columns import Layout
 from jaxmag.workflows.models import on_planet
+from jaxmag.workflows.settings.argument_types import Numbers, PerFile, Span
+from jaxmag.workflows.settings.commands import FitSettings
+from jaxmag.workflows.settings.layouts import layouts
 
 # They say how to read the tables, and so do not apply to data that are stored as they were read.
 READING = ("columns", "ignore", "height", "crs", "missing", "frame", "date_order", "sigma")

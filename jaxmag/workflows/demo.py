@@ -7,8 +7,8 @@ from typing import Any
 from jaxmag.inversion.fit import Fit
 from jaxmag.io.files import PathLike
 from jaxmag.workflows.console import say, working
-from jaxmag.workflows.folder import check_folder, finish
 from jaxmag.workflows.global_model import invert_global
+from jaxmag.workflows.output.folder import check_folder, finish
 from jaxmag.workflows.simulate import simulate
 
 

@@ -22,12 +22,11 @@ from jaxmag.io.models import ModelSource, name_of
 from jaxmag.io.netcdf import write_dataset
 from jaxmag.io.notes import noted
 from jaxmag.io.records import read_tables, to_records
-from jaxmag.io.table_writer import check_table_target, write_batches
+from jaxmag.io.tables.writer import check_table_target, write_batches
 from jaxmag.observations.core_field import CORE_DEGREE, core_field, core_part
 from jaxmag.observations.data import COMPONENTS, SCALAR
 from jaxmag.observations.frames import positions_of
 from jaxmag.workflows.console import say
-from jaxmag.workflows.layouts import layouts
 from jaxmag.workflows.models import (
     Band,
     at_epoch,
@@ -38,6 +37,7 @@ from jaxmag.workflows.models import (
     parse_band,
     radius_for,
 )
+from jaxmag.workflows.settings.layouts import layouts
 
 _DIRECTIONS = ("radial (up)", "southward", "eastward")
 

@@ -13,31 +13,31 @@ import numpy as np
 from jaxmag.bases.basis import Basis
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, WGS84, Body
-from jaxmag.inversion.assembly import Assembly, assemble
-from jaxmag.inversion.faults import core_field_fault
+from jaxmag.inversion.appraisal.faults import core_field_fault
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.local_thresholds import LocalThresholds
-from jaxmag.inversion.nuisance import plan_nuisance
+from jaxmag.inversion.problem.assembly import Assembly, assemble
+from jaxmag.inversion.problem.nuisance import plan_nuisance
 from jaxmag.inversion.record import Record
-from jaxmag.inversion.stages import Limits
+from jaxmag.inversion.run import Limits
+from jaxmag.inversion.stages.thresholds import LocalThresholds
 from jaxmag.io.models import name_of
 from jaxmag.io.notes import noted
 from jaxmag.io.observations import Part, read_parts, with_cores
-from jaxmag.io.table import Share
-from jaxmag.io.table_positions import OTHER_PLANET
+from jaxmag.io.tables.positions import OTHER_PLANET
+from jaxmag.io.tables.table import Share
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.misfits import Huber, Misfit, Squares, Tukey
 from jaxmag.solvers.penalties import Penalty
-from jaxmag.workflows.command_settings import FitSettings
 from jaxmag.workflows.console import say, working
 from jaxmag.workflows.data_files import READING, data_entries, entries_to_store, how_to_read
-from jaxmag.workflows.folder import CHECKPOINT, check_folder, named_inputs
 from jaxmag.workflows.invert import data_notes, run
+from jaxmag.workflows.output.folder import CHECKPOINT, check_folder, named_inputs
+from jaxmag.workflows.settings.commands import FitSettings
 
 if TYPE_CHECKING:
-    from jaxmag.inversion.spectral_prior import SpectralPrior
-    from jaxmag.inversion.survey import SurveyPlan
+    from jaxmag.inversion.joint.prior import SpectralPrior
+    from jaxmag.inversion.survey.design import SurveyPlan
 
 
 def body_of(settings: FitSettings, is_flattened: bool = True) -> Body:
@@ -132,7 +132,7 @@ class Fitting:
         )  # fmt: skip
         kind: Any = Assembly
         if prior is not None:
-            from jaxmag.inversion.joint import JointAssembly
+            from jaxmag.inversion.joint.forward import JointAssembly
 
             kind = partial(JointAssembly, prior=prior)
         assembly = assemble(

@@ -7,24 +7,24 @@ from typing import Any
 import jax
 
 from jaxmag.bases.basis import Basis
-from jaxmag.bases.monopoles import Monopoles, default_depth_km
+from jaxmag.bases.monopoles.basis import Monopoles, default_depth_km
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
 from jaxmag.inversion.fit import Fit
-from jaxmag.io.model_file import read_model_file
 from jaxmag.io.models import name_of
+from jaxmag.io.stored.model_file import read_model_file
 from jaxmag.observations.core_field import CORE_DEGREE
 from jaxmag.observations.data import Observations
 from jaxmag.observations.polar_gap import HIGHEST_DEGREE, polar_gap_data
 from jaxmag.processes import Processes
 from jaxmag.solvers.penalties import Entropy, Penalty, Quadratic, SurfaceL1, SurfaceL2
-from jaxmag.workflows.cluster import cluster
-from jaxmag.workflows.command_settings import GlobalSettings
-from jaxmag.workflows.devices import running_on
 from jaxmag.workflows.fitting import Fitting, body_of
-from jaxmag.workflows.folder import finish
+from jaxmag.workflows.machine.cluster import cluster
+from jaxmag.workflows.machine.devices import running_on
 from jaxmag.workflows.models import at_epoch, in_band, on_planet, references
-from jaxmag.workflows.settings import takes
+from jaxmag.workflows.output.folder import finish
+from jaxmag.workflows.settings.base import takes
+from jaxmag.workflows.settings.commands import GlobalSettings
 
 _LEVELS = {30 * 4**level + 2: level for level in range(9)}
 _DATA_PER_SOURCE, _FEWEST_SOURCES, _MOST_SOURCES = 10, 200, 35_000
@@ -54,7 +54,7 @@ def invert_global(settings: GlobalSettings) -> Fit:
         compared = references(settings.reference, settings.reference_radius)
         if settings.basis == "harmonics":
             # Its prior needs modules of SciPy that are slow to load.
-            from jaxmag.workflows.joint import solve_joint
+            from jaxmag.workflows.planners.joint import solve_joint
 
             fit = solve_joint(fitting, settings)
         else:

@@ -9,15 +9,15 @@ import pandas as pd
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.io import indices
-from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike
 from jaxmag.io.grids import read_grid
 from jaxmag.io.models import read_model
 from jaxmag.io.notes import noted
 from jaxmag.io.omni import read_solar_wind
 from jaxmag.io.records import read_tables, to_records
-from jaxmag.io.roles import assign_roles
-from jaxmag.io.table import Table
+from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.roles import assign_roles
+from jaxmag.io.tables.table import Table
 
 _FIRST_ROWS = 5
 

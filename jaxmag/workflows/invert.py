@@ -16,26 +16,26 @@ import xarray as xr
 from jaxmag.arrays import require_concrete
 from jaxmag.bases.basis import Basis
 from jaxmag.errors import InputError
-from jaxmag.inversion.assembly import Assembly, assemble
-from jaxmag.inversion.error_choice import Errors
-from jaxmag.inversion.faults import core_field_fault
+from jaxmag.inversion.appraisal.faults import core_field_fault
+from jaxmag.inversion.errors.correlated import Errors
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.identity import check_identity, identify
-from jaxmag.inversion.needs import Needs
-from jaxmag.inversion.nuisance import plan_nuisance
+from jaxmag.inversion.problem.assembly import Assembly, assemble
+from jaxmag.inversion.problem.needs import Needs
+from jaxmag.inversion.problem.nuisance import plan_nuisance
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
+from jaxmag.inversion.run import Limits
 from jaxmag.inversion.solve import solve
-from jaxmag.inversion.stages import Limits
-from jaxmag.io.checkpoint import read_checkpoint, write_checkpoint
-from jaxmag.io.columns import Layout
 from jaxmag.io.files import PathLike, check_target
 from jaxmag.io.observations import read_observations
+from jaxmag.io.stored.checkpoint import read_checkpoint, write_checkpoint
+from jaxmag.io.tables.columns import Layout
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.misfits import Huber, Misfit
 from jaxmag.solvers.penalties import Penalty, Quadratic
 from jaxmag.workflows.console import say, working
-from jaxmag.workflows.watchdog import bounded_waits
+from jaxmag.workflows.machine.watchdog import bounded_waits
 
 
 def invert(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxmag.arrays import Array
+from jaxmag.bases.layers.basis import SourceLayers
 from jaxmag.bases.model import FieldModel, Model
-from jaxmag.bases.source_layers import SourceLayers
 from jaxmag.errors import InputError
 from jaxmag.geometry import projections
 from jaxmag.geometry.bodies import WGS84, Body, is_earth

@@ -12,11 +12,11 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.io.models import BUILT_IN, ModelSource, name_of, read_model
-from jaxmag.io.table_positions import OTHER_PLANET
+from jaxmag.io.tables.positions import OTHER_PLANET
 from jaxmag.observations.core_field import CORE_DEGREE
 from jaxmag.spectra.power import power_spectrum
 from jaxmag.workflows.console import say
-from jaxmag.workflows.layouts import planet_radius_km
+from jaxmag.workflows.settings.layouts import planet_radius_km
 
 # Two degrees, or the text "A:B".
 Band = str | tuple[int, int]

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxmag.bases.basis import Basis
-from jaxmag.bases.cap_harmonics import CapHarmonics
-from jaxmag.bases.monopoles import Monopoles
+from jaxmag.bases.caps.basis import CapHarmonics
+from jaxmag.bases.monopoles.basis import Monopoles
 from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.holdout import held_out, holdout_table
-from jaxmag.inversion.nuisance import nuisance_at
+from jaxmag.inversion.problem.nuisance import nuisance_at
 from jaxmag.inversion.regional import at_both_ends, choose_truncation, cone_radii_km, inside_cone
-from jaxmag.inversion.survey_region import (
+from jaxmag.inversion.survey.region import (
     FEWEST_RECORDS,
     around_survey,
     enclosing_cap,
@@ -23,12 +23,12 @@ from jaxmag.inversion.survey_region import (
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.penalties import Quadratic
-from jaxmag.workflows.command_settings import RegionalSettings
-from jaxmag.workflows.devices import running_on
 from jaxmag.workflows.fitting import Fitting, body_of
-from jaxmag.workflows.folder import finish
+from jaxmag.workflows.machine.devices import running_on
 from jaxmag.workflows.models import references
-from jaxmag.workflows.settings import takes
+from jaxmag.workflows.output.folder import finish
+from jaxmag.workflows.settings.base import takes
+from jaxmag.workflows.settings.commands import RegionalSettings
 
 _USUAL_STRENGTH: dict[str, Any] = {"rscha": 0.0, "monopoles": "auto"}
 _DATA_PER_SOURCE, _FEWEST_SOURCES, _MOST_SOURCES = 2, 50, 5000
@@ -72,7 +72,7 @@ def invert_regional(settings: RegionalSettings) -> Fit:
         data, held, units = held_out(data, settings.holdout, settings.holdout_by)
         if is_survey:
             # It loads much of SciPy.
-            from jaxmag.workflows.survey import solve_survey
+            from jaxmag.workflows.planners.survey import solve_survey
 
             fit = solve_survey(fitting, settings, data, cap)
         else:

@@ -6,9 +6,9 @@ from jaxmag.geometry.bodies import is_earth
 from jaxmag.io.files import PathLike
 from jaxmag.io.models import ModelSource, as_core
 from jaxmag.io.observations import write_observations
-from jaxmag.io.table_writer import check_table_target
+from jaxmag.io.tables.writer import check_table_target
 from jaxmag.observations.data import Observations
-from jaxmag.observations.simulation import fly
+from jaxmag.observations.simulated.data import fly
 from jaxmag.workflows.models import Band, crustal_part, loaded, on_planet, radius_for, static_model
 
 

@@ -10,27 +10,27 @@ import pandas as pd
 import xarray as xr
 
 from jaxmag.arrays import Array
-from jaxmag.bases import crust as crusts
 from jaxmag.bases.model import Model
-from jaxmag.bases.tesseroids import Tesseroids
+from jaxmag.bases.tesseroids import crust as crusts
+from jaxmag.bases.tesseroids.basis import Tesseroids
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.inversion.cost import Cost
-from jaxmag.inversion.susceptibility import SusceptibilityFit, invert_susceptibility
-from jaxmag.io.columns import Layout
+from jaxmag.inversion.problem.cost import Cost
+from jaxmag.inversion.susceptibility.solve import SusceptibilityFit, invert_susceptibility
 from jaxmag.io.grids import read_boundaries, read_grid
-from jaxmag.io.model_file import is_model_file, read_model_file
 from jaxmag.io.models import name_of
 from jaxmag.io.observations import read_observations
+from jaxmag.io.stored.model_file import is_model_file, read_model_file
+from jaxmag.io.tables.columns import Layout
 from jaxmag.observations.core_field import core_part
 from jaxmag.observations.data import Observations
-from jaxmag.workflows.command_settings import SusceptibilitySettings
 from jaxmag.workflows.console import say, working
-from jaxmag.workflows.devices import running_on
-from jaxmag.workflows.folder import check_folder, finish, named_inputs
+from jaxmag.workflows.machine.devices import running_on
 from jaxmag.workflows.models import at_epoch, on_planet, parse_band, static_model
-from jaxmag.workflows.settings import takes
+from jaxmag.workflows.output.folder import check_folder, finish, named_inputs
+from jaxmag.workflows.settings.base import takes
+from jaxmag.workflows.settings.commands import SusceptibilitySettings
 
 # For the estimate of a run: what an iteration takes for each cell, on two cores.
 _SECONDS_PER_DEGREE, _SECONDS_PER_SITE, _PLANNING_SECONDS, _BYTES_PER_CELL = 1.3e-8, 4e-8, 15, 2500

@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial.chebyshev import chebval
 
 import jaxmag as jm
-from jaxmag.bases.cap_functions import (
+from jaxmag.bases.caps.functions import (
     degree_bound,
     legendre_functions,
     mehler_functions,

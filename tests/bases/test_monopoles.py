@@ -6,7 +6,7 @@ import pytest
 
 import jaxmag as jm
 from benchmarks.reference.monopoles import green
-from jaxmag.bases.monopole_kernel import monopole_field
+from jaxmag.bases.monopoles.kernel import monopole_field
 from tests.support import checked_product, random_gauss, relative, scattered, triple
 
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.workflows.command_settings import GlobalSettings
+from jaxmag.workflows.settings.commands import GlobalSettings
 from tests.support import igrf, relative, scattered, small_problem
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 import jaxmag as jm
 from benchmarks.reference.surveys import EPOCH, Ground
-from jaxmag.inversion.cost import Cost
+from jaxmag.inversion.problem.cost import Cost
 from tests.support import relative
 
 GROUND = Ground(179.99, -45.0).bury(12, 3, (0.5, 0.9), 200, 3)

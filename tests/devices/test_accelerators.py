@@ -14,8 +14,8 @@ from benchmarks.gpu.cards import count_kernels
 from jaxmag import compiling, memory
 from jaxmag.harmonics import interpolation
 from jaxmag.harmonics.interpolation import Interpolation
-from jaxmag.inversion.assembly import assemble
-from jaxmag.inversion.susceptibility_problem import _Picked
+from jaxmag.inversion.problem.assembly import assemble
+from jaxmag.inversion.susceptibility.problem import _Picked
 from jaxmag.solvers.operators import apply
 from tests.support import (
     checked_product,

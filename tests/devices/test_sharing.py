@@ -14,10 +14,10 @@ import pytest
 import jaxmag as jm
 from jaxmag.arrays import in_threads
 from jaxmag.compiling import compiled
-from jaxmag.inversion.placement import place
+from jaxmag.inversion.problem.placement import place
 from jaxmag.solvers.sharded import AXIS, EVERYWHERE
-from jaxmag.workflows import gpu_shares
-from jaxmag.workflows.watchdog import bounded_waits
+from jaxmag.workflows.machine import gpu_shares
+from jaxmag.workflows.machine.watchdog import bounded_waits
 from tests.support import small_problem
 
 
@@ -94,7 +94,7 @@ def test_threads_keep_to_the_chosen_device():
 
 STUCK = """
 import threading, time
-from jaxmag.workflows.watchdog import bounded_waits
+from jaxmag.workflows.machine.watchdog import bounded_waits
 
 with bounded_waits():
     for _ in range(5):
@@ -123,7 +123,7 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 import jaxmag, jax, jax.numpy as jnp, numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxmag.bases.zonal_blocks import invert_blocks
+from jaxmag.bases.harmonics.zonal_blocks import invert_blocks
 
 @jax.jit
 def work(blocks):

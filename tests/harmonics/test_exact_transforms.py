@@ -5,7 +5,7 @@ import pytest
 from pyshtools.expand import MakeGridPoint
 
 import jaxmag as jm
-from jaxmag.bases.zonal_blocks import zonal_blocks
+from jaxmag.bases.harmonics.zonal_blocks import zonal_blocks
 from jaxmag.geometry.bodies import WGS84
 from jaxmag.geometry.grids import surface_grid
 from jaxmag.harmonics import on_host, synthesis

@@ -7,8 +7,8 @@ import pytest
 import jaxmag as jm
 from benchmarks.reference import harmonics as reference
 from jaxmag.arrays import to_device
-from jaxmag.bases import harmonic_preconditioner
-from jaxmag.bases.harmonic_fields import fast_field
+from jaxmag.bases.harmonics import preconditioner as harmonic_preconditioner
+from jaxmag.bases.harmonics.fields import fast_field
 from jaxmag.harmonics import on_host
 from jaxmag.harmonics.fast_field import FastField
 from jaxmag.solvers.operators import apply

@@ -7,7 +7,7 @@ import pytest
 import jaxmag as jm
 from benchmarks.reference import monopoles as reference
 from jaxmag.geometry.grids import surface_grid
-from jaxmag.inversion import assembly
+from jaxmag.inversion.problem import assembly
 from tests.support import checked_product, relative, small_problem, triple
 
 TIGHT = {"tolerance": 1e-9, "max_iterations": 400}

@@ -12,7 +12,7 @@ import xarray as xr
 
 import jaxmag as jm
 from benchmarks.reference import harmonics as reference
-from jaxmag.inversion import local_levels
+from jaxmag.inversion.joint import local_levels
 from jaxmag.observations.lattices import find_lattice
 from tests.support import igrf, relative, scattered
 

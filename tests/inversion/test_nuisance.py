@@ -10,7 +10,7 @@ import xarray as xr
 
 import jaxmag as jm
 from benchmarks.reference import errors as reference
-from jaxmag.inversion.nuisance import nuisance_at
+from jaxmag.inversion.problem.nuisance import nuisance_at
 from jaxmag.observations.tracks import Tracks
 from tests.support import RADIUS, relative, scattered, small_problem
 
@@ -132,7 +132,7 @@ def test_commands_store_draws_and_give_error_bars(run, tmp_path):
 
 
 def test_presets_and_earlier_settings_keep_independent_errors(tmp_path):
-    from jaxmag.workflows.command_settings import GlobalSettings
+    from jaxmag.workflows.settings.commands import GlobalSettings
 
     def errors(text, **given):
         (tmp_path / "run.toml").write_text(f'{text}\ndata = ["a.csv"]')

@@ -14,7 +14,7 @@ import pytest
 
 import jaxmag as jm
 from benchmarks.reference import monopoles as reference
-from jaxmag.inversion import assembly
+from jaxmag.inversion.problem import assembly
 from tests.support import relative, scattered, small_problem
 
 TIGHT = {"tolerance": 1e-9, "max_iterations": 400}

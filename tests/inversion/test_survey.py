@@ -13,7 +13,7 @@ from benchmarks.reference.surveys import EPOCH, Ground
 from benchmarks.simulated_surveys import STEEP, VECTOR, errors, fitted
 from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.inversion.holdout import held_out
-from jaxmag.inversion.survey import plan_survey
+from jaxmag.inversion.survey.design import plan_survey
 from jaxmag.observations.thinning import cell_means
 from tests.support import finite_difference, relative
 

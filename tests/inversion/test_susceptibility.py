@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear, nnls
 
 import jaxmag as jm
 from benchmarks.reference.tesseroids import projected_gradient
-from jaxmag.bases.crust import outside_of
+from jaxmag.bases.tesseroids.crust import outside_of
 from jaxmag.harmonics.gauss import vector_order
 from tests.support import RADIUS, finite_difference, igrf, random_gauss, relative
 

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.io.checkpoint import read_checkpoint
-from jaxmag.workflows.command_settings import GlobalSettings
+from jaxmag.io.stored.checkpoint import read_checkpoint
+from jaxmag.workflows.settings.commands import GlobalSettings
 from tests.support import RADIUS, igrf, relative, scattered
 
 FORMATS = Path(__file__).parents[1] / "formats"

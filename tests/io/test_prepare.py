@@ -12,7 +12,7 @@ from cdflib.cdfwrite import CDF
 import jaxmag as jm
 from benchmarks.swarm_files import write_cdf, write_level_1b
 from jaxmag.io import indices
-from jaxmag.observations import orbits
+from jaxmag.observations.simulated import orbits
 from tests.support import RADIUS, igrf, scattered
 
 FIRST_DAY, DAYS = 5600, 4

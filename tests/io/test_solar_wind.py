@@ -11,7 +11,7 @@ from cdflib.cdfwrite import CDF
 import jaxmag as jm
 from benchmarks.swarm_files import write_cdf, write_level_1b
 from jaxmag.io.omni import read_solar_wind
-from jaxmag.observations import orbits
+from jaxmag.observations.simulated import orbits
 from tests.support import RADIUS, igrf
 
 DAY = 5600

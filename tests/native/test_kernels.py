@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxmag.arrays import to_device, transpose, with_fields
-from jaxmag.bases.plane_convolution import PlaneConvolution
-from jaxmag.bases.spline_gradients import SplineGradients
+from jaxmag.bases.layers.plane_convolution import PlaneConvolution
+from jaxmag.bases.layers.spline_gradients import SplineGradients
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.interpolation import Interpolation
 from jaxmag.harmonics.native_stages import LaneGrid, Lanes, SortedInterpolation

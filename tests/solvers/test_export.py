@@ -10,8 +10,8 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.arrays import to_device
-from jaxmag.inversion.assembly import assemble
-from jaxmag.inversion.susceptibility_problem import Terms
+from jaxmag.inversion.problem.assembly import assemble
+from jaxmag.inversion.susceptibility.problem import Terms
 from jaxmag.solvers import bounded, evidence, irls
 from jaxmag.solvers.implicit import minimiser
 from jaxmag.solvers.problem import RowSample

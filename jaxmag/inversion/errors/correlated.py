@@ -1,0 +1,180 @@
+"""Whether a run's errors are correlated, and what it then learns of them from its residuals."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxmag.arrays import Array, to_device
+from jaxmag.errors import InputError
+from jaxmag.inversion.errors.sigmas import MEDIAN_TO_SIGMA
+from jaxmag.inversion.problem.assembly import Assembly
+from jaxmag.inversion.progress import Progress
+from jaxmag.native.library import instruction_set
+from jaxmag.observations.autocorrelation import Sign, gross_spikes, strongest_sign
+from jaxmag.observations.classes import KINDS, POLAR_LATITUDE
+from jaxmag.observations.correlated_errors import SCALES, CorrelatedErrors, TrackedData
+from jaxmag.observations.data import COMPONENTS
+from jaxmag.observations.tracks import LINED, Tracks
+from jaxmag.solvers.covariance.whitening import Factor, find_spikes
+from jaxmag.solvers.evidence import LEAST_SPARE_FREEDOM
+from jaxmag.solvers.operators import apply, apply_adjoint
+
+Errors = Literal["auto", "independent", "correlated"] | CorrelatedErrors
+_CHOICES = ("auto", "independent", "correlated")
+_SPIKE_SIGMAS = 5.0
+# Residuals this far under their given sigmas are the model's own shortfall, as without noise.
+_NEGLIGIBLE = 0.2
+_INDEPENDENT = "Errors are taken as independent"
+
+
+class ErrorChoice:
+    """All that it finds goes into `Progress`, so that a run can be resumed."""
+
+    def __init__(self, assembly: Assembly, errors: Errors, is_robust: bool) -> None:
+        if not isinstance(errors, CorrelatedErrors) and errors not in _CHOICES:
+            raise InputError(
+                f"errors must be a CorrelatedErrors or one of {_CHOICES}, not {errors!r}."
+            )
+        self._data, self._errors, self._is_robust = assembly.data, errors, is_robust
+        self._is_auto = isinstance(errors, str) and errors == "auto"
+        self.tracked, self.note = None, ""
+        radius_km = assembly.basis.body.reference_radius_km
+        if isinstance(errors, str) and errors == "independent":
+            return
+        if assembly.placement.processes.size > 1:
+            self._rule_out("several processes each hold only a part of every track")
+        elif assembly.basis._solves_in_data_space:
+            self._rule_out("layers of sources model only those that jaxmag regional plans")
+        elif not self._is_auto:
+            self.tracked = TrackedData.of(self._data, radius_km, errors)
+        elif (tracks := Tracks.of(self._data, radius_km)).is_tracked.any():
+            self.tracked = TrackedData(tracks)
+        else:
+            self._rule_out("the data have no times or lines that make tracks")
+
+    def _rule_out(self, cause: str) -> None:
+        if not self._is_auto:
+            raise InputError(
+                f"Errors cannot be correlated here: {cause}. Use --errors independent."
+            )
+        self.note = f"{_INDEPENDENT}: {cause}."
+
+    def tested(self, at: Progress, residuals: Array) -> tuple[Progress, bool]:
+        """Whether to go on with correlated errors, given the residuals of independent ones."""
+        assert self.tracked is not None
+        if isinstance(self._errors, CorrelatedErrors):
+            return replace(at, errors_note="Errors are correlated along tracks, as given."), True
+        tracks = self.tracked.tracks
+        sign = strongest_sign(tracks, residuals)
+        seen = "too few data follow each other to tell" if sign is None else self._words(sign)
+        is_shown = sign is not None and sign.excess > 1
+        scaled = np.abs(residuals / self._data.sigma)[tracks.is_tracked]
+        if is_shown and MEDIAN_TO_SIGMA * np.median(scaled) < _NEGLIGIBLE:
+            is_shown, seen = False, "the residuals are too far under the given sigmas to tell"
+        if self._is_auto and not is_shown:
+            return replace(at, errors_note=f"{_INDEPENDENT}: {seen}."), False
+        return replace(
+            at, errors_note=f"Errors are taken as correlated along tracks: {seen}."
+        ), True
+
+    def _words(self, sign: Sign) -> str:
+        assert self.tracked is not None
+        tracks, name = self.tracked.tracks, self._data.platform_names[sign.platform]
+        unit = "km" if tracks.family[sign.platform] == LINED else "s"
+        return (
+            f"residuals{f' of {name}' * bool(name)} correlate by {sign.along:.2f} over "
+            f"{tracks.step[sign.platform]:.3g} {unit}"
+            + f", and by {sign.across:.2f} between passes"
+            * bool(sign.across)
+        )
+
+    def estimated(
+        self, at: Progress, residuals: Array, sigma: Array, freedom: Callable[[], float]
+    ) -> Progress:
+        """With the error model and the spikes of these residuals."""
+        assert self.tracked is not None
+        errors, unknowns = self._errors, None
+        spike = self.spikes(at)
+        if not isinstance(errors, CorrelatedErrors):
+            from jaxmag.inversion.errors.likelihood import inflated
+
+            if self._is_robust and not at.error_model:
+                spike = gross_spikes(self.tracked.tracks, residuals)
+            errors, unknowns = self._likelihood.likeliest(residuals, spike, at.error_unknowns)
+            # The model has taken up a part of the errors.
+            spare = max(1 - freedom() / len(residuals), LEAST_SPARE_FREEDOM)
+            errors = inflated(errors, spare**-0.5)
+        at = replace(at, error_model=errors._as_lists(), error_unknowns=unknowns)
+        if not self._is_robust:
+            return at
+        factor = self.tracked.factor(errors, sigma)
+        count = len(residuals)
+        whitening = to_device(factor.operator(np.arange(count), count, instruction_set() or ""))
+
+        def precision(vector: Array) -> Array:
+            return np.asarray(apply_adjoint(whitening, apply(whitening, vector)))
+
+        spike = find_spikes(precision, factor, residuals, _SPIKE_SIGMAS)
+        rows = np.flatnonzero(spike)
+        found: Any = (rows, spike[rows]) if len(rows) else (None, None)
+        self._unspiked = (at.error_model, factor)
+        return replace(at, spike_rows=found[0], spike_sizes=found[1])
+
+    _unspiked: tuple[Any, Factor] | None = None
+
+    @cached_property
+    def _likelihood(self) -> Any:
+        # SciPy's optimisers are slow to load.
+        from jaxmag.inversion.errors.likelihood import ErrorLikelihood
+
+        assert self.tracked is not None
+        return ErrorLikelihood(self.tracked)
+
+    def model(self, at: Progress) -> CorrelatedErrors | None:
+        return CorrelatedErrors(**at.error_model) if at.error_model else None
+
+    def spikes(self, at: Progress) -> Array:
+        spike = np.zeros(self._data.size)
+        if at.spike_rows is not None:
+            spike[at.spike_rows] = at.spike_sizes
+        return spike
+
+    def white_variance(self, errors: CorrelatedErrors) -> Array:
+        assert self.tracked is not None
+        return self.tracked.sampling.amplitudes(errors)[0] ** 2
+
+    def factor(self, at: Progress, sigma: Array) -> Factor | None:
+        """None while the errors are independent. A spike's own size is added to its error."""
+        if (errors := self.model(at)) is None or self.tracked is None:
+            return None
+        known, self._unspiked = self._unspiked, None
+        earlier = known[1] if known and known[0] is at.error_model else None
+        return self.tracked.factor(errors, sigma, self.spikes(at), earlier)
+
+    def table(self, errors: CorrelatedErrors) -> pd.DataFrame:
+        """The rms of each part by class of data, and the scales."""
+        assert self.tracked is not None
+        tracks, names = self.tracked.tracks, self._data.platform_names
+        own = self.tracked.sampling.at(tracks.order)
+        *along, external = own.amplitudes(errors)
+        squares = np.column_stack([*along, np.linalg.norm(external, axis=1)]) ** 2
+        parts = pd.DataFrame(squares, columns=["white_nt", "smooth_nt", "rough_nt", "external_nt"])
+        means = parts.groupby(2 * own.type + (np.abs(own.latitude) > POLAR_LATITUDE)).mean() ** 0.5
+        shape = (len(names), len(KINDS), len(COMPONENTS), 2)
+        platform, kind, component, is_polar = np.unravel_index(means.index, shape)
+        full = errors._in_full(len(names))
+        return pd.DataFrame(
+            {
+                "platform": np.array(names)[platform],
+                "kind": np.array(KINDS)[kind],
+                "component": np.array(COMPONENTS)[component],
+                "region": np.where(is_polar, "polar", "non-polar"),
+                **{name: means[name].to_numpy() for name in means},
+                **{name: full[name][platform] for name in SCALES},
+                "scale_unit": np.where(tracks.family[platform] == LINED, "km", "s"),
+            }
+        )

@@ -1,0 +1,230 @@
+"""The `CorrelatedErrors` under which residuals are most likely, from a sample of their blocks."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import minimize
+
+from jaxmag.arrays import Array, einsum, slope_of, with_fields
+from jaxmag.compiling import compiled
+from jaxmag.inversion.errors.sigmas import MEDIAN_TO_SIGMA
+from jaxmag.observations.classes import KINDS
+from jaxmag.observations.correlated_errors import (
+    AMPLITUDES,
+    KNOT_SPACING,
+    LATITUDES,
+    SCALES,
+    CorrelatedErrors,
+    Parts,
+    Sampling,
+    TrackedData,
+    innovations,
+)
+from jaxmag.observations.data import COMPONENTS
+from jaxmag.observations.tracks import LINED
+from jaxmag.solvers.covariance.vecchia import one_blas_thread
+from jaxmag.solvers.covariance.whitening import TARGETS, factor_rows
+
+_SAMPLED_TARGETS, _PER_PLATFORM = 9600, len(KINDS) * len(COMPONENTS)
+# Student's t resists outliers. With this spread it finds the variance of normal errors.
+_FREEDOM, _SPREAD = 8.0, 0.812
+# Priors on logarithms: of the step from knot to knot, and of any number from its first guess.
+_KNOT_STEP, _FROM_GUESS = np.array([0.15, 0.3, 0.3]), 2.0
+_FIRST_SHARES, _LEAST_WHITE = np.array([0.25, 0.6, 0.3]), 0.01
+# The first fit only leads to better residuals, so it ends at a larger gain in a step.
+_MOST_EVALUATIONS, _FIRST_GAIN, _SETTLED_GAIN = 80, 10.0, 0.5
+_BATCH, _VAST = 50, 1e30
+
+Unknowns = dict[str, Any]
+
+
+class _Layout(eqx.Module):
+    """How the unknowns fill the model's tables. Platforms of one family share a profile."""
+
+    profile_of_type: Array
+    level_of_type: Array
+    family: Array
+
+    def errors(self, unknowns: Unknowns) -> CorrelatedErrors:
+        logs = unknowns["profile"][:, self.profile_of_type]
+        logs += unknowns["level"][:, self.level_of_type, None]
+        white, smooth, rough = jnp.exp(logs).reshape(
+            3, len(self.family), len(KINDS), -1, len(LATITUDES)
+        )
+        scales = jnp.exp(unknowns["scale"])[:, self.family]
+        return CorrelatedErrors(
+            white_nt=white + _LEAST_WHITE * (smooth + rough),
+            smooth_nt=smooth,
+            rough_nt=rough,
+            external_nt=jnp.exp(unknowns["external"])[self.family][:, np.array([0, 0, 1])],
+            shared=jax.nn.sigmoid(unknowns["shared"]),
+            **dict(zip(SCALES, scales, strict=True)),
+        )
+
+
+@dataclass(frozen=True)
+class ErrorLikelihood:
+    """For one data set, and any residuals of it."""
+
+    tracked: TrackedData
+
+    @one_blas_thread
+    def likeliest(
+        self, residuals: Array, spike: Array, start: Array | None = None
+    ) -> tuple[CorrelatedErrors, Array]:
+        """The model, and the unknowns from which a later fit may `start`."""
+        members, (guess, units) = self._sample, self._guess(residuals)
+        members = np.pad(members, ((0, -len(members) % _BATCH), (0, 0)), constant_values=-1)
+        members = members.reshape(-1, _BATCH, members.shape[1])
+        gathered = with_fields(self.tracked.sampling, spike=spike).at(members)
+        fixed = jax.device_put((self._layout, guess, gathered, members, residuals[members]))
+        (first, unravel), unit = ravel_pytree(guess), np.asarray(ravel_pytree(units)[0])
+        costs: list[float] = []
+        least_gain = _FIRST_GAIN if start is None else _SETTLED_GAIN
+
+        def cost(scaled: Array) -> tuple[float, Array]:
+            value, slope = _cost_and_slope(jax.device_put(scaled * unit), *fixed)
+            return float(np.nan_to_num(value, nan=1e30)), np.nan_to_num(slope) * unit
+
+        def stop_when_settled(intermediate_result: Any) -> None:
+            costs.append(intermediate_result.fun)
+            if len(costs) > 3 and costs[-4] - costs[-1] < 3 * least_gain:
+                raise StopIteration
+
+        found = minimize(
+            cost, np.asarray(first if start is None else start) / unit, jac=True, method="L-BFGS-B",
+            callback=stop_when_settled, options={"maxfun": _MOST_EVALUATIONS, "maxcor": 30},
+        ).x * unit  # fmt: skip
+        errors = jax.tree.map(np.asarray, _errors(self._layout, unravel(found)))
+        return errors, found
+
+    @cached_property
+    def _sample(self) -> Array:
+        """Small platforms get more than their share."""
+        members = self.tracked.members
+        platform = self.tracked.sampling.platform[members[:, -TARGETS]]
+        chance = np.bincount(platform)[platform] ** -0.5
+        for _ in range(4):
+            chance = np.minimum(chance * _SAMPLED_TARGETS / TARGETS / chance.sum(), 1)
+        # An even stride could keep in step with the orbit.
+        order = np.random.default_rng(0).permutation(len(members))
+        order = order[np.argsort(platform[order], kind="stable")]
+        return members[order[np.diff(np.floor(np.cumsum(chance[order]) + 0.5), prepend=0) > 0]]
+
+    @cached_property
+    def _layout(self) -> _Layout:
+        family = np.maximum(self.tracked.tracks.family, 0)
+        types = np.arange(_PER_PLATFORM * len(family))
+        groups = family[types // _PER_PLATFORM] * _PER_PLATFORM + types % _PER_PLATFORM
+        used = np.unique(self.tracked.sampling.type[self.tracked.tracks.order])
+        profile, level = (
+            np.maximum(pd.Index(np.unique(keys[used])).get_indexer(keys), 0)
+            for keys in (groups, types)
+        )
+        return _Layout(profile, level, np.unique(family, return_inverse=True)[1])
+
+    def _guess(self, residuals: Array) -> tuple[Unknowns, Unknowns]:
+        """From the residuals' sizes, and the unknowns' rough standard errors."""
+        tracks, layout = self.tracked.tracks, self._layout
+        rows = tracks.order[:: 1 + 2 * (len(tracks.order) // 600_000) * 7]
+        own, sizes = self.tracked.sampling.at(rows), np.abs(residuals[rows])
+        logs = pd.Series(np.log(MEDIAN_TO_SIGMA * (sizes + 1e-6 * sizes.mean() + 1e-30)))
+        level_of, profile_of = layout.level_of_type[own.type], layout.profile_of_type[own.type]
+        knot = np.round((own.latitude + 90) / KNOT_SPACING).astype(int)
+        levels, profiles = (
+            range(part.max() + 1) for part in (layout.level_of_type, layout.profile_of_type)
+        )
+        level = logs.groupby(level_of).median().reindex(levels).fillna(logs.median()).to_numpy()
+        groups = (logs - level[level_of]).groupby([profile_of, knot])
+        median, count = (
+            part.unstack()
+            .reindex(index=profiles, columns=range(len(LATITUDES)))
+            .fillna(0)
+            .to_numpy()
+            for part in (groups.median(), groups.size())
+        )
+        families, family = np.unique(np.maximum(tracks.family, 0), return_inverse=True)
+        step = pd.Series(np.where(tracks.family < 0, np.nan, tracks.step)).groupby(family).median()
+        step = step.fillna(1).to_numpy()
+        smooth = np.where(families == LINED, 5 * step, np.maximum(step, 100))
+        typical = logs.groupby(family[own.platform]).median().reindex(range(len(families)))
+        profile = median * count / (count + 10)
+        guess = {
+            "profile": np.stack([0.3 * profile, profile, profile]),
+            "level": level + np.log(_FIRST_SHARES)[:, None],
+            "scale": np.log(smooth * np.array([[1.0], [4.0], [60.0]])),
+            "external": np.log(0.5) + typical.fillna(0).to_numpy()[:, None] * np.ones(2),
+            "shared": np.array(1.0),
+        }
+        sampled = len(self._sample) * TARGETS / len(rows)
+        at_knots = (0.3 * sampled * count + 2 / _KNOT_STEP[:, None, None] ** 2) ** -0.5
+        of_levels = (0.2 * sampled * np.bincount(level_of, minlength=len(levels)) + 1) ** -0.5
+        overall = (sampled * len(rows) / len(families)) ** -0.5
+        units = {
+            "profile": at_knots,
+            "level": of_levels * np.array([[1.0], [1.5], [3.0]]),
+            "scale": overall * np.array([[1.5], [8.0], [10.0]]) * np.ones(len(families)),
+            "external": np.full((len(families), 2), 8 * overall),
+            "shared": np.array(8 * overall),
+        }
+        return guess, units
+
+
+_errors = compiled(_Layout.errors, is_brief=True)
+
+
+def student(scaled: Array) -> Array:
+    """The cost of each whitened error."""
+    return (_FREEDOM + 1) / 2 * jnp.log1p(scaled**2 / (_FREEDOM * _SPREAD))
+
+
+def misfit_and_slopes(
+    gathered: Sampling, parts: Parts, members: Array, values: Array
+) -> tuple[Array, Parts]:
+    """Less the logarithm of the targets' likelihood, but for a constant."""
+    values = jnp.where(members >= 0, values, 0)
+    # With the values as one more row, the factor's last row holds C^-1 values.
+    last = jnp.pad(values, ((0, 0), (0, 1)), constant_values=_VAST)
+    bordered = jnp.concatenate([gathered.covariance(parts), values[:, :, None]], axis=2)
+    bordered = jnp.concatenate([bordered, last[:, None]], axis=1)
+    rows = factor_rows(bordered, jnp.pad(members, ((0, 0), (0, 1))), TARGETS + 1)
+    entries, solved = rows[:, :-1, :-1], -rows[:, -1:, :-1] / rows[:, -1:, -1:]
+    scaled, logs = innovations(entries, values)
+    # How each whitened error moves with the covariance (Murray 2016).
+    later = np.triu(np.ones((TARGETS, TARGETS))) - np.eye(TARGETS) / 2
+    earlier = solved - einsum("bts,bsm->btm", later[None] * scaled[:, None], entries)
+    pulls = entries / 2 - slope_of(student, scaled)[:, :, None] * earlier
+    slope = einsum("bti,btj->bij", jnp.hstack([entries, pulls]), jnp.hstack([pulls, entries]))
+    return jnp.sum(student(scaled) - logs), gathered.pull_back(parts, slope)
+
+
+@partial(compiled, is_brief=True)
+def _cost_and_slope(
+    flat: Array, layout: _Layout, guess: Unknowns, gathered: Sampling, members: Array, values: Array
+) -> tuple[Array, Array]:
+    """The blocks come as [batch, block, member], so that a batch stays in the cache."""
+    first, unravel = ravel_pytree(guess)
+
+    def prior(flat: Any) -> Array:
+        steps = jnp.diff(unravel(flat)["profile"], axis=2) / _KNOT_STEP[:, None, None]
+        return (jnp.sum(steps**2) + jnp.sum((flat - first) ** 2) / _FROM_GUESS**2) / 2
+
+    parts, chain = jax.vjp(lambda flat: gathered.parts(layout.errors(unravel(flat))), flat)
+    misfits, slopes = jax.lax.map(
+        lambda batch: misfit_and_slopes(*batch), (gathered, parts, members, values)
+    )
+    cost, slope = jax.value_and_grad(prior)(flat)
+    return cost + misfits.sum(), slope + chain(slopes)[0]
+
+
+def inflated(errors: CorrelatedErrors, factor: float) -> CorrelatedErrors:
+    """With every amplitude times the factor."""
+    names = (*AMPLITUDES, "external_nt")
+    return with_fields(errors, **{name: factor * getattr(errors, name) for name in names})

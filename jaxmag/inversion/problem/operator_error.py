@@ -1,0 +1,70 @@
+"""How far the operator's own error moves the minimiser.
+
+An error E in the operator G changes the gradient by E'Wr - G'WEx. That is tiny beside the field
+at the data, but directions that the data barely see have little curvature to resist it, and they
+are large at the surface. So a model can be off by a thousand times the operator's error.
+"""
+
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.bases.dense_rows import column_squares
+from jaxmag.compiling import compiled, filter_jit
+from jaxmag.inversion.problem.assembly import Assembly
+from jaxmag.observations.sampling import draw_evenly
+from jaxmag.solvers.evidence import respond, signs
+from jaxmag.solvers.operators import apply
+from jaxmag.solvers.problem import Problem
+
+_RECORDS = 400
+_REDUCTION, _MOST_CG_STEPS = 0.1, 300
+# Between its corners a norm has no curvature, so it resists less than its rounded form.
+_FLATNESS = 10.0
+
+
+def amplification(
+    assembly: Assembly, problem: Problem, parameters: Array, residual: Array, gains: Array | float
+) -> float:
+    """The relative move of the viewed field over the operator's relative error, roughly.
+
+    `gains` are the weights that any whitening gives to independent errors.
+    """
+    placement, data = assembly.placement, assembly.data
+    processes = placement.processes
+    if problem.in_data_space:
+        sigma, strength = placement.by_datum(problem.sigma), float(problem.penalty.strength)
+        if known := assembly.basis._amplification(sigma, strength):
+            return known
+    weights, misfit = map(placement.by_datum, (weights_of(problem, residual), residual))
+    weights, misfit = weights * gains, misfit / np.sqrt(gains)
+    drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)
+    sample = data.select(drawn)
+    squares = column_squares(assembly.basis, sample.sites, sample.rows(), weights[drawn] * scale)
+    count = processes.total(data.size)
+    noise, signal = (processes.total(weights @ v**2) / count for v in (misfit, data.values))
+    columns = np.sqrt(processes.total(np.asarray(squares)) * noise)
+    columns = np.pad(columns, (0, assembly.size - len(columns)))
+    # Random signs stand for the error.
+    force = placement.everywhere(columns * np.asarray(_signs(2, columns)))
+    if problem.penalty.is_smooth:
+        # With sparse data, the weak directions are the ones that the preconditioner misses.
+        limits = np.array(_REDUCTION, force.dtype), np.array(_MOST_CG_STEPS, np.int32)
+        move = respond(problem, parameters, residual, force, np.int32(0), *limits)[1]
+    else:
+        move = _preconditioned(problem, parameters, residual, force)
+    seen, size = (np.linalg.norm(apply(problem.view, x)) for x in (move, parameters))
+    force, move = np.asarray(force, float), np.asarray(move, float)
+    with np.errstate(all="ignore"):
+        # The second term acts like noise in the data, which goes as the root of that inverse.
+        beside = np.sqrt(signal * (force @ move) / np.mean(columns**2)) / np.linalg.norm(move)
+        moved = np.nan_to_num(seen / size * np.hypot(1, beside), posinf=0)
+    return float(moved) * (1 if problem.penalty.is_smooth else _FLATNESS)
+
+
+weights_of, _signs = filter_jit(Problem.weights), filter_jit(signs)
+
+
+@compiled
+def _preconditioned(problem: Problem, parameters: Array, residual: Array, force: Array) -> Array:
+    curvature = problem.penalty.resolving_curvature(problem.penalised.mv(parameters))
+    return problem.normal_equations(problem.weights(residual), curvature).precondition(force)[1]

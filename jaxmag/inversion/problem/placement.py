@@ -1,0 +1,190 @@
+"""Where a problem's rows live: on one device, or in shards on several."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from jaxmag.arrays import Array, Tree, to_device
+from jaxmag.errors import InputError
+from jaxmag.memory import default_device, on_accelerator
+from jaxmag.native.library import instruction_set
+from jaxmag.native.sparse import SparseRows
+from jaxmag.observations.data import Observations
+from jaxmag.processes import Processes
+from jaxmag.solvers.covariance.whitening import Factor, Whitening
+from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Matrix, Scaled
+from jaxmag.solvers.sharded import AXIS, BY_SHARD, EVERYWHERE, Agreement, Sharded, pack
+
+Planner = Callable[[Observations], LinearOperator]
+
+
+class OneDevice:
+    """Everything is on the default device, with the rows in the order of the data."""
+
+    processes, agreement = Processes(), cast(LinearOperator, Identity())
+
+    def __init__(self, data: Observations, dtype: Any) -> None:
+        self.data, self.dtype = data, dtype
+        self.devices: list[Any] = [default_device()]
+
+    @property
+    def is_accelerated(self) -> bool:
+        return on_accelerator(self.devices[0])
+
+    def agreed(self, operator: LinearOperator) -> LinearOperator:
+        """An operator that each device applies to its own copy, with the same results on all."""
+        return operator
+
+    def like(self, data: Observations) -> "OneDevice":
+        """The same devices for other data."""
+        return OneDevice(data, self.dtype)
+
+    def operator(self, plan: Planner) -> LinearOperator:
+        """From parameters to rows."""
+        return self.everywhere(plan(self.data))
+
+    def rows(self, values: Array, padding: float = 0) -> Array:
+        """One value for each of this process's data, as the solver's rows."""
+        return self.everywhere(values)
+
+    def by_datum(self, rows: Array) -> Array:
+        """The inverse of `rows`."""
+        return np.asarray(rows, float)
+
+    def row_numbers(self) -> Array:
+        """Each datum's place among the solver's rows."""
+        return np.arange(self.data.size, dtype=np.int32)
+
+    def whitening(self, factor: Factor) -> Whitening:
+        """From the solver's rows to the same, in one process."""
+        return self.everywhere(factor.operator(self.row_numbers(), *self._row_layout()))
+
+    def sparse(self, index: Array, entries: Array, columns: int) -> LinearOperator:
+        """To the solver's rows in one process, from a matrix with these [datum, k]."""
+        (count, kernels), rows = self._row_layout(), self.row_numbers()
+        index_of, entries_of = (np.zeros((count, a.shape[1]), a.dtype) for a in (index, entries))
+        index_of[rows], entries_of[rows] = index, entries
+        shapes = ((columns,), (count,))
+        matrix = SparseRows(index_of, entries_of[:, None, :, None], shapes, kernels)
+        return Chain(self.agreement, self.everywhere(matrix))
+
+    def _row_layout(self) -> tuple[int, str]:
+        """How many rows there are, and the native kernels that can take them all at once."""
+        return self.data.size, instruction_set() or ""
+
+    def everywhere(self, tree: Tree) -> Tree:
+        """With a copy of each array on every device, in the solver's precision."""
+        return to_device(tree, self.dtype)
+
+    def numbers(self, tree: Tree) -> Tree:
+        """The same with its floats as arrays too, so that new values compile nothing."""
+        return self.everywhere(
+            jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+        )
+
+
+class Shards(OneDevice):
+    """Each process cuts its data into wedges of longitude, one for each of its devices."""
+
+    def __init__(self, data: Observations, dtype: Any, devices: Sequence[jax.Device]) -> None:
+        super().__init__(data, dtype)
+        devices = sorted(devices, key=lambda device: (device.process_index, device.id))
+        owners = {device.process_index for device in devices}
+        if owners not in ({jax.process_index()}, set(range(jax.process_count()))):
+            raise InputError("The devices must be this process's own, or come from every process.")
+        self.processes = Processes.all_known() if len(owners) > 1 else Processes()
+        self.mesh = Mesh(np.array(devices), (AXIS,))
+        self.devices, self.agreement = list(self.mesh.local_devices), Agreement(self.mesh)
+
+        order = np.argsort(data.positions.longitude % 360)
+        counts = np.bincount(data.record, minlength=data.records)[order]
+        shard = np.empty(data.records, np.int16)
+        shard[order] = (np.cumsum(counts) - counts) * len(self.devices) // data.size
+        self.members = [shard[data.record] == index for index in range(len(self.devices))]
+        self.counts = sum(self.processes.gather([int(member.sum()) for member in self.members]), [])
+        if min(self.counts) == 0:
+            raise InputError(f"There are too few records to share among {len(devices)} devices.")
+
+    def like(self, data: Observations) -> "Shards":
+        return Shards(data, self.dtype, list(self.mesh.devices))
+
+    def agreed(self, operator: LinearOperator) -> LinearOperator:
+        is_repeatable = isinstance(operator, Identity | Scaled | Matrix)
+        return operator if is_repeatable else Chain(self.agreement, operator, self.agreement)
+
+    def operator(self, plan: Planner) -> Sharded:
+        outlines, buffers = [], []
+        for member, device in zip(self.members, self.devices, strict=True):
+            with jax.default_device(device):
+                outline, own = pack(to_device(plan(self.data.select(member)), self.dtype))
+            outlines.append((outline, {dtype: len(buffer) for dtype, buffer in own.items()}))
+            buffers.append(own)
+        outlines = sum(self.processes.gather(outlines), [])
+        spread = {}
+        for dtype in sorted({dtype for _, lengths in outlines for dtype in lengths}):
+            longest = max(lengths.get(dtype, 0) for _, lengths in outlines)
+            pieces = [own.pop(dtype, np.zeros(0, dtype)) for own in buffers]
+            spread[dtype] = self._spread(pieces, longest, 0)
+        plans = [
+            (count, jax.tree.structure(outline), tuple(jax.tree.leaves(outline)))
+            for count, (outline, _) in zip(self.counts, outlines, strict=True)
+        ]
+        return Sharded(spread, tuple(plans), self.mesh)
+
+    def rows(self, values: Array, padding: float = 0) -> Array:
+        pieces = [self._cast(values[member]) for member in self.members]
+        return self._spread(pieces, max(self.counts), padding)
+
+    def by_datum(self, rows: Array) -> Array:
+        spread = jax.device_put(rows, NamedSharding(self.mesh, BY_SHARD))
+        pieces = {shard.device: shard.data for shard in spread.addressable_shards}
+        values = np.empty(self.data.size)
+        for member, device in zip(self.members, self.devices, strict=True):
+            values[member] = np.asarray(pieces[device])[: member.sum()]
+        return values
+
+    def row_numbers(self) -> Array:
+        numbers, devices = np.empty(self.data.size, np.int32), list(self.mesh.devices)
+        for member, device in zip(self.members, self.devices, strict=True):
+            numbers[member] = devices.index(device) * max(self.counts) + np.arange(member.sum())
+        return numbers
+
+    def _row_layout(self) -> tuple[int, str]:
+        return self.mesh.size * max(self.counts), ""
+
+    def everywhere(self, tree: Tree) -> Tree:
+        def copy(leaf: Any) -> Any:
+            if not eqx.is_array(leaf) or isinstance(getattr(leaf, "sharding", 0), NamedSharding):
+                return leaf
+            values = np.asarray(leaf)
+            sharding = NamedSharding(self.mesh, EVERYWHERE)
+            return jax.make_array_from_callback(values.shape, sharding, lambda _: values)
+
+        return jax.tree.map(copy, to_device(tree, self.dtype))
+
+    def _cast(self, values: Array) -> Array:
+        return values.astype(self.dtype, copy=False) if values.dtype == np.float64 else values
+
+    def _spread(self, pieces: list[Array], length: int, padding: float) -> Array:
+        arrays = [
+            jax.device_put(np.pad(piece, (0, length - len(piece)), constant_values=padding), device)
+            for piece, device in zip(pieces, self.devices, strict=True)
+        ]
+        sharding = NamedSharding(self.mesh, BY_SHARD)
+        return jax.make_array_from_single_device_arrays(
+            (self.mesh.size * length,), sharding, arrays
+        )
+
+
+def place(data: Observations, dtype: Any, devices: Sequence[jax.Device] | None) -> OneDevice:
+    """On the default device if none are named."""
+    if devices is None:
+        return OneDevice(data, dtype)
+    is_list = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)
+    if not (is_list and 0 < len(devices) == len(set(devices))):
+        raise InputError(f"devices must be a list of distinct JAX devices, not {devices!r}.")
+    return Shards(data, dtype, devices)

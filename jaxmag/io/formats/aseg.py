@@ -1,0 +1,137 @@
+"""ASEG-GDF2: a .dat file whose columns a .dfn file beside it defines."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmag.errors import InputError
+from jaxmag.io.cuts import check_last_value
+from jaxmag.io.files import PathLike, read_text
+from jaxmag.io.notes import note
+from jaxmag.io.number_rows import to_numbers
+from jaxmag.io.tables.columns import LABELS, UNITS, role_of
+from jaxmag.io.tables.table import Table
+
+_RECORD = re.compile(r"(?im)^\s*DEFN\s*\d*\s+ST\s*=\s*\w+\s*,\s*RT\s*=\s*(\w*)\s*;(.*)$")
+_FIELD = re.compile(r"(?i)\s*([^:]+?)\s*:\s*(\d*)([AIFEDLX])(\d*)(?:\.\d+)?\s*(?:[:,](.*))?")
+_PACKED = (".gz", ".bz2", ".xz", ".zip")
+
+
+class _Field(NamedTuple):
+    name: str
+    width: int
+    is_text: bool
+    unit: str
+    null: str
+
+
+def definition_and_data(path: PathLike, text: str) -> tuple[PathLike, str, PathLike, str] | None:
+    """The two files and their texts, given either, or None if this is no such file."""
+    is_definition = bool(_RECORD.search(text[:20_000]))
+    own = Path(path).with_suffix("") if Path(path).suffix.lower() in _PACKED else Path(path)
+    ending = ".dat" if is_definition else ".dfn"
+    beside = (own.with_suffix(e + p) for e in (ending, ending.upper()) for p in ("", *_PACKED))
+    other = next((name for name in beside if name.is_file()), None)
+    if is_definition:
+        if other is None:
+            raise InputError(
+                f"{path} defines ASEG-GDF2 columns, and needs its .dat file beside it."
+            )
+        return path, text, other, read_text(other)
+    if other is None or own.suffix.lower() not in (".dat", ".asc", ""):
+        return None
+    definition = read_text(other)
+    return (other, definition, path, text) if _RECORD.search(definition) else None
+
+
+def aseg_table(definition_path: PathLike, definition: str, path: PathLike, text: str) -> Table:
+    """By the defined widths, or else by separators. A last line that is cut short is left out."""
+    fields, others = _fields(definition_path, definition)
+    lines = text.split("\n")
+    numbers = [n for n, line in enumerate(lines, 1) if line.strip() and not line.startswith(others)]
+    if not (rows := [lines[number - 1] for number in numbers]):
+        raise InputError(f"{path}: there are no data.")
+    # Some writers define the record's type as a field, and then leave it out.
+    is_short = len(rows[0]) < sum(field.width for field in fields)
+    if fields[0].name.upper() == "RT" and is_short and not rows[0].upper().startswith("DATA"):
+        fields = fields[1:]
+    ends = np.cumsum([field.width for field in fields])
+    least = ends[-1] - (fields[-1].width if fields[-1].is_text else 0)
+    is_fixed = least <= len(rows[0]) and len(rows[0].rstrip()) <= ends[-1] and "\t" not in rows[0]
+    is_fixed &= rows[0].count(",") < len(fields) - 1
+    separator = next((mark for mark in "\t," if rows[0].count(mark) >= len(fields) - 1), None)
+
+    def is_whole(row: str) -> bool:
+        if is_fixed:
+            return least <= len(row) and len(row.rstrip()) <= ends[-1]
+        return len(row.rstrip(", ").split(separator)) == len(fields)
+
+    if len(rows) > 1 and not is_whole(rows[-1]) and len(rows[-1]) < len(rows[-2]):
+        note(path, f"The last line, {numbers.pop()}, is cut short, and is left out.")
+        rows.pop()
+    elif lines[-1].strip() and not is_fixed:
+        *above, last = (row.split(separator)[-1] for row in rows[-50:])
+        check_last_value(path, numbers[-1], last, above)
+    for number, row in zip(numbers, rows, strict=True):
+        if not is_whole(row):
+            raise InputError(
+                f"{path}, line {number}: this is not the {len(fields)} fields in {ends[-1]} "
+                f"characters that {Path(definition_path).name} defines."
+            )
+    if is_fixed:
+        cells = (
+            [row[end - field.width : end] for row in rows]
+            for field, end in zip(fields, ends, strict=True)
+        )
+    else:
+        cells = map(list, zip(*(row.split(separator) for row in rows), strict=False))  # type: ignore[assignment]
+    columns = {f.name: _column(f, own) for f, own in zip(fields, cells, strict=False) if f.name}
+    units = {field.name: field.unit for field in fields}
+    return Table(
+        str(path), columns, lambda row: f"line {numbers[row]}", units, format="text, ASEG-GDF2"
+    )
+
+
+def _column(field: _Field, cells: list[str]) -> pd.Series:
+    null = to_numbers([field.null])
+    if not field.is_text and role_of(field.name) not in (*LABELS, "date"):
+        try:
+            values = np.array(cells, float)
+            return pd.Series(np.where(np.isin(values, null or []), np.nan, values))
+        except ValueError:
+            pass
+    text = pd.Series(cells).str.strip()
+    return text.mask(
+        (text == field.null) | pd.to_numeric(text, errors="coerce").isin(null or []), ""
+    )
+
+
+def _fields(path: PathLike, definition: str) -> tuple[list[_Field], tuple[str, ...]]:
+    """Those of the data records, and how the records of other types start."""
+    by_type: dict[str, list[_Field]] = {}
+    for kind, body in _RECORD.findall(definition):
+        own = by_type.setdefault("" if kind.upper() == "DATA" else kind.upper(), [])
+        for entry in body.split(";"):
+            if not (match := _FIELD.fullmatch(entry)):
+                if re.fullmatch(r"\s*\w+\s*:.*", entry) and not own[-1:]:
+                    raise InputError(f"{path}: {entry.strip()[:40]!r} is no name with a format.")
+                continue
+            name, repeats, letter, width, rest = match.groups("")
+            unit, null = (
+                found[1].strip() if (found := re.search(rf"(?i)\b{key}\s*=([^,:]*)", rest)) else ""
+                for key in ("UNITS?", "NULL")
+            )
+            if letter.upper() == "X":
+                own.append(_Field("", int(repeats or width or 1), True, "", ""))
+                continue
+            count = int(repeats or 1)
+            names = [name] if count == 1 else [f"{name}_{i + 1}" for i in range(min(count, 9999))]
+            unit = UNITS.get(unit.lower(), "")
+            own += [_Field(n, int(width or 1), letter.upper() in "AL", unit, null) for n in names]
+    kind = "" if by_type.get("") else max(by_type, key=lambda k: len(by_type[k]) * (k != "COMM"))
+    if len(by_type[kind]) < 3:
+        raise InputError(f"{path} defines no data record.")
+    return by_type[kind], tuple({"COMM", "PROJ", *filter(None, by_type)} - {kind})

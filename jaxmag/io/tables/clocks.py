@@ -1,0 +1,115 @@
+"""The time of day, from the columns that stand beside a date."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmag.arrays import Array
+from jaxmag.io.tables.column_reader import ColumnReader
+from jaxmag.io.tables.table import BLANKS, Table
+
+_CLOCK = (
+    r"(?i)^(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d*)?))?\s*([ap]m)?\s*(?:z|utc?|([+-]\d\d):?(\d\d)?)?$"
+)
+# A flight may go on past midnight.
+_LATEST_S, _CONVINCING = 2 * 86_400, 40
+_WORDS = {
+    "hhmm": "hours and minutes",
+    "hhmmss": "hours, minutes and seconds",
+    "seconds_of_day": "seconds of the day",
+    "hour": "decimal hours",
+}
+
+
+def is_clock(table: Table, name: str, has_day: bool, is_daily: bool) -> bool:
+    """Whether a column called time has only the time of day."""
+    column = table.columns[name].dropna()[:50]
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return False
+    text = column.astype(str).str.strip()
+    text = text[~text.str.lower().isin(BLANKS)]
+    if text.str.match(_CLOCK).all():
+        return has_day or bool(len(text))
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    return has_day and is_daily and bool(numbers.between(0, 240_000).all())
+
+
+def clock_seconds(reader: ColumnReader) -> Array | float:
+    """0 if the table has no time of day."""
+    roles = reader.roles
+    for role in ("hhmm", "hhmmss", "seconds_of_day"):
+        if role in roles:
+            return _checked(reader, role, role)
+    if "hour" in roles:
+        parts = {"hour": (3600, 24), "minute": (60, 60), "second": (1, 61)}
+        seconds: Array | float = 0.0
+        for role, (size, most) in parts.items():
+            if role in roles:
+                values = reader.values(role)
+                if np.any(wrong := (values < 0) | (values > most)):
+                    raise reader.table.fault(roles[role], wrong, f"{{value}} is no {role}.")
+                seconds = seconds + size * values
+        return seconds
+    if "time" not in roles:
+        return _checked(reader, "second", "seconds_of_day") if "second" in roles else 0.0
+    text = reader.table.texts(roles["time"])
+    if text[:1000].str.contains(":").any() or not any(text[:1000]):
+        return _from_colons(reader, text)
+    kind = _kind(reader, text)
+    reader.note(f"{roles['time']!r} is in {_WORDS[kind]}.")
+    return _checked(reader, "time", kind)
+
+
+def _seconds(values: Array, kind: str) -> Array:
+    """NaN where a value cannot be of this kind."""
+    if kind in ("seconds_of_day", "hour"):
+        seconds = values * (3600 if kind == "hour" else 1)
+        return np.where((seconds >= 0) & (seconds <= _LATEST_S), seconds, np.nan)
+    clock, second = np.divmod(values, 100) if kind == "hhmmss" else (values, 0 * values)
+    hour, minute = np.divmod(clock, 100)
+    is_valid = (values >= 0) & (clock <= 2400) & (minute < 60) & (second < 61)
+    return np.where(is_valid, 3600 * hour + 60 * minute + second, np.nan)
+
+
+def _checked(reader: ColumnReader, role: str, kind: str) -> Array:
+    values = reader.values(role)
+    if np.any(wrong := np.isnan(seconds := _seconds(values, kind)) & ~np.isnan(values)):
+        raise reader.table.fault(reader.roles[role], wrong, f"{{value}} is not in {_WORDS[kind]}.")
+    return seconds
+
+
+def _kind(reader: ColumnReader, text: pd.Series) -> str:
+    """From the width of the numbers, or from those that never occur."""
+    values, name = reader.values("time"), reader.roles["time"]
+    is_known = np.isfinite(values)
+    known = np.unique(values[is_known])
+    possible = [kind for kind in _WORDS if not np.isnan(_seconds(known, kind)).any()]
+    widths = set(text[is_known][:: 1 + len(text) // 5000].str.extract(r"^(\d*)")[0].str.len())
+    for kind, width in (("hhmm", 4), ("hhmmss", 6)):
+        # Seconds would soon land on a number that no clock shows.
+        is_sure = len(np.unique(known // 1)) > _CONVINCING and np.ptp(known) > 100
+        is_own = kind == "hhmm" or "hhmm" not in possible
+        is_written = widths == {width} and (width == 6 or not text.str.contains("[.,]").any())
+        if kind in possible and (is_written or is_sure and is_own):
+            return kind
+    if len(possible) == 1:
+        return possible[0]
+    choices = ", ".join(f"--columns {kind}={name}" for kind in possible)
+    cause = (
+        f"{{value}} could be in {' or '.join(_WORDS[k] for k in possible)}. Use one of {choices}."
+    )
+    raise reader.table.fault(name, is_known, cause if possible else "{value} is no time of day.")
+
+
+def _from_colons(reader: ColumnReader, text: pd.Series) -> Array:
+    name = reader.used["time"] = reader.roles["time"]
+    codes, cells = pd.factorize(text)
+    parts = pd.Series(cells).str.extract(_CLOCK)
+    hour, minute, second, zone, zone_minute = (
+        parts[index].str.replace(",", ".").astype(float).to_numpy() for index in (0, 1, 2, 4, 5)
+    )
+    hour = np.where(parts[3].notna(), hour % 12 + 12 * (parts[3].str.lower() == "pm"), hour)
+    is_valid = (hour < 48) & (minute < 60) & ~(second >= 61)
+    if np.any(wrong := (~is_valid & ~pd.Series(cells).str.lower().isin(BLANKS).to_numpy())[codes]):
+        raise reader.table.fault(name, wrong, "{value} is not a time of day, such as 13:05:00.")
+    ahead = np.nan_to_num(3600 * zone + 60 * np.copysign(np.nan_to_num(zone_minute), zone))
+    return (3600 * hour + 60 * minute + np.nan_to_num(second) - ahead)[codes]

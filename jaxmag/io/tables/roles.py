@@ -1,0 +1,168 @@
+"""Which column of a table plays which role. One that the user names always does."""
+
+import re
+
+import numpy as np
+
+from jaxmag.errors import InputError
+from jaxmag.io.notes import note
+from jaxmag.io.tables.columns import (
+    AXES,
+    FALLBACKS,
+    LATITUDES,
+    MEASUREMENTS,
+    ROLES,
+    TIME_ROLES,
+    VERTICALS,
+    Layout,
+    SharedLayout,
+    role_of,
+    split_name,
+)
+from jaxmag.io.tables.table import Table
+
+# Roles that say the same thing, so that naming one displaces the others.
+_RIVALS = (
+    *AXES,
+    ("total_field", "total_field_anomaly"),
+    (*LATITUDES, "northing"),
+    ("longitude", "easting"),
+    VERTICALS,
+    ("mjd2000", "time", "date", "year"),
+)
+_LARGEST_COMPONENT_NT, _METRES_PER_DEGREE = 1.5e5, 111_200
+
+
+def assign_roles(table: Table, layout: Layout) -> dict[str, str]:
+    """Each role that the table has, with the name of its column."""
+    # One list of names to ignore serves files with layouts of their own, too.
+    ignored = {n for n in table.columns for name in layout.ignore if _matches(n, name)}
+    for name in layout.ignore:
+        if any(_matches(n, name) for n in ignored):
+            getattr(layout, "unseen", set()).discard(name)
+        elif not isinstance(layout, SharedLayout):
+            note(table.source, f"There is no column {name!r} to --ignore.")
+    named = {}
+    for spelling, wanted in layout.named.items():
+        if (column := _find(table, wanted, layout)) is not None:
+            named[role_of(spelling) or spelling] = column
+    free = [name for name in table.columns if name not in {*ignored, *named.values()}]
+    found = {role: name for role, name in table.hints.items() if name in free}
+    found = (
+        _by_spelling(table, [name for name in free if name not in found.values()], named) | found
+    )
+    if not table.is_ordered:
+        _sort_out_letters(table, found, named)
+    for rivals in _RIVALS:
+        if any(role in named for role in rivals):
+            # A clock is completed by a date, and a date by a clock.
+            is_partial = rivals[0] == "mjd2000" and not {"mjd2000", "year"} & set(named)
+            found = {r: n for r, n in found.items() if r not in rivals[: 1 if is_partial else None]}
+    if "year" in named and {"month", "day_of_year"}.isdisjoint(found | named):
+        found = {role: name for role, name in found.items() if role not in TIME_ROLES}
+    roles = found | named
+    if not any(role in roles for role in MEASUREMENTS):
+        roles |= _fallbacks(table, [name for name in free if name not in roles.values()])
+    for rivals in _RIVALS[: len(AXES)] + _RIVALS[len(AXES) + 1 : -1]:
+        if len(both := [role for role in rivals if role in named]) > 1:
+            raise InputError(f"--columns: {' and '.join(both)} say the same thing. Name one.")
+    return roles
+
+
+def _matches(name: str, wanted: str) -> bool:
+    """A vector goes by its own name, without that of an axis."""
+    plain = split_name(wanted)[0]
+    return split_name(name)[0] in (plain, *(f"{plain}_{axis}" for axis in "nec"))
+
+
+def _find(table: Table, wanted: str, layout: Layout) -> str | None:
+    """Among several files, a name need not be in each."""
+    names = list(table.columns)
+    matches = [n for n in names if n == wanted] or [
+        n for n in names if split_name(n)[0] == split_name(wanted)[0]
+    ]
+    if matches:
+        getattr(layout, "unseen", set()).discard(wanted)
+        return matches[0]
+    if not isinstance(layout, SharedLayout):
+        raise InputError(
+            f"{table.source}: there is no column {wanted!r}. It has {', '.join(names)}."
+        )
+    return None
+
+
+def _by_spelling(table: Table, names: list[str], named: dict[str, str]) -> dict[str, str]:
+    by_plain: dict[str, list[str]] = {}
+    for name in names:
+        by_plain.setdefault(split_name(name)[0], []).append(name)
+    roles = {}
+    for role, spellings in ROLES.items():
+        if role not in named and (matches := next(filter(None, map(by_plain.get, spellings)), [])):
+            roles[role] = _only(table, role, matches)
+    for plain, matches in by_plain.items():
+        if (late := role_of(plain)) and late not in roles | named and plain not in ROLES[late]:
+            roles[late] = matches[0]
+    return roles
+
+
+def _fallbacks(table: Table, names: list[str]) -> dict[str, str]:
+    """Names that count only in a table with no other measurement."""
+    roles: dict[str, str] = {}
+    for role, patterns in FALLBACKS.items():
+        for pattern in patterns:
+            if matches := [n for n in names if re.fullmatch(pattern, split_name(n)[0])]:
+                roles[role] = _only(table, role, matches)
+                break
+    if "total_field_anomaly" in roles:
+        roles.pop("total_field", None)
+    return roles
+
+
+def _only(table: Table, role: str, matches: list[str]) -> str:
+    if len(matches) > 1:
+        raise InputError(
+            f"{table.source}: {matches} all name {role}. Choose with --columns, or --ignore."
+        )
+    return matches[0]
+
+
+def _sort_out_letters(table: Table, found: dict[str, str], named: dict[str, str]) -> None:
+    """X, Y and Z may be a field or a place, and Bt may be B_theta or the total."""
+    plain = {role: split_name(name)[0] for role, name in found.items()}
+    if plain.get("b_theta") == "bt" and {"north", "east"} & {*found, *named}:
+        del found["b_theta"]
+    pair = (plain.get("north"), plain.get("east"))
+    if pair in (("x", "y"), ("north", "east")) and _are_places(table, found | named):
+        first, second = found.pop("north"), found.pop("east")
+        east, north = (first, second) if pair[0] == "x" else (second, first)
+        found.setdefault("easting", east)
+        found.setdefault("northing", north)
+    is_lone = {"north", "east"}.isdisjoint(found | named)
+    has_scalar = any(role.startswith("total_field") for role in found | named)
+    if plain.get("down") == "z" and is_lone and ("easting" in found | named or has_scalar):
+        del found["down"]
+
+
+def _are_places(table: Table, roles: dict[str, str]) -> bool:
+    latitude = next((roles[role] for role in LATITUDES if role in roles), None)
+    if latitude is None or "longitude" not in roles:
+        return "easting" not in roles
+    if {table.units.get(roles[role], "") for role in ("north", "east")} & {"m", "km", "ft"}:
+        return True
+    first, second, across, along = (
+        table.rough_numbers(name)
+        for name in (roles["north"], roles["east"], latitude, roles["longitude"])
+    )
+    if not (is_known := np.isfinite(first + second + across + along)).any():
+        return False
+    first, second, across, along = (part[is_known] for part in (first, second, across, along))
+    is_of_earth = np.median(np.hypot(first, second)) > _LARGEST_COMPONENT_NT
+    if is_of_earth and not any(role.startswith("radius") for role in roles):
+        return True
+    # A field changes by far less than 1 nT a metre, and never in step with the distance.
+    east = (along - along[0]) * np.cos(np.radians(across))
+    metres = _METRES_PER_DEGREE * np.hypot(across - across[0], east)
+    ratios = np.hypot(first - first[0], second - second[0])[metres > 10] / metres[metres > 10]
+    return any(
+        len(ratios) > 1 and np.median(np.abs(ratios / scale - 1)) < 0.02 for scale in (1, 3.281)
+    )
