@@ -14,7 +14,8 @@ import numpy as np
 
 import jaxmag as jm
 from benchmarks.measure import heading, real_file, run_jaxmag, show, timed
-from jaxmag.inversion.problem.assembly import assemble
+from jaxmag.inversion.problem.assemble import assemble
+from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.solvers import irls
 from jaxmag.solvers.operators import apply
 from jaxmag.solvers.splitting import Split
@@ -29,7 +30,7 @@ def carried_on(fit: jm.Fit, cg_steps: int) -> list[np.ndarray]:
         if isinstance(plan, jax.Array):
             plan.delete()
     finer = assemble(
-        fit.model.basis, fit.data, jm.Quadratic(),
+        ForwardModel(fit.model.basis), fit.data, jm.Quadratic(),
         method="fast", accuracy=FINER_ACCURACY, precision="float64",
     )  # fmt: skip
     problem, parameters = replace(fit._problem, forward=finer.forward), fit.model.parameters

@@ -19,7 +19,7 @@ from benchmarks.reference.minimiser import minimiser
 from benchmarks.regional import simulated
 from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.geometry.grids import surface_grid
-from jaxmag.inversion.problem import assembly
+from jaxmag.inversion.problem import row_sample
 
 RADIUS_KM, CAP = 6371.2, jm.Cap(latitude=-25, longitude=22.5, half_angle=15)
 MISFITS = {"squares": jm.Squares(), "huber": jm.Huber(), "tukey": jm.Tukey()}
@@ -114,13 +114,13 @@ CASES = {
 
 @contextmanager
 def sampling(is_forced: bool) -> Iterator[None]:
-    usual = assembly._FEWEST_RECORDS_TO_SAMPLE
-    assembly._FEWEST_RECORDS_TO_SAMPLE = 0 if is_forced else usual
-    assembly._SAMPLED_RECORDS_PER_PARAMETER = 2.8 if is_forced else 5
+    usual = row_sample._FEWEST_RECORDS_TO_SAMPLE
+    row_sample._FEWEST_RECORDS_TO_SAMPLE = 0 if is_forced else usual
+    row_sample._SAMPLED_RECORDS_PER_PARAMETER = 2.8 if is_forced else 5
     try:
         yield
     finally:
-        assembly._FEWEST_RECORDS_TO_SAMPLE, assembly._SAMPLED_RECORDS_PER_PARAMETER = usual, 5
+        row_sample._FEWEST_RECORDS_TO_SAMPLE, row_sample._SAMPLED_RECORDS_PER_PARAMETER = usual, 5
 
 
 def radial_matrix(basis: jm.Basis, points: jm.Positions) -> np.ndarray:

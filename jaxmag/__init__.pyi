@@ -29,8 +29,7 @@ from .inversion.appraisal.variances import variance_ratio as variance_ratio
 from .inversion.differentiable import Inversion as Inversion
 from .inversion.fit import Fit as Fit
 from .inversion.progress import Progress as Progress
-from .inversion.susceptibility.solve import SusceptibilityFit as SusceptibilityFit
-from .inversion.susceptibility.solve import invert_susceptibility as invert_susceptibility
+from .inversion.susceptibility.fit import SusceptibilityFit as SusceptibilityFit
 from .io.coefficients.shc import write_shc as write_shc
 from .io.download import download_swarm as download_swarm
 from .io.formats.tesseroid_file import read_tesseroids as read_tesseroids
@@ -78,6 +77,7 @@ from .spectra.spectrum_fit import fit_spectrum as fit_spectrum
 from .spectra.statistical import StatisticalCrust as StatisticalCrust
 from .spectra.statistical import induced_coefficients as induced_coefficients
 from .spectra.thickness_map import thickness_map as thickness_map
+from .workflows.crust import invert_crust as invert_crust
 from .workflows.demo import demo as demo
 from .workflows.evaluate import grid as grid
 from .workflows.evaluate import predict as predict
@@ -90,6 +90,6 @@ from .workflows.regional import invert_regional as invert_regional
 from .workflows.simulate import simulate as simulate
 from .workflows.spectra import fit_model_spectrum as fit_model_spectrum
 from .workflows.spectra import spectrum as spectrum
-from .workflows.susceptibility import invert_crust as invert_crust
+from .workflows.susceptibility import invert_susceptibility as invert_susceptibility
 
 __version__: str

@@ -2,6 +2,8 @@
 
 import ctypes
 import platform
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,12 @@ import psutil
 
 from jaxmag.errors import InputError
 
-_CGROUPS, _OWN_CGROUP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_CACHE_BYTES, _LARGEST_BLOCK_BYTES = 8 * 2**20, 256 * 2**20
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUP = Path("/proc/self/cgroup")
+# A block of this size stays in a processor's last cache.
+_CACHE_BYTES = 8 * 2**20
+# On a card this is large enough to hide a launch, and more would only take room.
+_LARGEST_BLOCK_BYTES = 256 * 2**20
 RESERVED_SHARE = (
     "JAX reserves 75% of a card unless XLA_PYTHON_CLIENT_MEM_FRACTION says more, such as 0.95."
 )
@@ -26,14 +32,27 @@ def default_device() -> Any:
 def host_bytes() -> int:
     """That of the machine, or less in a container or a batch job."""
     limits = [int(psutil.virtual_memory().total)]
-    lines = _OWN_CGROUP.read_text().splitlines() if _OWN_CGROUP.exists() else []
-    own = Path(next((line[4:] for line in lines if line.startswith("0::/")), ""))
-    for group in (own, *own.parents):
-        try:
-            limits.append(int((_CGROUPS / group / "memory.max").read_text()))
-        except (OSError, ValueError):
-            continue
+    for path in _limit_files():
+        # A group without a limit has no such file, or the word "max" in it.
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of all above it, in versions 2 and 1 of cgroups.
+
+    A container sees its own group as the root, which is among them.
+    """
+    lines = _OWN_CGROUP.read_text().splitlines() if _OWN_CGROUP.exists() else []
+    groups = {
+        controller: Path(path.lstrip("/"))
+        for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") > 1)
+        for controller in controllers.split(",")
+    }
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = groups.get(controller, Path())
+        yield from (_CGROUPS / controller / above / name for above in (group, *group.parents))
 
 
 def accelerator_bytes(device: Any = None) -> int | None:

@@ -23,11 +23,11 @@ from jaxmag import memory
 from jaxmag.inversion.joint import local_levels
 from jaxmag.inversion.problem import assembly
 from jaxmag.inversion.problem.needs import Needs
-from jaxmag.inversion.run import Run
-from jaxmag.inversion.susceptibility import solve as susceptibility
+from jaxmag.inversion.run import StageLoop
 from jaxmag.native.library import jax_kernels
 from jaxmag.solvers import bounded, draws, evidence, irls
 from jaxmag.spectra import spectrum_search
+from jaxmag.workflows import susceptibility
 
 _STEPS = np.array(200, np.int32)
 
@@ -70,15 +70,16 @@ def first_call(owner: Any, name: str, workflow: Callable[[], Any]) -> tuple[Any,
     raise AssertionError(f"{name} was never called.")
 
 
-def planned(workflow: Callable[..., Any], *data: Any, **settings: Any) -> Run:
-    return first_call(Run, "solve", lambda: workflow(*data, **settings, progress=False))[0]
+def planned(workflow: Callable[..., Any], *data: Any, **settings: Any) -> StageLoop:
+    return first_call(StageLoop, "solve", lambda: workflow(*data, **settings, progress=False))[0]
 
 
-def iteration(name: str, run: Run) -> Program:
+def iteration(name: str, loop: StageLoop) -> Program:
     """Of the final stage, which has the most in it."""
-    problem = run._posed("final")
-    arguments = (problem, run._state("final"), run._number(0.0), np.array(1, np.int32), _STEPS)
-    needed = Needs(run._assembly).card_bytes(problem.penalty)
+    run, final = loop.run, loop.stages[-1]
+    problem = run.posed(*final.objective(run))
+    arguments = (problem, loop.solver_state(final), run.placed(0.0), np.array(1, np.int32), _STEPS)
+    needed = Needs(run.assembly).card_bytes(problem.penalty)
     return Program(name, irls.iterate, arguments, needed)
 
 
@@ -93,8 +94,8 @@ def small(precision: str) -> Iterator[Program]:
 
 
 def lcs1(precision: str) -> Iterator[Program]:
-    run = planned(jm.invert_global, _orbits("lcs1", 1), preset="lcs1", precision=precision)
-    yield iteration("LCS-1", run)
+    loop = planned(jm.invert_global, _orbits("lcs1", 1), preset="lcs1", precision=precision)
+    yield iteration("LCS-1", loop)
 
 
 def kother(precision: str) -> Iterator[Program]:
@@ -105,24 +106,24 @@ def kother(precision: str) -> Iterator[Program]:
     probes = (state.parameters, np.array(1, np.int32), np.array(0.02, precision), _STEPS)
     yield Program("Its automatic strength", evidence.respond, (*at, *probes))
     yield Program("Its posterior draws", draws.draw, (*at, np.arange(15, dtype=np.uint32), _STEPS))
-    run = planned(jm.invert_global, data, **shared, penalty="entropy", omega=0.1)
-    yield iteration("Maximum entropy", run)
+    loop = planned(jm.invert_global, data, **shared, penalty="entropy", omega=0.1)
+    yield iteration("Maximum entropy", loop)
 
 
 def correlated(precision: str) -> Iterator[Program]:
     errors = jm.CorrelatedErrors(white_nt=0.2, smooth_nt=1.0, external_nt=1.0)
-    run = planned(jm.invert_global, _orbits("champ", 1), errors="correlated", precision=precision)
-    run.progress = replace(run.progress, error_model=errors._as_lists())
-    run._weigh()
+    loop = planned(jm.invert_global, _orbits("champ", 1), errors="correlated", precision=precision)
+    loop.run.update(error_model=errors._as_lists())
+    loop.run.reweigh()
     # The whitening is estimated apart, once the tracks are known.
-    yield iteration("Correlated errors", run)._replace(estimated_bytes=None)
+    yield iteration("Correlated errors", loop)._replace(estimated_bytes=None)
 
 
 def dense(precision: str) -> Iterator[Program]:
     settings: Any = {"sources": 3000, "method": "dense", "strength": 1, "precision": precision}
-    run = planned(jm.invert_global, _orbits("champ", 0.02), **settings)
+    loop = planned(jm.invert_global, _orbits("champ", 0.02), **settings)
     # Its estimate is for making the matrices, which takes more than solving with them.
-    yield iteration("Dense", run)._replace(estimated_bytes=None)
+    yield iteration("Dense", loop)._replace(estimated_bytes=None)
 
 
 def degree_720(precision: str) -> Iterator[Program]:
@@ -131,14 +132,15 @@ def degree_720(precision: str) -> Iterator[Program]:
     anomalies = jm.Observations.from_columns(points, total_field_anomaly=values, sigma=20)
     flown = _orbits("champ", joint.VECTORS / 3 / 412_000)
     orbits = jm.Observations.concatenate([replace(flown, platform_names=(k,)) for k in "abc"])
-    run = planned(
+    loop = planned(
         jm.invert_global, [orbits, anomalies], basis="harmonics", degree=720, epoch=joint.EPOCH,
         errors="independent", precision=precision,
     )  # fmt: skip
     # The later stages have a level of the prior for each place.
     levels = {"levels": [1.0] * local_levels.PLACES.size}
-    run._set_prior(replace(run.progress, prior=run.progress.prior | levels))
-    yield iteration("Degree 720", run)
+    loop.run.update(prior=loop.run.progress.prior | levels)
+    loop.run.reweigh()
+    yield iteration("Degree 720", loop)
 
 
 def osborne(precision: str) -> Iterator[Program]:
@@ -150,8 +152,8 @@ def osborne(precision: str) -> Iterator[Program]:
 def rscha(precision: str) -> Iterator[Program]:
     cap, truth = regional.CAP, jm.read_model("wmmhr", epoch=2025).band(16, 30)
     data = regional.simulated(cap, truth, scalar=77_626, vector=13_229, ground=188, pairs=27_699)
-    run = planned(jm.invert_regional, data, **vars(cap), kmax=80, pmax=9, precision=precision)
-    yield iteration("R-SCHA", run)
+    loop = planned(jm.invert_regional, data, **vars(cap), kmax=80, pmax=9, precision=precision)
+    yield iteration("R-SCHA", loop)
 
 
 def tesseroids(precision: str) -> Iterator[Program]:

@@ -21,9 +21,10 @@ from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
 from jaxmag.solvers.covariance.whitening import Factor
+from jaxmag.solvers.linear.model_space import ModelSpace
 from jaxmag.solvers.linear.preconditioners import Jacobi
+from jaxmag.solvers.linear.solver import LinearSolver, Preconditioner
 from jaxmag.solvers.operators import LinearOperator
-from jaxmag.solvers.problem import Preconditioner
 
 MatrixFree = Literal["fast", "direct"]
 Parameters = Float[Array, " parameter"]
@@ -51,8 +52,8 @@ class Basis(eqx.Module):
     #: Whether an even sample of many data constrains the model as all of them do.
     suits_sampled_rows: ClassVar[bool] = False
 
-    # Whether its preconditioner works on the data, which then cannot be sharded or rounded.
-    _solves_in_data_space: ClassVar[bool] = False
+    # The solver that its `preconditioner` is made for.
+    _linear_solver: ClassVar[type[LinearSolver]] = ModelSpace
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -133,6 +134,20 @@ class Basis(eqx.Module):
     def _amplification(self, sigma: Array, strength: float) -> float | None:
         """A bound on the model's error over the fast operator's, if one is known."""
         return None
+
+    def _typical_parameters(self) -> Parameters:
+        """Random ones, of the kind that the fast operator's accuracy is planned for."""
+        return np.random.default_rng(0).normal(size=self.size)
+
+    def _spent_freedom(self, estimate: float | None) -> float:
+        """The most degrees of freedom that a fit is taken to use, when its residuals are judged."""
+        return self.size if estimate is None else estimate
+
+    def _quicker_settings(self) -> str:
+        """What to suggest for a run that will take hours."""
+        if self.cap is None:
+            return "fewer --sources, a larger --tolerance, or a sample of the data"
+        return "--layers for a survey; else a smaller --kmax or fewer --sources"
 
     def preconditioner(
         self, data: Observations, weights: Float[Array, " datum"], surface: Positions | None

@@ -1,7 +1,7 @@
 """The matrix from parameters to data, written out."""
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import ClassVar, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,14 +13,22 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.memory import block_size
 from jaxmag.observations.rows import Rows
 
-if TYPE_CHECKING:
-    from jaxmag.bases.basis import Basis
+
+class HasDesign(Protocol):
+    """What this module needs of a `Basis`."""
+
+    plans_on_host: ClassVar[bool]
+
+    @property
+    def size(self) -> int: ...
+
+    def design(self, points: Positions, along: Array) -> Array: ...
 
 
 class DesignBlocks(eqx.Module):
     """The field of any basis, from blocks of its design matrix that are made when needed."""
 
-    basis: "Basis"
+    basis: HasDesign
     points: Positions
     components: int = eqx.field(static=True)
 
@@ -46,14 +54,14 @@ class DesignBlocks(eqx.Module):
         return rows.astype(dtype).reshape(len(index), self.components, -1)
 
 
-def design_matrix(basis: "Basis", sites: Positions, rows: Rows) -> Array:
+def design_matrix(basis: HasDesign, sites: Positions, rows: Rows) -> Array:
     """[datum, parameter]."""
     if basis.plans_on_host:
         return _block(basis, sites, *rows.site, *rows.along)
     return _design_matrix(basis, sites, rows)
 
 
-def column_squares(basis: "Basis", sites: Positions, rows: Rows, weights: Array) -> Array:
+def column_squares(basis: HasDesign, sites: Positions, rows: Rows, weights: Array) -> Array:
     """The diagonal of the normal matrix."""
     if not basis.plans_on_host:
         is_brief = rows.size * basis.size < 1e8
@@ -65,24 +73,24 @@ def column_squares(basis: "Basis", sites: Positions, rows: Rows, weights: Array)
     )
 
 
-def _block(basis: "Basis", sites: Positions, *ends: Array) -> Array:
+def _block(basis: HasDesign, sites: Positions, *ends: Array) -> Array:
     """The rows whose `ends` are the site indices of each end, then their directions."""
     pairs = zip(ends[: len(ends) // 2], ends[len(ends) // 2 :], strict=True)
     return total(basis.design(sites[site], along) for site, along in pairs)
 
 
-def _squares(basis: "Basis", sites: Positions, weights: Array, *ends: Array) -> Array:
+def _squares(basis: HasDesign, sites: Positions, weights: Array, *ends: Array) -> Array:
     return jnp.sum(weights[:, None] * _block(basis, sites, *ends) ** 2, axis=0)
 
 
 @filter_jit
-def _design_matrix(basis: "Basis", sites: Positions, rows: Rows) -> Array:
+def _design_matrix(basis: HasDesign, sites: Positions, rows: Rows) -> Array:
     return map_blocks(
         partial(_block, basis, sites), block_size(basis.size), *rows.site, *rows.along
     )
 
 
-def _column_squares(basis: "Basis", sites: Positions, rows: Rows, weights: Array) -> Array:
+def _column_squares(basis: HasDesign, sites: Positions, rows: Rows, weights: Array) -> Array:
     squares = partial(_squares, basis, sites)
     return sum_blocks(squares, block_size(basis.size), weights, *rows.site, *rows.along)
 

@@ -113,8 +113,13 @@ FieldModel = Model | GaussCoefficients
 
 
 def is_of_survey(model: Any) -> bool:
-    """Whether its basis is `SourceLayers`, whose module is slow to load."""
-    return hasattr(getattr(model, "basis", None), "is_near_data")
+    """Whether it has a basis, and that is of layers."""
+    return is_layered(getattr(model, "basis", None))
+
+
+def is_layered(basis: Basis | None) -> bool:
+    """Whether it is `SourceLayers`, whose module is slow to load."""
+    return hasattr(basis, "is_near_data")
 
 
 def field_options(model: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A whole inversion as a pure function, for jit, vmap, grad and jvp."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +16,17 @@ from jaxmag.bases.model import Model
 from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.positions import Positions
-from jaxmag.inversion.problem.assembly import Assembly, assemble
+from jaxmag.inversion.appraisal.faults import core_field_fault
+from jaxmag.inversion.appraisal.posterior import traced_draws
+from jaxmag.inversion.holdout import check_holdout, mark_held_out
+from jaxmag.inversion.limits import ROUGH_CHANGE
+from jaxmag.inversion.problem.accuracy import Accuracy
+from jaxmag.inversion.problem.assemble import assemble
+from jaxmag.inversion.problem.assembly import Assembly
+from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.problem.placement import OneDevice
-from jaxmag.inversion.run import ROUGH_CHANGE, data_rms
+from jaxmag.inversion.state import data_rms
+from jaxmag.inversion.traced_holdout import TracedHoldOut
 from jaxmag.observations.correlated_errors import (
     CorrelatedErrors,
     Sampling,
@@ -27,6 +36,7 @@ from jaxmag.observations.correlated_errors import (
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.solvers import irls
 from jaxmag.solvers.implicit import minimiser, stop_gradient
+from jaxmag.solvers.linear.model_space import ModelSpace
 from jaxmag.solvers.linear.preconditioners import Cholesky, gram
 from jaxmag.solvers.misfits import Huber, Misfit
 from jaxmag.solvers.operators import Chain, Matrix
@@ -43,13 +53,15 @@ class Solved(eqx.Module):
     iterations: Array
     cg_steps: Array
     distance: Array
+    held_out_residuals: Array | None = None
 
 
 class Inversion(eqx.Module):
     """An inversion planned once on the host, then solved as often as needed in compiled code.
 
     Its `solve` works under jit, vmap, grad and jvp. The operators are those of `accuracy`, and the
-    tolerance bounds the distance from their minimiser.
+    tolerance bounds the distance from their minimiser. Data of the Earth that still hold the core
+    field get a warning.
 
     Args:
         basis: The functions that make the field.
@@ -57,6 +69,8 @@ class Inversion(eqx.Module):
         penalty: With numbers for its strength and omega.
         misfit: The default is `Huber()`.
         errors: A model of correlated errors. The data on its tracks then need no sigma.
+        holdout: As for `invert`. `solve` then gives the residuals of the data that were left out.
+        holdout_by: As for `invert`.
         area_weights: As for `invert`.
         method: As for `invert`.
         accuracy: The fast operator's relative rms error.
@@ -73,6 +87,7 @@ class Inversion(eqx.Module):
     _limits: tuple[Array, Array, Array]
     # The error model, with the sampling and the members of its blocks.
     _errors: tuple[CorrelatedErrors, Sampling, Array] | None
+    _holdout: TracedHoldOut | None
     method: str = eqx.field(static=True)
     _has_scalars: bool = eqx.field(static=True)
 
@@ -84,6 +99,8 @@ class Inversion(eqx.Module):
         penalty: Penalty,
         misfit: Misfit | None = None,
         errors: CorrelatedErrors | None = None,
+        holdout: float = 0.0,
+        holdout_by: str = "auto",
         area_weights: bool = False,
         method: str = "auto",
         accuracy: float = 1e-4,
@@ -100,9 +117,19 @@ class Inversion(eqx.Module):
             penalty,
             errors,
         )
+        if fault := core_field_fault(data, basis.body.reference_radius_km):
+            warnings.warn(fault, stacklevel=2)
+        check_holdout(holdout, holdout_by)
+        self._has_scalars = bool(np.any(data.component == SCALAR))
+        whole, is_held = data, None
+        if holdout:
+            is_held, units = mark_held_out(data, holdout, holdout_by)
+            if not is_held.any():
+                raise InputError(f"The data have too few {units} to leave any out.")
+            data = data.select(~is_held)
         self._errors, whitening, lacks_sigma = None, None, np.isnan(data.sigma)
         if errors is not None:
-            if not isinstance(errors, CorrelatedErrors) or basis._solves_in_data_space:
+            if not isinstance(errors, CorrelatedErrors) or basis._linear_solver.whitening_obstacle:
                 raise InputError("errors must be a CorrelatedErrors, and the basis no layers.")
             tracked = TrackedData.of(data, basis.body.reference_radius_km, errors)
             self._errors = to_device((errors, tracked.sampling, tracked.members))
@@ -113,9 +140,13 @@ class Inversion(eqx.Module):
                 "An Inversion needs sigmas, a strength and omega. invert can find them."
             )
         assembly = assemble(
-            basis, data, penalty,
-            method=method, accuracy=accuracy, precision=precision, area_weights=area_weights,
-        )  # fmt: skip
+            ForwardModel(basis, area_weights),
+            data,
+            penalty,
+            method=method,
+            accuracy=accuracy,
+            precision=precision,
+        )
         penalty = _as_arrays(penalty, assembly.dtype)
         self._problem = assembly.problem(data.sigma, misfit or Huber(), penalty, whitening)
         self._basis, self._data, self._surface = basis, data, assembly.surface
@@ -125,7 +156,7 @@ class Inversion(eqx.Module):
             jnp.int32(max_cg_steps),
         )
         self.method = assembly.method
-        self._has_scalars = bool(np.any(data.component == SCALAR))
+        self._holdout = None if is_held is None else TracedHoldOut.of(assembly, whole, is_held)
 
     def solve(
         self,
@@ -138,6 +169,7 @@ class Inversion(eqx.Module):
         errors: CorrelatedErrors | None = None,
         basis: Basis | None = None,
         sites: Positions | None = None,
+        samples: int = 0,
     ) -> Solved:
         """Solve with any of these replaced. Each may be traced.
 
@@ -153,11 +185,17 @@ class Inversion(eqx.Module):
             basis: One of the same size, such as the same grid at another depth. It needs the dense
                 or the direct method.
             sites: All of `data.sites`, moved. They need those methods too.
+            samples: How many models to draw from the posterior, for `model.sigma`. It is a plain
+                number. Draws work under jit and vmap, and have no derivative.
 
         Returns:
             An object with model, converged, distance, iterations and cg_steps. Derivatives hold
-            only where converged is true.
+            only where converged is true. With a hold-out, values, sigma and sites are still those
+            of all the data, and held_out_residuals are data minus model in nT for those left out.
         """
+        given = (values, basis, sites)
+        if self._holdout is not None:
+            values, sigma, sites = self._holdout.of_fitted(values, sigma, sites)
         problem = self._problem if basis is None and sites is None else self._moved(basis, sites)
         dtype = problem.values.dtype
         if (sigma if self._errors else errors) is not None:
@@ -189,7 +227,12 @@ class Inversion(eqx.Module):
         problem = replace(problem, penalty=_as_arrays(with_fields(penalty, **numbers), dtype))
         is_stale = not (sigma is None and basis is None and sites is None)
         parameters, *status = _solve(problem, *self._limits, self._basis.size, is_stale)
-        return Solved(Model(basis or self._basis, parameters), *status)
+        draws = traced_draws(problem, parameters, samples)
+        held_out = None
+        if self._holdout is not None:
+            held_out = self._holdout.residuals(Model(self._basis, parameters), *given)
+        model = Model(basis or self._basis, parameters, draws=draws)
+        return Solved(model, *status, held_out_residuals=held_out)  # type: ignore[misc]
 
     def _whitened(self, problem: Problem, errors: Any, is_whitened: bool) -> Problem:
         """From plain values, and an operator that may already have the planned whitening."""
@@ -216,11 +259,11 @@ class Inversion(eqx.Module):
         problem, dtype = self._problem, self._problem.values.dtype
         data = self._data.updated(sites=sites)
         moved = Assembly(
-            basis=basis or self._basis,
+            forward_model=ForwardModel(basis or self._basis),
             placement=OneDevice(data, dtype),
             surface=self._surface,
             method=self.method,
-            accuracy=0,
+            accuracy=Accuracy(stated=0, precision=dtype.name, is_fast=False),
         )
         # A penalty on the parameters themselves does not move with the basis.
         penalised = problem.penalised if self._surface is None else moved.plan_penalised()
@@ -251,10 +294,8 @@ def _solve(
     fixed = stop_gradient(problem)
     if is_stale and isinstance(fixed.forward, Matrix):
         normal_matrix = gram(fixed.forward.entries, fixed.area / fixed.sigma**2)
-        fixed = replace(
-            fixed, preconditioner=Cholesky(normal_matrix, getattr(fixed.penalised, "entries", None))
-        )
-        problem = replace(problem, preconditioner=fixed.preconditioner)
+        solver = ModelSpace(Cholesky(normal_matrix, getattr(fixed.penalised, "entries", None)))
+        fixed, problem = replace(fixed, solver=solver), replace(problem, solver=solver)
     parameters, residual = jnp.zeros(size, fixed.values.dtype), fixed.values
     copy = fixed.penalised.mv(parameters)
     # Newton's method reaches a smooth, convex minimum from anywhere.

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
-from jaxmag.inversion.appraisal.faults import DOWN_WEIGHTED, REJECTED
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.result import Result, percent
@@ -19,6 +18,11 @@ from jaxmag.observations.data import Observations
 from jaxmag.passes import summed_passes
 from jaxmag.processes import Processes
 from jaxmag.solvers.problem import Problem
+
+# A datum whose robust weight is under this counts as down-weighted.
+DOWN_WEIGHTED = 0.5
+# Under this it has no say in the model, and counts as rejected.
+REJECTED = 0.01
 
 
 class Fit(Result):
@@ -72,7 +76,7 @@ class Fit(Result):
     innovations: Float[Array, " datum"] | None = eqx.field(default=None, kw_only=True)
     _error_table: pd.DataFrame | None = eqx.field(default=None, kw_only=True)
     _terms: Array = eqx.field(default_factory=lambda: np.zeros(0), kw_only=True)
-    _record: Record = eqx.field(default_factory=Record, kw_only=True)
+    _record: Record | None = eqx.field(default=None, kw_only=True)
 
     @property
     def rms_nt(self) -> float:
@@ -136,6 +140,9 @@ class Fit(Result):
 
     def __repr__(self) -> str:
         return self._text()
+
+    def _warned(self, warnings: list[str]) -> "Fit":
+        return replace(self, warnings=[*self.warnings, *warnings])
 
     def _by_data_set(self, most: int = 8) -> list[str]:
         def sums(record: Array, residual: Array, weight: Array) -> Array:

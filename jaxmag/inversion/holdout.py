@@ -1,60 +1,127 @@
-"""Leaving data out of a fit, to see how well it predicts them.
+"""Hold-out validation: leaving data out of a fit, to see how well it predicts them.
 
 A point's neighbours along its line predict it too well, so whole lines, tracks or blocks go.
 """
 
 import re
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
+from jaxmag.geometry.time import SECONDS_PER_DAY
+from jaxmag.inversion.record import Findings
 from jaxmag.observations.data import Observations
 from jaxmag.observations.thinning import joint_codes
+from jaxmag.observations.tracks import TRACK_GAP_S, split_tracks
+from jaxmag.processes import Processes
 
-_TRACK_GAP_DAYS = 300 / 86_400
-_BLOCKS, _RECORDS_PER_BLOCK = 2000, 4
+_UNITS = ("auto", "lines", "tracks", "blocks", "records")
+# Enough blocks that those left out sample all the ground, and few enough that each is a real gap.
+_MOST_BLOCKS = 2000
+# Sparse data get larger blocks, so that a block holds at least about this many records.
+_RECORDS_PER_BLOCK = 4
+# But no fewer than this, or a tenth of them would be only one.
+_FEWEST_BLOCKS = 20
+# The blocks start at this share of the data's extent, which gives more than are wanted.
+_FIRST_SIDE = 100
+# They then grow by this factor at a time.
+_GROWTH = 1.3
 
 
-def held_out(
-    data: Observations, fraction: float, by: str = "auto"
-) -> tuple[Observations, Observations | None, str]:
-    """The data less that share of their units, those units if there are any, and their names."""
+class HoldOut(NamedTuple):
+    """The data to fit, those `held` out if there are any, and what units those are."""
+
+    kept: Observations
+    held: Observations | None
+    units: str
+
+
+def hold_out(
+    data: Observations, fraction: float, by: str = "auto", processes: Processes | None = None
+) -> HoldOut:
+    """With several processes, each keeps its own share of the data and gets all that are held."""
+    check_holdout(fraction, by)
     if not fraction:
-        return data, None, ""
-    is_held, names = np.zeros(data.records, bool), []
+        return HoldOut(data, None, "")
+    # Each process has a part of every track, so only all the data together show the units.
+    processes = processes or Processes()
+    shares = processes.gather(data)
+    whole = Observations.concatenate(shares)
+    is_held, units = mark_held_out(whole, fraction, by)
+    first = sum(share.size for share in shares[: processes.index])
+    kept = data.select(~is_held[first : first + data.size])
+    return (
+        HoldOut(kept, whole.select(is_held), units) if is_held.any() else HoldOut(data, None, units)
+    )
+
+
+def check_holdout(fraction: float, by: str) -> None:
+    """Refuse arguments that make no sense."""
+    if not 0 <= fraction <= 0.5:
+        raise InputError(f"holdout is a share of the data from 0 to 0.5, not {fraction!r}.")
+    if by not in _UNITS:
+        raise InputError(f"holdout_by must be one of {_UNITS}, not {by!r}.")
+
+
+def mark_held_out(data: Observations, fraction: float, by: str) -> tuple[Array, str]:
+    """By datum, whether it is in that share of its platform's units. And what the units are."""
     if by == "records":
         order = np.random.default_rng(0).permutation(data.records)
-        is_held, names = order < round(fraction * data.records), [by]
-    else:
-        for platform in np.unique(data.platform):
-            own = np.flatnonzero(data.platform == platform)
-            name, unit = _units(data, own, by, 1 / fraction)
-            is_held[own] = np.floor((unit + 1) * fraction + 0.5) > np.floor(unit * fraction + 0.5)
-            names.append(name)
-    rows = is_held[data.record]
-    if not rows.any():
-        return data, None, ""
-    return data.select(~rows), data.select(rows), " and ".join(dict.fromkeys(names))
+        return (order < round(fraction * data.records))[data.record], by
+    is_held, names = np.zeros(data.records, bool), []
+    for platform in np.unique(data.platform):
+        records = np.flatnonzero(data.platform == platform)
+        name, unit = _units(data, records, by, 1 / fraction)
+        is_held[records] = np.floor((unit + 1) * fraction + 0.5) > np.floor(unit * fraction + 0.5)
+        names.append(name)
+    return is_held[data.record], " and ".join(dict.fromkeys(names))
 
 
-def _units(data: Observations, own: Array, by: str, fewest: float) -> tuple[str, Array]:
+def score(split: HoldOut, residuals_of: Callable[[Observations], Array]) -> Findings:
+    """By platform, the rms of the held data and of their residuals, which are NaN if unknown."""
+    if split.held is None:
+        nothing = f"--holdout left nothing out: the data have too few {split.units}."
+        return Findings(warnings=[nothing] if split.units else [])
+    residuals = residuals_of(split.held)
+    is_known, notes = ~np.isnan(residuals), []
+    if not is_known.all():
+        notes.append(f"{np.sum(~is_known):,} of the data left out lie outside the model.")
+    if not is_known.any():
+        return Findings(notes=notes)
+    held, residuals = split.held.select(is_known), residuals[is_known]
+    squares = pd.DataFrame({"data_rms_nt": held.values**2, "rms_nt": residuals**2})
+    groups = squares.groupby(np.array(held.platform_names)[held.platform[held.record]])
+    table = (groups.mean() ** 0.5).assign(count=groups.size())
+    rows = table.rename_axis("platform").reset_index().to_dict("records")
+    notes += [
+        f"Left out by {split.units}, {row['platform'] or 'data'}: {row['count']:,} data of "
+        f"{row['data_rms_nt']:.3g} nT rms are predicted to {row['rms_nt']:.3g} nT."
+        for row in rows
+    ]
+    summary = {"holdout": rows, "holdout_by": split.units}
+    return Findings(notes=notes, summary=summary, held_out=held.updated(values=residuals))
+
+
+def _units(data: Observations, records: Array, by: str, fewest: float) -> tuple[str, Array]:
     """The first kind of unit that these records have enough of, and each record's number."""
     for name, numbered in (("lines", _lines), ("tracks", _tracks)):
         if by in (name, "auto"):
-            unit = numbered(data, own)
+            unit = numbered(data, records)
             if unit is not None and (by == name or unit.max() + 1 >= fewest):
                 return name, unit
             if by == name:
                 column = "line" if name == "lines" else "time"
                 raise InputError(f"--holdout-by {by} needs a {column} for every record.")
-    return "blocks", _blocks(data, own)
+    return "blocks", _blocks(data, records)
 
 
-def _lines(data: Observations, own: Array) -> Array | None:
+def _lines(data: Observations, records: Array) -> Array | None:
     """In the order of their labels, which is usually that across the survey."""
-    codes = data.line_codes()[own]
+    codes = data.line_codes()[records]
     if codes.min() < 0:
         return None
 
@@ -67,28 +134,36 @@ def _lines(data: Observations, own: Array) -> Array | None:
     return rank[codes]
 
 
-def _tracks(data: Observations, own: Array) -> Array | None:
-    days = data.mjd2000[own]
+def _tracks(data: Observations, records: Array) -> Array | None:
+    """A region cuts orbits into passes. Around the whole globe they are cut into halves."""
+    days = data.mjd2000[records]
     if np.isnan(days).any():
         return None
-    order, unit = np.argsort(days), np.zeros(len(own), int)
-    unit[order[1:]] = np.cumsum(np.diff(days[order]) > _TRACK_GAP_DAYS)
+    order, unit = np.argsort(days), np.zeros(len(records), int)
+    positions = data.positions[records[order]]
+    unit[order] = split_tracks(
+        days[order],
+        TRACK_GAP_S / SECONDS_PER_DAY,
+        run=np.zeros(len(records)),
+        latitude=positions.latitude,
+        ends_at_turns=np.full(len(records), _surround_the_planet(positions.unit_vectors())),
+    )
     return unit
 
 
-def _blocks(data: Observations, own: Array) -> Array:
-    """Numbered at random."""
-    places = data.positions[own].unit_vectors()
-    places = places @ np.linalg.eigh(np.cov(places.T, bias=True))[1][:, 1:]
+def _blocks(data: Observations, records: Array) -> Array:
+    """Squares in the plane of a region, or cubes around the globe, numbered at random."""
+    places = data.positions[records].unit_vectors()
+    if not _surround_the_planet(places):
+        places = places @ np.linalg.eigh(np.cov(places.T, bias=True))[1][:, 1:]
     places -= places.min(axis=0)
-    side, wanted = places.max() / 100 + 1e-12, min(_BLOCKS, max(len(own) // _RECORDS_PER_BLOCK, 20))
+    side = places.max() / _FIRST_SIDE + 1e-12
+    wanted = min(_MOST_BLOCKS, max(len(records) // _RECORDS_PER_BLOCK, _FEWEST_BLOCKS))
     while (block := joint_codes(*np.floor(places / side).T)).max() >= wanted:
-        side *= 1.3
+        side *= _GROWTH
     return np.random.default_rng(0).permutation(block.max() + 1)[block]
 
 
-def holdout_table(held: Observations, residuals: Array) -> pd.DataFrame:
-    """By platform: the count, rms and rms misfit of data that the fit did not see."""
-    squares = pd.DataFrame({"data_rms_nt": held.values**2, "rms_nt": residuals**2})
-    groups = squares.groupby(np.array(held.platform_names)[held.platform[held.record]])
-    return (groups.mean() ** 0.5).assign(count=groups.size()).rename_axis("platform").reset_index()
+def _surround_the_planet(unit_vectors: Array) -> bool:
+    """No hemisphere, and so no cap, has points in all eight octants."""
+    return bool(np.bincount((unit_vectors > 0) @ np.array([1, 2, 4]), minlength=8).all())

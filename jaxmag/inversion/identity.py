@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +10,10 @@ import jax
 import numpy as np
 
 from jaxmag.errors import InputError
-from jaxmag.inversion.problem.assembly import Assembly
+from jaxmag.inversion.plan import Plan
 from jaxmag.observations.data import Observations
 from jaxmag.passes import each_pass
-from jaxmag.solvers.misfits import Misfit
-from jaxmag.solvers.penalties import Penalty
+from jaxmag.processes import Processes
 
 _NUMERIC = (int, float, np.number, np.ndarray, jax.Array)
 _PER_PASS = 2**16
@@ -25,28 +23,27 @@ _DIGESTS = {
     "core": "the data's core directions, magnetic latitudes or platforms have",
     "basis": "the basis has",
     "the data sets": "the data sets' trusted degrees or cells have",
+    "start": "the start model has",
+    "outside": "the crust outside the tile has",
+    "upper": "the upper bound has",
 }
 
 
-def identify(
-    assembly: Assembly, misfit: Misfit, penalty: Penalty, errors: object
-) -> dict[str, Any]:
+def identify(plan: Plan, processes: Processes) -> dict[str, Any]:
     """The data and the objective, as plain values. Limits, method and precision are no part."""
-    basis, data, processes = assembly.basis, assembly.data, assembly.placement.processes
-    objective = {**misfit.settings(), **penalty.settings(), "area_weights": assembly.area_weights}
-    objective["errors"] = errors
-    terms = [f"{part.size} of {part.kind}" for part in assembly.nuisance]
+    basis, data = plan.forward_model.basis, plan.data
+    objective = {**plan.misfit.settings(), **plan.penalty.settings(), "errors": plan.errors}
+    terms = [f"{part.size} of {part.kind}" for part in plan.nuisance]
     labels = (data.core_direction, data.qd_latitude, data.platform)
     shape = [basis.stored_name, basis.size, repr(basis.body), repr(basis.cap)]
     return {
         "the number of processes": processes.size,
         **{name: _plain(value) for name, value in objective.items()},
         "nuisance terms": ", ".join(terms) or None,
-        "the data sets": assembly.prior
-        and [repr(replace(s, name="")) for s in assembly.prior.sets],
-        "data": " ".join(processes.gather(fingerprint(data))),
-        "core": processes.gather(_checksums(labels)),
-        "basis": [*shape, *_checksums(list(vars(basis).values()))],
+        **plan.forward_model.identity(),
+        "data": " ".join(processes.gather(fingerprint(plan.measured or data))),
+        "core": processes.gather(checksums(labels)),
+        "basis": [*shape, *checksums(list(vars(basis).values()))],
     }
 
 
@@ -78,10 +75,10 @@ def fingerprint(data: Observations) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, bool | int | float | str | None):
         return value
-    return value.item() if getattr(value, "shape", None) == () else _checksums(value)
+    return value.item() if getattr(value, "shape", None) == () else checksums(value)
 
 
-def _checksums(tree: Any) -> list[float]:
+def checksums(tree: Any) -> list[float]:
     """For computed arrays, whose last digits differ between processors."""
     arrays = [np.ravel(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, _NUMERIC)]
     return [sum(each_pass(partial(_checksum, array), len(array))) + 0.0 for array in arrays]

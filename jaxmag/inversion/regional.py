@@ -14,8 +14,9 @@ from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 
-# Data in the lowest tenth of the cone count as near the surface.
-NEAR_SURFACE_FRACTION = 0.1
+# The internal terms decay upward from the cone's bottom, so only data in this lowest part of it
+# fix them. It scales with the cone, unlike the height that parts surveys from satellites.
+_BOTTOM_FRACTION = 0.1
 _PAPER_K, _PAPER_P = 80, 9
 _DATA_PER_TERM = 2.0
 
@@ -53,11 +54,9 @@ def inside_cone(data: Observations, cap: Cap, radii_km: tuple[float, float]) -> 
     return keep
 
 
-def near_surface(data: Observations, radii_km: tuple[float, float]) -> Array:
-    """By record."""
-    return data.positions.radius_km < radii_km[0] + NEAR_SURFACE_FRACTION * (
-        radii_km[1] - radii_km[0]
-    )
+def is_near_bottom(data: Observations, radii_km: tuple[float, float]) -> Array:
+    """Marks the records at the bottom of the cone."""
+    return data.positions.radius_km < radii_km[0] + _BOTTOM_FRACTION * (radii_km[1] - radii_km[0])
 
 
 def supported_truncation(
@@ -69,7 +68,7 @@ def supported_truncation(
     each. With damping, one of the two is enough. Mehler terms vary with height, so pmax is also
     limited by the heights that have data.
     """
-    is_low = near_surface(data, radii_km)[data.record]
+    is_low = is_near_bottom(data, radii_km)[data.record]
     low, high = int(is_low.sum()), int((~is_low).sum())
     # With data on one side only, they must fix both families.
     terms = min(low, high) if min(low, high) > 20 else (low + high) / 2
@@ -105,7 +104,7 @@ def choose_truncation(
     kmax = min(most_k, _PAPER_K) if kmax is None else kmax
     pmax = most_p if pmax is None else pmax
     warnings = []
-    if (low := near_surface(data, radii_km)).all() or not low.any():
+    if (low := is_near_bottom(data, radii_km)).all() or not low.any():
         where = "at satellite height" if low.all() else "near the surface"
         warnings.append(f"There are no data {where}, so the model is not reliable there.")
     if kmax > most_k or pmax > most_p:

@@ -1,89 +1,86 @@
-"""Run an assembled inversion, and judge the result."""
+"""Run an assembled plan, and judge the result."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
 from jaxmag.compiling import filter_jit
 from jaxmag.inversion.appraisal.faults import misfit_faults
 from jaxmag.inversion.appraisal.posterior import check_room, posterior
-from jaxmag.inversion.errors.correlated import ErrorChoice, Errors
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.joint.stage import RunWithPrior
+from jaxmag.inversion.limits import Limits
+from jaxmag.inversion.plan import Plan
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.problem.nuisance import tables
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.result import percent
-from jaxmag.inversion.run import Limits, Run
+from jaxmag.inversion.run import StageLoop, stages_of
 from jaxmag.inversion.stages.strength import ON_A_BOUND, strength_note
-from jaxmag.solvers.misfits import Misfit
-from jaxmag.solvers.penalties import Penalty
+from jaxmag.inversion.state import RunState
+from jaxmag.solvers.problem import Problem
 
 _GO_ON = "Raise max_iterations (--max-iterations) and resume (--resume)"
 
 
 def solve(
+    plan: Plan,
     assembly: Assembly,
-    misfit: Misfit,
-    penalty: Penalty,
     limits: Limits,
     start: Progress,
-    on_iteration: Callable[[Progress], None],
     *,
-    errors: Errors,
     samples: int,
+    on_iteration: Callable[[Progress], None],
     on_drawing: Callable[[], None],
 ) -> Fit:
     """From `start` to the minimiser, or to the limits, and then to that many posterior draws."""
     check_room(assembly, samples)
-    choice = ErrorChoice(assembly, errors, is_robust=misfit.settings()["misfit"] != "squares")
-    kind = Run if assembly.prior is None else RunWithPrior
-    run = kind(assembly, assembly.suited(misfit), penalty, choice, limits, start, on_iteration)
-    problem, rows = run.solve()
-    end, placement, size = run.progress, assembly.placement, assembly.basis.size
-    sigma, residuals, correlated = run.sigma, run.residuals(), choice.model(end)
-    scaled = placement.by_datum(rows) / placement.by_datum(problem.sigma)
-    weights = placement.by_datum(filter_jit(problem.misfit.weight)(rows / problem.sigma))
-    if correlated is not None and choice.tracked is not None:
-        sigma = choice.tracked.sigma(correlated, sigma)
-        # A spike is held as loosely as it is large.
-        weights = weights / (1 + choice.spikes(end) ** 2 / choice.white_variance(correlated))
-    data, draws = assembly.data.updated(sigma=sigma), None
-    of_draws: list[str] = []
+    run = RunState(assembly, plan.misfit, plan.penalty, plan.errors, limits, start)
+    problem = StageLoop(run, stages_of(plan, run), on_iteration).solve()
+    end, draws = run.progress, None
+    warnings: list[str] = []
     if samples:
         on_drawing()
-        scale = end.degrees_of_freedom if penalty.is_automatic else None
-        draws, of_draws = posterior(assembly, problem, end.parameters, rows, samples, scale)
-    nuisance = tables(assembly.nuisance, end.parameters[assembly.field_size :])
-    # A survey's sigmas cover its roughest places, so most residuals are far smaller.
-    freedom = np.inf if assembly.basis._solves_in_data_space else end.degrees_of_freedom
+        freedom = end.degrees_of_freedom if plan.penalty.is_automatic else None
+        draws, warnings = posterior(
+            assembly, problem, end.parameters, run.residual, samples, freedom
+        )
+    return _judged(run, problem, draws)._warned(warnings)
+
+
+def _judged(run: RunState, problem: Problem, draws: Array | None) -> Fit:
+    assembly, placement, end, errors = run.assembly, run.placement, run.progress, run.errors
+    basis, sigma, residuals = assembly.basis, run.sigma, run.residuals()
+    weights = placement.by_datum(filter_jit(problem.misfit.weight)(run.residual / problem.sigma))
+    correlated, innovations = errors.model(end), None
+    if correlated is not None and errors.tracked is not None:
+        sigma = errors.tracked.sigma(correlated, sigma)
+        innovations = placement.by_datum(run.residual) / placement.by_datum(problem.sigma)
+        # A spike is held as loosely as it is large.
+        weights = weights / (1 + errors.spikes(end) ** 2 / errors.white_variance(correlated))
+    data = assembly.data.updated(sigma=sigma)
+    nuisance = tables(assembly.nuisance, end.parameters[assembly.forward_model.size :])
     # Each process holds an even sample of the data, so the first one's judgement serves all.
     faults = placement.processes.gather(
-        misfit_faults(assembly.basis, data, residuals, weights, freedom)
+        misfit_faults(basis, data, residuals, weights, end.degrees_of_freedom)
     )[0]
     distance = end.history[-1].get("distance", np.nan)
-    unfinished = _unfinished(end, distance, limits)
+    unfinished = _unfinished(end, distance, run.limits)
     if not placement.processes.total(int(weights.any())):
         unfinished = ["Not converged: every datum is rejected, so the model rests on none."]
     return Fit(
-        model=Model(assembly.basis, end.parameters[:size], draws=draws),
+        model=Model(basis, end.parameters[: basis.size], draws=draws),
         data=data,
         residuals=residuals,
         weights=weights,
         converged=not unfinished,
         method=assembly.method,
         strength=float(end.strength or 0),
-        strength_note=strength_note(penalty.is_automatic, end),
-        omega=end.omega or getattr(penalty, "omega", None),
+        strength_note=strength_note(run.penalty.is_automatic, end),
+        omega=end.omega or getattr(run.penalty, "omega", None),
         history=end.history,
-        warnings=[
-            *unfinished,
-            *_out_of_reach(end, distance, limits),
-            *end.warnings,
-            *faults,
-            *of_draws,
-        ],
+        warnings=[*unfinished, *_out_of_reach(end, distance, run.limits), *end.warnings, *faults],
         _problem=problem,
         distance=distance,
         is_bad=bool(faults) or any(text.startswith(ON_A_BOUND) for text in end.warnings),
@@ -91,10 +88,10 @@ def solve(
         offsets=nuisance.get("offsets"),
         external=nuisance.get("external"),
         errors=correlated,
-        errors_note=end.errors_note or choice.note,
-        innovations=None if correlated is None else scaled,
-        _error_table=correlated and choice.table(correlated),
-        _terms=end.parameters[size:],
+        errors_note=end.errors_note or errors.note,
+        innovations=innovations,
+        _error_table=correlated and errors.table(correlated),
+        _terms=end.parameters[basis.size :],
     )
 
 

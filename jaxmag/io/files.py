@@ -6,18 +6,26 @@ import gzip
 import lzma
 import math
 import os
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from jaxmag.errors import InputError
 from jaxmag.io.notes import note
+from jaxmag.io.termination import cleaned_up
 
 PathLike = str | os.PathLike[str]
+# A file is read whole, and parsing it takes several times its size in memory.
 LARGEST_TEXT_BYTES = 4 * 10**9
+_CHUNK_BYTES = 2**24
+# This much of a table shows how well the rest is packed, and takes about a second to unpack.
+_TELLING_BYTES = 2**27
+# A file that is foreseen to pass the limit by less than this is read on, as it may yet fit.
+_FORESIGHT_MARGIN = 1.03
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,6 +39,13 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, Ru
 @contextmanager
 def opened(path: PathLike) -> Iterator[IO[bytes]]:
     """The file's bytes, unpacked if it is gzip, bzip2, xz or a ZIP of one data file."""
+    with _unpacking(path) as (stream, _):
+        yield stream
+
+
+@contextmanager
+def _unpacking(path: PathLike) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """Those bytes, and the file itself."""
     if not Path(path).is_file():
         raise InputError(
             f"{path}: {'this is a folder' if Path(path).is_dir() else 'no such file'}."
@@ -41,10 +56,10 @@ def opened(path: PathLike) -> Iterator[IO[bytes]]:
             stream.seek(0)
             if start.startswith(b"PK\x03\x04"):
                 with zipfile.ZipFile(stream) as archive:
-                    yield archive.open(_data_member(path, archive.namelist()))
+                    yield archive.open(_data_member(path, archive.namelist())), stream
             else:
                 opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
-                yield opener(stream) if opener else stream
+                yield opener(stream) if opener else stream, stream
     except _DAMAGE as error:
         raise InputError(f"{path}: the file is damaged or cannot be read ({error}).") from None
 
@@ -64,11 +79,18 @@ def _data_member(path: PathLike, names: list[str]) -> str:
 def read_bytes(path: PathLike) -> bytes:
     """All of the unpacked file."""
     chunks, size = [], 0
-    with opened(path) as stream:
-        while chunk := stream.read(2**24):
+    with _unpacking(path) as (stream, packed):
+        while chunk := stream.read(_CHUNK_BYTES):
             chunks.append(chunk)
-            if (size := size + len(chunk)) > LARGEST_TEXT_BYTES:
-                raise InputError(f"{path}: more than 4 GB. Split it, or use uncompressed netCDF.")
+            size += len(chunk)
+            # Unpacking gigabytes takes long, so the part that is read so far speaks for the whole.
+            whole = size * os.path.getsize(path) / max(packed.tell(), 1)
+            is_foreseen = size >= _TELLING_BYTES and whole > _FORESIGHT_MARGIN * LARGEST_TEXT_BYTES
+            if size > LARGEST_TEXT_BYTES or is_foreseen:
+                raise InputError(
+                    f"{path}: it holds about {max(size, whole) / 1e9:,.1f} GB, and the limit is "
+                    f"{LARGEST_TEXT_BYTES / 1e9:g} GB. Split it, or use uncompressed netCDF."
+                )
     return b"".join(chunks)
 
 
@@ -122,11 +144,27 @@ def _decode(path: PathLike, raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def check_target(path: PathLike, overwrite: bool) -> None:
-    """Refuse, before any long work, a target that exists or cannot be written."""
+def is_same_file(first: PathLike, second: PathLike) -> bool:
+    """Whether both exist and are one file, by whatever names or links."""
+    try:
+        return os.path.samefile(first, second)
+    except (OSError, ValueError):
+        return False
+
+
+def check_target(path: PathLike, overwrite: bool, inputs: Iterable[object] = ()) -> None:
+    """Refuse, before any long work, a target that exists or cannot be written.
+
+    Even with `overwrite`, it must be none of those `inputs` that are files.
+    """
     target = Path(path)
     if target.is_dir():
         raise InputError(f"{target} is a folder, and a file name is needed.")
+    if any(isinstance(name, str | os.PathLike) and is_same_file(name, target) for name in inputs):
+        raise InputError(
+            f"{target} is an input of this run, which would replace or remove it. Choose another "
+            "--out, or move that file elsewhere."
+        )
     if target.exists() and not overwrite:
         raise InputError(f"{target} exists. Use --overwrite (overwrite=True) to replace it.")
     folder = next(parent for parent in target.absolute().parents if parent.exists())
@@ -140,14 +178,26 @@ def written_whole(path: PathLike, overwrite: bool) -> Iterator[Path]:
     check_target(path, overwrite)
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
+    _remove_abandoned(target)
     partial = target.with_name(f".partial-{os.getpid()}-{target.name}")
-    try:
+    with cleaned_up(lambda: partial.unlink(missing_ok=True)):
         yield partial
         with open(partial, "rb+") as stream:
             os.fsync(stream.fileno())
+        # Another run may have written it in the meantime.
+        check_target(path, overwrite)
         os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+
+
+def _remove_abandoned(target: Path) -> None:
+    """What a writer of this target left behind when it was killed outright."""
+    import psutil
+
+    for partial in target.parent.glob(".partial-*"):
+        found = re.fullmatch(rf"\.partial-(\d{{1,9}})-{re.escape(target.name)}", partial.name)
+        if found and not psutil.pid_exists(int(found[1])):
+            with suppress(OSError):
+                partial.unlink()
 
 
 def write_text(path: PathLike, text: str, overwrite: bool) -> None:

@@ -12,7 +12,7 @@ from jaxmag.errors import InputError
 from jaxmag.io.files import PathLike, opened, read_bytes, written_whole
 from jaxmag.memory import require_memory
 
-FORMAT_VERSIONS = {"model": 1, "observations": 1, "checkpoint": 3}
+FORMAT_VERSIONS = {"model": 1, "observations": 1, "checkpoint": 4}
 # The attribute that keeps what was assumed of the files behind a result.
 ASSUMPTIONS = "jaxmag_assumptions"
 

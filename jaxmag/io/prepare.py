@@ -117,12 +117,12 @@ def prepare(
         >>> jm.prepare(raw, "ready.csv", epoch=2020).iloc[-1].tolist()[0]
         'records written'
     """
-    check_table_target(out, overwrite)
     sources = (
         list(sources)
         if isinstance(sources, Sequence) and not isinstance(sources, str)
         else [sources]
     )
+    check_table_target(out, overwrite, [*sources, core, external, kp, dst, rc, solar_wind])
     radius_km, kinds = planet_of(layout), kinds or _PRESET_KINDS.get(preset or "", ["field"])
     if len(platforms) not in (0, 1, len(sources)):
         raise InputError(f"There are {len(sources)} files and {len(platforms)} platform names.")

@@ -28,8 +28,9 @@ from jaxmag.memory import require_device_memory, require_memory
 from jaxmag.observations.classes import KINDS, data_type, magnetic_latitude
 from jaxmag.observations.data import COMPONENTS, Observations
 from jaxmag.observations.tracks import Tracks
-from jaxmag.solvers.covariance.vecchia import one_blas_thread
-from jaxmag.solvers.covariance.whitening import TARGETS, Factor, factor_rows, sequence_blocks
+from jaxmag.solvers.covariance.scattered import one_blas_thread
+from jaxmag.solvers.covariance.vecchia import factor_rows
+from jaxmag.solvers.covariance.whitening import TARGETS, Factor, sequence_blocks
 
 KNOT_SPACING = 7.5
 LATITUDES = np.arange(-90, 91, KNOT_SPACING)
@@ -274,7 +275,7 @@ def _same(labels: Array) -> Array:
 def whitening_entries(errors: CorrelatedErrors, sampling: Sampling, members: Array) -> Array:
     """[block, target, member]."""
     gathered = sampling.at(members)
-    return factor_rows(gathered.covariance(gathered.parts(errors)), members)
+    return factor_rows(gathered.covariance(gathered.parts(errors)), members, TARGETS)
 
 
 def innovations(entries: Array, values: Array) -> tuple[Array, Array]:
@@ -285,7 +286,9 @@ def innovations(entries: Array, values: Array) -> tuple[Array, Array]:
 
 @compiled
 def _rounded_entries(errors: CorrelatedErrors, gathered: Sampling, members: Array) -> Array:
-    return factor_rows(gathered.covariance(gathered.parts(errors)), members).astype(np.float32)
+    return factor_rows(gathered.covariance(gathered.parts(errors)), members, TARGETS).astype(
+        np.float32
+    )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
 from jaxmag.compiling import jit
 from jaxmag.errors import InputError
-from jaxmag.geometry.positions import PointValues, Positions
+from jaxmag.geometry.positions import COORDINATE_LIMITS, PointValues, Positions
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.observations.rows import Rows
 from jaxmag.passes import in_passes
@@ -358,8 +358,6 @@ class Observations(eqx.Module):
         Returns:
             One row for each record, in the columns that `read_observations` reads.
         """
-        from jaxmag.observations.frames import to_frame
-
         frame = to_frame(self)
         if "mjd2000" in frame:
             frame["mjd2000"] = datetime_from_days(frame["mjd2000"].to_numpy())
@@ -371,6 +369,38 @@ class Observations(eqx.Module):
         if np.any(self.component == SCALAR):
             raise InputError("Give every set with scalar anomalies its core model before joining.")
         return np.zeros((self.sites.size, 3))
+
+
+def to_frame(data: Observations) -> pd.DataFrame:
+    """In jaxmag's columns, less those that are empty."""
+
+    def by_record(values: Array) -> Array:
+        table = np.full((len(COMPONENTS), data.records), np.nan)
+        table[data.component, data.record] = values
+        return table
+
+    columns = {"mjd2000": data.mjd2000}
+    columns |= {name: getattr(data.positions, name) for name in COORDINATE_LIMITS}
+    for name in COORDINATE_LIMITS:
+        second = getattr(data.sites, name)[data.second_site]
+        columns[f"{name}_2"] = np.where(data.second_site >= 0, second, np.nan)
+    columns |= zip(COMPONENTS, by_record(data.values), strict=True)
+    sigma = by_record(data.sigma)
+    shared = np.fmax.reduce(sigma)
+    if np.array_equal(shared[data.record], data.sigma, equal_nan=True):
+        columns["sigma"] = shared
+    else:
+        columns |= zip((f"sigma_{name}" for name in COMPONENTS), sigma, strict=True)
+    columns["qd_latitude"] = data.qd_latitude
+    frame = pd.DataFrame({n: c for n, c in columns.items() if not np.isnan(c).all()}, copy=False)
+    if data.line is not None:
+        names = pd.Index(dict.fromkeys([*data.line_names, ""]))
+        codes = np.where(data.line < 0, names.get_loc(""), data.line)
+        frame.insert(int("mjd2000" in frame), "line", pd.Categorical.from_codes(codes, names))
+    if any(data.platform_names):
+        labels = pd.Categorical.from_codes(data.platform, categories=pd.Index(data.platform_names))
+        frame.insert(int("mjd2000" in frame), "platform", labels)
+    return frame
 
 
 def _encode(labels: Any) -> tuple[tuple[str, ...], Array]:

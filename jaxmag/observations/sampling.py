@@ -10,6 +10,7 @@ from jaxmag.arrays import Array, total
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.passes import in_passes, sort_order, summed_passes
+from jaxmag.solvers.systematic import capped_chances, systematic_sample
 
 # Regions are 4 by 8 degrees, and this many lie along each axis.
 _CELLS = 46
@@ -86,14 +87,9 @@ def record_types(data: Observations) -> Array:
 
 def draw_evenly(data: Observations, odds: Array, count: int, place: Array) -> tuple[Array, Array]:
     """Draw records by their `odds`, systematically by type and then by `place` along a path."""
-    chance, length = np.array(odds, float), place.max() + 1
-    for _ in range(4):
-        chance *= count / chance.sum()
-        np.minimum(chance, 1, out=chance)
+    chance, length = capped_chances(odds, count), place.max() + 1
     path = sort_order(in_passes(lambda kind, at: kind * length + at, record_types(data), place))
-    passed = np.asarray(in_passes(chance.take, path))
-    np.cumsum(passed, out=passed)
     is_drawn = np.zeros(data.records, bool)
-    is_drawn[path[np.searchsorted(passed, np.arange(0.5, passed[-1], 1.0))]] = True
+    is_drawn[path[systematic_sample(in_passes(chance.take, path))]] = True
     rows = is_drawn[data.record]
     return rows, 1 / chance[data.record[rows]]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmag.arrays import Array
+from jaxmag.geometry.heights import is_near_surface
 from jaxmag.geometry.time import SECONDS_PER_DAY
 from jaxmag.observations.classes import data_type
 from jaxmag.observations.data import Observations
@@ -15,11 +16,13 @@ from jaxmag.observations.thinning import joint_codes
 
 # How a platform's records are ordered. Any other platform has -1.
 ORBIT, TIMED, LINED = range(3)
-_LOWEST_ORBIT_KM = 80.0
 # Times that mostly repeat are dates of flights, and those far apart are no track.
 _LEAST_DISTINCT, _LONGEST_STEP_S = 0.2, 3600.0
 _ABREAST_S, _ABREAST_KM, _ORBITAL_KM_PER_S = 60.0, 600.0, 8.0
-_GAP_IN_STEPS, _LEAST_GAP_S = 5, 300.0
+# A pause of this many seconds ends a track. Shorter ones are usually a few rejected samples.
+TRACK_GAP_S = 300.0
+# Sparse data would break at every record, so a pass also needs a pause of this many usual steps.
+_GAP_IN_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,9 @@ class Tracks:
         clock = data.mjd2000 * SECONDS_PER_DAY
         step, distinct = _steps(platform, platform, clock, count)
         is_timed = (distinct > _LEAST_DISTINCT) & (step < _LONGEST_STEP_S)
-        heights = np.bincount(platform, data.positions.radius_km - reference_radius_km, count)
-        is_high = heights > _LOWEST_ORBIT_KM * np.bincount(platform, minlength=count)
+        records = np.maximum(np.bincount(platform, minlength=count), 1)
+        mean_radius_km = np.bincount(platform, data.positions.radius_km, count) / records
+        is_high = ~is_near_surface(mean_radius_km, reference_radius_km)
         family = np.where(is_timed, np.where(is_high, ORBIT, TIMED), -1)
         is_known = is_timed[platform] & np.isfinite(clock)
         track = np.where(is_known, np.where(is_high[platform], 0, 1 + platform), -1)
@@ -109,17 +113,35 @@ class Tracks:
     def passes(self) -> Array:
         """By record: a number for each unbroken stretch, and for each half of an orbit, or -1."""
         data, passes = self.data, np.full(self.data.records, -1)
-        own = np.flatnonzero(self.track >= 0)
-        own = own[np.lexsort((self.clock[own], self.track[own], data.platform[own]))]
-        platform = data.platform[own[1:]]
-        gap = np.maximum(_GAP_IN_STEPS * self.step, _LEAST_GAP_S)
-        is_new = np.diff(self.clock[own]) > np.where(self.family == LINED, np.inf, gap)[platform]
-        is_new |= (np.diff(self.track[own]) != 0) | (np.diff(data.platform[own]) != 0)
-        heading = pd.Series(np.sign(np.diff(data.positions.latitude[own]))).replace(0, np.nan)
-        has_turned = np.abs(heading.mask(is_new).ffill().mask(is_new).diff().to_numpy()) > 0
-        passes[own[:1]] = 0
-        passes[own[1:]] = np.cumsum(is_new | has_turned & (self.family[platform] == ORBIT))
+        order = np.flatnonzero(self.track >= 0)
+        if not len(order):
+            return passes
+        order = order[np.lexsort((self.clock[order], self.track[order], data.platform[order]))]
+        platform = data.platform[order]
+        longest_gap = np.maximum(_GAP_IN_STEPS * self.step, TRACK_GAP_S)
+        passes[order] = split_tracks(
+            self.clock[order],
+            np.where(self.family == LINED, np.inf, longest_gap)[platform],
+            run=joint_codes(platform, self.track[order]),
+            latitude=data.positions.latitude[order],
+            ends_at_turns=self.family[platform] == ORBIT,
+        )
         return passes
+
+
+def split_tracks(
+    clock: Array, longest_gap: Array | float, *, run: Array, latitude: Array, ends_at_turns: Array
+) -> Array:
+    """Number the unbroken stretches of records that are sorted by `run`, and then by `clock`.
+
+    A stretch ends with its run, at a gap longer than `longest_gap` and, for the records marked in
+    `ends_at_turns`, where the latitude turns. That cuts an orbit into halves.
+    """
+    is_new = np.diff(clock) > np.broadcast_to(longest_gap, clock.shape)[1:]
+    is_new |= np.diff(run) != 0
+    heading = pd.Series(np.sign(np.diff(latitude))).replace(0, np.nan)
+    has_turned = np.abs(heading.mask(is_new).ffill().mask(is_new).diff().to_numpy()) > 0
+    return np.append(0, np.cumsum(is_new | has_turned & ends_at_turns[1:]))
 
 
 def distance_along(line: Array, places: Array) -> Array:

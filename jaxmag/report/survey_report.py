@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
 from jaxmag.bases.layers.basis import SourceLayers
+from jaxmag.geometry.heights import NEAR_SURFACE_KM
 from jaxmag.inversion.appraisal.misfit_table import misfit_table
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.survey.region import is_near_surface
+from jaxmag.inversion.survey.region import survey_records
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.report.curves import plot_convergence
 from jaxmag.report.error_sections import add_error_sections, sigma_scale
@@ -27,9 +28,12 @@ _PIXELS, _MAP_ACCURACY = 420, 0.05
 class _Map:
     """Square pixels over the near-surface data, in km east and north of their centre."""
 
-    def __init__(self, basis: SourceLayers, data: Observations) -> None:
+    def __init__(self, basis: SourceLayers, data: Observations, ceiling_km: float) -> None:
+        self.ceiling_km = ceiling_km
         self.basis, self.frame = basis, replace(basis.frame, turn=0.0)
-        places = self.frame.places(data.positions[is_near_surface(data, basis.body)])[:, :2]
+        places = self.frame.places(data.positions[survey_records(data, basis.body, ceiling_km)])[
+            :, :2
+        ]
         margin = 0.03 * np.ptp(places, axis=0).max()
         self.corner, sides = places.min(axis=0) - margin, np.ptp(places, axis=0) + 2 * margin
         # Few data get larger pixels, so that they show.
@@ -48,7 +52,7 @@ class _Map:
         """In each pixel, the value of largest magnitude among the near-surface data."""
         places = self.frame.places(data.positions)[data.record, :2]
         column, row = np.floor((places - self.corner) / self.pixel).astype(int).T
-        is_shown = is_near_surface(data, self.basis.body)[data.record]
+        is_shown = survey_records(data, self.basis.body, self.ceiling_km)[data.record]
         is_shown &= (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
         order = np.flatnonzero(is_shown)[np.argsort(np.abs(values[is_shown]))]
         image = np.full(self.shape, np.nan)
@@ -79,7 +83,8 @@ def _plot_field(fit: Fit, sheet: _Map) -> Figure:
     figure, axes = sheet.figure()
     sheet.draw(axes[1], -field[..., 0], "Z, downward (nT)")
     sites = data.record[
-        (data.component == SCALAR) & is_near_surface(data, sheet.basis.body)[data.record]
+        (data.component == SCALAR)
+        & survey_records(data, sheet.basis.body, sheet.ceiling_km)[data.record]
     ]
     if data.core_direction is None or not len(sites):
         sheet.draw(axes[0], -field[..., 1], "X, northward (nT)")
@@ -129,7 +134,8 @@ def survey_report(
 ) -> Page:
     """The field, the lines, the residuals and those of the data in `held`, which were left out."""
     basis: Any = fit.model.basis
-    page, sheet = start_page("Survey model", fit, settings, notes), _Map(basis, fit.data)
+    page = start_page("Survey model", fit, settings, notes)
+    sheet = _Map(basis, fit.data, settings.get("near_surface", NEAR_SURFACE_KM))
     page.add(
         "Field",
         _plot_field(fit, sheet),

@@ -10,7 +10,7 @@ from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids.crust import column_thickness_km, integrated_susceptibility
 from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.inversion.susceptibility.solve import SusceptibilityFit
+from jaxmag.inversion.susceptibility.fit import SusceptibilityFit
 from jaxmag.report.curves import plot_convergence, plot_spectra
 from jaxmag.report.maps import centred_scale, draw_map, new_figure
 from jaxmag.report.page import Page
@@ -101,6 +101,7 @@ def susceptibility_report(
     fitted: GaussCoefficients,
     degrees: tuple[int, int],
     settings: dict[str, Any],
+    notes: list[str],
 ) -> Page:
     """`fitted` is the field of the whole crust; `data` is None for point observations."""
     caveat = (
@@ -110,7 +111,11 @@ def susceptibility_report(
         "that makes no field."
     )
     page = Page(
-        "Susceptibility model", fit.converged, [*fit.verdict(), caveat], fit.warnings, settings
+        "Susceptibility model",
+        fit.converged,
+        [*fit.verdict(), *notes, caveat],
+        fit.warnings,
+        settings,
     )
     is_grid = len(getattr(fit.model.basis, "shape", ())) == 3
     if is_grid:

@@ -12,8 +12,8 @@ from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.evidence import signs
 from jaxmag.solvers.implicit import solve_symmetric, stop_gradient
 from jaxmag.solvers.linear.cg import constrained
+from jaxmag.solvers.linear.equations import NormalEquations
 from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Scaled, dot, norm
-from jaxmag.solvers.problem import NormalEquations
 
 _POWER_STEPS = 15
 # Single steps swing too much to show a trend, so it is taken over at least this many.

@@ -9,8 +9,9 @@ import numpy as np
 from jaxmag.arrays import Array, Scalar
 from jaxmag.compiling import compiled
 from jaxmag.solvers.linear.cg import Solution
+from jaxmag.solvers.linear.equations import NormalEquations
 from jaxmag.solvers.operators import Scaled, dot, norm
-from jaxmag.solvers.problem import NormalEquations, Problem
+from jaxmag.solvers.problem import Problem
 
 # Noise-free data would drive the strength to zero, so the noise is at least this much of the data.
 LEAST_NOISE = 1e-3

@@ -1,4 +1,8 @@
-"""The one loop of iteratively reweighted least squares, for every misfit and penalty."""
+"""The one loop of iteratively reweighted least squares (IRLS), for every misfit and penalty.
+
+It minimises sum(misfit((d - G x) / sigma)) + sum(penalty(A x)). Each iteration freezes the robust
+weights W at the present residuals, and takes a step on the least-squares problem that they pose.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,8 +19,6 @@ from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.secants import Secants
 from jaxmag.solvers.splitting import Split, splitting_step
 
-# Reweighting turns into Newton's method as the steps shrink, but keeps this much of its weights.
-_LEAST_CAUTION = 0.1
 # An iteration of several steps ends once the optimality residual has fallen this far.
 _ITERATION_REDUCTION = 0.6
 
@@ -24,7 +26,7 @@ _ITERATION_REDUCTION = 0.6
 class State(NamedTuple):
     """Where the loop stands. The trend's lengths are in the problem's view, over the model's.
 
-    `last` is the last step and what it fitted. `multipliers` start the next solve in data space.
+    `last` is the last step and what it fitted. `multipliers` start the next linear solve.
     """
 
     parameters: Array
@@ -73,8 +75,8 @@ def iterate(
 ) -> State:
     """Reweight and step until the distance is below `tolerance`, at most `iterations` times."""
     last = state.iterations + iterations
-    if problem.in_data_space and state.multipliers is None:
-        state = state._replace(multipliers=jnp.zeros_like(state.residual))
+    if state.multipliers is None:
+        state = state._replace(multipliers=problem.solver.cold_start(state.residual))
 
     def reweight(state: State) -> State:
         if problem.penalty.uses_splitting:
@@ -113,10 +115,9 @@ def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[
 
     No step rule shortens that way: each plateau ends only as some data change sides.
     """
-    caution = jnp.clip(jnp.nan_to_num(state.trend.lengths[0], nan=1), _LEAST_CAUTION, 1)
-    if problem.in_data_space:
-        # Newton's weights jump, and each jump would need a new preconditioner.
-        caution = jnp.ones_like(caution)
+    caution = jnp.clip(
+        jnp.nan_to_num(state.trend.lengths[0], nan=1), problem.solver.least_caution, 1
+    )
 
     def one(carried: tuple[Step, State, Array]) -> tuple[Step, State, Array]:
         so_far, state, _ = carried

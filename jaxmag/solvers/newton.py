@@ -9,11 +9,12 @@ from jaxmag.arrays import Array
 from jaxmag.solvers.operators import dot
 from jaxmag.solvers.problem import Problem
 
-# The weights change after each step, so solving further than this is wasted.
-FORCING = 0.03
-# In data space the residual bounds the error of the step itself, so a larger one is as safe.
-_DATA_SPACE_FORCING = 0.1
+# By then the step is a billionth of its length, and cannot matter.
 _MAX_HALVINGS = 30
+# A step that needed this many halvings says nothing of the distance from the minimiser.
+_SUSPECT_HALVINGS = 8
+# Nor does one whose linear solve ran out of steps with more than this much of its residual left.
+_SUSPECT_REDUCTION = 0.3
 
 
 class Step(NamedTuple):
@@ -50,14 +51,14 @@ def newton_step(
     )
     slope, curvature = problem.penalty.slope(penalised), problem.penalty.curvature(penalised)
     equations = problem.normal_equations(weights, curvature)
+    forcing = problem.solver.forcing
     if problem.sample is None:
         zeros, targets = jnp.zeros_like(parameters), (force, -slope)
-        forcing = _DATA_SPACE_FORCING if problem.in_data_space else FORCING
         solution = equations.solve(zeros, forcing, max_cg_steps, targets, multipliers)
         fitted, moved = solution.images
     else:
         targets = (jnp.zeros_like(equations.weights), -slope)
-        solution = equations.solve(problem.forward.rmv(force), FORCING, max_cg_steps, targets)
+        solution = equations.solve(problem.forward.rmv(force), forcing, max_cg_steps, targets)
         fitted, moved = problem.forward.mv(solution.value), solution.images[1]
 
     def bend(left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
@@ -88,6 +89,6 @@ def newton_step(
         lambda state: (state[0] / 2, state[1] + 1),
         (jnp.ones_like(descent), jnp.int32(0)),
     )
-    solved = (solution.reduction <= 10 * FORCING) & (halvings < 8)
+    solved = (solution.reduction <= _SUSPECT_REDUCTION) & (halvings < _SUSPECT_HALVINGS)
     move = (length * direction, length * fitted)
     return Step(*move, solution.steps, jnp.sqrt(descent), solved, solution.multipliers)

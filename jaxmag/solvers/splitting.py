@@ -11,9 +11,10 @@ import jax.numpy as jnp
 
 from jaxmag.arrays import Array, einsum, total
 from jaxmag.solvers.linear.cg import Map
+from jaxmag.solvers.linear.equations import NormalEquations
 from jaxmag.solvers.newton import Step
 from jaxmag.solvers.operators import dot, norm
-from jaxmag.solvers.problem import NormalEquations, Problem
+from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.secants import Secants
 
 _RELAXATION, _STIFFNESS = 1.7, 1.3

@@ -79,17 +79,20 @@ def error_spectrum(errors: list[GaussCoefficients], radius_km: float | None = No
     return np.mean([power_spectrum(error, radius_km=radius_km) for error in errors], axis=0)
 
 
-def degree_of_even_error(power: Array, error: Array) -> int | None:
-    """The degree from which the error exceeds the power for good, or None if it does not.
+def degrees_with_signal(power: Array, error: Array) -> tuple[int, int] | None:
+    """The first and last of the degrees where the power exceeds its error, or None if none does.
 
-    The degrees of the core are mostly error too, so the search starts at the best one.
+    Outside the band that the data hold, the power is mostly error, and may pass its estimate by
+    chance. So this is the stretch with the largest margin, each coefficient counting once.
     """
-    margin = np.log((power + 1e-300) / (error + 1e-300))[1:]
-    best = int(np.argmax(margin))
-    last_good = best + int(np.argmax(np.cumsum(margin[best:])))
-    if margin[best] <= 0:
-        return 1
-    return last_good + 2 if last_good + 1 < len(margin) else None
+    degrees = np.arange(len(power))
+    margin = (2 * degrees + 1) * np.log((power + 1e-300) / (error + 1e-300))
+    if not (margin[1:] > 0).any():
+        return None
+    # The total up to each degree, from 0.
+    totals = np.append(0, np.cumsum(margin[1:]))
+    last = int(np.argmax(totals - np.minimum.accumulate(totals)))
+    return last - int(np.argmin(totals[:last][::-1])), last
 
 
 def _inner(first: GaussCoefficients, second: GaussCoefficients) -> Array:

@@ -12,7 +12,7 @@ from jaxmag.io.observations import Part
 from jaxmag.io.tables.columns import Layout
 from jaxmag.workflows.models import on_planet
 from jaxmag.workflows.settings.argument_types import Numbers, PerFile, Span
-from jaxmag.workflows.settings.commands import FitSettings
+from jaxmag.workflows.settings.commands import TableSettings
 from jaxmag.workflows.settings.layouts import layouts
 
 # They say how to read the tables, and so do not apply to data that are stored as they were read.
@@ -59,7 +59,7 @@ def data_entries(data: list[Any]) -> list[dict[str, Any]]:
 
 
 def how_to_read(
-    settings: FitSettings, entries: list[dict[str, Any]]
+    settings: TableSettings, entries: list[dict[str, Any]]
 ) -> tuple[Layout | list[Layout], list[Any], list[Any]]:
     """The layout, each file's sigma, and its core model and epoch. Its own settings win."""
     count, radius_km, flags = len(entries), settings.reference_radius, READING[:-1]

@@ -1,15 +1,16 @@
 """The main job from start to end, with no files and no network."""
 
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.result import record_of, with_record
 from jaxmag.io.files import PathLike
 from jaxmag.workflows.console import say, working
 from jaxmag.workflows.global_model import invert_global
-from jaxmag.workflows.output.folder import check_folder, finish
+from jaxmag.workflows.output.folder import claimed, finish
 from jaxmag.workflows.simulate import simulate
+
+_DATA = "simulated.nc"
 
 
 def demo(
@@ -33,20 +34,20 @@ def demo(
         >>> jm.demo("small demo", fraction=0.005, sources=400).converged
         True
     """
-    check_folder(out, overwrite)
-    say("The field is the real WMMHR-2025 crust. The orbits and their noise are simulated.")
-    data = Path(out, "simulated.nc")
-    simulate("wmmhr", fraction=fraction, errors="correlated", out=data, overwrite=True)
-    fits = []
-    for errors, words in (
-        ("independent", "as independent"),
-        ("auto", "as the residuals show them"),
-    ):
-        with working(f"Inverting with the errors taken {words}"):
-            shared: Any = {"sources": sources, "reference": "wmmhr", "tolerance": 0.01}
-            shared["errors"] = errors
-            fits.append(invert_global(data, **shared, progress=False))
-    plain, fit = fits
-    fit = replace(fit, _record=replace(fit._record, rivals={"independent errors": plain.model}))
-    finish(fit, out, is_shown=True)
+    with claimed(out, overwrite) as folder:
+        folder.check([_DATA], input_files=())
+        say("The field is the real WMMHR-2025 crust. The orbits and their noise are simulated.")
+        data = simulate("wmmhr", fraction=fraction, errors="correlated")
+        shared: Any = {"sources": sources, "reference": "wmmhr", "tolerance": 0.01}
+        with working("Inverting with the errors taken as independent"):
+            plain = invert_global(data, **shared, errors="independent", progress=False)
+        with working("Inverting with the errors taken as the residuals show them"):
+            fit = invert_global(data, **shared, errors="auto", progress=False)
+        fit = with_record(
+            fit,
+            settings=record_of(fit).settings | {"data": [_DATA]},
+            inputs={_DATA: data},
+            rivals={"independent errors": plain.model},
+        )
+        finish(fit, folder, is_shown=True)
     return fit

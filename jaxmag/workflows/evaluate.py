@@ -93,7 +93,7 @@ def predict(
     """
     reference_radius = radius_for(model, body, reference_radius)
     if out is not None:
-        check_table_target(out, overwrite)
+        check_table_target(out, overwrite, [model, points, core])
     name = name_of(model)
     source, drawn = _with_draws(model, degrees, reference_radius)
     radius_km = source.reference_radius_km
@@ -208,7 +208,7 @@ def grid(
     """
     reference_radius = radius_for(model, body, reference_radius)
     if out is not None:
-        check_target(out, overwrite)
+        check_target(out, overwrite, [model, core])
     source, drawn = _with_draws(model, degrees, reference_radius)
     source, is_image = at_epoch(source, name_of(model), epoch), is_geotiff(out)
     core_model = _core(core, source, epoch, has_times=False) if total_field else None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmag.bases.harmonics.basis import Harmonics
 from jaxmag.bases.model import FieldModel
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
@@ -20,8 +21,16 @@ from jaxmag.workflows.settings.layouts import planet_radius_km
 
 # Two degrees, or the text "A:B".
 Band = str | tuple[int, int]
+# That of the built-in models' last main field.
 _DEFAULT_EPOCH = 2025.0
-_LEAST_CORE_POWER, _LARGEST_FIELD_NT = 1e6, 1e8
+# Down to this share of the reference radius a point may be in the crust of a flattened planet.
+_SHALLOW_SHARE = 0.97
+# Under this share it is inside the core too, and the number is more likely an altitude.
+_DEEPEST_SHARE = 0.4
+# In nT^2, of degrees up to 8. The Earth's core field has a thousand times more, and a crust less.
+_LEAST_CORE_POWER = 1e6
+# A hundred times the field at the top of the core. Beyond it, a series has diverged.
+_LARGEST_FIELD_NT = 1e8
 
 
 def parse_band(band: Any) -> tuple[int, int]:
@@ -60,19 +69,24 @@ def radius_for(source: ModelSource, body: str | None, radius_km: float | None) -
     """The radius to read a model with. Its file's own holds against a `body`."""
     if body is None:
         return radius_km
-    own = planet_radius_km(body, radius_km)
-    return radius_km or float(on_planet(source, own).reference_radius_km)
+    planet_km = planet_radius_km(body, radius_km)
+    return radius_km or float(on_planet(source, planet_km).reference_radius_km)
 
 
 def check_outside(model: Any, name: str, lowest_km: float, is_radius_given: bool) -> None:
     """Refuse points far under a model's sphere, but for a core field above its core."""
     radius_km = model.reference_radius_km
-    if lowest_km < 0.4 * radius_km:
+    if lowest_km < _DEEPEST_SHARE * radius_km:
         raise InputError(
             f"radius_km is {lowest_km:g}, deep inside a planet of {radius_km:g} km. Is it an "
             f"altitude? {OTHER_PLANET}"
         )
-    if lowest_km > 0.97 * radius_km or not hasattr(model, "band"):
+    if lowest_km > _SHALLOW_SHARE * radius_km:
+        return
+    if isinstance(getattr(model, "basis", None), Harmonics):
+        model = model.to_gauss()
+    # Other bases know where their sources are, and refuse points themselves.
+    if not hasattr(model, "band"):
         return
     first = GaussCoefficients(model.snapshots[0]) if hasattr(model, "at") else model
     power, n = power_spectrum(first), np.arange(model.degree + 1)

@@ -58,7 +58,7 @@ def simulate(
     """
     reference_radius = radius_for(model, body, reference_radius)
     if out is not None:
-        check_table_target(out, overwrite)
+        check_table_target(out, overwrite, [model, core])
     if degrees is None and isinstance(model, str | os.PathLike):
         truth = crustal_part(loaded(model, reference_radius), str(model))
     else:

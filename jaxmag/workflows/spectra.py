@@ -121,7 +121,7 @@ def fit_model_spectrum(
     """
     reference_radius = radius_for(model, body, reference_radius)
     for target in filter(None, (plot, map)):
-        check_target(target, overwrite)
+        check_target(target, overwrite, [model])
     if plot is not None and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot {plot}: the name must end in .png, .pdf or .svg.")
     lowest, highest = band = parse_band(degrees)

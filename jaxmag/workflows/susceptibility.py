@@ -1,192 +1,209 @@
-"""A crust of tesseroids that explains a field model, from the files that describe the crust."""
+"""The susceptibility of given cells, with hold-out and checkpoints around its own solver."""
 
 import time
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
-import xarray as xr
+from jaxtyping import Float
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, precision_type, to_device
 from jaxmag.bases.model import Model
-from jaxmag.bases.tesseroids import crust as crusts
 from jaxmag.bases.tesseroids.basis import Tesseroids
-from jaxmag.errors import InputError
-from jaxmag.geometry.bodies import Body
-from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.inversion.problem.cost import Cost
-from jaxmag.inversion.susceptibility.solve import SusceptibilityFit, invert_susceptibility
-from jaxmag.io.grids import read_boundaries, read_grid
-from jaxmag.io.models import name_of
-from jaxmag.io.observations import read_observations
-from jaxmag.io.stored.model_file import is_model_file, read_model_file
-from jaxmag.io.tables.columns import Layout
-from jaxmag.observations.core_field import core_part
+from jaxmag.errors import InputError, NotDifferentiableError
+from jaxmag.harmonics.gauss import GaussCoefficients, check_degree
+from jaxmag.inversion.appraisal.faults import core_field_fault
+from jaxmag.inversion.holdout import hold_out, score
+from jaxmag.inversion.identity import checksums
+from jaxmag.inversion.problem.operator_check import check_against_the_cpu
+from jaxmag.inversion.progress import Progress
+from jaxmag.inversion.record import Findings, Record
+from jaxmag.inversion.result import with_findings, with_record
+from jaxmag.inversion.susceptibility.fit import SusceptibilityFit
+from jaxmag.inversion.susceptibility.problem import Terms
+from jaxmag.inversion.susceptibility.solve import SOLVERS, CrustSolver
+from jaxmag.io.files import PathLike
+from jaxmag.memory import on_accelerator
 from jaxmag.observations.data import Observations
-from jaxmag.workflows.console import say, working
-from jaxmag.workflows.machine.devices import running_on
-from jaxmag.workflows.models import at_epoch, on_planet, parse_band, static_model
-from jaxmag.workflows.output.folder import check_folder, finish, named_inputs
-from jaxmag.workflows.settings.base import takes
-from jaxmag.workflows.settings.commands import SusceptibilitySettings
-
-# For the estimate of a run: what an iteration takes for each cell, on two cores.
-_SECONDS_PER_DEGREE, _SECONDS_PER_SITE, _PLANNING_SECONDS, _BYTES_PER_CELL = 1.3e-8, 4e-8, 15, 2500
-_USUAL_ITERATIONS = {"accelerated": 100, "projected-gradient": 5000}
-_PASSED_ON = (
-    "damping", "smoothing", "depth_weighting", "solver", "precision", "tolerance", "max_iterations"
-)  # fmt: skip
+from jaxmag.workflows.checkpoints import Checkpoints
+from jaxmag.workflows.output.of_crust import of_crust
+from jaxmag.workflows.output.presenter import Presenter
 
 
-@takes(SusceptibilitySettings)
-def invert_crust(settings: SusceptibilitySettings) -> SusceptibilityFit:
-    """Invert a field for the susceptibility of the crust, as `jaxmag susceptibility` does.
+def invert_susceptibility(
+    crust: Tesseroids,
+    data: GaussCoefficients | Observations,
+    *,
+    start: Float[ArrayLike, "*cell"],
+    degrees: tuple[int, int] = (16, 89),
+    altitude_km: float = 400.0,
+    outside: Model | None = None,
+    upper: Float[ArrayLike, "#cell"] = np.inf,
+    damping: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
+    depth_weighting: float = 0.0,
+    solver: Literal["accelerated", "projected-gradient"] = "accelerated",
+    precision: Literal["float64", "float32"] = "float64",
+    target_rms_nt: float | None = None,
+    tolerance: float = 1e-5,
+    max_iterations: int = 10_000,
+    on_iteration: Callable[[dict[str, Any]], None] | None = None,
+    holdout: float = 0.0,
+    holdout_by: Literal["auto", "lines", "tracks", "blocks", "records"] = "auto",
+    resume: Progress | PathLike | None = None,
+    checkpoint: PathLike | None = None,
+) -> SusceptibilityFit:
+    """Find the non-negative susceptibilities that explain a field (Baykiev et al. 2020).
 
-    It builds the cells and the start model from files, and calls `invert_susceptibility`. The
-    field may be a model object, a DataFrame, a Dataset or `Observations` too.
+    It minimises misfit^2 + (damping x rms change from `start`)^2 + (smoothing x rms step)^2. It can
+    be traced in the data, start, bounds, penalties, and the cells' top and bottom. That needs
+    damping, without which the answer depends on the path. Observations of the Earth that still
+    hold the core field get a warning.
+
+    Args:
+        crust: The cells.
+        data: For coefficients, the misfit is the rms of B_r of the band at `altitude_km`. For
+            observations it is their weighted rms, without the cells' degrees below the band.
+        start: Susceptibilities in SI: one for all, or one for each cell.
+        degrees: The band's lowest and highest.
+        altitude_km: Above the reference sphere.
+        outside: For a tile, the rest of the crust. Its field is subtracted first.
+        upper: The largest susceptibility, in SI.
+        damping: In nT for each SI.
+        smoothing: In nT for each SI, between neighbours in a layer.
+        depth_weighting: Favours deeper layers by (depth / mid-crust depth) to this power.
+        solver: "accelerated", or the paper's "projected-gradient".
+        precision: "float64" or "float32".
+        target_rms_nt: Stop at this misfit. The default is 1% of the data's rms if there is no
+            penalty, else 0.
+        tolerance: Also stop at this estimated relative distance from the minimiser.
+        max_iterations: The most steps.
+        on_iteration: Called with each new entry of the history.
+        holdout: For observations, as for `invert`.
+        holdout_by: As for `invert`.
+        resume: A `Progress`, such as `fit.progress`, or a checkpoint file to go on from. Only the
+            precision and the limits may have changed.
+        checkpoint: A file to replace after each entry of the history.
 
     Returns:
-        The fit. For a tile, its saved model.nc adds the rest of the globe.
+        The model and its misfit. `fit.save(folder)` writes them.
 
     Example:
-        >>> for name, metres in (("top.xyz", -2000), ("moho.xyz", -30_000)):
-        ...     np.savetxt(name, [(x, y, metres) for x in (0, 180) for y in (-45, 45)])
-        >>> fit = jm.invert_crust(
-        ...     "wmmhr", crust=["top.xyz", "moho.xyz"], resolution=6, degrees=(16, 18), epoch=2025
-        ... )
-        >>> fit.converged
+        >>> axes = {"latitude": np.array([-45, 45]), "longitude": np.array([0, 180])}
+        >>> top, moho = (jm.Surface(**axes, values=np.full((2, 2), km)) for km in (0, -30))
+        >>> crust = jm.build_crust([top, moho], jm.read_model("igrf", epoch=2020), resolution=45)
+        >>> field = jm.Model(crust, 0.02 + 0.01 * np.cos(np.arange(32))).to_gauss(4)
+        >>> jm.invert_susceptibility(crust, field, start=0.02, degrees=(2, 4)).converged
         True
     """
-    started = time.perf_counter()
-    if settings.out is not None:
-        check_folder(settings.out, settings.overwrite)
-    if isinstance(settings.model, Observations | pd.DataFrame | xr.Dataset):
-        settings = settings.model_copy(update={"observations": True})
-    with running_on(settings.device) as devices:
-        if devices is not None:
-            raise InputError("--device: a susceptibility inversion runs on one device.")
-        with working("Building the crust", settings.progress) as update:
-            crust, start, outside = _crust(settings) if settings.cells is None else _cells(settings)
-            given, degrees = _data(settings)
-            used = settings.used() | {"degrees": f"{degrees[0]}:{degrees[1]}"}
-            used["model"] = used["model"] if isinstance(used["model"], str) else given
-            used, inputs = named_inputs(used, settings.files)
-            if settings.out is not None:
-                check_folder(settings.out, settings.overwrite, inputs=inputs)
-            if settings.progress:
-                say(str(_cost(crust, given, degrees[1], settings)))
-            fit = invert_susceptibility(
-                crust,
-                _induced_part(given, settings, degrees),
-                start=start,
-                degrees=degrees,
-                altitude_km=settings.altitude,
-                outside=outside,
-                upper=settings.upper or np.inf,
-                target_rms_nt=settings.target_rms,
-                on_iteration=lambda at: update(
-                    f"Iteration {at['iteration']}: misfit {at['misfit'] ** 0.5:.4g} nT"
-                ),
-                **settings.picked(*_PASSED_ON),
-            )
-        assert fit._record is not None
-        seconds = time.perf_counter() - started
-        fit = replace(
-            fit, _record=replace(fit._record, settings=used, inputs=inputs, seconds=seconds)
-        )
-        finish(fit, settings.out, settings.progress)
-    return fit
+    started, dtype = time.perf_counter(), precision_type(precision)
+    if solver not in SOLVERS:
+        raise InputError(f"The solver must be one of {SOLVERS}, not {solver!r}.")
+    check_degree(degrees[1])
+    if not (1 <= degrees[0] <= degrees[1] >= 2 and altitude_km >= 0 and max_iterations >= 1):
+        raise InputError("The band must rise from degree 1, with an altitude of 0 or more.")
+    if np.size(start) not in (1, crust.size) or not (is_traced(start) or np.isfinite(start).all()):
+        raise InputError(f"The start model needs one finite value, or {crust.size:,}.")
+    first = as_float(start).reshape(-1) + np.zeros(crust.size)
+    terms = Terms(degrees, altitude_km, outside, upper, damping, smoothing, depth_weighting)
+    is_concrete = not is_traced(crust, data, first, vars(terms))
+    if not is_concrete and (holdout or resume is not None or checkpoint is not None):
+        raise NotDifferentiableError("holdout, resume and checkpoint cannot be used under a trace.")
 
-
-def _cost(crust: Tesseroids, data: Any, degree: int, settings: SusceptibilitySettings) -> Cost:
-    iterations = min(settings.max_iterations, _USUAL_ITERATIONS[settings.solver])
-    seconds = _SECONDS_PER_DEGREE * crust.size * degree
-    if isinstance(data, Observations):
-        seconds += _SECONDS_PER_SITE * crust.size * data.sites.size
-    remedy = "a larger --resolution, a --window, or a field model in place of --observations"
-    return Cost(_PLANNING_SECONDS + iterations * seconds, _BYTES_PER_CELL * crust.size, remedy)
-
-
-def _cells(settings: SusceptibilitySettings) -> tuple[Tesseroids, Array, Model | None]:
-    start = read_model_file(str(settings.cells))
-    if not isinstance(start.basis, Tesseroids):
-        raise InputError(f"{settings.cells} is no tesseroid model.")
-    outside = None if settings.outside is None else read_model_file(settings.outside)
-    return start.basis, start.parameters, outside
-
-
-def _crust(settings: SusceptibilitySettings) -> tuple[Tesseroids, Array, Model | None]:
-    """The cells, their start model and, for a tile, the rest of the globe."""
-    paths: Any = settings.crust
-    if not paths:
-        raise InputError("--crust is missing.")
-    if settings.outside is not None:
-        raise InputError("--outside goes with --cells. With --crust, a tile needs --window.")
-    core = on_planet(settings.core, settings.reference_radius)
-    inducing: Any = core_part(at_epoch(core, name_of(settings.core), settings.epoch).to_gauss())
-    crust = crusts.build_crust(
-        read_boundaries(*paths),
-        inducing,
-        resolution=settings.resolution,
-        window=_window(settings),
-        body=Body.sphere(settings.reference_radius),
+    fitted, split, fault = data, None, None
+    if isinstance(data, Observations) and not is_traced(data):
+        if fault := core_field_fault(data, crust.body.reference_radius_km):
+            warnings.warn(fault, stacklevel=2)
+        split = hold_out(data, holdout, holdout_by)
+        fitted = split.kept
+    elif holdout:
+        raise InputError("holdout needs observations: coefficients have no lines or tracks.")
+    checkpoints = Checkpoints(resume, checkpoint)
+    if on_accelerator() and is_concrete:
+        probe = np.random.default_rng(0).normal(size=crust.size)
+        check_against_the_cpu(lambda: terms.problem(crust, fitted, first).forward, probe, dtype)
+    problem, placed = to_device((terms.problem(crust, fitted, first), first), dtype)
+    posed = CrustSolver(
+        crust=crust,
+        problem=problem,
+        start=placed,
+        solver=solver,
+        target_rms_nt=target_rms_nt,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
     )
-    if settings.start is not None and is_model_file(settings.start):
-        earlier = read_model_file(settings.start)
-        start = crusts.start_from_grid(crust, crusts.integrated_susceptibility(earlier))
-        return crust, start, None if settings.window is None else crusts.outside_of(earlier, crust)
-    if settings.window is not None:
-        raise InputError("--window needs the model.nc of a global run as --start.")
-    if settings.start is None:
-        oceans = read_grid(settings.oceans) if settings.oceans else None
-        return crust, crusts.start_from_means(crust, oceans), None
-    is_xyz = ".xyz" in Path(str(settings.start).lower()).suffixes
-    is_integrated = settings.start_kind == "integrated" or not (settings.start_kind or is_xyz)
-    grid = read_grid(settings.start)
-    return crust, crusts.start_from_grid(crust, grid, integrated=is_integrated), None
+    if is_traced(problem, placed):
+        return posed.traced()
+
+    def after_entry(progress: Progress) -> None:
+        checkpoints.keep(progress)
+        if on_iteration is not None:
+            on_iteration(progress.history[-1])
+
+    objective = {
+        "degrees": f"{degrees[0]}:{degrees[1]}",
+        "altitude": float(altitude_km),
+        "damping": float(damping),
+        "smoothing": float(smoothing),
+        "depth_weighting": float(depth_weighting),
+        "solver": solver,
+    }
+    identity = objective | _digests(crust, fitted, first, terms)
+    progress = checkpoints.checked(checkpoints.saved() or Progress(first), identity, False)
+    fit = posed.solve(progress, after_entry)
+
+    settings = objective | {
+        "upper": None if np.all(np.isinf(upper)) else upper,
+        "precision": precision,
+        "target_rms": target_rms_nt,
+        "tolerance": tolerance,
+        "max_iterations": max_iterations,
+    }
+    if holdout:
+        settings |= {"holdout": holdout, "holdout_by": holdout_by}
+    fit = replace(fit, _record=_record(settings, data, Model(crust, first), outside))
+    fit = with_findings(fit, Findings(warnings=[fault] if fault else []))
+    if split is not None:
+        fit = with_findings(fit, score(split, partial(terms.residuals, fit.model)))
+    return with_record(fit, seconds=time.perf_counter() - started)
 
 
-def _window(settings: SusceptibilitySettings) -> tuple[float, float, float, float]:
-    if settings.window is None:
-        return crusts.GLOBE
-    try:
-        west, east, south, north = map(float, str(settings.window).split(":"))
-    except ValueError:
-        raise InputError(f"--window needs W:E:S:N in degrees, not {settings.window!r}.") from None
-    if not (-90 <= south < north <= 90 and max(abs(west), abs(east)) <= 360):
-        raise InputError(f"--window {settings.window} is not W:E:S:N on the globe.")
-    return west, east, south, north
+def _digests(
+    crust: Tesseroids, data: GaussCoefficients | Observations, start: Array, terms: Terms
+) -> dict[str, Any]:
+    """What a checkpoint knows the problem's arrays by."""
+    return {
+        "data": checksums(data),
+        "basis": checksums(crust),
+        "start": checksums(start),
+        "outside": checksums(terms.outside),
+        "upper": checksums(np.nan_to_num(np.asarray(terms.upper, float), posinf=-1)),
+    }
 
 
-def _data(
-    settings: SusceptibilitySettings,
-) -> tuple[GaussCoefficients | Observations, tuple[int, int]]:
-    """What is to be explained, and the band."""
-    source: Any = settings.model
-    resolved = min(max(round(180 / settings.resolution) - 1, 17), 359)
-    lowest, highest = parse_band(settings.degrees or (16, resolved))
-    if settings.observations:
-        layout = Layout(reference_radius_km=settings.reference_radius)
-        core = on_planet(settings.core, settings.reference_radius)
-        table = read_observations(source, core=core, epoch=settings.epoch, layout=layout)
-        return table, (lowest, highest)
-    data = at_epoch(on_planet(source, settings.reference_radius), name_of(source), None).to_gauss()
-    highest = highest if settings.degrees else min(highest, data.degree)
-    if not data.band(lowest, max(lowest, highest)).coefficients.any():
-        raise InputError(f"{name_of(source)} has no power in degrees {lowest} to {highest}.")
-    return data, (lowest, highest)
-
-
-def _induced_part(
-    data: GaussCoefficients | Observations, settings: SusceptibilitySettings, band: tuple[int, int]
-) -> GaussCoefficients | Observations:
-    if settings.remanence is None:
-        return data
-    remanent = static_model(settings.remanence)
-    if isinstance(data, GaussCoefficients):
-        degree = min(band[1], data.degree)
-        return data.to_gauss(degree) - remanent.to_gauss(degree)
-    longest = data.predicted(remanent.to_gauss(band[0] - 1)) if band[0] > 1 else 0
-    return data.updated(values=data.values - (data.predicted(remanent) - longest))
+def _record(
+    settings: dict[str, Any],
+    data: GaussCoefficients | Observations,
+    start: Model,
+    outside: Model | None,
+) -> Record:
+    """With the files that let the command repeat this call."""
+    is_table = isinstance(data, Observations)
+    name = "observations.nc" if is_table else "field.shc"
+    inputs: dict[str, Any] = {name: data, "start.nc": start}
+    settings = {"model": name, "observations": is_table, "cells": "start.nc", **settings}
+    if is_table:
+        # The data are taken as they come, and the command that repeats this must do so too.
+        settings["keep_repeats"] = True
+    if outside is not None:
+        inputs["outside.nc"], settings["outside"] = outside, "outside.nc"
+    return Record(
+        outputs=Presenter(of_crust),
+        command="susceptibility",
+        settings=settings,
+        inputs=inputs,
+        compared={"data": data, "start": start, "outside": outside},
+    )

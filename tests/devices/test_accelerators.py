@@ -14,7 +14,8 @@ from benchmarks.gpu.cards import count_kernels
 from jaxmag import compiling, memory
 from jaxmag.harmonics import interpolation
 from jaxmag.harmonics.interpolation import Interpolation
-from jaxmag.inversion.problem.assembly import assemble
+from jaxmag.inversion.problem.assemble import assemble
+from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.susceptibility.problem import _Picked
 from jaxmag.solvers.operators import apply
 from tests.support import (
@@ -125,7 +126,7 @@ def test_jaxs_own_out_of_memory_error_is_a_message(run, monkeypatch):
 def test_a_sound_operator_passes_the_opening_check(precision, card):
     basis, data, design = small_problem()
     options = {"method": "fast", "accuracy": 1e-4, "precision": precision}
-    assembly = assemble(basis, data, jm.Quadratic(1.0), **options)
+    assembly = assemble(ForwardModel(basis), data, jm.Quadratic(1.0), **options)
     ones = np.linspace(-1, 1, basis.size)
     assert assembly.placement.is_accelerated
     assert relative(apply(assembly.forward, ones.astype(precision)), design @ ones) < 1e-3

@@ -7,7 +7,7 @@ import pytest
 import jaxmag as jm
 from benchmarks.reference import monopoles as reference
 from jaxmag.geometry.grids import surface_grid
-from jaxmag.inversion.problem import assembly
+from jaxmag.inversion.problem import row_sample
 from tests.support import checked_product, relative, small_problem, triple
 
 TIGHT = {"tolerance": 1e-9, "max_iterations": 400}
@@ -60,8 +60,8 @@ def test_quadratic_against_the_reference(method, name):
 @pytest.mark.heavy
 def test_fast_path_with_sampled_rows_reaches_the_same_minimum(monkeypatch):
     basis, data, design = small_problem()
-    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_TO_SAMPLE", 0)
-    monkeypatch.setattr(assembly, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
+    monkeypatch.setattr(row_sample, "_FEWEST_RECORDS_TO_SAMPLE", 0)
+    monkeypatch.setattr(row_sample, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
     fit = jm.invert(
         basis,
         data,
@@ -224,8 +224,8 @@ def test_l1_with_sampled_rows_reaches_the_same_minimum(monkeypatch):
     basis, data, _ = small_problem()
     options = {"penalty": jm.SurfaceL1(0.05), "tolerance": 1e-7, "max_iterations": 600}
     exact = jm.invert(basis, data, method="dense", **options)
-    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_TO_SAMPLE", 0)
-    monkeypatch.setattr(assembly, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
+    monkeypatch.setattr(row_sample, "_FEWEST_RECORDS_TO_SAMPLE", 0)
+    monkeypatch.setattr(row_sample, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
     fit = jm.invert(basis, data, method="direct", **options)
     assert fit.converged and fit._problem.sample is not None
     assert relative(fit.model.parameters, exact.model.parameters) < 1e-3

@@ -14,7 +14,7 @@ import pytest
 
 import jaxmag as jm
 from benchmarks.reference import monopoles as reference
-from jaxmag.inversion.problem import assembly
+from jaxmag.inversion.problem import row_sample
 from tests.support import relative, scattered, small_problem
 
 TIGHT = {"tolerance": 1e-9, "max_iterations": 400}
@@ -27,8 +27,8 @@ def two_devices():
 @pytest.mark.heavy
 def test_fast_path_with_sampled_rows_on_two_devices(monkeypatch):
     basis, data, design = small_problem()
-    monkeypatch.setattr(assembly, "_FEWEST_RECORDS_TO_SAMPLE", 0)
-    monkeypatch.setattr(assembly, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
+    monkeypatch.setattr(row_sample, "_FEWEST_RECORDS_TO_SAMPLE", 0)
+    monkeypatch.setattr(row_sample, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
     options = {"method": "fast", "accuracy": 1e-7, "devices": two_devices(), **TIGHT}
     fit = jm.invert(basis, data, penalty=jm.Quadratic(5.0), **options)
     theirs = reference.invert(design, data.values, data.sigma, strength=5)

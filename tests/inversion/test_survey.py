@@ -12,8 +12,8 @@ import jaxmag as jm
 from benchmarks.reference.surveys import EPOCH, Ground
 from benchmarks.simulated_surveys import STEEP, VECTOR, errors, fitted
 from jaxmag.bases.dense_rows import design_matrix
-from jaxmag.inversion.holdout import held_out
-from jaxmag.inversion.survey.design import plan_survey
+from jaxmag.inversion.holdout import hold_out
+from jaxmag.inversion.survey.design import design_survey
 from jaxmag.observations.thinning import cell_means
 from tests.support import finite_difference, relative
 
@@ -35,7 +35,7 @@ def flown():
 
 @cache
 def planned():
-    return plan_survey(jm.read_observations(flown(), epoch=EPOCH), jm.WGS84, depth_km=0.6)
+    return design_survey(jm.read_observations(flown(), epoch=EPOCH), jm.WGS84, depth_km=0.6)
 
 
 @cache
@@ -143,7 +143,7 @@ def test_smooth_data_without_noise_or_lines_converge_quickly():
 def test_a_datum_far_too_low_gets_a_warning():
     table = flown()[::4].copy()
     table.loc[0, "radius_km"] -= 3
-    plan = plan_survey(jm.read_observations(table, epoch=EPOCH), jm.WGS84)
+    plan = design_survey(jm.read_observations(table, epoch=EPOCH), jm.WGS84)
     assert "Check the heights" in plan.warnings[0] and not planned().warnings
     plan.basis.check_points(plan.data.sites)
 
@@ -152,7 +152,7 @@ def test_whole_lines_tracks_or_blocks_are_left_out():
     table = flown()[flown()["line"].str.startswith("L")].sample(frac=1, random_state=0)
 
     def left_out(table, by="auto"):
-        return held_out(jm.read_observations(table, epoch=EPOCH), 0.1, by)[1:]
+        return hold_out(jm.read_observations(table, epoch=EPOCH), 0.1, by)[1:]
 
     held, units = left_out(table)
     assert (units, set(held.to_frame()["line"])) == ("lines", {"L4", "L14", "L24"})

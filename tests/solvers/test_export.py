@@ -10,7 +10,8 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.arrays import to_device
-from jaxmag.inversion.problem.assembly import assemble
+from jaxmag.inversion.problem.assemble import assemble
+from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.susceptibility.problem import Terms
 from jaxmag.solvers import bounded, evidence, irls
 from jaxmag.solvers.implicit import minimiser
@@ -70,7 +71,9 @@ def posed(name, method, has_surface, precision, devices=None):
     basis, data = small_problem()[:2] if name == "monopoles" else small_bases()[name]
     penalty = jm.SurfaceL2(1.0) if has_surface else jm.Quadratic(1.0)
     options = {"method": method, "accuracy": 1e-4, "precision": precision, "devices": devices}
-    problem = assemble(basis, data, penalty, **options).problem(data.sigma, jm.Squares(), penalty)
+    problem = assemble(ForwardModel(basis), data, penalty, **options).problem(
+        data.sigma, jm.Squares(), penalty
+    )
     parameters = np.zeros(basis.size, precision)
     copy = np.zeros(jax.eval_shape(lambda x: problem.penalised.mv(x), parameters).shape, precision)
     return problem, irls.begin(parameters, problem.values, Split(copy, copy))
@@ -101,7 +104,9 @@ def test_layers_of_sources(precision, random):
         ones = np.ones(basis.size, precision)
         return assert_lowers(precision, lambda own, x: own.rmv(own.mv(x)), operator, ones)
     data, penalty = jm.Observations.from_columns(points, b_r=1, sigma=1), jm.Quadratic(1.0)
-    assembly = assemble(basis, data, penalty, method="fast", accuracy=1e-3, precision=precision)
+    assembly = assemble(
+        ForwardModel(basis), data, penalty, method="fast", accuracy=1e-3, precision=precision
+    )
     problem, zeros = assembly.problem(data.sigma, jm.Huber(), penalty), np.zeros(basis.size)
     state = irls.begin(zeros, problem.values, Split(zeros, zeros))
     assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)

@@ -20,8 +20,8 @@ from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.whitening import Factor
+from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.operators import InPrecision, LinearOperator
-from jaxmag.solvers.problem import Preconditioner
 
 LARGEST_K, LARGEST_P = 160, 40
 # Terms cancel each other in a fitted model, so each must be this much more accurate than the sum.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array, is_traced
+from jaxmag.geometry.heights import is_near_surface
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.accuracy import truncation_degree
 from jaxmag.harmonics.band import Truncated
@@ -15,8 +16,6 @@ from jaxmag.harmonics.synthesis import field_at_points
 from jaxmag.native.library import instruction_set
 from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator
 
-# Above the reference sphere. Nothing flies between the highest balloons and the lowest orbits.
-ORBIT_KM = 60.0
 # Degree times the range of log(radius), beyond which two transforms take less time than one.
 _WIDEST_SPREAD = 16
 
@@ -31,7 +30,7 @@ def fast_field(
     cell: Cell = POINT,
 ) -> LinearOperator:
     """`FastField`, for each range of heights with only the degrees that reach it."""
-    degree, is_high = len(amplitude) - 1, points.radius_km > radius_km + ORBIT_KM
+    degree, is_high = len(amplitude) - 1, ~is_near_surface(points.radius_km, radius_km)
     lowest_km = points.radius_km.min()
     spread = degree * np.log(points.radius_km.max() / lowest_km)
     if spread > _WIDEST_SPREAD and 0 < np.count_nonzero(is_high) < points.size:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.bases.harmonics.fields import ORBIT_KM
 from jaxmag.bases.harmonics.zonal_blocks import apply_blocks, invert_used, zonal_blocks
+from jaxmag.geometry.heights import is_near_surface
 from jaxmag.harmonics.band import Band
 from jaxmag.observations.data import Observations
 from jaxmag.observations.information import degree_edges, local_information, thinned
@@ -118,7 +118,7 @@ def data_curvature(
     diagonal = np.zeros(band.size)
     if band.highest <= _ALL_IN_BLOCKS:
         return zonal_blocks(data, weights, radius_km, band.highest, None, whitening), diagonal
-    is_high = (data.positions.radius_km > radius_km + ORBIT_KM)[data.record]
+    is_high = ~is_near_surface(data.positions.radius_km, radius_km)[data.record]
     held, degrees = weights * (whitening.gains if whitening else 1), degree_edges(band.highest)
     for rows in (is_high, ~is_high):
         if rows.any():

@@ -24,9 +24,10 @@ from jaxmag.geometry.flat_frame import FlatFrame
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
-from jaxmag.solvers.covariance.vecchia import Vecchia
+from jaxmag.solvers.covariance.scattered import ScatteredFactor
+from jaxmag.solvers.linear.data_space import DataSpace
+from jaxmag.solvers.linear.solver import LinearSolver, Preconditioner
 from jaxmag.solvers.operators import Chain, LinearOperator, Scaled, Stacked
-from jaxmag.solvers.problem import Preconditioner
 
 # Closer to the top layer than this many of its spacings, single sources show.
 _CLEARANCE = 0.5
@@ -48,7 +49,7 @@ class SourceLayers(Basis):
     coverage: Coverage
     stored_name: ClassVar[str] = "source layers"
     has_fast_path: ClassVar[bool] = True
-    _solves_in_data_space: ClassVar[bool] = True
+    _linear_solver: ClassVar[type[LinearSolver]] = DataSpace
 
     @property
     def size(self) -> int:
@@ -124,6 +125,16 @@ class SourceLayers(Basis):
         """The top layer's error is the rough one, and acts like that much more noise."""
         return 1 + float(self.field_rms_nt[0] / (np.median(sigma) * strength**0.5))
 
+    def _typical_parameters(self) -> Parameters:
+        return super()._typical_parameters() / self.penalty_weights()
+
+    def _spent_freedom(self, estimate: float | None) -> float:
+        """A survey's sigmas cover its roughest places, so most residuals may be far smaller."""
+        return np.inf
+
+    def _quicker_settings(self) -> str:
+        return "a larger --depth or --thinning"
+
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         direct = uses * self._product_cost(points, "direct", 0)[0]
         if direct < _PLANNING_SECONDS:
@@ -174,7 +185,7 @@ class SourceLayers(Basis):
         z = np.array([*(layer.z for layer in self.layers), self.layers[-1].bottom])
         covariance = LayerCovariance.of(data, self.frame, z, self.z_of_data)
         blocks = conditioning_blocks(covariance.places, data.record)
-        return Vecchia(covariance, self.field_rms_nt**2, blocks.members)
+        return ScatteredFactor(covariance, self.field_rms_nt**2, blocks.members)
 
     def to_dataset(self, parameters: Parameters) -> xr.Dataset:
         described = {"units": "nT", "comment": "of the upper monopole, over an opposite one"}

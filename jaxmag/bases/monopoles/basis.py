@@ -28,8 +28,8 @@ from jaxmag.harmonics.transform import plan_transform
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.whitening import Factor
+from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.operators import LinearOperator, apply
-from jaxmag.solvers.problem import Preconditioner
 
 _FEWEST_TO_VIEW_AS_HARMONICS = 400
 

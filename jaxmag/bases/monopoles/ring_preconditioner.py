@@ -16,7 +16,7 @@ from jaxmag.compiling import compiled
 from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
-from jaxmag.solvers.covariance.vecchia import one_blas_thread
+from jaxmag.solvers.covariance.scattered import one_blas_thread
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.cg import Map
 

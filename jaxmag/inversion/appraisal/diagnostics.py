@@ -15,8 +15,9 @@ from jaxmag.errors import InputError
 from jaxmag.inversion.fit import Fit
 from jaxmag.solvers import irls
 from jaxmag.solvers.evidence import probe
+from jaxmag.solvers.linear.equations import NormalEquations
 from jaxmag.solvers.operators import apply
-from jaxmag.solvers.problem import NormalEquations, Problem
+from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
 
 _MAX_CG_STEPS = 1000

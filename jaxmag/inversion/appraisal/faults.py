@@ -6,11 +6,10 @@ from jaxmag.arrays import Array
 from jaxmag.bases.basis import Basis
 from jaxmag.geometry.bodies import is_earth
 from jaxmag.inversion.errors.sigmas import MEDIAN_TO_SIGMA
+from jaxmag.inversion.fit import DOWN_WEIGHTED, REJECTED
 from jaxmag.observations.core_field import holds_core_field
 from jaxmag.observations.data import Observations
 
-# Robust weights below these count as down-weighted and as rejected.
-DOWN_WEIGHTED, REJECTED = 0.5, 0.01
 _MOST_DOWN_WEIGHTED, _FAR_FROM_ONE = 1 / 3, 2.0
 _FEWEST_DATA, _MOST_DATA_SETS = 20, 5
 _LARGEST_MEAN, _STANDARD_ERRORS = 0.3, 5
@@ -39,7 +38,7 @@ def misfit_faults(
         rows = platform == index
         name = data.platform_names[index] if np.count_nonzero(counts) > 1 else ""
         # At most this much of a data set's freedom went into the model.
-        taken = min((basis.size if freedom is None else freedom) / counts[index], 1)
+        taken = min(basis._spent_freedom(freedom) / counts[index], 1)
         found += _weight_faults(f"{name}: " if name else "", scaled[rows], weights[rows], taken)
     if len(found) > _MOST_DATA_SETS:
         found[_MOST_DATA_SETS:] = ["More data sets fit as badly: see the misfit table."]

@@ -7,8 +7,7 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.inversion.appraisal.faults import DOWN_WEIGHTED, REJECTED
-from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.fit import DOWN_WEIGHTED, REJECTED, Fit
 from jaxmag.observations import classes
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.passes import in_passes, summed_passes

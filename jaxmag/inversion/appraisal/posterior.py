@@ -1,19 +1,28 @@
 """Models drawn from a fit's posterior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.compiling import filter_jit
+from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.memory import require_memory
 from jaxmag.solvers.draws import draw
 from jaxmag.solvers.evidence import LEAST_SPARE_FREEDOM
+from jaxmag.solvers.linear.solver import Drawn
+from jaxmag.solvers.operators import apply
 from jaxmag.solvers.problem import Problem
 
-_MOST_TOGETHER, _MOST_STEPS = 32, 500
+# Draws that are solved together share their search directions, but each needs its own vectors.
+_MOST_TOGETHER = 32
+# Far more than a sound problem takes, so a draw that reaches it is reported.
+_MOST_STEPS = 500
+# A misfit whose curvature is under this share of its weights would inflate the variance unduly.
+_LEAST_CURVATURE = 0.3
 
 
 class Posterior(NamedTuple):
@@ -44,10 +53,7 @@ def posterior(
     That strength is only a ratio of the noise's variance to the prior's.
     """
     placement, size = assembly.placement, assembly.basis.size
-    batches = -(-count // _MOST_TOGETHER)
-    seeds = np.arange(batches * -(-count // batches), dtype=np.uint32).reshape(batches, -1)
-    at, steps = placement.everywhere(parameters), np.array(_MOST_STEPS, np.int32)
-    drawn = [draw(problem, at, residual, own, steps) for own in seeds]
+    drawn = _in_batches(problem, placement.everywhere(parameters), residual, count)
     deviations = np.concatenate([np.asarray(part.deviations, float)[:, :size] for part in drawn])
     if freedom is not None:
         spare = max(
@@ -59,7 +65,39 @@ def posterior(
         "too small. A larger strength may help."
     )
     is_solved = all(bool(part.solved) for part in drawn)
-    return Posterior(parameters[:size] + deviations[:count], [warning] * (not is_solved))
+    return Posterior(parameters[:size] + deviations[:count], [] if is_solved else [warning])
+
+
+def traced_draws(problem: Problem, parameters: Array, count: int) -> Array | None:
+    """[draw, parameter] around a minimiser that may be traced. NaN if they did not converge."""
+    if not (isinstance(count, int | np.integer) and count >= 0):
+        raise InputError(f"samples must be a whole number, 0 or more, not {count!r}.")
+    if not count:
+        return None
+    problem, parameters = _without_derivative((problem, parameters))
+    residual = problem.values - apply(problem.forward, parameters)
+    drawn = _in_batches(problem, parameters, residual, int(count))
+    deviations = [jnp.where(batch.solved, batch.deviations, jnp.nan) for batch in drawn]
+    return parameters[None] + jnp.concatenate(deviations)[:count]
+
+
+def _in_batches(problem: Problem, parameters: Array, residual: Array, count: int) -> list[Drawn]:
+    """At least `count` draws, in batches of one size so that they are compiled once."""
+    batches = -(-count // _MOST_TOGETHER)
+    seeds = np.arange(batches * -(-count // batches), dtype=np.uint32).reshape(batches, -1)
+    steps = np.array(_MOST_STEPS, np.int32)
+    return [draw(problem, parameters, residual, batch, steps) for batch in seeds]
+
+
+@eqx.filter_custom_jvp
+def _without_derivative(tree: Any) -> Any:
+    """Stopping the gradient would give the error bars a wrong derivative of zero."""
+    return tree
+
+
+@_without_derivative.def_jvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise NotDifferentiableError("Posterior draws have no derivative. Solve without samples.")
 
 
 @filter_jit
@@ -67,5 +105,5 @@ def _noise_variance(problem: Problem, residual: Array) -> Array:
     """What reweighting's covariance is short of that of a robust estimate (Huber 1981, 7.6)."""
     scaled, area = residual / problem.sigma, problem.area
     weight, curvature = problem.misfit.weight(scaled), problem.misfit.curvature(scaled)
-    pull, held = (jnp.sum(area * values) for values in ((weight * scaled) ** 2, weight))
-    return pull * held / jnp.maximum(jnp.sum(area * curvature), 0.3 * held) ** 2
+    pull, weights = (jnp.sum(area * values) for values in ((weight * scaled) ** 2, weight))
+    return pull * weights / jnp.maximum(jnp.sum(area * curvature), _LEAST_CURVATURE * weights) ** 2

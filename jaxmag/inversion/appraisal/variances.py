@@ -11,7 +11,8 @@ from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError
 from jaxmag.harmonics.band import Band
 from jaxmag.inversion.appraisal.diagnostics import Estimate
-from jaxmag.inversion.problem.assembly import assemble
+from jaxmag.inversion.problem.assemble import assemble
+from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.evidence import signs
 from jaxmag.solvers.linear.preconditioners import Cholesky
@@ -51,11 +52,13 @@ def coefficient_variances(
     if samples < 2:
         raise InputError("An error estimate needs at least 2 samples.")
     penalty = Quadratic(0.0)
-    assembly = assemble(basis, data, penalty, method=method, accuracy=1e-5, precision="float64")
+    assembly = assemble(
+        ForwardModel(basis), data, penalty, method=method, accuracy=1e-5, precision="float64"
+    )
     problem = assembly.problem(data.sigma, Squares(), penalty)
-    if isinstance(problem.preconditioner, Cholesky):
+    if isinstance(problem.solver.preconditioner, Cholesky):
         try:
-            factor = cho_factor(np.asarray(problem.preconditioner.normal_matrix))
+            factor = cho_factor(np.asarray(problem.solver.preconditioner.normal_matrix))
         except LinAlgError:
             raise InputError(_UNDETERMINED) from None
         return Estimate(np.diag(cho_solve(factor, np.eye(basis.size))), np.zeros(basis.size))

@@ -39,7 +39,7 @@ class ErrorChoice:
             raise InputError(
                 f"errors must be a CorrelatedErrors or one of {_CHOICES}, not {errors!r}."
             )
-        self._data, self._errors, self._is_robust = assembly.data, errors, is_robust
+        self._data, self._errors, self.is_robust = assembly.data, errors, is_robust
         self._is_auto = isinstance(errors, str) and errors == "auto"
         self.tracked, self.note = None, ""
         radius_km = assembly.basis.body.reference_radius_km
@@ -47,8 +47,8 @@ class ErrorChoice:
             return
         if assembly.placement.processes.size > 1:
             self._rule_out("several processes each hold only a part of every track")
-        elif assembly.basis._solves_in_data_space:
-            self._rule_out("layers of sources model only those that jaxmag regional plans")
+        elif obstacle := assembly.basis._linear_solver.whitening_obstacle:
+            self._rule_out(obstacle)
         elif not self._is_auto:
             self.tracked = TrackedData.of(self._data, radius_km, errors)
         elif (tracks := Tracks.of(self._data, radius_km)).is_tracked.any():
@@ -102,14 +102,14 @@ class ErrorChoice:
         if not isinstance(errors, CorrelatedErrors):
             from jaxmag.inversion.errors.likelihood import inflated
 
-            if self._is_robust and not at.error_model:
+            if self.is_robust and not at.error_model:
                 spike = gross_spikes(self.tracked.tracks, residuals)
             errors, unknowns = self._likelihood.likeliest(residuals, spike, at.error_unknowns)
             # The model has taken up a part of the errors.
             spare = max(1 - freedom() / len(residuals), LEAST_SPARE_FREEDOM)
             errors = inflated(errors, spare**-0.5)
         at = replace(at, error_model=errors._as_lists(), error_unknowns=unknowns)
-        if not self._is_robust:
+        if not self.is_robust:
             return at
         factor = self.tracked.factor(errors, sigma)
         count = len(residuals)

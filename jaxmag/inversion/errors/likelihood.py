@@ -29,8 +29,10 @@ from jaxmag.observations.correlated_errors import (
 )
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.tracks import LINED
-from jaxmag.solvers.covariance.vecchia import one_blas_thread
-from jaxmag.solvers.covariance.whitening import TARGETS, factor_rows
+from jaxmag.solvers.covariance.scattered import one_blas_thread
+from jaxmag.solvers.covariance.vecchia import factor_rows
+from jaxmag.solvers.covariance.whitening import TARGETS
+from jaxmag.solvers.systematic import capped_chances, systematic_sample
 
 _SAMPLED_TARGETS, _PER_PLATFORM = 9600, len(KINDS) * len(COMPONENTS)
 # Student's t resists outliers. With this spread it finds the variance of normal errors.
@@ -110,13 +112,11 @@ class ErrorLikelihood:
         """Small platforms get more than their share."""
         members = self.tracked.members
         platform = self.tracked.sampling.platform[members[:, -TARGETS]]
-        chance = np.bincount(platform)[platform] ** -0.5
-        for _ in range(4):
-            chance = np.minimum(chance * _SAMPLED_TARGETS / TARGETS / chance.sum(), 1)
+        chance = capped_chances(np.bincount(platform)[platform] ** -0.5, _SAMPLED_TARGETS / TARGETS)
         # An even stride could keep in step with the orbit.
         order = np.random.default_rng(0).permutation(len(members))
         order = order[np.argsort(platform[order], kind="stable")]
-        return members[order[np.diff(np.floor(np.cumsum(chance[order]) + 0.5), prepend=0) > 0]]
+        return members[order[systematic_sample(chance[order])]]
 
     @cached_property
     def _layout(self) -> _Layout:

@@ -1,14 +1,14 @@
 """The data sets of a joint model: which degrees each sees, and what its values are means of."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.bases.harmonics.basis import Harmonics
-from jaxmag.bases.harmonics.fields import ORBIT_KM
 from jaxmag.bases.harmonics.preconditioner import BLOCK_DEGREE
 from jaxmag.errors import InputError
+from jaxmag.geometry.heights import NEAR_SURFACE_KM, is_near_surface
 from jaxmag.harmonics.shells import POINT, Cell
 from jaxmag.observations.data import Observations
 from jaxmag.observations.lattices import find_lattice
@@ -36,6 +36,8 @@ class DataSet:
     trusted_from: int = 1
     cell: Cell = POINT
     is_grid: bool = False
+    # A checkpoint holds the repr of the fields above, so their names and order must stay.
+    ceiling_km: float = field(default=NEAR_SURFACE_KM, repr=False)
 
     @property
     def false_size(self) -> int:
@@ -44,7 +46,8 @@ class DataSet:
     def rows(self, data: Observations, radius_km: float) -> Array:
         """Marks its data."""
         is_own = np.isin(data.platform_names, self.platforms)[data.platform]
-        return (is_own & (in_orbit(data, radius_km) == self.is_in_orbit))[data.record]
+        is_low = is_near_surface(data.positions.radius_km, radius_km, self.ceiling_km)
+        return (is_own & (is_low != self.is_in_orbit))[data.record]
 
 
 @dataclass(frozen=True)
@@ -58,18 +61,17 @@ class Source:
     are_nodes: bool = False
 
 
-def in_orbit(data: Observations, radius_km: float) -> Array:
-    """By record."""
-    return data.positions.radius_km > radius_km + ORBIT_KM
-
-
 def plan_data_sets(
-    sources: list[Source], basis: Harmonics, notes: list[str]
+    sources: list[Source], basis: Harmonics, ceiling_km: float, notes: list[str]
 ) -> tuple[list[Observations], tuple[DataSet, ...]]:
-    """Each source's data, with any that are too dense averaged, and the sets among them."""
+    """Each source's data, with any that are too dense averaged, and the sets among them.
+
+    Data up to `ceiling_km` are near the surface. What was done to them is added to `notes`.
+    """
     radius_km, planned, sets, is_automatic = basis.body.reference_radius_km, [], [], []
     for source in _with_distinct_platforms(sources):
-        is_high, parts = in_orbit(source.data, radius_km)[source.data.record], []
+        is_low = is_near_surface(source.data.positions.radius_km, radius_km, ceiling_km)
+        is_high, parts = ~is_low[source.data.record], []
         for is_in_orbit in map(bool, np.unique(is_high)):
             rows, name = is_high == is_in_orbit, source.name
             data = source.data if rows.all() else source.data.select(rows)
@@ -77,7 +79,7 @@ def plan_data_sets(
                 name += ", in orbit" if is_in_orbit else ", near the surface"
             own = DataSet(
                 name=name, platforms=data.platform_names, is_in_orbit=is_in_orbit,
-                top_degree=basis.highest,
+                top_degree=basis.highest, ceiling_km=ceiling_km,
             )  # fmt: skip
             data, own = _in_cells(data, own, source.are_nodes, notes)
             trust = source.trust or ("all" if is_in_orbit else source.trust_near_surface or "auto")

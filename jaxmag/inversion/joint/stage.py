@@ -1,87 +1,125 @@
-"""The stages of a joint model, whose prior is fitted to the data on the way."""
+"""How a joint model's prior is fitted on the way: in turns with the sigmas, and then on its own."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.inversion.progress import Progress
-from jaxmag.inversion.run import ROUGH_CHANGE, Run, data_rms
-from jaxmag.solvers import irls
-from jaxmag.solvers.evidence import LEAST_NOISE, Evidence
-from jaxmag.solvers.problem import Problem
+from jaxmag.errors import InputError
+from jaxmag.inversion.joint.prior import SpectralPrior
+from jaxmag.inversion.limits import ROUGH_CHANGE
+from jaxmag.inversion.stages.stage import Stage, unless_cut_short
+from jaxmag.inversion.stages.step import Next, Step
+from jaxmag.inversion.stages.thresholds import local_sizes, scale_thresholds
+from jaxmag.inversion.stages.tuning import NewSigmas, Settled, Tuning
+from jaxmag.inversion.state import RunState, data_rms
+from jaxmag.observations.data import Observations
+from jaxmag.solvers.evidence import LEAST_NOISE
 
-# The prior joins in once the sigmas fall by less than the first, and at the second both end.
-_FALLS = (0.6, 0.96)
-# It has settled once its logarithm moves by less than this.
-_MOVE, _RULED_OUT = 0.05, 10
+# While the sigmas still fall below this share of the last ones, the model is too damped to tell
+# anything of the prior.
+_FALL_TO_RETUNE = 0.6
+# Once they keep this share, they have settled.
+_FALL_TO_END = 0.96
+# The prior has settled once its logarithm moves by less than this.
+_SETTLED_MOVE = 0.05
+# A parameter is ruled out when its prior sigma shrinks by this factor in one round.
+_RULED_OUT = 10
+# Anomalies are strong where their rms is this many times the median size of their data set's.
+_STRONG = 3.0
 
 
-class RunWithPrior(Run):
-    """For a `JointAssembly`."""
+@dataclass(frozen=True)
+class InTurns(Tuning):
+    """Sigmas and a fitted prior depend on each other, so they are found in turns."""
 
-    _assembly: Any
-    _own_stages = ("prior",)
-    _factors: Any = np.inf
+    prior: SpectralPrior
 
-    def _weigh(self) -> None:
-        super()._weigh()
-        self._set_prior(self._assembly.prior.started(self.progress))
+    def opening_strength(self, run: RunState) -> float:
+        # The user's strength scales the prior only once that is fitted.
+        return 1.0
 
-    def _set_prior(self, at: Progress) -> None:
-        """Put the prior that it holds into the problem, and make it the run's progress."""
-        self._problem = self._assembly.with_prior(self._problem, at)
-        before, self._factors = self._factors, self._assembly.prior.factors(at)
-        # What it now rules out would swamp the next step's measure of its own progress.
-        if (is_dropped := self._factors > _RULED_OUT * before).any():
-            is_dropped = np.pad(is_dropped, (0, len(at.parameters) - len(is_dropped)))
-            at = replace(at, parameters=np.where(is_dropped, 0, at.parameters))
-            self._residual = self._residual_of(at.parameters)
-        self.progress = at
-
-    def _given_strength(self, stage: str) -> float:
-        """It scales the prior only once that is fitted."""
-        return super()._given_strength(stage) if stage in ("start", "final") else 1.0
-
-    def _tune(
-        self, stage: str, problem: Problem, state: irls.State, change: float
-    ) -> tuple[irls.State, bool, Evidence | None]:
-        if stage == "start":
-            return super()._tune(stage, problem, state, change)
-        if stage != "prior":
-            # Only the residuals are wanted, and one step settles those.
-            return state, True, None
-        prior, parameters = self._assembly.prior, np.asarray(state.parameters, float)
-        at, move = prior.retuned(replace(self.progress, parameters=parameters))
-        converged = bool(change < ROUGH_CHANGE and move < _MOVE and state.solved)
-        self._set_prior(prior.settled(at) if converged else at)
-        start = self._number(self.progress.parameters)
-        return state._replace(parameters=start, residual=self._residual), converged, None
-
-    def _gauge(self, problem: Problem, parameters: Array) -> None:
-        if self._amplification is None:
-            strength = float(self._start.strength)
-            self._amplification = self._assembly.prior.amplification(self.progress, strength)
-
-    def _use_sigmas(self, at: Progress, state: irls.State, found: Evidence) -> None:
-        before, self.sigma = self.sigma, self._plain_sigma()
-        if self._goes_round_again(self.sigma / before):
-            return
-        if self._errors.tracked is None or not self._estimate_errors("sigma", state, found):
-            self._weigh()
-
-    def _goes_round_again(self, ratio: Array) -> bool:
-        """Sigmas and a fitted prior depend on each other, so they are found in turns."""
-        at, prior = self.progress, self._assembly.prior
-        fall = prior.largest_fall(self._assembly.data, ratio)
-        is_exact = np.median(self.sigma) < LEAST_NOISE * data_rms(self._assembly.values)
-        if fall > _FALLS[1] or is_exact:
-            return False
-        if len(at.history) >= self._limits.max_iterations:
-            self.progress = replace(at, unsettled_stage=at.stage - 1)
-            return False
-        at = prior.retuned(at)[0] if fall > _FALLS[0] else at
-        self.progress = replace(at, stage=at.stage - 1)
-        self._weigh()
+    def after_step(self, run: RunState, step: Step, settled: Settled) -> bool:
+        # Only the residuals are wanted, and one step settles those.
         return True
+
+    def after_sigmas(self, run: RunState, sigmas: NewSigmas) -> Next:
+        fall = self.prior.largest_fall(run.assembly.data, sigmas.ratio)
+        is_exact = np.median(run.sigma) < LEAST_NOISE * data_rms(run.assembly.values)
+        has_settled = fall > _FALL_TO_END or is_exact
+        if not has_settled and len(run.progress.history) < run.limits.max_iterations:
+            if fall > _FALL_TO_RETUNE:
+                run.progress = self.prior.retuned(run.progress)[0]
+            return Next.AGAIN
+        sigmas.find_correlation()
+        return Next.ON if has_settled else Next.UNSETTLED
+
+
+class PriorStage(Stage):
+    """After each step, the prior becomes the likeliest one for the present model."""
+
+    name: ClassVar[str] = "prior"
+
+    def __init__(self, prior: SpectralPrior, data: Observations) -> None:
+        self._prior = prior
+        self._threshold_factors = _threshold_factors(prior, data)
+        self._posed_factors: Array | float = np.inf
+
+    def pose(self, run: RunState) -> None:
+        scale_thresholds(run, self._threshold_factors)
+        run.progress = self._prior.started(run.progress)
+        self._pose_prior(run)
+
+    def open(self, run: RunState) -> None:
+        run.update(strength=InTurns(self._prior).opening_strength(run))
+
+    def after_step(self, run: RunState, step: Step) -> bool:
+        progress, move = self._prior.retuned(run.progress)
+        is_done = bool(step.change < ROUGH_CHANGE and move < _SETTLED_MOVE and step.state.solved)
+        run.progress = self._prior.settled(progress) if is_done else progress
+        self._pose_prior(run)
+        return is_done
+
+    def close(self, run: RunState, step: Step) -> Next:
+        return unless_cut_short(run)
+
+    def _pose_prior(self, run: RunState) -> None:
+        penalised, diagonal = self._prior.penalty(run.progress)
+        run.problem = replace(run.problem, penalised=run.assembly.placed_penalty(penalised))
+        if diagonal is not None:
+            if run.assembly.method == "dense":
+                raise InputError("A prior that varies from place to place needs --method fast.")
+            run.problem = eqx.tree_at(
+                _preconditioners_penalty,
+                run.problem,
+                run.placement.everywhere(diagonal),
+                is_leaf=lambda node: node is None,
+            )
+        earlier, self._posed_factors = self._posed_factors, self._prior.factors(run.progress)
+        # What the prior now rules out would swamp the next step's measure of its own progress.
+        if (is_dropped := self._posed_factors > _RULED_OUT * earlier).any():
+            parameters = run.progress.parameters
+            is_dropped = np.pad(is_dropped, (0, len(parameters) - len(is_dropped)))
+            run.set_parameters(np.where(is_dropped, 0, parameters))
+
+
+def _preconditioners_penalty(problem: Any) -> Any:
+    """With offsets or an external field, the basis's preconditioner is wrapped in theirs."""
+    outer = problem.solver.preconditioner
+    return getattr(outer, "preconditioner", outer).penalty
+
+
+def _threshold_factors(prior: SpectralPrior, data: Observations) -> Array:
+    """Near the surface the misfit's threshold grows with the anomalies all around.
+
+    The prior resists the strongest ones, and a fixed threshold would let it cut their peaks.
+    """
+    factors = np.ones(data.size)
+    for data_set in prior.sets:
+        rows = data_set.rows(data, prior.basis.body.reference_radius_km)
+        if not data_set.is_in_orbit and (usual := np.median(np.abs(data.values[rows]))):
+            places = data.sites[data.record[rows]].cartesian()
+            factors[rows] = local_sizes(places, data.values[rows] / (_STRONG * usual))
+    return factors

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxmag.arrays import Array, to_device
-from jaxmag.bases.basis import Basis
 from jaxmag.errors import DeviceError
 from jaxmag.inversion.problem.placement import OneDevice, Planner
 from jaxmag.solvers.operators import LinearOperator, apply, apply_adjoint
@@ -22,12 +21,6 @@ _SUMMED_ROUNDING = {"float64": 1e-11, "float32": 1e-5}
 def allowed_difference(accuracy: float, dtype: Any) -> float:
     """The largest relative rms difference from direct sums that a sound operator shows."""
     return _MARGIN * max(accuracy, _SUMMED_ROUNDING[np.dtype(dtype).name])
-
-
-def typical_parameters(basis: Basis) -> Array:
-    """Random ones, of the kind that the fast operator's accuracy is planned for."""
-    noise, weights = np.random.default_rng(0).normal(size=basis.size), basis.penalty_weights()
-    return noise / weights if basis._solves_in_data_space and weights is not None else noise
 
 
 @contextmanager

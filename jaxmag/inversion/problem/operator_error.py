@@ -22,7 +22,7 @@ _REDUCTION, _MOST_CG_STEPS = 0.1, 300
 _FLATNESS = 10.0
 
 
-def amplification(
+def measure_amplification(
     assembly: Assembly, problem: Problem, parameters: Array, residual: Array, gains: Array | float
 ) -> float:
     """The relative move of the viewed field over the operator's relative error, roughly.
@@ -31,10 +31,6 @@ def amplification(
     """
     placement, data = assembly.placement, assembly.data
     processes = placement.processes
-    if problem.in_data_space:
-        sigma, strength = placement.by_datum(problem.sigma), float(problem.penalty.strength)
-        if known := assembly.basis._amplification(sigma, strength):
-            return known
     weights, misfit = map(placement.by_datum, (weights_of(problem, residual), residual))
     weights, misfit = weights * gains, misfit / np.sqrt(gains)
     drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)

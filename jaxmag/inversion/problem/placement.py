@@ -92,11 +92,8 @@ class Shards(OneDevice):
 
     def __init__(self, data: Observations, dtype: Any, devices: Sequence[jax.Device]) -> None:
         super().__init__(data, dtype)
+        self.processes = processes_of(devices)
         devices = sorted(devices, key=lambda device: (device.process_index, device.id))
-        owners = {device.process_index for device in devices}
-        if owners not in ({jax.process_index()}, set(range(jax.process_count()))):
-            raise InputError("The devices must be this process's own, or come from every process.")
-        self.processes = Processes.all_known() if len(owners) > 1 else Processes()
         self.mesh = Mesh(np.array(devices), (AXIS,))
         self.devices, self.agreement = list(self.mesh.local_devices), Agreement(self.mesh)
 
@@ -184,7 +181,17 @@ def place(data: Observations, dtype: Any, devices: Sequence[jax.Device] | None) 
     """On the default device if none are named."""
     if devices is None:
         return OneDevice(data, dtype)
+    return Shards(data, dtype, devices)
+
+
+def processes_of(devices: Sequence[jax.Device] | None) -> Processes:
+    """The processes that share a run on these devices."""
+    if devices is None:
+        return Processes()
     is_list = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)
     if not (is_list and 0 < len(devices) == len(set(devices))):
         raise InputError(f"devices must be a list of distinct JAX devices, not {devices!r}.")
-    return Shards(data, dtype, devices)
+    owners = {device.process_index for device in devices}
+    if owners not in ({jax.process_index()}, set(range(jax.process_count()))):
+        raise InputError("The devices must be this process's own, or come from every process.")
+    return Processes.all_known() if len(owners) > 1 else Processes()

@@ -1,39 +1,39 @@
-"""Choosing a quadratic penalty's strength from the evidence, an iteration at a time."""
+"""The stage that settles an automatic strength, as that of the largest evidence (MacKay 1992)."""
 
-from dataclasses import replace
+from typing import ClassVar
 
-import numpy as np
-
-from jaxmag.inversion.progress import Progress
+from jaxmag.inversion.progress import Progress, entries_of
+from jaxmag.inversion.stages.stage import Stage, unless_cut_short
+from jaxmag.inversion.stages.step import Next, Step
+from jaxmag.inversion.stages.tuning import LEAST_FREEDOM, ByEvidence, Settled
+from jaxmag.inversion.state import RunState
 from jaxmag.solvers.evidence import LEAST_NOISE, Evidence
 
-# A model with fewer degrees of freedom is as good as zero.
-_LEAST_FREEDOM = 0.05
-_LARGEST_MOVE = 3.0
 ON_A_BOUND = "The automatic strength ended on a bound"
+# The degrees of freedom come from random probes, so settling further would add nothing.
+_FINEST_TOLERANCE = 1e-3
 
 
-def retuned(at: Progress, present: float, evidence: Evidence) -> tuple[Progress, float]:
-    """Move log(strength) toward the proposal, further if a secant says that it only creeps.
+class StrengthStage(Stage):
+    """Its model also starts the final stage."""
 
-    It returns the move too.
-    """
-    freedom = float(evidence.freedom)
-    proposed = move = float(np.log(float(evidence.strength) / present))
-    earlier = at.proposed_change
-    if at.iteration > 0 and proposed * earlier > 0 and abs(proposed) < abs(earlier):
-        last_move = np.log(present / at.history[-1]["strength"])
-        move *= float(np.clip(last_move / (earlier - proposed), 0.5, 3))
-    move = float(np.clip(move, -_LARGEST_MOVE, 0 if freedom < _LEAST_FREEDOM else _LARGEST_MOVE))
-    strength = present * float(np.exp(move))
-    return replace(
-        at, strength=strength, proposed_change=proposed, degrees_of_freedom=freedom
-    ), move
+    name: ClassVar[str] = "strength"
+
+    def is_needed(self, run: RunState) -> bool:
+        return run.penalty.is_automatic
+
+    def after_step(self, run: RunState, step: Step) -> bool:
+        settled = Settled.within(max(run.limits.tolerance, _FINEST_TOLERANCE))
+        return ByEvidence().after_step(run, step, settled)
+
+    def close(self, run: RunState, step: Step) -> Next:
+        run.update(warnings=[*run.progress.warnings, *_bound_warnings(step.evidence)])
+        return unless_cut_short(run)
 
 
-def bound_warnings(evidence: Evidence) -> list[str]:
+def _bound_warnings(evidence: Evidence) -> list[str]:
     """Whether something other than the evidence set the strength."""
-    if float(evidence.freedom) < _LEAST_FREEDOM:
+    if float(evidence.freedom) < LEAST_FREEDOM:
         return [f"{ON_A_BOUND}: the data show no signal, and the model is damped to nothing."]
     if evidence.is_bounded:
         return [
@@ -53,6 +53,6 @@ def strength_note(is_automatic: bool, end: Progress) -> str:
         "chosen to maximise the evidence of the quadratic model (MacKay 1992), which has about "
         f"{freedom:,.0f} degrees of freedom"
     )
-    quadratic = next(e["strength"] for e in reversed(end.history) if e["stage"] == "strength")
+    quadratic = entries_of(end, StrengthStage.name)[-1]["strength"]
     is_scaled = not 0.9 < (end.strength or 0) / quadratic < 1.1
     return note + (", then scaled to this penalty." if is_scaled else ".")

@@ -1,29 +1,38 @@
-"""A robust misfit whose threshold grows where the residuals are large all around.
+"""A robust misfit whose threshold grows where the values are large all around.
 
-A survey's residuals are far larger over strong, shallow sources than elsewhere. One threshold
-would take those anomalies for outliers and cut their peaks.
+With a factor f for each datum, the cost of a scaled residual r is f^2 cost(r / f). A survey's
+residuals are far larger over strong, shallow sources than elsewhere. One threshold would take
+those anomalies for outliers and cut their peaks.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.observations.data import Observations
+from jaxmag.inversion.stages.stage import Stage
+from jaxmag.inversion.stages.step import Next, Step
+from jaxmag.inversion.state import RunState
 from jaxmag.solvers.misfits import Misfit
 
-_NEIGHBOURS, _QUANTILE, _NORMAL_QUANTILE = 24, 0.75, 1.15
+# Enough neighbours that a few spikes among them do not count, and few enough to follow one anomaly.
+_NEIGHBOURS = 24
+# Their typical size is this quantile of their magnitudes, which ignores the largest quarter.
+_QUANTILE = 0.75
+# That quantile of the magnitude of a standard normal variable.
+_NORMAL_QUANTILE = 1.15
+# A factor so large that the misfit is least squares.
 _NO_THRESHOLD = 1e6
 # Smaller residuals than this many sigmas have their full weight anyway.
 _SMALL = 0.75
 
 
-class ScaledThresholds(Misfit):
+class LocalThresholds(Misfit):
     """`misfit`, with its threshold times a factor for each row."""
 
     misfit: Misfit
-    factors: Any = 1.0
+    factors: Array
 
     def cost(self, scaled: Array) -> Array:
         return self.factors**2 * self.misfit.cost(scaled / self.factors)
@@ -39,19 +48,37 @@ class ScaledThresholds(Misfit):
         return self.misfit.settings()
 
 
-class LocalThresholds(ScaledThresholds):
-    """With factors that a stage of the run finds."""
+class ThresholdStage(Stage):
+    """A least-squares fit, whose residuals set the factors."""
 
-    def suited_to(self, data: Observations, scaled: Array | None) -> "LocalThresholds":
-        """Given the residuals of a least-squares fit in sigmas. With none, it is that fit's."""
-        if scaled is None:
-            return replace(self, factors=np.full(data.size, _NO_THRESHOLD))
-        return replace(self, factors=local_sizes(data.sites.cartesian()[data.record], scaled))
+    name: ClassVar[str] = "thresholds"
+
+    def is_needed(self, run: RunState) -> bool:
+        return run.errors.is_robust
+
+    def pose(self, run: RunState) -> None:
+        data, fitted = run.assembly.data, run.progress.sigma_parameters
+        factors: Array = np.full(data.size, _NO_THRESHOLD)
+        if fitted is not None:
+            places = data.sites.cartesian()[data.record]
+            factors = local_sizes(places, run.residuals_of(fitted) / run.sigma)
+        scale_thresholds(run, factors)
+
+    def close(self, run: RunState, step: Step) -> Next:
+        run.update(sigma_parameters=run.progress.parameters)
+        self.pose(run)
+        return Next.ON
+
+
+def scale_thresholds(run: RunState, factors: Array) -> None:
+    """Give the run's problem these factors, one for each datum."""
+    misfit = LocalThresholds(run.misfit, run.placement.rows(factors, padding=1))
+    run.problem = replace(run.problem, misfit=misfit)
 
 
 def local_sizes(places: Array, scaled: Array) -> Array:
     """The robust rms of the values around each large one, and at least 1."""
-    # Every inversion loads this module, and few need SciPy's trees, which load slowly.
+    # Few inversions need SciPy's trees, which load slowly.
     from scipy.spatial import KDTree
 
     sizes = np.abs(scaled)

@@ -11,12 +11,13 @@ from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.coverage import Coverage, line_spacings
 from jaxmag.geometry.flat_frame import FlatFrame
+from jaxmag.geometry.heights import NEAR_SURFACE_KM
 from jaxmag.inversion.problem.nuisance import Terms
 from jaxmag.inversion.survey.layout import CELLS_PER_DEPTH, SurveyLayout, rounded
 from jaxmag.inversion.survey.prior import SurveyPrior
-from jaxmag.inversion.survey.region import FEWEST_RECORDS, enclosing_cap, is_near_surface
+from jaxmag.inversion.survey.region import FEWEST_RECORDS, enclosing_cap, survey_records
 from jaxmag.observations.data import Observations
-from jaxmag.solvers.covariance.vecchia import Vecchia
+from jaxmag.solvers.covariance.scattered import ScatteredFactor
 
 # Depths are distances below the typical datum. The least is this much of the line spacing.
 _LEAST_DEPTH = 1.0
@@ -31,13 +32,13 @@ _DRIFT_KNOTS, _LEAST_GAIN, _MOST_MISSES = 6, 25.0, 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurveyPlan:
+class SurveyDesign:
     """`data` are thinned and have their sigmas. Lengths are in km."""
 
     basis: SourceLayers
     data: Observations
     nuisance: tuple[Terms, ...]
-    preconditioner: Vecchia
+    preconditioner: ScatteredFactor
     line_spacing: float
     thinning: float
     depth: float
@@ -46,7 +47,7 @@ class SurveyPlan:
     warnings: list[str]
 
 
-def plan_survey(
+def design_survey(
     data: Observations,
     body: Body,
     *,
@@ -55,9 +56,10 @@ def plan_survey(
     thinning_km: float | None = None,
     offsets: str = "none",
     errors: str = "independent",
-) -> SurveyPlan:
+    ceiling_km: float = NEAR_SURFACE_KM,
+) -> SurveyDesign:
     """What is not given comes from the data's spacing and from their likelihood."""
-    is_low = is_near_surface(data, body)
+    is_low = survey_records(data, body, ceiling_km)
     if is_low.sum() < FEWEST_RECORDS:
         raise InputError(f"{is_low.sum()} records near the surface are too few for a survey.")
     frame = FlatFrame.around(data.positions[is_low], body)
@@ -67,7 +69,7 @@ def plan_survey(
         raise InputError("The survey's records all lie within a metre of one place.")
     sampled, spacings = _spacings(low[:, :2])
     spacing = float(np.median(spacings))
-    layout = SurveyLayout(frame, places, float(np.median(low[:, 2])), offsets)
+    layout = SurveyLayout(frame, places, float(np.median(low[:, 2])), offsets, ceiling_km)
     clearance = layout.z - float(places[:, 2].min())
     if depth_km is not None and depth_km <= 1.25 * clearance:
         raise InputError(
@@ -93,13 +95,13 @@ def plan_survey(
     coverage = Coverage.of(low[:, :2], sampled, spacings)
     sigma *= np.where(prior.is_low, factor, 1)
     banded = variances[: count + len(prior.drifts)]
-    preconditioner = Vecchia(prior.layers(depth), banded, prior.blocks.members)
+    preconditioner = ScatteredFactor(prior.layers(depth), banded, prior.blocks.members)
     terms = [*prior.drifts, *filter(None, [prior.offsets])]
     sizes = zip(terms, np.sqrt(variances[count:]).tolist(), strict=True)
     if prior.offsets is not None:
         levelling = {"group": prior.offsets.first, "offset_variance": np.array(variances[-1])}
         preconditioner = with_fields(preconditioner, **levelling)
-    return SurveyPlan(
+    return SurveyDesign(
         basis=SourceLayers(body, frame, layers, layout.z, region, coverage),
         data=prior.data.updated(sigma=sigma),
         nuisance=tuple(replace(part, rms_nt=rms) for part, rms in sizes),

@@ -14,7 +14,7 @@ from jaxmag.inversion.problem.nuisance import Terms
 from jaxmag.observations.data import Observations
 from jaxmag.observations.thinning import joint_codes
 from jaxmag.observations.tracks import distance_along
-from jaxmag.solvers.covariance.vecchia import SummedCovariance
+from jaxmag.solvers.covariance.scattered import SummedCovariance
 
 # The squares of the splines sum to about this.
 _MEAN_SQUARE = 0.55

@@ -27,12 +27,16 @@ def rounded(length: float) -> float:
 
 @dataclass(frozen=True)
 class SurveyLayout:
-    """The places of all the data's sites, and the height `z` of the typical low one."""
+    """The places of all the data's sites, and the height `z` of the typical low one.
+
+    The low ones are those up to `ceiling_km`.
+    """
 
     frame: FlatFrame
     places: Array
     z: float
     offsets: str
+    ceiling_km: float
 
     @cached_property
     def _extent(self) -> float:

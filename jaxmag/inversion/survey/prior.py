@@ -10,14 +10,14 @@ from jaxmag.bases.layers.covariance import LayerCovariance
 from jaxmag.inversion.problem.nuisance import Terms, offset_terms
 from jaxmag.inversion.survey.drifts import WithDrifts, drift_terms
 from jaxmag.inversion.survey.layout import SurveyLayout, rounded
-from jaxmag.inversion.survey.region import FEWEST_RECORDS, is_near_surface
+from jaxmag.inversion.survey.region import FEWEST_RECORDS, survey_records
 from jaxmag.memory import require_memory
 from jaxmag.observations.data import Observations
 from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.covariance.cross_validation import noise_factor
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
+from jaxmag.solvers.covariance.scattered import Covariance, SummedCovariance
 from jaxmag.solvers.covariance.variance_components import Likelihood, Sample, WithGroups
-from jaxmag.solvers.covariance.vecchia import Covariance, SummedCovariance
 from jaxmag.solvers.evidence import LEAST_NOISE
 
 _DEPTH_STEP, _MOST_DEPTH_STEPS = 1.5, 8
@@ -36,7 +36,7 @@ class SurveyPrior:
     def __init__(self, layout: SurveyLayout, data: Observations) -> None:
         self.data, self._layout, self.levels = data, layout, layout.levels
         self._fits: dict[float, tuple[Array, float]] = {}
-        is_low = is_near_surface(data, layout.frame.body)
+        is_low = self._survey_records = survey_records(data, layout.frame.body, layout.ceiling_km)
         self.offsets, radius_km = None, layout.frame.body.reference_radius_km
         if layout.offsets != "none":
             self.offsets = offset_terms(data, layout.offsets, radius_km, is_low)
@@ -103,7 +103,7 @@ class SurveyPrior:
 
     def with_drifts(self, knots_km: float) -> "SurveyPrior":
         """If the data have lines."""
-        drifting, is_low = copy.copy(self), is_near_surface(self.data, self._layout.frame.body)
+        drifting, is_low = copy.copy(self), self._survey_records
         drifting.drifts = list(filter(None, [drift_terms(self.data, is_low, knots_km)]))
         drifting._fits = {}
         return drifting

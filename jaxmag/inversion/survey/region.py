@@ -6,23 +6,22 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
+from jaxmag.geometry.heights import NEAR_SURFACE_KM, is_near_surface
 from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.regional import at_both_ends
 from jaxmag.observations.data import Observations
 
-# Data below this height are the survey. Higher ones count out to this many heights beside it.
-NEAR_SURFACE_KM, _REACH_IN_HEIGHTS = 100.0, 2.5
+# Higher data see the survey's crust out to this many of their heights beside it.
+_REACH_IN_HEIGHTS = 2.5
+# Fewer records than this cannot fix the variances of several layers and of the noise.
 FEWEST_RECORDS = 30
+# In degrees. Data that spread further around their mean are global rather than regional.
 _WIDEST_CAP = 80
 
 
-def height_km(points: Positions, body: Body) -> Array:
-    return points.radius_km - body.surface_radius_km(points.latitude)
-
-
-def is_near_surface(data: Observations, body: Body) -> Array:
-    """By record."""
-    return height_km(data.positions, body) < NEAR_SURFACE_KM
+def survey_records(data: Observations, body: Body, ceiling_km: float = NEAR_SURFACE_KM) -> Array:
+    """Marks the records that are the survey itself, and not the satellites above it."""
+    return is_near_surface(data.positions.radius_km, body.reference_radius_km, ceiling_km)
 
 
 def enclosing_cap(points: Positions, margin: float = 0.0) -> Cap:
@@ -44,13 +43,14 @@ def enclosing_cap(points: Positions, margin: float = 0.0) -> Cap:
     )
 
 
-def around_survey(data: Observations, body: Body) -> Array:
+def around_survey(data: Observations, body: Body, ceiling_km: float) -> Array:
     """By datum: those near the surface, and the higher ones that see the same crust."""
-    is_low = is_near_surface(data, body)
+    is_low = survey_records(data, body, ceiling_km)
     if is_low.all():
         return np.ones(data.size, bool)
     low = data.positions[is_low]
     cap = enclosing_cap(low[:: 1 + low.size // 50_000])
     beside = np.radians(cap.distance(data.sites.latitude, data.sites.longitude) - cap.half_angle)
-    is_near = beside * body.reference_radius_km <= _REACH_IN_HEIGHTS * height_km(data.sites, body)
+    height_km = data.sites.radius_km - body.surface_radius_km(data.sites.latitude)
+    is_near = beside * body.reference_radius_km <= _REACH_IN_HEIGHTS * height_km
     return is_low[data.record] | at_both_ends(data, is_near)

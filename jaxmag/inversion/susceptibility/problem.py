@@ -29,6 +29,7 @@ from jaxmag.solvers.operators import (
     Scaled,
     Stacked,
     Sum,
+    apply,
 )
 
 # Of the radial series and of the transform to a window's points.
@@ -128,6 +129,19 @@ class Terms:
             data = data.updated(sigma=1.0)
         elif np.isnan(data.sigma).any():
             raise InputError("Give a sigma for all the data or for none.")
+        forward, values = self._point_operator(crust, data)
+        weight = 1 / data.sigma / np.linalg.norm(1 / data.sigma)
+        return Chain(forward, Scaled(weight)), weight * values
+
+    def residuals(self, model: Model, data: Observations) -> Array:
+        """In nT, of other data than the fitted ones."""
+        forward, values = self._point_operator(model.basis, data)  # type: ignore[arg-type]
+        return np.asarray(values - apply(forward, model.parameters))
+
+    def _point_operator(
+        self, crust: Tesseroids, data: Observations
+    ) -> tuple[LinearOperator, Array]:
+        """From the cells to the part of the data that they are to explain, and that part."""
         rows, values, lowest = data.rows(), data.values, self.degrees[0]
         forward: LinearOperator
         if 24 * data.size * crust.size < device_bytes() / 4:
@@ -147,8 +161,7 @@ class Terms:
             )
             if self.outside is not None:
                 values = values + data.predicted(self.outside.to_gauss(lowest - 1))
-        weight = 1 / data.sigma / np.linalg.norm(1 / data.sigma)
-        return Chain(forward, Scaled(weight)), weight * values
+        return forward, values
 
 
 class _Picked(eqx.Module):

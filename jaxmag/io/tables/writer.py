@@ -18,11 +18,11 @@ from jaxmag.io.tables.columns import LABELS
 _ROWS_PER_CHUNK = 8192
 
 
-def check_table_target(path: PathLike, overwrite: bool) -> None:
+def check_table_target(path: PathLike, overwrite: bool, inputs: Iterable[object] = ()) -> None:
     """Refuse a table's name or place before any long work."""
     if not str(path).lower().endswith((".csv", ".csv.gz", ".nc")):
         raise InputError(f"{path}: the name must end in .csv, .csv.gz or .nc.")
-    check_target(path, overwrite)
+    check_target(path, overwrite, inputs)
 
 
 def write_batches(

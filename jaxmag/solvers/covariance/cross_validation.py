@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array, in_threads
+from jaxmag.solvers.covariance.scattered import NEIGHBOURS, TARGETS, Covariance, one_blas_thread
 from jaxmag.solvers.covariance.variance_components import BLOCKS_PER_BATCH, covariance_parts
-from jaxmag.solvers.covariance.vecchia import NEIGHBOURS, TARGETS, Covariance, one_blas_thread
 
 FACTORS = np.array([1, 1.6, 2.5, 4, 6.3, 10])
 _SAMPLED, _SCREENED, _CANDIDATES, _ROUGHNESS_FROM = 1000, 20_000, 700, 32

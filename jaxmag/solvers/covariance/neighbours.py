@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
-from jaxmag.solvers.covariance.vecchia import NEIGHBOURS, TARGETS
+from jaxmag.solvers.covariance.scattered import NEIGHBOURS, TARGETS
 
 # How many neighbours come from this many levels coarser. A strong, smooth field needs wide ones.
 _QUOTAS = {0: NEIGHBOURS - 36, 1: 12, 2: 12, 4: 12}

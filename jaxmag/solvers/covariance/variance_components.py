@@ -16,7 +16,8 @@ from scipy.optimize import lsq_linear
 from jaxmag.arrays import Array, in_threads
 from jaxmag.compiling import compiled
 from jaxmag.solvers.covariance.neighbours import Blocks
-from jaxmag.solvers.covariance.vecchia import NEIGHBOURS, Covariance, one_blas_thread
+from jaxmag.solvers.covariance.scattered import NEIGHBOURS, Covariance, one_blas_thread
+from jaxmag.solvers.systematic import systematic_sample
 
 _SAMPLED_BLOCKS, _FEWEST_OF_A_LEVEL, BLOCKS_PER_BATCH = 256, 12, 16
 _MOST_EMPHASIS = 30
@@ -57,7 +58,7 @@ class Sample(NamedTuple):
         usual = np.minimum(quota / counts, 1)[strata]
         chance = np.where(usual == 1, 1, np.minimum(shares * usual, 1))
         order = np.argsort(strata, kind="stable")
-        drawn = order[np.diff(np.floor(np.cumsum(chance[order]) + 0.5), prepend=0) > 0]
+        drawn = order[systematic_sample(chance[order])]
         sampled = np.minimum(quota, counts)
         emphasis = np.minimum(sampled.max() / sampled, _MOST_EMPHASIS)[strata]
         return cls(blocks.members[drawn], (emphasis * usual / chance)[drawn])

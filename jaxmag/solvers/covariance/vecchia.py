@@ -1,153 +1,31 @@
-"""A sparse factor of the inverse of the data's covariance, which preconditions in data space."""
+"""Vecchia's (1988) sparse factor W of an inverse covariance: W'W is about C^-1.
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import wraps
-from typing import Any, Protocol, TypeVar
+The data are put in blocks, each of a few targets and some earlier neighbours. A row of W is the
+error of predicting one target from the members before it, over that error's standard deviation.
+`whitening.py` chooses the blocks along tracks, and `neighbours.py` among scattered places.
+"""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from jaxmag.arrays import Array, einsum, to_device
-from jaxmag.compiling import compiled
-from jaxmag.native.library import instruction_set
+from jaxmag.arrays import Array
 from jaxmag.native.sparse import SparseRows
-from jaxmag.solvers.operators import LinearOperator
-
-Made = TypeVar("Made")
-# A block predicts its targets from earlier neighbours.
-NEIGHBOURS, TARGETS = 64, 16
-_BLOCKS_PER_CALL = 64
-# A block is factorised again once one of its noise variances has changed by this ratio.
-_STALE_RATIO = 2.5
-# The factor treats a rejected datum as this much weaker than it was at first.
-_LEAST_WEIGHT = 1e-6
 
 
-def one_blas_thread(method: Callable[..., Made]) -> Callable[..., Made]:
-    """LAPACK's own threads slow XLA's batches of small matrices down threefold."""
+def factor_rows(covariances: Array, members: Array, targets: int) -> Array:
+    """W as [block, target, member]: the last rows of the inverse of each Cholesky factor.
 
-    @wraps(method)
-    def limited(*arguments: Any) -> Made:
-        with threadpool_limits(1, "blas"):
-            return method(*arguments)
-
-    return limited
-
-
-class Covariance(Protocol):
-    """A sum of parts, each with a variance of its own."""
-
-    def parts(self, members: Array, /) -> Array:
-        """The covariances [part, block, member, member] of data [block, member]."""
-
-
-class SummedCovariance(Covariance, Protocol):
-    def summed(self, members: Array, variances: Array, /) -> Array:
-        """The parts times their variances."""
-
-
-class Whitening(eqx.Module):
-    """From data to the errors of predicting each block's targets, scaled to unit variance."""
-
-    index: Array
-    entries: Array
-    size: int = eqx.field(static=True)
-
-    def mv(self, vector: Array) -> Array:
-        return jnp.sum(self.entries.astype(vector.dtype) * vector[self.index][:, None], axis=2)
-
-    def rmv(self, errors: Array) -> Array:
-        terms = jnp.sum(self.entries.astype(errors.dtype) * errors[:, :, None], axis=1)
-        return jnp.zeros(self.size, errors.dtype).at[self.index].add(terms)
-
-
-class Vecchia(eqx.Module):
-    """whitening' whitening is about the inverse of covariance + diag(noise).
-
-    The covariance is that of a penalty of strength 1, so the noise is strength / weight. A
-    problem with this preconditioner is solved in data space.
-
-    The data of a `group` share an offset, and the group -1 has none. Neighbours cannot pass that
-    along a whole line, so Woodbury's formula adds it, through the matrix `coupling`.
+    `covariances` are [block, member, member], with the targets last. A member of -1 is absent.
     """
-
-    covariance: SummedCovariance
-    variances: Array
-    members: Array
-    group: Array | None = None
-    offset_variance: Array | None = None
-    noise: Array | None = None
-    coupling: Array | None = None
-    whitening: LinearOperator | None = None
-
-    def __call__(self, curvature: Array) -> Any:
-        """In model space it knows only the penalty."""
-        return lambda residual: residual / curvature
-
-    def inverse(self, vector: Array) -> Array:
-        assert self.whitening is not None
-        plain = self.whitening.rmv(self.whitening.mv(vector))
-        if self.group is None or self.coupling is None:
-            return plain
-        sums = jnp.zeros(len(self.coupling) + 1, vector.dtype).at[self.group + 1].add(plain)
-        offsets = jnp.pad(einsum("ij,j->i", self.coupling, sums[1:]), (1, 0))[self.group + 1]
-        return plain - self.whitening.rmv(self.whitening.mv(offsets))
-
-    @one_blas_thread
-    def factorised(self, noise: Array) -> "Vecchia":
-        """For these variances, on the host. Only the blocks that need it are made anew."""
-        members = np.asarray(self.members)
-        entries = np.zeros((len(members), TARGETS, members.shape[1]), np.float32)
-        stale = np.arange(len(members))
-        if self.noise is not None:
-            earlier = np.asarray(self.noise)
-            noise = np.minimum(noise, np.median(earlier) / _LEAST_WEIGHT)
-            is_changed = np.abs(np.log(noise / earlier)) > np.log(_STALE_RATIO)
-            if not is_changed.any():
-                return self
-            noise = np.where(is_changed, noise, earlier)
-            entries[:] = np.reshape(self.whitening.entries, entries.shape)  # type: ignore[union-attr]
-            stale = np.flatnonzero((is_changed[members] & (members >= 0)).any(axis=1))
-        given = jax.device_put((self.covariance, self.variances, noise))
-        calls = [stale[at : at + _BLOCKS_PER_CALL] for at in range(0, len(stale), _BLOCKS_PER_CALL)]
-        # One call at a time: several would deadlock, each waiting for XLA's threads in LAPACK.
-        for blocks in calls:
-            padded = members[np.resize(blocks, _BLOCKS_PER_CALL)]
-            entries[blocks] = np.asarray(_factor_rows(*given, padded))[: len(blocks)]
-        index = np.maximum(members, 0)
-        whitening: LinearOperator = Whitening(index, entries, len(noise))
-        if name := instruction_set():
-            shapes = ((len(noise),), entries.shape[:2])
-            whitening = SparseRows(index, entries[..., None], shapes, name)
-        coupling = None if self.group is None else self._coupling(index, entries)
-        return to_device(replace(self, noise=noise, whitening=whitening, coupling=coupling))
-
-    def _coupling(self, index: Array, entries: Array) -> Array:
-        from scipy import sparse
-
-        group = np.asarray(self.group) + 1
-        columns = np.broadcast_to(group[index][:, None], entries.shape).ravel()
-        starts = np.arange(0, entries.size + 1, entries.shape[2])
-        shape = (len(starts) - 1, group.max() + 1)
-        whitened = sparse.csr_array((entries.astype(float).ravel(), columns.copy(), starts), shape)
-        whitened.sum_duplicates()
-        normal = (whitened.T @ whitened).toarray()[1:, 1:]
-        return np.linalg.inv(normal + np.eye(len(normal)) / np.asarray(self.offset_variance))
-
-
-@compiled
-def _factor_rows(
-    covariance: SummedCovariance, variances: Array, noise: Array, members: Array
-) -> Array:
-    """The targets' rows of the inverse of each block's Cholesky factor."""
     is_real, identity = members >= 0, jnp.eye(members.shape[1])[None]
-    matrices = covariance.summed(members, variances) * (is_real[:, None] & is_real[:, :, None])
-    # The ridge outweighs the rounding of the deep layers' large covariances.
-    diagonal = jnp.where(is_real, noise[members] + 1e-13 * variances.sum(), 1)
-    lower = jax.lax.linalg.cholesky(matrices + identity * diagonal[:, None], symmetrize_input=False)
-    last = identity[:, NEIGHBOURS:] * is_real[:, NEIGHBOURS:, None]
-    return jax.lax.linalg.triangular_solve(lower, last, lower=True).astype(np.float32)
+    covariances = jnp.where(is_real[:, None] & is_real[:, :, None], covariances, identity)
+    lower = jax.lax.linalg.cholesky(covariances, symmetrize_input=False)
+    last_rows = identity[:, -targets:] * is_real[:, -targets:, None]
+    return jax.lax.linalg.triangular_solve(lower, last_rows, lower=True)
+
+
+def factor_operator(index: Array, entries: Array, size: int, kernels: str) -> SparseRows:
+    """W from a vector of `size` to [block, target]. `index` is each member's place in it."""
+    shapes = ((size,), entries.shape[:2])
+    return SparseRows(np.asarray(index, np.int32), entries[..., None], shapes, kernels)

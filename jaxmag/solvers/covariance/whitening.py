@@ -10,12 +10,12 @@ from functools import cached_property
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array, with_fields
 from jaxmag.native.sparse import SparseRows
+from jaxmag.solvers.covariance.vecchia import factor_operator
 
 TARGETS = 12
 # A third of the neighbours are runs of three at ever longer lags, for the slow errors.
@@ -32,15 +32,6 @@ def sequence_blocks(order: Array, neighbours: int) -> Array:
     places = np.arange(0, len(order), TARGETS, dtype=np.int32)[:, None] + lags.astype(np.int32)
     is_real = (places >= 0) & (places < len(order))
     return np.where(is_real, order.astype(np.int32).take(places, mode="clip"), np.int32(-1))
-
-
-def factor_rows(matrices: Array, members: Array, targets: int = TARGETS) -> Array:
-    """The last rows of the inverse of each block's Cholesky factor. Members of -1 count for 0."""
-    is_real, identity = members >= 0, jnp.eye(members.shape[1])[None]
-    matrices = jnp.where(is_real[:, None] & is_real[:, :, None], matrices, identity)
-    lower = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-    last = identity[:, -targets:] * is_real[:, -targets:, None]
-    return jax.lax.linalg.triangular_solve(lower, last, lower=True)
 
 
 class Whitening(eqx.Module):
@@ -93,8 +84,7 @@ class Factor:
         place, plain = np.full(count, -1, np.int32), np.zeros(count)
         place[rows], plain[rows] = self.place, self.plain
         index = rows.astype(np.int32)[np.maximum(self.members, 0)]
-        shapes = ((count,), self.entries.shape[:2])
-        blocks = SparseRows(index, self.entries[..., None], shapes, kernels)
+        blocks = factor_operator(index, self.entries, count, kernels)
         return Whitening(blocks, place, index[:, -TARGETS:].copy(), plain)
 
     def matrix(self) -> Any:

@@ -5,15 +5,94 @@ multipliers a = t - WGx. Conjugate gradients find them from I + sqrt(W) G C^-1 G
 length of that system's residual bounds the error of x in the norm of the normal matrix.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmag.arrays import Array, Scalar
-from jaxmag.solvers.covariance.vecchia import Vecchia
+from jaxmag.errors import InputError
 from jaxmag.solvers.linear.cg import Images, Solution
+from jaxmag.solvers.linear.equations import NormalEquations
+from jaxmag.solvers.linear.solver import Drawn, LinearSolver
 from jaxmag.solvers.operators import LinearOperator, dot
+from jaxmag.solvers.penalties import Penalty
+
+# The residual bounds the error of a draw, and a few draws give no sigma to better than this.
+_DRAW_REDUCTION = 3e-2
+# The order of what the benchmarks' surveys take. The Vecchia factor leaves few steps to do.
+_USUAL_PRODUCTS = 100
+# A rejected datum has a weight of 0, and its noise must stay finite.
+_LEAST_WEIGHT = 1e-100
+
+
+class DataSpace(LinearSolver):
+    """For a `ScatteredFactor` of the data's covariance, and a penalty that is diagonal."""
+
+    # The residual bounds the error of the step itself, so a larger one is as safe.
+    forcing: ClassVar[float] = 0.1
+    # Newton's weights jump, and each jump would need a new preconditioner.
+    least_caution: ClassVar[float] = 1.0
+    # A few steps do here, and a larger dense factor would cost more than all of them.
+    most_dense_parameters: ClassVar[float] = 1500
+    # Whitening would mix the rows whose covariance the preconditioner has factorised.
+    whitening_obstacle: ClassVar[str] = (
+        "layers of sources model only those that jaxmag regional plans"
+    )
+
+    @classmethod
+    def check(cls, penalty: Penalty, precision: str, devices: int, has_free_terms: bool) -> None:
+        if precision != "float64":
+            raise InputError(
+                "Layers of sources need float64: their fields cancel over many digits."
+            )
+        if devices > 1:
+            raise InputError("Layers of sources are solved on one device, and cannot be sharded.")
+        if not (penalty.is_automatic or penalty.strength > 0):
+            raise InputError(
+                "Layers of sources outnumber the data, so the strength must be above 0."
+            )
+        if has_free_terms:
+            raise InputError("Layers of sources take only the offsets that jaxmag regional plans.")
+
+    @classmethod
+    def usual_products(cls, penalty: Penalty) -> int:
+        return _USUAL_PRODUCTS
+
+    def reweighted(self, weights: Callable[[], Array], strength: float) -> Self:
+        noise = strength / np.maximum(np.asarray(weights()), _LEAST_WEIGHT)
+        return replace(self, preconditioner=self.preconditioner.factorised(noise))
+
+    def cold_start(self, residual: Array) -> Array:
+        return 0 * residual
+
+    def prepare(
+        self,
+        equations: NormalEquations,
+        curvature: Array,
+        constraint: Array | None,
+        agreement: LinearOperator,
+    ) -> NormalEquations:
+        inverse = self.preconditioner.inverse
+        return equations._replace(precondition=inverse, krylov_loop=_solve_for_multipliers)
+
+    def draws(
+        self,
+        equations: NormalEquations,
+        noise: Callable[[Array], Images],
+        seeds: Array,
+        max_steps: Array,
+    ) -> Drawn:
+        def one(seed: Array) -> Drawn:
+            zeros = jnp.zeros_like(equations.curvature)
+            solution = equations.solve(zeros, _DRAW_REDUCTION, max_steps, noise(seed))
+            return Drawn(solution.value, solution.steps, solution.reduction <= _DRAW_REDUCTION)
+
+        each = jax.lax.map(one, seeds)
+        return Drawn(each.deviations, each.steps.max(), each.solved.all())
 
 
 class _State(NamedTuple):
@@ -27,30 +106,27 @@ class _State(NamedTuple):
     steps: Array
 
 
-def solve_in_data_space(
-    *,
-    forward: LinearOperator,
-    weights: Array,
-    penalised: LinearOperator,
-    curvature: Array,
-    preconditioner: Vecchia,
+def _solve_for_multipliers(
+    equations: NormalEquations,
     right_side: Array,
-    targets: Images | None,
-    start: Array | None,
     tolerance: Scalar,
     max_steps: Scalar,
+    targets: Images | None,
+    start: Array | None,
 ) -> Solution:
     """As `conjugate_gradients`, from the multipliers `start`. `penalised` must be diagonal.
 
     The first pass applies the start, so that the operator and its adjoint are compiled once.
     """
+    forward, weights = equations.forward, equations.weights
+    penalised, curvature = equations.penalised, equations.curvature
     zeros = jnp.zeros_like(weights)
     on_data, on_penalty = targets or (zeros, jnp.zeros_like(curvature))
     force = right_side + penalised.rmv(on_penalty)
     stiffness = penalised.rmv(curvature * penalised.mv(jnp.ones_like(force)))
-    is_held, root = weights > 0, jnp.sqrt(jnp.maximum(weights, 0))
-    inverse_root = jnp.where(is_held, 1 / jnp.where(is_held, root, 1), 0)
-    start = jnp.where(is_held, zeros if start is None else start, on_data)
+    has_weight, root = weights > 0, jnp.sqrt(jnp.maximum(weights, 0))
+    inverse_root = jnp.where(has_weight, 1 / jnp.where(has_weight, root, 1), 0)
+    start = jnp.where(has_weight, zeros if start is None else start, on_data)
 
     def step(state: _State) -> _State:
         is_first = state.steps < 0
@@ -61,7 +137,7 @@ def solve_in_data_space(
         length = jnp.where(is_first, 1, state.energy / dot(state.direction, response))
         value, fitted = state.value + length * move, state.fitted + length * image
         residual = state.residual - length * response
-        search = inverse_root * preconditioner.inverse(inverse_root * residual)
+        search = inverse_root * equations.precondition(inverse_root * residual)
         energy = dot(residual, search)
         size = dot(fitted, weights * fitted) + dot(value, stiffness * value)
         return _State(

@@ -46,6 +46,9 @@ def cluster(coordinator: str | None, process: str | None, device: str | None) ->
         # An orderly exit would wait for the processes that are gone.
         os._exit(status)
 
+    # JAX would catch SIGTERM for a program that asks it about preemption. jaxmag has its
+    # checkpoints for that, and is to stop when it is told to.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(**options, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
     except (ValueError, RuntimeError) as error:

@@ -10,7 +10,7 @@ import jaxmag as jm
 from jaxmag.arrays import Array
 from jaxmag.bases.basis import Basis, MatrixFree
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
-from jaxmag.inversion.survey.design import plan_survey
+from jaxmag.inversion.survey.design import design_survey
 
 _EPOCH = 2020
 
@@ -67,7 +67,7 @@ def _survey() -> Any:
     latitude, longitude = random.uniform(0, 0.06, (2, 30))
     buried = jm.Monopoles(jm.Positions(latitude=latitude, longitude=longitude, radius_km=6377.3))
     field = np.asarray(jm.Model(buried, random.normal(size=30)).field(points, tolerance=0))
-    return plan_survey(_measured(100 * field / field.std(), points, 1.0), jm.WGS84, depth_km=0.5)
+    return design_survey(_measured(100 * field / field.std(), points, 1.0), jm.WGS84, depth_km=0.5)
 
 
 #: By name, what makes a basis with its points, and the method.

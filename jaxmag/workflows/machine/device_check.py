@@ -14,7 +14,6 @@ from jaxmag.errors import InputError
 from jaxmag.inversion.problem.operator_check import (
     allowed_difference,
     on_the_cpu,
-    typical_parameters,
 )
 from jaxmag.native.library import jax_kernels
 from jaxmag.solvers.operators import apply, apply_adjoint
@@ -95,7 +94,7 @@ def _operator(name: str, precision: str, known: dict[str, Any]) -> tuple[float, 
     make, method = OPERATORS[name]
     with on_the_cpu():
         basis, points = make()
-    model, rows = typical_parameters(basis), slice(None, None, -(-points.size // _EXACT_POINTS))
+    model, rows = basis._typical_parameters(), slice(None, None, -(-points.size // _EXACT_POINTS))
     probe = np.zeros((points.size, 3))
     probe[rows] = np.random.default_rng(1).normal(size=probe[rows].shape)
 

@@ -1,123 +1,131 @@
-"""The output folder of an inversion."""
+"""The output folder of an inversion, which one run holds at a time and replaces whole.
+
+The new files are all written into a hidden folder first. Renaming that folder commits them, and
+they are then moved into place. If the process dies while moving, the next claim finishes the move.
+"""
 
 import json
-from collections.abc import Iterable, Sequence
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import tomli_w
+import filelock
 
-from jaxmag.bases.model import Model
 from jaxmag.errors import InputError
-from jaxmag.harmonics.gauss import GaussCoefficients
-from jaxmag.inversion.record import Record
-from jaxmag.inversion.result import Result
+from jaxmag.inversion.result import record_of
 from jaxmag.io.coefficients.shc import write_shc
 from jaxmag.io.files import PathLike, check_target, write_text
-from jaxmag.io.observations import write_observations
 from jaxmag.io.stored.checkpoint import write_checkpoint
 from jaxmag.io.stored.model_file import write_model
-from jaxmag.observations.data import Observations
+from jaxmag.io.termination import cleaned_up
 from jaxmag.workflows.console import say
-from jaxmag.workflows.output.results import record_of, results_of, whole_model
-from jaxmag.workflows.settings.base import FORMAT_VERSION
+from jaxmag.workflows.output.inputs import WRITERS, run_toml
 
 RESULTS = ("model.nc", "model.shc", "summary.json", "run.toml", "report.html")
 CHECKPOINT = "checkpoint.nc"
-_WRITERS: dict[type, Any] = {
-    Observations: write_observations, Model: write_model, GaussCoefficients: write_shc
-}  # fmt: skip
-_CORE_REMARK = (
-    "# The stored observations do not hold the core model of their scalar anomalies.\n"
-    "# To repeat the run, core and epoch must name the one that was used.\n"
-)
+_LOCK = ".jaxmag-lock"
+_BEING_WRITTEN = ".partial-result"
+_COMMITTED = ".whole-result"
+# In the committed folder: the names of the earlier result's files that the new one lacks.
+_STALE = ".stale"
 
 
-def check_folder(
-    folder: PathLike, overwrite: bool, resume: bool = False, inputs: Iterable[str] = ()
-) -> None:
-    """Refuse, before any long work, to lose an earlier result or an unfinished run.
+@dataclass(frozen=True)
+class Folder:
+    """A folder that this run holds. `claimed` makes it."""
 
-    `inputs` are the names under which objects from memory are to be stored.
-    """
-    is_unfinished = Path(folder, CHECKPOINT).exists()
-    if is_unfinished and not (resume or overwrite):
+    path: Path
+    may_replace: bool
+
+    def check(self, stored: Iterable[str], input_files: Iterable[str]) -> None:
+        """Refuse to lose an earlier result or an input. `stored` are further names to write."""
+        input_files = list(input_files)
+        for name in (*RESULTS, *stored):
+            check_target(self.path / name, self.may_replace, input_files)
+        check_target(self.path / CHECKPOINT, True, input_files)
+
+    def write(self, fit: Any) -> list[str]:
+        """Replace any earlier result by this fit's, and return the report's verdict."""
+        record, new = record_of(fit), self.path / _BEING_WRITTEN
+        self.check(record.inputs, record.input_files)
+        results = record.outputs.results(fit)
+        write_model(new / "model.nc", results.model)
+        write_text(new / "run.toml", run_toml(record), overwrite=False)
+        for name, value in record.inputs.items():
+            WRITERS[type(value)](new / name, value)
+        if results.gauss is not None:
+            write_shc(new / "model.shc", results.gauss, comment=f"jaxmag {record.command}")
+        summary = json.dumps(results.summary, indent=1)
+        write_text(new / "summary.json", summary + "\n", overwrite=False)
+        page = results.page()
+        write_text(new / "report.html", page.html(), overwrite=False)
+        if not fit.converged and fit.progress is not None:
+            write_checkpoint(new / CHECKPOINT, fit.progress)
+        stale = [name for name in (*RESULTS, CHECKPOINT) if not (new / name).exists()]
+        write_text(new / _STALE, " ".join(stale), overwrite=False)
+        new.rename(self.path / _COMMITTED)
+        _tidy(self.path)
+        return page.verdict
+
+
+@contextmanager
+def claimed(path: PathLike, overwrite: bool, resume: bool = False) -> Iterator[Folder]:
+    """Hold the folder against other runs. One that stays empty is not left behind."""
+    folder = Path(path)
+    check_target(folder / CHECKPOINT, overwrite=True)
+    made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    # The system frees this lock when its process dies, however that happens.
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
         raise InputError(
-            f"{folder} holds an unfinished run. Use --resume, or --overwrite to start again."
-        )
-    for name in (*RESULTS, *inputs):
-        check_target(Path(folder, name), overwrite or is_unfinished)
+            f"{folder} is in use by another run. Wait for it to end, or choose another --out."
+        ) from None
+    except NotImplementedError:
+        say(f"Note: {folder} cannot be locked on its file system, so start no other run in it.")
 
+    def leave() -> None:
+        _tidy(folder)
+        with suppress(OSError):
+            (folder / _LOCK).unlink()
+        lock.release()
+        with suppress(OSError):
+            for parent in made:
+                parent.rmdir()
 
-def named_inputs(
-    settings: dict[str, Any], files: Sequence[str]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The settings with a file name in place of each object that can be stored, and the objects."""
-    named, inputs = dict(settings), {}
-    for key in files:
-        if type(value := settings.get(key)) in _WRITERS:
-            stem = (
-                "observations" if isinstance(value, Observations) else key.replace("model", "field")
+    with cleaned_up(leave):
+        _tidy(folder)
+        is_unfinished = (folder / CHECKPOINT).exists()
+        if is_unfinished and not (resume or overwrite):
+            raise InputError(
+                f"{folder} holds an unfinished run. Use --resume, or --overwrite to start again."
             )
-            name = stem + (".shc" if isinstance(value, GaussCoefficients) else ".nc")
-            named[key], inputs[name] = [name] if key == "data" else name, value
-    if isinstance(named.get("data"), list):
-        named["data"] = [*named["data"]]
-        for index, entry in enumerate(named["data"]):
-            if isinstance(entry, dict) and isinstance(entry.get("file"), Observations):
-                inputs[name := f"observations_{index + 1}.nc"] = entry["file"]
-                named["data"][index] = entry | {"file": name}
-    return named, inputs
+        yield Folder(folder, may_replace=overwrite or is_unfinished)
 
 
-def save(fit: Result, folder: PathLike, *, overwrite: bool) -> None:
-    """Write the folder, unless that would lose something."""
-    check_folder(folder, overwrite, inputs=record_of(fit).inputs)
-    _write(fit, Path(folder))
-
-
-def finish(fit: Any, folder: PathLike | None, is_shown: bool) -> None:
-    """End a workflow, whose folder was checked at the start: write it, and give the verdict."""
-    verdict = fit.verdict() if folder is None else _write(fit, Path(folder))
+def finish(fit: Any, folder: Folder | None, is_shown: bool) -> None:
+    """End a workflow: write its folder, if it has one, and give the verdict."""
+    verdict = fit.verdict() if folder is None else folder.write(fit)
     if is_shown:
         say("\n".join([*verdict, *(f"Warning: {warning}" for warning in fit.warnings)]))
         if folder is not None:
-            say(f"Results are in {folder}; open {Path(folder, 'report.html')}.")
+            say(f"Results are in {folder.path}; open {folder.path / 'report.html'}.")
 
 
-def _write(fit: Any, folder: Path) -> list[str]:
-    """The model goes first and the checkpoint last, so that a failure in between loses nothing.
-
-    It returns the report's verdict.
-    """
-    record = record_of(fit)
-    write_model(folder / "model.nc", whole_model(fit), overwrite=True)
-    # What an earlier run left must not pass for part of this one.
-    for name in RESULTS[1:]:
-        (folder / name).unlink(missing_ok=True)
-    write_text(folder / "run.toml", _run_toml(record), overwrite=True)
-    for name, value in record.inputs.items():
-        _WRITERS[type(value)](folder / name, value, overwrite=True)
-    results = results_of(fit)
-    if results.gauss is not None:
-        comment = f"jaxmag {record.command}"
-        write_shc(folder / "model.shc", results.gauss, comment=comment, overwrite=True)
-    summary = json.dumps(results.summary, indent=1)
-    write_text(folder / "summary.json", summary + "\n", overwrite=True)
-    page = results.page()
-    write_text(folder / "report.html", page.html(), overwrite=True)
-    if fit.converged or getattr(fit, "progress", None) is None:
-        (folder / CHECKPOINT).unlink(missing_ok=True)
-    else:
-        write_checkpoint(folder / CHECKPOINT, fit.progress)
-    return page.verdict
-
-
-def _run_toml(record: Record) -> str:
-    text = tomli_w.dumps(
-        {"format_version": FORMAT_VERSION, "command": record.command, **record.stated()}
-    )
-    has_scalars = any(
-        getattr(v, "core_direction", None) is not None for v in record.inputs.values()
-    )
-    return _CORE_REMARK * has_scalars + text
+def _tidy(folder: Path) -> None:
+    """Move a committed result into place, and drop one that was never finished."""
+    if (committed := folder / _COMMITTED).is_dir():
+        for file in sorted(committed.glob("[!.]*")):
+            os.replace(file, folder / file.name)
+        # What an earlier run left must not pass for part of this one.
+        stale = (committed / _STALE).read_text().split() if (committed / _STALE).exists() else []
+        for name in {*RESULTS, CHECKPOINT}.intersection(stale):
+            (folder / name).unlink(missing_ok=True)
+        shutil.rmtree(committed)
+    shutil.rmtree(folder / _BEING_WRITTEN, ignore_errors=True)

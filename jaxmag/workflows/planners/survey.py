@@ -1,6 +1,6 @@
 """A model of an airborne, marine or ground survey, with any satellite data above it."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,35 +8,61 @@ import numpy as np
 from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.problem.assembly import check_data_space
-from jaxmag.inversion.survey.design import SurveyPlan, plan_survey
+from jaxmag.inversion.plan import Plan
+from jaxmag.inversion.record import Findings
+from jaxmag.inversion.stages.thresholds import ThresholdStage
+from jaxmag.inversion.survey.design import SurveyDesign, design_survey
+from jaxmag.inversion.survey.forward import SurveyModel
+from jaxmag.inversion.survey.region import around_survey
 from jaxmag.observations.data import Observations
+from jaxmag.solvers.linear.data_space import DataSpace
 from jaxmag.solvers.penalties import Quadratic
 from jaxmag.workflows.console import working
-from jaxmag.workflows.fitting import Fitting, body_of
+from jaxmag.workflows.job import Job, Method
+from jaxmag.workflows.output.of_fields import of_survey
+from jaxmag.workflows.planners.cap import CONE_SETTINGS, in_cone, within
+from jaxmag.workflows.planners.common import body_of, misfit_of
 from jaxmag.workflows.settings.commands import RegionalSettings
 
-# The operator is still made finer wherever the tolerance calls for that.
+_USES = {"basis", "layers", "depth", "thinning", "strength", "near_surface"}
+# Each further digit needs a much larger lattice. The operator is still made finer wherever the
+# tolerance calls for that.
 _ACCURACY = 1e-3
+# In rms over sigma. Estimated sigmas leave far more, so less means that given ones are wrong.
 _LEAST_MISFIT = 0.05
+# A note on more platforms than this could not be read.
+_MOST_NAMED_PLATFORMS = 8
 _STRENGTH_NOTE = (
     "a factor on the prior, whose layers have the variances that make the data most likely."
 )
 
 
-def solve_survey(
-    fitting: Fitting, settings: RegionalSettings, data: Observations, cap: Cap | None
-) -> Fit:
-    """Choose the sources and the noise, and fit. The notes and findings say what was chosen."""
-    strength = 1.0 if settings.strength in (None, "auto") else settings.strength
+def survey_method(
+    job: Job[RegionalSettings], data: Observations, cap: Cap | None, devices: list[Any] | None
+) -> Method:
+    """Layers of equivalent sources, in the given cap or else around the data."""
+    settings = job.settings
+    penalty = Quadratic(1.0 if settings.strength in (None, "auto") else settings.strength)
     if settings.external_degree:
         raise InputError(
             "A survey is too small for an external field. Use --offsets, or --no-layers."
         )
     if settings.method != "dense":
-        check_data_space(Quadratic(strength), settings.precision, fitting.devices)
+        # Choosing the layers takes a while, so this comes first.
+        DataSpace.check(penalty, settings.precision, len(devices or [0]), has_free_terms=False)
+    if cap is None:
+        keep = around_survey(data, body_of(settings), settings.near_surface)
+        data, uses = within(job, data, keep, "the survey's surroundings"), _USES
+    else:
+        data, uses = in_cone(job, data, cap), _USES | CONE_SETTINGS
+    return Method("a survey", uses, data, partial(_plan, settings, cap, penalty))
+
+
+def _plan(
+    settings: RegionalSettings, cap: Cap | None, penalty: Quadratic, data: Observations
+) -> Plan:
     with working(f"Choosing sources and noise for {data.size:,} data", settings.progress):
-        plan = plan_survey(
+        design = design_survey(
             data,
             body_of(settings),
             cap=cap,
@@ -44,31 +70,55 @@ def solve_survey(
             thinning_km=None if settings.thinning is None else settings.thinning / 1000,
             offsets=settings.offsets,
             errors=settings.errors,
+            ceiling_km=settings.near_surface,
         )
-    fitting.notes += _choices(plan, data, settings)
-    fitting.findings |= _findings(plan, data)
     chosen = {
         "layers": True,
-        "depth": plan.depth,
-        "thinning": round(1000 * plan.thinning, 9),
-        "strength": strength,
-        **settings.picked("offsets", "reference_radius", "latitude", "longitude", "half_angle"),
+        "depth": design.depth,
+        "thinning": round(1000 * design.thinning, 9),
+        "strength": penalty.strength,
+        **settings.picked("offsets", "reference_radius", "near_surface"),
+        **settings.picked("latitude", "longitude", "half_angle"),
     }
-    if "accuracy" not in settings.model_fields_set:
-        fitting.settings = settings.model_copy(update={"accuracy": _ACCURACY})
-    fit = fitting.solve(plan.basis, plan.data, Quadratic(strength), chosen, survey=plan)
-    if fit.unweighted_normalised_rms < _LEAST_MISFIT and not np.isnan(data.sigma).all():
-        warning = (
+    return Plan(
+        forward_model=SurveyModel(design.basis, factor=design.preconditioner),
+        data=design.data,
+        measured=data,
+        penalty=penalty,
+        misfit=misfit_of(settings),
+        # Correlated errors are among the nuisance terms, as drifts.
+        errors="independent",
+        nuisance=design.nuisance,
+        extra_stages=(ThresholdStage(),),
+        accuracy=None if "accuracy" in settings.model_fields_set else _ACCURACY,
+        chosen=chosen,
+        describe=partial(_describe, design, data, settings),
+        results=of_survey,
+    )
+
+
+def _describe(
+    design: SurveyDesign, given: Observations, settings: RegionalSettings, fit: Fit
+) -> Findings:
+    """What was chosen, and whether given sigmas spoilt the fit."""
+    verdict: dict[str, Any] = {"strength_note": _STRENGTH_NOTE, "errors_note": design.errors_note}
+    warnings = []
+    if fit.unweighted_normalised_rms < _LEAST_MISFIT and not np.isnan(given.sigma).all():
+        verdict["is_bad"] = True
+        warnings.append(
             f"Bad fit. The rms residual is {fit.unweighted_normalised_rms:.2g} sigma. The given "
             "sigmas are too large, and damp too hard. Leave them out to have them estimated."
         )
-        fit = replace(fit, is_bad=True, warnings=[*fit.warnings, warning])
-    notes: Any = {"strength_note": _STRENGTH_NOTE, "errors_note": plan.errors_note}
-    return replace(fit, **notes, warnings=[*fit.warnings, *plan.warnings])
+    return Findings(
+        notes=_choices(design, given, settings),
+        warnings=[*warnings, *design.warnings],
+        summary=_findings(design, given),
+        verdict=verdict,
+    )
 
 
-def _findings(plan: SurveyPlan, given: Observations) -> dict[str, Any]:
-    basis = plan.basis
+def _findings(design: SurveyDesign, given: Observations) -> dict[str, Any]:
+    basis = design.basis
     layers = [
         {
             "depth_km": basis.z_of_data - layer.z,
@@ -78,32 +128,35 @@ def _findings(plan: SurveyPlan, given: Observations) -> dict[str, Any]:
         }
         for layer, rms in zip(basis.layers, basis.field_rms_nt, strict=True)
     ]
+    drifts_nt = [terms.rms_nt for terms in design.nuisance if terms.kind == "drifts"]
     return {
         "data_before_thinning": given.size,
-        "thinning_m": 1000 * plan.thinning,
-        "line_spacing_km": plan.line_spacing,
+        "thinning_m": 1000 * design.thinning,
+        "line_spacing_km": design.line_spacing,
         "typical_height_km": basis.z_of_data,
-        "noise_factor": plan.noise_factor,
+        "noise_factor": design.noise_factor,
         "region": vars(basis.region),
         "layers": layers,
-        "drifts_nt": [part.rms_nt for part in plan.nuisance if part.kind == "drifts"],
+        "drifts_nt": drifts_nt,
+        "errors": "correlated" if drifts_nt else "independent",
     }
 
 
-def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) -> list[str]:
-    basis, data, top = plan.basis, plan.data, plan.basis.layers[0]
+def _choices(design: SurveyDesign, given: Observations, settings: RegionalSettings) -> list[str]:
+    basis, data, top = design.basis, design.data, design.basis.layers[0]
     sides = " by ".join(_length(count * top.spacing) for count in top.counts)
+    largest_first = np.argsort(-np.bincount(data.platform))[: len(set(data.platform))]
     sigmas = ", ".join(
         f"{np.median(data.sigma[data.platform[data.record] == code]):.3g} nT"
         + f" for {name}" * bool(name)
-        for code in np.argsort(-np.bincount(data.platform))[: min(len(set(data.platform)), 8)]
+        for code in largest_first[:_MOST_NAMED_PLATFORMS]
         for name in [data.platform_names[code]]
     )
-    factor = plan.noise_factor
+    factor = design.noise_factor
     notes = [
-        f"The data lie about {_length(plan.line_spacing)} apart across the lines, at a typical "
+        f"The data lie about {_length(design.line_spacing)} apart across the lines, at a typical "
         f"height of {_length(basis.z_of_data)} above the ellipsoid.",
-        f"There are {len(basis.layers)} layers of sources. The top one is {_length(plan.depth)} "
+        f"There are {len(basis.layers)} layers of sources. The top one is {_length(design.depth)} "
         f"below that height, with a spacing of {_length(top.spacing)} over {sides}.",
         f"Sigma is {sigmas}: any that was given, with the noise and unresolved detail that make "
         "the data most likely."
@@ -113,12 +166,12 @@ def _choices(plan: SurveyPlan, given: Observations, settings: RegionalSettings) 
     if data.size < given.size:
         notes.append(
             f"The {given.size:,} data were thinned to {data.size:,} means over "
-            f"{_length(plan.thinning)}. The misfits are those of the means."
+            f"{_length(design.thinning)}. The misfits are those of the means."
         )
     notes += [
         f"The {part.size:,} offsets, one for each {settings.offsets}, have a prior of "
         f"{part.rms_nt:.3g} nT."
-        for part in plan.nuisance
+        for part in design.nuisance
         if part.kind == "offsets"
     ]
     return notes

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
+from jaxmag.geometry.heights import NEAR_SURFACE_KM
 from jaxmag.workflows.settings.argument_types import (
     AnyModel,
     File,
@@ -30,17 +31,9 @@ EACH = " Give it once, or once for each file."
 _TOLERANCE = "Stop at this relative distance from the minimiser, in Br at the surface."
 
 
-class FitSettings(Settings):
-    """The data, the misfit and the solver."""
+class TableSettings(Settings):
+    """How tables are read and held out, and whether a run is resumed."""
 
-    argument: ClassVar[str] = "data"
-
-    data: Tables = Field(
-        default=[],
-        kw_only=False,
-        description="Tables or grids of crustal-field data. In run.toml or Python, each may be a "
-        "table of its file and that file's own settings.",
-    )
     resume: bool = setting(False, "Go on from the folder's checkpoint.", exclude=True)
     sigma: Numbers = setting([], "In nT, for data without one: once, or once for each file.")
     core: AnyModel = setting(
@@ -59,6 +52,36 @@ class FitSettings(Settings):
         6371.2, "In km. Any other than the Earth's is a sphere.", gt=0
     )
     reject_above: float | None = setting(None, "Leave out data larger than this, in nT.", gt=0)
+    keep_repeats: bool = setting(
+        False, "Count a datum again if it repeats another's time, place and value."
+    )
+    holdout: float = setting(
+        0.0, "Leave out this share of the data, and report their misfit.", ge=0, le=0.5
+    )
+    holdout_by: Literal["auto", "lines", "tracks", "blocks", "records"] = setting(
+        "auto", "What is left out whole. auto takes the first of these that the data have."
+    )
+
+    def common_settings(self) -> set[str]:
+        """Those that have an effect, whichever method the command uses."""
+        return {self.argument, "device", "body", "reference_radius"}
+
+    def table_settings(self) -> set[str]:
+        """Those that have an effect on any method that reads tables."""
+        return set(TableSettings.model_fields) - (set() if self.holdout else {"holdout_by"})
+
+
+class FitSettings(TableSettings):
+    """The data, the misfit and the solver."""
+
+    argument: ClassVar[str] = "data"
+
+    data: Tables = Field(
+        default=[],
+        kw_only=False,
+        description="Tables or grids of crustal-field data. In run.toml or Python, each may be a "
+        "table of its file and that file's own settings.",
+    )
     misfit: Literal["huber", "tukey", "squares"] = setting("huber", "The misfit.")
     threshold: float | None = setting(None, "In sigmas: 1.5 for huber, 4.5 for tukey.", gt=0)
     errors: Literal["auto", "independent", "correlated"] = setting(
@@ -85,6 +108,19 @@ class FitSettings(Settings):
     max_iterations: int = setting(60, "For each stage.", ge=1)
     max_cg_steps: int = setting(200, "For each iteration.", ge=1)
     reference: AnyModel | None = setting(None, "A model to compare with in the report.")
+    near_surface: float = setting(
+        NEAR_SURFACE_KM,
+        "In km. For a survey or a joint model, data above this altitude are satellites'.",
+        gt=0,
+    )
+
+    def common_settings(self) -> set[str]:
+        common = set(FitSettings.model_fields) - set(TableSettings.model_fields) - {"near_surface"}
+        if self.misfit == "squares":
+            common.remove("threshold")
+        if self.method in ("dense", "direct"):
+            common.remove("accuracy")
+        return common | self.table_settings()
 
 
 class GlobalSettings(FitSettings):
@@ -204,19 +240,13 @@ class RegionalSettings(FitSettings):
     strength: float | Literal["auto"] | None = setting(
         None, "Damping, or auto; else 0 for rscha, auto for monopoles."
     )
-    holdout: float = setting(
-        0.0, "Leave out this share of the data, and report their misfit.", ge=0, le=0.5
-    )
-    holdout_by: Literal["auto", "lines", "tracks", "blocks", "records"] = setting(
-        "auto", "What is left out whole. auto takes the first of these that the data have."
-    )
     tolerance: float = setting(1e-2, _TOLERANCE, gt=0, lt=1)
     gamma: float = setting(
         1.36, "Held fixed in the fit of thickness and magnetization.", ge=0, le=5
     )
 
 
-class SusceptibilitySettings(Settings):
+class SusceptibilitySettings(TableSettings):
     """The settings of jaxmag susceptibility."""
 
     command: ClassVar[str] = "susceptibility"
@@ -258,7 +288,6 @@ class SusceptibilitySettings(Settings):
         None, "The band A:B; else from 16 to what cells and model resolve."
     )
     altitude: float = setting(400.0, "In km, of the misfit.", ge=0, le=5000)
-    body: str | None = setting(None, TABLE_HELP["body"])
     reference_radius: float = setting(6371.2, "In km, of the sphere that the crust lies on.", gt=0)
     core: AnyModel = setting("igrf", "The inducing field.")
     epoch: float | None = setting(None, "The inducing field's decimal year.")

@@ -1,0 +1,17 @@
+"""Which data count as near the surface, and which as in orbit.
+
+The commands' settings load this module, so it imports no JAX.
+"""
+
+from typing import Any
+
+# On the Earth nothing flies between the highest balloons, at about 50 km, and the lowest orbits,
+# so any height in that gap would do. Around the Moon orbits go lower: see --near-surface.
+NEAR_SURFACE_KM = 80.0
+
+
+def is_near_surface(
+    radius_km: Any, reference_radius_km: float, ceiling_km: float = NEAR_SURFACE_KM
+) -> Any:
+    """Whether each radius is at most `ceiling_km` above the reference sphere."""
+    return radius_km <= reference_radius_km + ceiling_km

@@ -1,0 +1,73 @@
+"""Checking the settings that fix a problem's operators, and settling those left open."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+
+from jaxmag.arrays import precision_type
+from jaxmag.errors import InputError
+from jaxmag.geometry.grids import surface_grid
+from jaxmag.harmonics.accuracy import check_tolerance
+from jaxmag.inversion.problem.accuracy import Accuracy
+from jaxmag.inversion.problem.assembly import Assembly
+from jaxmag.inversion.problem.forward import ForwardModel
+from jaxmag.inversion.problem.needs import Needs
+from jaxmag.inversion.problem.nuisance import Terms
+from jaxmag.inversion.problem.placement import place
+from jaxmag.observations.data import Observations
+from jaxmag.solvers.penalties import Penalty
+
+METHODS = ("auto", "fast", "direct", "dense")
+
+
+def assemble(
+    forward_model: ForwardModel,
+    data: Observations,
+    penalty: Penalty,
+    *,
+    method: str,
+    accuracy: float,
+    precision: str,
+    devices: Sequence[jax.Device] | None = None,
+    tolerance: float | None = None,
+    nuisance: tuple[Terms, ...] = (),
+) -> Assembly:
+    """Refuse what cannot work, and choose the method. Nothing is planned yet.
+
+    With a `tolerance`, the fast operators become as much finer than `accuracy` as it calls for.
+    """
+    basis = forward_model.basis
+    check_tolerance(accuracy)
+    if method not in METHODS:
+        raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
+    count = penalty.surface_points(basis.size)
+    if count is not None and basis.cap is not None:
+        raise InputError("The surface penalties cover the globe, so they need a global basis.")
+    placement = place(data, precision_type(precision), devices)
+    if nuisance and placement.processes.size > 1:
+        raise InputError("Offsets and external fields are estimated in one process only.")
+    forward_model.check(data, placement.processes)
+    assembly = Assembly(
+        forward_model=forward_model,
+        placement=placement,
+        surface=None if count is None else surface_grid(count, basis.body),
+        method=method,
+        accuracy=Accuracy(stated=accuracy, precision=placement.dtype.name, is_fast=False),
+        nuisance=nuisance,
+    )
+    if method != "dense":
+        shards = 1 if devices is None else len(devices)
+        basis._linear_solver.check(penalty, precision, shards, assembly.has_free_terms)
+
+    if method == "auto":
+        method = forward_model.usual_method or Needs(assembly).quickest_method()
+    elif method == "fast" and not basis.has_fast_path:
+        method = "direct"
+    planned = replace(assembly.accuracy, is_fast=method == "fast")
+    if tolerance is not None:
+        usual = forward_model.usual_amplification(data, penalty)
+        planned = replace(planned, tolerance=tolerance).refined(usual)
+    assembly = replace(assembly, method=method, accuracy=planned)
+    Needs(assembly).check(penalty)
+    return assembly

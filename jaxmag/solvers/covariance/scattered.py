@@ -1,0 +1,133 @@
+"""The Vecchia factor of scattered data's covariance, which preconditions in data space."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxmag.arrays import Array, einsum, to_device
+from jaxmag.compiling import compiled
+from jaxmag.native.library import instruction_set
+from jaxmag.solvers.covariance.vecchia import factor_operator, factor_rows
+from jaxmag.solvers.operators import LinearOperator
+
+Made = TypeVar("Made")
+# A block predicts its targets from earlier neighbours.
+NEIGHBOURS, TARGETS = 64, 16
+_BLOCKS_PER_CALL = 64
+# A block is factorised again once one of its noise variances has changed by this ratio.
+_STALE_RATIO = 2.5
+# The factor treats a rejected datum as this much weaker than it was at first.
+_LEAST_WEIGHT = 1e-6
+# This share of the variances outweighs the rounding of the deep layers' large covariances.
+_RIDGE = 1e-13
+
+
+def one_blas_thread(method: Callable[..., Made]) -> Callable[..., Made]:
+    """LAPACK's own threads slow XLA's batches of small matrices down threefold."""
+
+    @wraps(method)
+    def limited(*arguments: Any) -> Made:
+        with threadpool_limits(1, "blas"):
+            return method(*arguments)
+
+    return limited
+
+
+class Covariance(Protocol):
+    """A sum of parts, each with a variance of its own."""
+
+    def parts(self, members: Array, /) -> Array:
+        """The covariances [part, block, member, member] of data [block, member]."""
+
+
+class SummedCovariance(Covariance, Protocol):
+    def summed(self, members: Array, variances: Array, /) -> Array:
+        """The parts times their variances."""
+
+
+class ScatteredFactor(eqx.Module):
+    """whitening' whitening is about the inverse of covariance + diag(noise).
+
+    The covariance is that of a penalty of strength 1, so the noise is strength / weight.
+
+    The data of a `group` share an offset, and the group -1 has none. Neighbours cannot pass that
+    along a whole line, so Woodbury's formula adds it, through the matrix `coupling`.
+    """
+
+    covariance: SummedCovariance
+    variances: Array
+    members: Array
+    group: Array | None = None
+    offset_variance: Array | None = None
+    noise: Array | None = None
+    coupling: Array | None = None
+    whitening: LinearOperator | None = None
+
+    def __call__(self, curvature: Array) -> Any:
+        """In model space it knows only the penalty."""
+        return lambda residual: residual / curvature
+
+    def inverse(self, vector: Array) -> Array:
+        assert self.whitening is not None
+        plain = self.whitening.rmv(self.whitening.mv(vector))
+        if self.group is None or self.coupling is None:
+            return plain
+        sums = jnp.zeros(len(self.coupling) + 1, vector.dtype).at[self.group + 1].add(plain)
+        offsets = jnp.pad(einsum("ij,j->i", self.coupling, sums[1:]), (1, 0))[self.group + 1]
+        return plain - self.whitening.rmv(self.whitening.mv(offsets))
+
+    @one_blas_thread
+    def factorised(self, noise: Array) -> "ScatteredFactor":
+        """For these variances, on the host. Only the blocks that need it are made anew."""
+        members = np.asarray(self.members)
+        entries = np.zeros((len(members), TARGETS, members.shape[1]), np.float32)
+        stale = np.arange(len(members))
+        if self.noise is not None:
+            earlier = np.asarray(self.noise)
+            noise = np.minimum(noise, np.median(earlier) / _LEAST_WEIGHT)
+            is_changed = np.abs(np.log(noise / earlier)) > np.log(_STALE_RATIO)
+            if not is_changed.any():
+                return self
+            noise = np.where(is_changed, noise, earlier)
+            entries[:] = np.reshape(self.whitening.entries, entries.shape)  # type: ignore[union-attr]
+            stale = np.flatnonzero((is_changed[members] & (members >= 0)).any(axis=1))
+        given = jax.device_put((self.covariance, self.variances, noise))
+        calls = [stale[at : at + _BLOCKS_PER_CALL] for at in range(0, len(stale), _BLOCKS_PER_CALL)]
+        # One call at a time: several would deadlock, each waiting for XLA's threads in LAPACK.
+        for blocks in calls:
+            padded = members[np.resize(blocks, _BLOCKS_PER_CALL)]
+            entries[blocks] = np.asarray(_factor_rows(*given, padded))[: len(blocks)]
+        index = np.maximum(members, 0)
+        whitening = factor_operator(index, entries, len(noise), instruction_set() or "")
+        coupling = None if self.group is None else self._coupling(index, entries)
+        return to_device(replace(self, noise=noise, whitening=whitening, coupling=coupling))
+
+    def _coupling(self, index: Array, entries: Array) -> Array:
+        from scipy import sparse
+
+        group = np.asarray(self.group) + 1
+        columns = np.broadcast_to(group[index][:, None], entries.shape).ravel()
+        starts = np.arange(0, entries.size + 1, entries.shape[2])
+        shape = (len(starts) - 1, group.max() + 1)
+        whitened = sparse.csr_array((entries.astype(float).ravel(), columns.copy(), starts), shape)
+        whitened.sum_duplicates()
+        normal = (whitened.T @ whitened).toarray()[1:, 1:]
+        return np.linalg.inv(normal + np.eye(len(normal)) / np.asarray(self.offset_variance))
+
+
+@compiled
+def _factor_rows(
+    covariance: SummedCovariance, variances: Array, noise: Array, members: Array
+) -> Array:
+    """The factor's rows for these blocks. A preconditioner needs no more than float32."""
+    diagonal = noise[members] + _RIDGE * variances.sum()
+    identity = jnp.eye(members.shape[1])[None]
+    covariances = covariance.summed(members, variances) + identity * diagonal[:, None]
+    return factor_rows(covariances, members, TARGETS).astype(np.float32)

@@ -1,0 +1,84 @@
+"""What the run needs of a way to solve the normal equations."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+
+from jaxmag.arrays import Array
+from jaxmag.solvers.linear.cg import Images, Map
+from jaxmag.solvers.linear.equations import NormalEquations
+from jaxmag.solvers.operators import LinearOperator
+from jaxmag.solvers.penalties import Penalty
+
+# From the penalty's curvature to an approximate inverse of the normal matrix.
+Preconditioner = Callable[[Array], Map]
+
+
+class Drawn(NamedTuple):
+    """Deviations [draw, parameter] from the minimiser, and the most steps that any took."""
+
+    deviations: Array
+    steps: Array
+    solved: Array
+
+
+class LinearSolver(eqx.Module):
+    """A Krylov method with its preconditioner. A subclass defines `prepare` and `draws`.
+
+    It is a pytree, so that a new preconditioner of the same shape compiles nothing.
+    """
+
+    preconditioner: Any
+
+    #: A Newton step is solved until the solution's `reduction` has fallen to this.
+    forcing: ClassVar[float]
+    #: The least share of the reweighting's weights that a step keeps. 0 is Newton's method.
+    least_caution: ClassVar[float]
+    #: With more parameters than this, the dense method is never the quicker one.
+    most_dense_parameters: ClassVar[float] = float("inf")
+    #: Why the rows cannot be whitened for correlated errors, if they cannot.
+    whitening_obstacle: ClassVar[str | None] = None
+
+    @classmethod
+    def check(cls, penalty: Penalty, precision: str, devices: int, has_free_terms: bool) -> None:
+        """Raise InputError for what this solver cannot do, before anything is planned."""
+
+    @classmethod
+    def usual_products(cls, penalty: Penalty) -> int:
+        """How many products with the operator a whole run takes, for its estimate of time."""
+        raise NotImplementedError
+
+    def reweighted(self, weights: Callable[[], Array], strength: float) -> Self:
+        """On the host, before each iteration: with a preconditioner for the present weights.
+
+        The weights take a pass over the data, so they come only if they are called for.
+        """
+        return self
+
+    def cold_start(self, residual: Array) -> Array | None:
+        """What the first solve starts from, if a solve can start from an earlier one."""
+        return None
+
+    def prepare(
+        self,
+        equations: NormalEquations,
+        curvature: Array,
+        constraint: Array | None,
+        agreement: LinearOperator,
+    ) -> NormalEquations:
+        """The equations, ready for their `solve`. `curvature` is the preconditioner's argument.
+
+        `Problem` describes the constraint and the agreement.
+        """
+        raise NotImplementedError
+
+    def draws(
+        self,
+        equations: NormalEquations,
+        noise: Callable[[Array], Images],
+        seeds: Array,
+        max_steps: Array,
+    ) -> Drawn:
+        """The solution for the targets `noise(seed)`, for each seed."""
+        raise NotImplementedError
