@@ -110,6 +110,18 @@ def test_a_batch_jobs_limit_counts(monkeypatch, tmp_path):
     assert memory.host_bytes() == 123456
 
 
+@pytest.mark.parametrize("group", ["slurm/job", ""])
+def test_a_limit_under_cgroups_version_1_counts(group, monkeypatch, tmp_path):
+    """A batch job's group is a folder. A container is told its path, but sees it as the root."""
+    (tmp_path / "memory/slurm/job").mkdir(parents=True)
+    (tmp_path / "memory/memory.limit_in_bytes").write_text("9223372036854771712\n")
+    (tmp_path / "memory" / group / "memory.limit_in_bytes").write_text("1000000000\n")
+    (tmp_path / "own").write_text("5:cpu,cpuacct:/other\n4:memory:/slurm/job/step\n0::/\n")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUP", tmp_path / "own")
+    assert memory.host_bytes() == 10**9
+
+
 def test_a_run_too_large_for_the_card_is_refused(card):
     basis, data = jm.Monopoles.equal_area(6000), small_problem()[1]
     with pytest.raises(jm.InputError, match="dense method.*card's memory"):

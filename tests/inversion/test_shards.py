@@ -154,3 +154,30 @@ def test_bad_input_on_one_process_stops_both(table, run, tmp_path):
     assert [process.returncode for process in processes] == [2, 2], messages
     assert all("Process 1: " in text and "absent.csv" in text for text in messages)
     assert "K/N" in run(*flags(table, tmp_path), "--process", "2/2", status=2)
+
+
+@pytest.mark.slow
+def test_sigterm_stops_the_processes_and_they_resume_with_one_hold_out(table, run, tmp_path):
+    # The second file repeats the first, with its records on the other process.
+    data = jm.read_observations(table, epoch=2020)
+    jm.write_observations(again := tmp_path / "again.nc", data.select(data.record > 0))
+    command = (*flags(table, tmp_path / "two"), again, "--holdout", 0.2, "--resume")
+    with two_processes(*command) as processes:
+        next(line for line in processes[0].stderr if line.startswith("Iteration"))
+        for process in processes:
+            process.terminate()
+        for process in processes:
+            process.communicate(timeout=60)
+    assert all(process.returncode for process in processes)
+    assert (tmp_path / "two/checkpoint.nc").exists() and not (tmp_path / "two/model.nc").exists()
+
+    with two_processes(*command) as processes:
+        messages = [process.communicate(timeout=300)[1] for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], messages
+    assert "Resuming after iteration" in messages[0]
+    run(*flags(table, tmp_path / "one"), "--holdout", 0.2)
+    one, two = (json.loads((tmp_path / n / "summary.json").read_text()) for n in ("one", "two"))
+    assert two["data"] + sum(row["count"] for row in two["holdout"]) == data.size
+    assert [row["rms_nt"] for row in two["holdout"]] == pytest.approx(
+        [row["rms_nt"] for row in one["holdout"]]
+    )
