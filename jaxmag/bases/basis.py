@@ -30,9 +30,13 @@ MatrixFree = Literal["fast", "direct"]
 Parameters = Float[Array, " parameter"]
 # Every subclass, by the name that model.nc knows it by.
 STORED_BASES: dict[str, type["Basis"]] = {}
-# What a source at a point costs a direct sum on two cores.
+# The time that one pair of source and point takes in a direct sum on two cores.
 PAIR_SECONDS = 2.7e-9
-_VIEW_POINTS, _CAP_VIEW_POINTS = (200, 4000), 600
+# The fewest and most points at which `view` takes B_r of a global model. Too few miss part of the
+# solver's error, and each one costs a direct sum over all the parameters.
+_VIEW_POINTS = (200, 4000)
+# The same for a regional model, whose points all lie in its cap.
+_CAP_VIEW_POINTS = 600
 
 
 class Basis(eqx.Module):
@@ -128,7 +132,7 @@ class Basis(eqx.Module):
         return seconds * (1 if instruction_set() else 3), 150 * self.size**1.5
 
     def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
-        """On an accelerator: the tables, grids and preconditioner, which no sharding divides."""
+        """The bytes that each accelerator holds whole: tables, grids and the preconditioner."""
         return 30 * self.size**1.5
 
     def _amplification(self, sigma: Array, strength: float) -> float | None:
@@ -136,7 +140,7 @@ class Basis(eqx.Module):
         return None
 
     def _typical_parameters(self) -> Parameters:
-        """Random ones, of the kind that the fast operator's accuracy is planned for."""
+        """Random parameters, of the kind that the fast operator's accuracy is planned for."""
         return np.random.default_rng(0).normal(size=self.size)
 
     def _spent_freedom(self, estimate: float | None) -> float:
@@ -172,7 +176,7 @@ class Basis(eqx.Module):
         surface: Positions | None,
         whitening: Factor | None,
     ) -> Preconditioner:
-        """For rows that `whitening` mixes. The default takes them as if it did not."""
+        """`preconditioner` for whitened data. The default keeps only the whitening's diagonal."""
         return self.preconditioner(data, weights * (whitening.gains if whitening else 1), surface)
 
     def _diagonal_preconditioner(
@@ -301,5 +305,5 @@ class Basis(eqx.Module):
 
 
 def resolved_degree(sources: int) -> int:
-    """As many coefficients as sources, rounded down as LCS-1 does: 185 for 35,000."""
+    """The degree with about as many coefficients as sources: 185 for 35,000, as in LCS-1."""
     return max(1, int(np.sqrt(sources)) - 2)

@@ -1,4 +1,4 @@
-"""The matrix from parameters to data, written out."""
+"""The design matrix G of any basis, with data = G @ parameters, whole or in blocks of rows."""
 
 from functools import partial
 from typing import ClassVar, Protocol
@@ -55,7 +55,7 @@ class DesignBlocks(eqx.Module):
 
 
 def design_matrix(basis: HasDesign, sites: Positions, rows: Rows) -> Array:
-    """[datum, parameter]."""
+    """The whole matrix, as [datum, parameter]."""
     if basis.plans_on_host:
         return _block(basis, sites, *rows.site, *rows.along)
     return _design_matrix(basis, sites, rows)
@@ -74,7 +74,7 @@ def column_squares(basis: HasDesign, sites: Positions, rows: Rows, weights: Arra
 
 
 def _block(basis: HasDesign, sites: Positions, *ends: Array) -> Array:
-    """The rows whose `ends` are the site indices of each end, then their directions."""
+    """Rows of the matrix. `ends` holds each end's site indices, then each end's directions."""
     pairs = zip(ends[: len(ends) // 2], ends[len(ends) // 2 :], strict=True)
     return total(basis.design(sites[site], along) for site, along in pairs)
 

@@ -1,4 +1,9 @@
-"""Point dipoles, the usual equivalent sources for Mars and the Moon (Mayhew 1979)."""
+"""Point dipoles, the usual equivalent sources for Mars and the Moon (Mayhew 1979).
+
+At an offset d from a dipole of moment m, the field is
+
+    B = mu0 / (4 pi) (3 (m . d) d / |d|^2 - m) / |d|^3.
+"""
 
 from typing import ClassVar, Self
 

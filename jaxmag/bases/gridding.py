@@ -36,7 +36,10 @@ def field_grid(
 
 
 def field_where_held(model: FieldModel, nodes: Positions, is_masked: bool, wanted: Array) -> Array:
-    """NaN outside the model's region, and with `is_masked` far from a survey's data."""
+    """The field at the `wanted` nodes at which the model is valid, and NaN at the others.
+
+    A model is not valid outside its region or, with `is_masked`, far from a survey's data.
+    """
     if isinstance(model, Model):
         basis: Any = model.basis
         if not (wanted := wanted & basis.covers(nodes)).any():

@@ -14,7 +14,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.solvers.operators import apply
 
-# The draws are too few for more digits to matter.
+# The fast operator's error in error bars. The draws are too few for more digits to matter.
 _SIGMA_TOLERANCE = 1e-4
 
 
@@ -113,15 +113,18 @@ FieldModel = Model | GaussCoefficients
 
 
 def is_of_survey(model: Any) -> bool:
-    """Whether it has a basis, and that is of layers."""
+    """Whether the model's basis is `SourceLayers`."""
     return is_layered(getattr(model, "basis", None))
 
 
 def is_layered(basis: Basis | None) -> bool:
-    """Whether it is `SourceLayers`, whose module is slow to load."""
+    """Whether the basis is `SourceLayers`, without importing that slow-loading module."""
     return hasattr(basis, "is_near_data")
 
 
 def field_options(model: Any) -> dict[str, Any]:
-    """For tables and grids. Each further digit of a survey's field needs a much larger lattice."""
+    """The options of `model.field` for tables and grids.
+
+    A survey gets a looser tolerance, since each further digit needs a much larger lattice.
+    """
     return {"tolerance": 1e-5} if is_of_survey(model) else {}

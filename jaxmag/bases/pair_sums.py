@@ -8,8 +8,11 @@ import numpy as np
 from jaxmag.arrays import Array, map_blocks, product, sum_blocks, total
 from jaxmag.memory import block_size
 
-# Blocks of pairs that fit the cache, with rows of whole vectors, were the quickest measured.
-_FEWEST_OTHERS, _NUMBERS_A_PAIR = 256, 4
+# A block of pairs has room for at least this many others for each target. Blocks that fit the
+# cache, with rows of whole SIMD vectors, were the quickest measured.
+_FEWEST_OTHERS = 256
+# The numbers that each pair is taken to hold when a block is sized to fit the cache.
+_NUMBERS_A_PAIR = 4
 
 
 def squared_distance(point: Array, source: Array) -> Array:

@@ -1,4 +1,9 @@
-"""Gauss coefficients of any global basis, from its radial field on a sphere."""
+"""Gauss coefficients of any global basis, by Gauss-Legendre quadrature of its radial field.
+
+On a sphere of radius r above the sources, with a the reference radius,
+
+    (g, h)(n, m) = (2n + 1) / (n + 1) (r / a)^(n + 2) mean(B_r P(n, m) (cos, sin)(m phi)).
+"""
 
 from typing import Any
 
@@ -17,7 +22,7 @@ _DECAY = 6.0
 
 
 def expanded(basis: Any, parameters: Array, degree: int) -> GaussCoefficients:
-    """By Gauss-Legendre quadrature, for sources inside the body."""
+    """The model's Gauss coefficients up to `degree`. Its sources must lie inside the body."""
     check_degree(degree)
     body, rows = basis.body, 2 * degree + 8
     radius_km = body.equatorial_radius_km * np.exp(_DECAY / (degree + 4))

@@ -32,7 +32,7 @@ def stored_sources(dataset: xr.Dataset) -> Positions:
 
 
 def from_attributes(kind: Any, dataset: xr.Dataset, prefix: str = "") -> Any:
-    """A dataclass of numbers."""
+    """Build a dataclass of numbers from the attributes named `prefix` plus each field."""
     return kind(**{field.name: float(dataset.attrs[prefix + field.name]) for field in fields(kind)})
 
 

@@ -17,7 +17,7 @@ def has_draws(model: Any) -> bool:
 
 
 def drawn_errors(model: Model, degree: int | None) -> list[GaussCoefficients]:
-    """Each draw less the model, of a global basis."""
+    """The Gauss coefficients of each draw less the model. The basis must be global."""
     assert model.draws is not None
     return model.basis._each_to_gauss(model.draws - model.parameters, degree)
 
@@ -25,17 +25,21 @@ def drawn_errors(model: Model, degree: int | None) -> list[GaussCoefficients]:
 def with_draws_in_band(model: Model, lowest: int, highest: int) -> Model:
     """The model as a band of Gauss coefficients, with its draws."""
     index = vector_order(lowest, highest)
-    own = np.asarray(model.to_gauss(highest).coefficients)[index]
+    coefficients = np.asarray(model.to_gauss(highest).coefficients)[index]
     errors = [np.asarray(error.coefficients)[index] for error in drawn_errors(model, highest)]
-    return Model(Harmonics(lowest, highest, body=model.basis.body), own, draws=own + errors)
+    return Model(
+        Harmonics(lowest, highest, body=model.basis.body), coefficients, draws=coefficients + errors
+    )
 
 
 def measured_sigma(
     model: Model, ends: list[tuple[Positions, Array | None]], is_paired: Array | None = None
 ) -> Array:
-    """[point, component]. Each end has its points, and may have a direction for a fourth column.
+    """The rms error of the draws as data would measure it, in nT as [point, component].
 
-    Where `is_paired`, it is of the first end less the second.
+    `ends` has one entry, or two for differences. Each holds points, and either None or the
+    directions along which a fourth component is taken. Where `is_paired`, the error is that of the
+    first end less the second.
     """
 
     def errors(points: Positions, along: Array | None) -> Iterator[Array]:

@@ -9,6 +9,8 @@ from jaxmag.geometry.sun import DARK_ELEVATION, solar_elevation
 from jaxmag.observations.data import Observations
 from jaxmag.passes import in_passes
 
+# Beyond this quasi-dipole latitude, in degrees, currents of the auroral zones disturb the data.
+# Selection rules and statistics treat those data apart.
 POLAR_LATITUDE = 55.0
 KINDS = ("field", "difference")
 LIGHTS = ("dark", "sunlit", "unknown")

@@ -84,7 +84,7 @@ def _unit_vectors(field: Array) -> Array:
 
 
 def holds_core_field(data: Observations) -> str | None:
-    """A platform whose typical record is far too large to be the Earth's crustal field, if any."""
+    """The name of a platform whose data seem still to hold the Earth's core field, or None."""
     largest = np.zeros(data.records)
     np.maximum.at(largest, data.record, np.abs(data.values))
     # The core field is over 10,000 nT everywhere, and changes by over 100 nT in a degree.

@@ -1,4 +1,15 @@
-"""A model of errors that are correlated along tracks, and its whitening of a data set."""
+"""A Gaussian-process model of errors that are correlated along tracks, and its whitening.
+
+Two data of one component on one track, a lag t apart, have the covariance
+
+    white^2 [t = 0] + smooth^2 exp(-t^2 / (2 smooth_scale^2)) + rough^2 exp(-t / rough_scale)
+        + (e . e') exp(-t / external_scale).
+
+Here e and e' are the two data's directions, times the external field's rms along each axis.
+
+Whitening turns such errors into independent ones of unit variance. It uses Vecchia's (1988)
+approximation, in which each datum is predicted from a limited number of earlier ones.
+"""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -32,11 +43,18 @@ from jaxmag.solvers.covariance.scattered import one_blas_thread
 from jaxmag.solvers.covariance.vecchia import factor_rows
 from jaxmag.solvers.covariance.whitening import TARGETS, Factor, sequence_blocks
 
+# Degrees of latitude between the knots of the amplitudes' splines. Wider ones would blur the
+# auroral zones, and closer ones leave fewer data to fit each amplitude.
 KNOT_SPACING = 7.5
 LATITUDES = np.arange(-90, 91, KNOT_SPACING)
 AMPLITUDES = ("white_nt", "smooth_nt", "rough_nt")
 SCALES = ("smooth_scale", "rough_scale", "external_scale")
-_REMEMBERED_STEPS, _NEIGHBOURS = 12, (24, 72)
+# By default, a datum is predicted from as many earlier data as this many time steps hold.
+_REMEMBERED_STEPS = 12
+# The fewest and most of those earlier data. More are closer to the exact covariance, but each
+# block's factorisation grows as the cube of its size.
+_NEIGHBOURS = (24, 72)
+# Blocks of 48 members that are factored in one call, or fewer larger ones. It bounds memory.
 _BLOCKS_PER_CALL = 256
 
 
@@ -178,6 +196,7 @@ class Sampling(eqx.Module):
     platforms: int = eqx.field(static=True)
 
     def at(self, members: Array) -> "Sampling":
+        """The same description for the data with these indices."""
         return jax.tree.map(lambda values: values[members], self)
 
     def amplitudes(self, errors: CorrelatedErrors) -> tuple[Array, ...]:
@@ -200,14 +219,14 @@ class Sampling(eqx.Module):
         return self.type // (len(KINDS) * len(COMPONENTS))
 
     def parts(self, errors: CorrelatedErrors) -> "Parts":
-        """Where the data are [block, member]."""
+        """The error model's numbers at each datum. The data must be arranged as [block, member]."""
         full = errors._in_full(self.platforms)
         scales = tuple(jnp.asarray(full[name])[self.platform] for name in SCALES)
         white, smooth, rough, external = self.amplitudes(errors)
         return Parts(white, smooth, rough, external, scales, jnp.full(white.shape, full["shared"]))
 
     def covariance(self, parts: "Parts") -> Array:
-        """[block, member, member]."""
+        """The covariance in nT^2 within each block, as [block, member, member]."""
         smooth, rough, external = (jnp.exp(-power) for power in self._powers(parts))
         along = _pairs(parts.smooth) * smooth + _pairs(parts.rough) * rough
         uniform = total(_pairs(parts.external[..., axis]) for axis in range(3))
@@ -215,10 +234,11 @@ class Sampling(eqx.Module):
         return matrices + jnp.eye(along.shape[1])[None] * (parts.white**2 + self.spike**2)[:, None]
 
     def pull_back(self, parts: "Parts", slope: Array) -> "Parts":
-        """A cost's slopes, from twice its symmetric `slope` by the covariance.
+        """The gradient of a cost with respect to `parts`, by the chain rule.
 
-        Automatic differentiation takes five times as long. Data that share a track must share
-        their scales, among which the slope is spread.
+        `slope` is twice the cost's symmetric gradient with respect to the covariance. This is
+        written out because automatic differentiation takes five times as long. Data that share a
+        track must share their scales, among which the gradient is spread.
         """
 
         def times(matrices: Array, vectors: Array) -> Array:
@@ -273,7 +293,7 @@ def _same(labels: Array) -> Array:
 
 
 def whitening_entries(errors: CorrelatedErrors, sampling: Sampling, members: Array) -> Array:
-    """[block, target, member]."""
+    """The rows that whiten each block's targets, as [block, target, member]."""
     gathered = sampling.at(members)
     return factor_rows(gathered.covariance(gathered.parts(errors)), members, TARGETS)
 
@@ -339,7 +359,7 @@ class TrackedData:
         )
 
     def sigma(self, errors: CorrelatedErrors, plain: Array) -> Array:
-        """Of all the parts together, or `plain` for a datum on no track."""
+        """By datum, the rms of all the parts together, or `plain` if it is on no track."""
         *along, external = self.sampling.amplitudes(errors)
         variance = total(part**2 for part in along) + (external**2).sum(axis=-1)
         return namespace(errors).where(self.tracks.is_tracked, variance**0.5, plain)
@@ -352,18 +372,27 @@ class TrackedData:
         spike: Array | None = None,
         unspiked: Factor | None = None,
     ) -> Factor:
-        """A datum on no track has the sigma `plain`. Given `unspiked`, few blocks are made anew."""
-        members, sampling, due = self.members, self.sampling, np.arange(len(self.members))
+        """The whitening of the data under this error model.
+
+        A datum on no track has the sigma `plain`. `spike` adds independent error in nT. Given the
+        `unspiked` factor, only the blocks that hold a spike are computed again.
+        """
+        members, sampling, to_compute = self.members, self.sampling, np.arange(len(self.members))
         entries = np.empty((len(members), TARGETS, members.shape[1]), np.float32)
         if spike is not None:
             sampling = with_fields(sampling, spike=spike)
             if unspiked is not None:
-                entries[:], due = unspiked.entries, np.flatnonzero(spike[members].any(axis=1))
+                entries[:], to_compute = (
+                    unspiked.entries,
+                    np.flatnonzero(spike[members].any(axis=1)),
+                )
         size = min(len(members), max(1, _BLOCKS_PER_CALL * 48**2 // members.shape[1] ** 2))
-        for own in (due[start : start + size] for start in range(0, len(due), size)):
-            padded = members[np.resize(own, size)]
+        for block_indices in (
+            to_compute[start : start + size] for start in range(0, len(to_compute), size)
+        ):
+            padded = members[np.resize(block_indices, size)]
             made = _rounded_entries(errors, sampling.at(padded), padded)
-            entries[own] = np.asarray(made)[: len(own)]
+            entries[block_indices] = np.asarray(made)[: len(block_indices)]
         if not np.isfinite(entries).all():
             raise InputError("The errors' covariance is singular. Give white_nt a larger value.")
         return Factor(members, entries, np.where(self.tracks.is_tracked, 0, 1 / plain))

@@ -20,6 +20,7 @@ from jaxmag.observations.rows import Rows
 from jaxmag.passes import in_passes
 
 COMPONENTS = ("b_r", "b_theta", "b_phi", "total_field_anomaly")
+# The index of the total-field anomaly in COMPONENTS.
 SCALAR = 3
 
 
@@ -372,7 +373,7 @@ class Observations(eqx.Module):
 
 
 def to_frame(data: Observations) -> pd.DataFrame:
-    """In jaxmag's columns, less those that are empty."""
+    """A table with one row for each record, in jaxmag's columns, less those that are empty."""
 
     def by_record(values: Array) -> Array:
         table = np.full((len(COMPONENTS), data.records), np.nan)

@@ -13,7 +13,13 @@ from jaxmag.geometry.time import SECONDS_PER_DAY
 from jaxmag.observations.frames import positions_of
 from jaxmag.observations.selection import times_of
 
-_LONGEST_STEP_S, _LONGEST_WAIT_S = 60.0, 50.0
+# Sparser samples are too far apart for a difference to stand in for a gradient. A low satellite
+# covers about 450 km in this time.
+_LONGEST_STEP_S = 60.0
+# The two samples of an east-west pair are at most this far apart in time, so that both see nearly
+# the same external field.
+_LONGEST_WAIT_S = 50.0
+# Satellites further apart than this are not flying side by side.
 _WIDEST_PAIR_KM = 500.0
 _NO_PAIRS = (np.zeros(0, int), np.zeros(0, int))
 
@@ -26,7 +32,10 @@ def _track(samples: pd.DataFrame, platform: str) -> tuple[pd.DataFrame, Array]:
 
 
 def along_track(chosen: pd.DataFrame, samples: pd.DataFrame, lag_s: float) -> tuple[Array, Array]:
-    """The sample about `lag_s` later, or the next if they are sparser, with no gap between."""
+    """Pair each sample with the one about `lag_s` later, or the next if they are sparser.
+
+    No pair bridges a gap.
+    """
     pairs = [_NO_PAIRS]
     for platform in chosen["platform"].unique():
         track, seconds = _track(samples, platform)
@@ -49,7 +58,7 @@ def along_track(chosen: pd.DataFrame, samples: pd.DataFrame, lag_s: float) -> tu
 def east_west(
     chosen: pd.DataFrame, samples: pd.DataFrame, pair: tuple[str, str]
 ) -> tuple[Array, Array]:
-    """The second satellite's sample that is closest in colatitude, within 50 s."""
+    """Pair each sample with the second satellite's closest in colatitude, within 50 s."""
     (ours, our_seconds), (theirs, seconds) = _track(chosen, pair[0]), _track(samples, pair[1])
     if ours.empty or theirs.empty:
         return _NO_PAIRS

@@ -8,6 +8,7 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import datetime_from_days
 
+# About 9 ms, so that rounding does not put a time at an interval's start into the one before.
 _SLACK_DAYS = 1e-7
 
 

@@ -1,7 +1,12 @@
-"""How much data say of each degree, place by place and by the direction of the wave.
+"""The Fisher information that data give on each degree, by place and by direction of the wave.
 
-Over a few wavelengths a harmonic of high degree is a plane wave. So its curvature in the misfit
-follows from the density of the data there, their heights, and the directions that they measure.
+This approximates the diagonal of the normal matrix G'WG without forming G. Over a few wavelengths a
+harmonic of high degree n is a plane wave. With a the reference radius, a datum of weight w at
+radius r then adds
+
+    w (a / r)^(2n + 4) (n + 1) / (2n + 1) ((n + 1) u_r^2 + n u_k^2),
+
+where u_r and u_k are the parts of its direction that point up and along the wave.
 """
 
 from typing import NamedTuple
@@ -16,13 +21,26 @@ from jaxmag.harmonics.gauss import vector_order
 from jaxmag.harmonics.shells import POINT, Cell
 from jaxmag.observations.data import Observations
 
-_LATITUDE, _LONGITUDE = equal_area_grid(4000)
+# The information is found at this many places, about 3 degrees apart. More would follow the edges
+# of a data set more closely, and enlarge every table.
+_PLACE_COUNT = 4000
+_LATITUDE, _LONGITUDE = equal_area_grid(_PLACE_COUNT)
 PLACES = Positions(latitude=_LATITUDE, longitude=_LONGITUDE, radius_km=1.0)
 # From the meridian, as [place, direction]. Each place has its own, so that together they are even.
 _AZIMUTH = (np.arange(8) + np.arange(len(_LATITUDE))[:, None] * 0.618034 % 1) * np.pi / 8
 # The order over the degree of a harmonic that passes there in that direction.
 _SLANT = np.cos(np.radians(_LATITUDE))[:, None] * np.sin(_AZIMUTH)
-_MOST_RECORDS, _RECORDS_IN_A_BIN, _ORDER_BINS = 100_000, 24, 12
+# Larger data sets are sampled down to about this many records, as each degree takes a pass over
+# them.
+_MOST_RECORDS = 100_000
+# Bins are widened until they hold this many records on average. With far fewer, the density would
+# show the luck of the sample.
+_RECORDS_IN_A_BIN = 24
+# The information is averaged in this many bins of order over degree, and interpolated between them.
+# More bins follow it more closely, but each averages fewer places.
+_ORDER_BINS = 12
+# The numbers of latitude bands that are tried for the bins, from fine to coarse. Each about doubles
+# a bin's area.
 _BANDS = (45, 32, 23, 16, 11, 8, 6, 4)
 
 
@@ -37,7 +55,7 @@ class Information(NamedTuple):
     number: Array
 
     def diagonal(self, lowest: int, highest: int) -> Array:
-        """That of the normal matrix."""
+        """The diagonal of the normal matrix for these degrees, in the order of .shc files."""
         return by_coefficient(self.density, self.degrees, lowest, highest)
 
 
@@ -86,7 +104,7 @@ def local_information(
     degrees: Array,
     cell: Cell = POINT,
 ) -> Information:
-    """Of the marked `rows`, which may be means over a `cell`."""
+    """The information in the marked `rows` at these `degrees`. They may be means over a `cell`."""
     data, weights, scale = thinned(data, weights, rows)
     ends, points = data.rows(), data.positions
     for bands in _BANDS:

@@ -10,9 +10,16 @@ from jaxmag.harmonics.shells import Cell, level_height_km, relative_radius
 from jaxmag.observations.data import Observations
 from jaxmag.observations.rows import Rows
 
-_FEWEST_LINES, _LEAST_FILLED = 6, 0.05
-# In degrees, and in steps. Files round their coordinates, and geocentric latitudes are uneven.
-_SAME_PLACE, _OFF_STEP = 2e-4, 0.15
+# A grid has at least this many lines along each axis. Fewer could be evenly spaced by chance.
+_FEWEST_LINES = 6
+# At least this share of its nodes have data. That allows for wide gaps, but not for scattered
+# points whose coordinates were merely rounded.
+_LEAST_FILLED = 0.05
+# Longitudes within this many degrees lie on one line, since files round their coordinates.
+_SAME_PLACE = 2e-4
+# A gap between lines may miss a whole number of steps by this much of a step, since geocentric
+# latitudes are uneven.
+_OFF_STEP = 0.15
 
 
 class Lattice(NamedTuple):
@@ -72,9 +79,9 @@ def cell_quadrature(data: Observations, cell: Cell, degree: int) -> tuple[Positi
             longitude=(centres.longitude + across[column] * cell[1] / 2 + 180 * is_past_pole) % 360,
             radius_km=centres.radius_km * rise,
         )
-        for at, direction in zip(rows.site, rows.along, strict=True):
-            site.append(at + len(parts) * centres.size)
-            turned = nodes[at].to_local(centres[at].to_cartesian(direction))
+        for site_indices, direction in zip(rows.site, rows.along, strict=True):
+            site.append(site_indices + len(parts) * centres.size)
+            turned = nodes[site_indices].to_local(centres[site_indices].to_cartesian(direction))
             along.append(np.asarray(turned) * of_row[row] * of_column[column] / 4)
         parts.append(nodes)
     sites = Positions.concatenate(parts)

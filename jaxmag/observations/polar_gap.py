@@ -8,9 +8,18 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.observations.core_field import CORE_DEGREE
 from jaxmag.observations.data import Observations
 
-_COUNT, HIGHEST_DEGREE, _HEIGHT_KM = 12_257, 60, 300.0
+# The number of synthetic values that Kother et al. add.
+_COUNT = 12_257
+# The given model is cut off here, so that it fills the gaps with long wavelengths only.
+HIGHEST_DEGREE = 60
+# About the height of CHAMP in its last years.
+_HEIGHT_KM = 300.0
+# Degrees from each pole. An orbit inclined at about 87 degrees leaves a gap of about 3.
 _COLATITUDES = (0.5, 4.0)
+# The sigma of polar B_r in the simulated CHAMP data, so that these values weigh like their
+# neighbours.
 _POLAR_SIGMA_NT = 8.0
+# Steps of this angle in longitude never line up, so the points spread evenly around each pole.
 _GOLDEN_ANGLE = 180 * (3 - np.sqrt(5))
 
 

@@ -24,6 +24,7 @@ from jaxmag.observations.selection import Selection, apply_rules, latitudes_of, 
 EXTERNAL = ["external_r", "external_theta", "external_phi"]
 SIGMAS = ["sigma", *(f"sigma_{name}" for name in COMPONENTS)]
 KINDS = ("field", "along-track", "east-west")
+# Sunlit data within this many degrees of the magnetic equator feel the equatorial electrojet.
 _ELECTROJET_LATITUDE = 10.0
 
 
@@ -91,6 +92,7 @@ class Preparation:
         return pd.concat(parts, ignore_index=True)
 
     def _located(self, samples: pd.DataFrame) -> pd.DataFrame:
+        """The samples, with missing quasi-dipole latitudes filled in where the time is known."""
         if self.guide is None or "mjd2000" not in samples:
             return samples
         latitude, days = (
@@ -117,12 +119,16 @@ class Preparation:
         # A given anomaly is without the core field, which the columns may hold too.
         size = np.linalg.norm(model, axis=1)
         if (
-            is_due := np.isfinite(values[:, 3]) & (size != 0) & ~(size > LEAST_CORE_FIELD_NT)
+            needs_correction := np.isfinite(values[:, 3])
+            & (size != 0)
+            & ~(size > LEAST_CORE_FIELD_NT)
         ).any():
             if self.guide is None:
                 raise InputError("Scalars are corrected along the core field, so give --core.")
-            main = _field(self.guide, samples[is_due])
-            values[is_due, 3] -= np.sum(model[is_due] * main, axis=1) / np.linalg.norm(main, axis=1)
+            main = _field(self.guide, samples[needs_correction])
+            values[needs_correction, 3] -= np.sum(
+                model[needs_correction] * main, axis=1
+            ) / np.linalg.norm(main, axis=1)
         if is_full.any() and self.core is not None:
             model[is_full] += _field(self.core, samples[is_full])
         values[:, :3] -= model

@@ -8,9 +8,20 @@ import pandas as pd
 from jaxmag.arrays import Array
 from jaxmag.observations.data import COMPONENTS
 
-VECTOR, SCALARS = list(COMPONENTS[:3]), ["total_field_anomaly", "total_field"]
+# The columns that are blanked when the vector is flagged.
+VECTOR = list(COMPONENTS[:3])
+# Those that are blanked when the scalar is.
+SCALARS = ["total_field_anomaly", "total_field"]
+# The bit of Swarm's platform flag that is set while thrusters fire.
 _THRUSTERS = 2
-_CHAMP_FIRST_BYTE, _CHAMP_SECOND_BYTE, _CHAMP_CAMERAS = 8 | 32, 1 | 2 | 4 | 8, (2, 6, 7)
+# The bits of CHAMP's first FGM_FLAGS byte that reject a sample. With those of the second, they mark
+# a torquer gap, a bad average, an interpolation or a missing correction.
+_CHAMP_FIRST_BYTE = 8 | 32
+# The bits of the second byte that reject a sample.
+_CHAMP_SECOND_BYTE = 1 | 2 | 4 | 8
+# The star camera modes that give a good attitude. That the mode is the flag's last digit is
+# unconfirmed.
+_CHAMP_CAMERAS = (2, 6, 7)
 
 
 def blank(samples: pd.DataFrame, columns: list[str], where: Array) -> int:

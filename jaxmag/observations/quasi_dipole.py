@@ -1,4 +1,12 @@
-"""Quasi-dipole latitude (Richmond 1995), by tracing each field line to its apex."""
+"""Quasi-dipole latitude (Richmond 1995), by tracing each field line to its apex.
+
+For a point at height h whose field line rises to the height h_apex, with R the Earth's mean radius,
+
+    cos^2(latitude) = (R + h) / (R + h_apex).
+
+The latitude is positive where the field points down. Lines are traced by fourth-order Runge-Kutta
+steps. Large sets of points interpolate a table of traced lines.
+"""
 
 import numpy as np
 import scipy
@@ -15,15 +23,26 @@ from jaxmag.harmonics.solid_sums import solid_sums
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.native.library import instruction_set
 
+# The Earth's mean radius, R in the definition above.
 _MEAN_RADIUS_KM = 6371.009
+# The core model is cut off here. Higher degrees hardly bend the lines, and slow every step.
 _TRACED_DEGREE = 10
-# Twelve steps of a quarter of the radius reach the apex, or a distance where the field is dipolar.
-_STEPS, _STEP_LENGTH = 12, 0.25
+# This many steps reach the apex, or a distance where the field is dipolar.
+_STEPS = 12
+# The longest step, as a fraction of the radius. Shorter ones are more accurate, but more are
+# needed.
+_STEP_LENGTH = 0.25
 # A line that dips less than this has reached its apex, to rounding.
 _LEVEL = 1e-11
+# Calls are padded to this many lines, so that they compile once. One shell of the table, with its
+# 36 by 72 nodes, just fits.
 _LINES_PER_CALL = 2600
-# The table that serves large sets.
-_SPACING, _RADIUS_STEP_KM, _YEAR_STEP = 5, 300.0, 5.0
+# Degrees between the table's nodes. Halving it would trace four times as many lines.
+_SPACING = 5
+# The widest step between the table's shells, which are interpolated linearly.
+_RADIUS_STEP_KM = 300.0
+# The widest step between epochs. The core field changes slowly enough to be interpolated linearly.
+_YEAR_STEP = 5.0
 
 
 def quasi_dipole_latitude(

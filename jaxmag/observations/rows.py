@@ -23,7 +23,7 @@ class Rows(eqx.Module):
         return len(self.site[0])
 
     def radial(self) -> "Rows":
-        """For a field that has only B_r."""
+        """The same rows, for a field that has only B_r."""
         return Rows(self.site, tuple(along[:, :1] for along in self.along), self.sites)
 
     def quickest(self, tolerance: float) -> LinearOperator:

@@ -1,4 +1,8 @@
-"""Weighted samples of the data whose normal matrix is close to that of all the data."""
+"""Importance sampling of the data, so that a sample's normal matrix is close to that of all.
+
+Record i is drawn with a chance p_i that grows with its share of the information in its region, and
+its weight is then multiplied by 1 / p_i. So sums over the sample are unbiased.
+"""
 
 from collections.abc import Iterator
 
@@ -41,11 +45,13 @@ def sample_rows(
         return (weight * factor + 1e-300 for factor in (1, decay, decay**2))
 
     def by_region(region: Array, *records: Array) -> Array:
-        return np.stack([np.bincount(region, own, _CELLS**2) for own in information(*records)])
+        return np.stack(
+            [np.bincount(region, by_record, _CELLS**2) for by_record in information(*records)]
+        )
 
     def chance_of(region: Array, *records: Array) -> Array:
-        shares = zip(information(*records), held, strict=True)
-        return area[region] * total(own / whole[region] for own, whole in shares)
+        shares = zip(information(*records), region_totals, strict=True)
+        return area[region] * total(by_record / totals[region] for by_record, totals in shares)
 
     def place_of(latitude: Array, longitude: Array) -> Array:
         return np.floor((latitude + 90) * strips / 180) * 361 + _east(longitude)
@@ -53,13 +59,13 @@ def sample_rows(
     band = np.arange(_CELLS**2) // _CELLS
     area = np.maximum(np.cos(np.radians(4 * band - 88)), 1 if zonal else 0.05)
     records = (in_passes(region_of, points.latitude, points.longitude), weight, points.radius_km)
-    held = summed_passes(by_region, *records)
+    region_totals = summed_passes(by_region, *records)
     place = in_passes(place_of, points.latitude, points.longitude)
     return draw_evenly(data, in_passes(chance_of, *records), count, place)
 
 
 def _east(longitude: Array) -> Array:
-    """From 0 to 360. NumPy's remainder takes ten times as long."""
+    """Longitude from 0 to 360. NumPy's remainder takes ten times as long."""
     return np.maximum(longitude - 360 * np.floor(longitude / 360), 0)
 
 
@@ -88,7 +94,9 @@ def record_types(data: Observations) -> Array:
 def draw_evenly(data: Observations, odds: Array, count: int, place: Array) -> tuple[Array, Array]:
     """Draw records by their `odds`, systematically by type and then by `place` along a path."""
     chance, length = capped_chances(odds, count), place.max() + 1
-    path = sort_order(in_passes(lambda kind, at: kind * length + at, record_types(data), place))
+    path = sort_order(
+        in_passes(lambda kind, along_path: kind * length + along_path, record_types(data), place)
+    )
     is_drawn = np.zeros(data.records, bool)
     is_drawn[path[systematic_sample(in_passes(chance.take, path))]] = True
     rows = is_drawn[data.record]

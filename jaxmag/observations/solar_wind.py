@@ -1,4 +1,9 @@
-"""The merging electric field, from the solar wind (Newell et al. 2007)."""
+"""The merging electric field, from the solar wind's coupling function (Newell et al. 2007).
+
+With v the wind's speed, B_T = hypot(By, Bz) and the clock angle c = atan2(By, Bz),
+
+    E_m = 0.33e-3 v^(4/3) B_T^(2/3) |sin(c / 2)|^(8/3).
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,13 +11,18 @@ import pandas as pd
 from jaxmag.arrays import Array
 from jaxmag.geometry.time import datetime_from_days
 
-_MILLIVOLTS_PER_METRE, _MEAN_OVER = 0.33e-3, "2h"
+# Scales the coupling function to mV/m, for v in km/s and B_T in nT. This factor and the time below
+# are meant to follow CHAOS's practice, but are unconfirmed.
+_MILLIVOLTS_PER_METRE = 0.33e-3
+# The field is averaged over this time before each sample.
+_MEAN_OVER = "2h"
 # OMNI marks gaps with runs of nines.
 _LEAST_MARK = {"imf_by": 999, "imf_bz": 999, "merging_field": 999, "wind_speed": 9999}
 WIND = ("imf_by", "imf_bz", "wind_speed")
 
 
 def without_marks(role: str, values: Array) -> Array:
+    """The values, with NaN in place of OMNI's marks for gaps."""
     return np.where(np.abs(values) < _LEAST_MARK[role], values, np.nan)
 
 
@@ -29,7 +39,7 @@ def merging_field(days: Array, by: Array, bz: Array, speed: Array) -> Array:
     series = pd.Series(
         coupling[order], pd.DatetimeIndex(datetime_from_days(days[order])).round("ms")
     )
-    is_held = series.notna().rolling(_MEAN_OVER).mean() >= 0.5
+    has_enough_samples = series.notna().rolling(_MEAN_OVER).mean() >= 0.5
     means = np.full(len(days), np.nan)
-    means[order] = series.rolling(_MEAN_OVER).mean().where(is_held)
+    means[order] = series.rolling(_MEAN_OVER).mean().where(has_enough_samples)
     return _MILLIVOLTS_PER_METRE * means

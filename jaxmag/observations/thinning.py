@@ -13,9 +13,8 @@ def joint_codes(*columns: Array) -> Array:
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         if (least := column.min()) < (most := column.max()):
-            codes = pd.factorize(codes * int(most - least + 1) + (column - least).astype(np.int64))[
-                0
-            ]
+            combined = codes * int(most - least + 1) + (column - least).astype(np.int64)
+            codes = pd.factorize(combined)[0]
     return codes
 
 

@@ -16,9 +16,17 @@ from jaxmag.observations.thinning import joint_codes
 
 # How a platform's records are ordered. Any other platform has -1.
 ORBIT, TIMED, LINED = range(3)
-# Times that mostly repeat are dates of flights, and those far apart are no track.
-_LEAST_DISTINCT, _LONGEST_STEP_S = 0.2, 3600.0
-_ABREAST_S, _ABREAST_KM, _ORBITAL_KM_PER_S = 60.0, 600.0, 8.0
+# Times order a platform's records only if more than this share of them are distinct. Times that
+# mostly repeat are the dates of flights.
+_LEAST_DISTINCT = 0.2
+# Records that are usually this many seconds apart, or more, form no track.
+_LONGEST_STEP_S = 3600.0
+# To tell whether two satellites fly side by side, records within this many seconds are compared.
+_ABREAST_S = 60.0
+# They do if they are typically closer than this. Unrelated orbits are mostly thousands of km apart.
+_ABREAST_KM = 600.0
+# A little over a low satellite's speed. It allows for the distance flown between the two records.
+_ORBITAL_KM_PER_S = 8.0
 # A pause of this many seconds ends a track. Shorter ones are usually a few rejected samples.
 TRACK_GAP_S = 300.0
 # Sparse data would break at every record, so a pass also needs a pause of this many usual steps.
@@ -27,10 +35,16 @@ _GAP_IN_STEPS = 5
 
 @dataclass(frozen=True)
 class Tracks:
-    """`family` and `step`, the usual gap between records, are by platform, and the rest by record.
+    """The track that each record lies on, and its place along that track.
 
-    Errors are correlated only within a `track`, and the track -1 has independent ones. All
-    satellites share track 0. The `clock` is in seconds, or in km along a line.
+    Errors are correlated only within a track.
+
+    Attributes:
+        data: The observations.
+        family: By platform, ORBIT, TIMED or LINED, or -1 if its records have no order.
+        step: By platform, the usual gap between records, in the units of `clock`.
+        track: By record. All satellites share track 0, and -1 means independent errors.
+        clock: By record, the time in seconds, or the distance in km along a line.
     """
 
     data: Observations
@@ -62,7 +76,7 @@ class Tracks:
 
     @property
     def is_tracked(self) -> Array:
-        """By datum."""
+        """By datum: whether it lies on a track."""
         return (self.track >= 0)[self.data.record]
 
     @cached_property
@@ -74,7 +88,7 @@ class Tracks:
 
     @cached_property
     def streams(self) -> tuple[Array, Array]:
-        """Those data by type, and a number for each run of one type on one track."""
+        """`order` sorted by type, and a number for each run of one type on one track."""
         types = data_type(self.data)
         rows = self.order[np.argsort(types[self.order], kind="stable")]
         return rows, joint_codes(types[rows], self.track[self.data.record[rows]])
@@ -93,20 +107,22 @@ class Tracks:
         """By platform: a number that satellites share if they fly side by side."""
         formation, data = np.arange(len(self.family)), self.data
         flying = {
-            code: own[np.argsort(self.clock[own])]
+            code: records[np.argsort(self.clock[records])]
             for code in np.flatnonzero(self.family == ORBIT)
-            for own in [np.flatnonzero((data.platform == code) & (self.track >= 0))]
+            for records in [np.flatnonzero((data.platform == code) & (self.track >= 0))]
         }
-        for (first, own), (second, other) in combinations(flying.items(), 2):
-            own = own[:: 1 + len(own) // 2000]
-            times = self.clock[own]
-            near = other.take(np.searchsorted(self.clock[other], times - 1), mode="clip")
+        for (first, records), (second, other_records) in combinations(flying.items(), 2):
+            records = records[:: 1 + len(records) // 2000]
+            times = self.clock[records]
+            near = other_records.take(
+                np.searchsorted(self.clock[other_records], times - 1), mode="clip"
+            )
             lag = np.abs(self.clock[near] - times)
             apart = np.linalg.norm(
-                data.sites[own].cartesian() - data.sites[near].cartesian(), axis=1
+                data.sites[records].cartesian() - data.sites[near].cartesian(), axis=1
             )
             beyond = (apart - _ORBITAL_KM_PER_S * lag)[lag < _ABREAST_S]
-            if len(beyond) > 0.1 * len(own) and np.median(beyond) < _ABREAST_KM:
+            if len(beyond) > 0.1 * len(records) and np.median(beyond) < _ABREAST_KM:
                 formation[formation == formation[second]] = formation[first]
         return formation
 
@@ -145,7 +161,11 @@ def split_tracks(
 
 
 def distance_along(line: Array, places: Array) -> Array:
-    """In the order of the records, or for a line that was shuffled, from one end."""
+    """Each record's distance along its line, in the units of `places`.
+
+    It is summed in the order of the records. If they seem to be shuffled, it is instead the
+    straight distance from one end of the line.
+    """
     frame = pd.DataFrame(places)
     groups = frame.groupby(line)
     steps = pd.Series(np.linalg.norm(groups.diff().fillna(0), axis=1)).groupby(line)

@@ -1,4 +1,14 @@
-"""Revised spherical cap harmonics (Thebault et al. 2006; Vervelidou et al. 2018)."""
+"""Revised spherical cap harmonic analysis, R-SCHA (Thebault et al. 2006; Vervelidou et al. 2018).
+
+Inside the cone over a cap, between spheres of radius a and b, the potential is a sum of terms
+
+    R(r) Theta(theta) (cos, sin)(m phi),
+
+with theta and phi measured about the cap's centre. In Legendre terms, Theta is P(n, m) of a real
+degree n that makes it vanish on the rim, and R is r^-(n + 1) (internal) or r^n (external). In
+Mehler terms, Theta is a conical function and R oscillates in log(r) with the wavenumber tau = p pi
+/ log(b / a).
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -23,9 +33,15 @@ from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.operators import InPrecision, LinearOperator
 
-LARGEST_K, LARGEST_P = 160, 40
+# The highest kmax that is accepted. The tables of functions grow as its cube.
+LARGEST_K = 160
+# The highest pmax that is accepted. Each further p adds a Mehler term to every order, and needs
+# more radial terms in the fast operator.
+LARGEST_P = 40
 # Terms cancel each other in a fitted model, so each must be this much more accurate than the sum.
 _CANCELLATION = 0.01
+# Damping weighs an external term by how much its degree decays across the cone, since otherwise a
+# few satellite data would set the strength for all. The decay is exponential, so it is capped here.
 _LARGEST_WEIGHT = 1000
 _TRUNCATION = ("kmax", "pmax", "mehler_order", "bottom_radius_km", "top_radius_km")
 

@@ -1,4 +1,9 @@
-"""R-SCHA through a grid, using that each term separates in radius, colatitude and longitude."""
+"""The fast operator of R-SCHA: synthesis on a grid, then interpolation to the points.
+
+Each term is a product of functions of radius, colatitude and longitude, so the sum on a regular
+grid takes one matrix product for each angle. The radial functions are compressed to a few terms,
+and the kernel of a non-uniform FFT interpolates from the grid.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +19,8 @@ from jaxmag.harmonics.native_stages import SortedInterpolation
 from jaxmag.harmonics.transform import plan_interpolation
 from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator
 
+# The grid is this many times finer than the shortest wave needs. A coarser grid would need a wider
+# interpolation kernel for the same accuracy.
 _OVERSAMPLING = 2
 
 
@@ -125,8 +132,8 @@ def fast_cap_operator(
             height=radial.scaled(log_ratio),
             tolerance=tolerance,
         )
-        light = eqx.tree_at(lambda t: t.series, terms, np.zeros(0))
-        grid = _CapGrid(light, factors, angular, waves)
+        without_series = eqx.tree_at(lambda t: t.series, terms, np.zeros(0))
+        grid = _CapGrid(without_series, factors, angular, waves)
         lanes = [interpolation.lanes] if isinstance(interpolation, SortedInterpolation) else []
         return Chain(grid, *lanes, interpolation, _Turn(south[:, 1], south[:, 2], components))
 

@@ -16,7 +16,7 @@ from jaxmag.arrays import Array
 
 
 def series_length(half_angle_rad: float, steepest: float) -> int:
-    """Enough terms for degrees, or Mehler's tau, up to `steepest`."""
+    """How many Chebyshev terms resolve degrees, or Mehler's tau, up to `steepest`."""
     phase = steepest * half_angle_rad / 2
     return int(phase + 9 * phase ** (1 / 3) + 20)
 
@@ -31,7 +31,7 @@ def _nodes(half_angle_rad: float, length: int) -> Array:
 
 
 def _series(values: Array) -> Array:
-    """From values at `_nodes`, along the last axis."""
+    """The Chebyshev series of a function, from its values at `_nodes` along the last axis."""
     series = dct(values, axis=-1) / values.shape[-1]
     series[..., 0] /= 2
     return series

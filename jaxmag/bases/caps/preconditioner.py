@@ -1,4 +1,8 @@
-"""The R-SCHA normal matrix, averaged around the centre: one block for each order."""
+"""A block-diagonal preconditioner for R-SCHA.
+
+Averaging the normal matrix G'WG around the cap's centre uncouples the orders m. That leaves one
+small block for each order, which is estimated from a sample of the data and inverted exactly.
+"""
 
 import equinox as eqx
 import numpy as np
@@ -12,11 +16,13 @@ from jaxmag.observations.sampling import draw_evenly, record_types
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.cg import Map
 
+# Records sampled for each unit of kmax. A block has about 2 kmax rows, so too few records leave it
+# singular, and more take longer to sum.
 _RECORDS_PER_K = 60
 
 
 class CapPreconditioner(eqx.Module):
-    """The inverse blocks."""
+    """Adds the penalty's curvature to the data's `blocks` [m, j, j'], and inverts them."""
 
     terms: CapTerms
     blocks: Array
@@ -30,7 +36,7 @@ class CapPreconditioner(eqx.Module):
 def cap_preconditioner(
     terms: CapTerms, cap: Cap, data: Observations, weights: Array, whitening: Factor | None
 ) -> CapPreconditioner:
-    """From a sample that gives every type of data a like number, spread evenly in distance."""
+    """Build the blocks from a sample that covers each type of data and all distances."""
     points = data.positions
     distance = cap.distance(points.latitude, points.longitude)
     bottom, top = terms.radii_km

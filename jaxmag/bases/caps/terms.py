@@ -57,7 +57,7 @@ class CapTerms(eqx.Module):
         return namespace(angular).concatenate([legendre, angular], axis)
 
     def unpack(self, parameters: Array) -> Array:
-        """As [m, j, cos or sin]."""
+        """Arrange the parameters as [m, j, cos or sin], with zeros for unused terms."""
         return jnp.append(parameters, jnp.zeros(1, parameters.dtype))[self.index]
 
     def pack(self, terms: Array) -> Array:

@@ -1,4 +1,9 @@
-"""Gauss coefficients as a basis."""
+"""Spherical harmonics as a basis, with the Gauss coefficients g and h as its parameters.
+
+With a the reference radius, the field is B = -grad V, where
+
+    V = a sum over n, m of (a / r)^(n + 1) (g cos(m phi) + h sin(m phi)) P(n, m)(cos theta).
+"""
 
 from typing import ClassVar, Self
 

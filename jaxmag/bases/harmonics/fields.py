@@ -40,17 +40,17 @@ def fast_field(
             for rows in ranges
         )
         return Interleaved(tuple(parts), ranges)
-    felt = amplitude * (radius_km / lowest_km) ** np.arange(degree + 1)
-    kept = truncation_degree(felt, 0.3 * tolerance)
+    amplitude_at_lowest = amplitude * (radius_km / lowest_km) ** np.arange(degree + 1)
+    kept_degree = truncation_degree(amplitude_at_lowest, 0.3 * tolerance)
     field = FastField(
-        points, reference_radius_km=radius_km, amplitude=amplitude[: kept + 1],
+        points, reference_radius_km=radius_km, amplitude=amplitude[: kept_degree + 1],
         tolerance=tolerance, radial=radial, cell=cell,
     )  # fmt: skip
-    return field if kept == degree else Chain(Truncated(degree, kept), field)
+    return field if kept_degree == degree else Chain(Truncated(degree, kept_degree), field)
 
 
 class DirectField(eqx.Module):
-    """The exact sums."""
+    """The field by exact summation of every harmonic at every point."""
 
     points: Positions
     reference_radius_km: float = eqx.field(static=True)

@@ -1,7 +1,8 @@
 """A preconditioner for Gauss coefficients whose memory grows only as the degree squared.
 
-The low degrees have the zonal blocks, which hold a satellite's polar gaps and its tracks. All
-else is the normal matrix's diagonal.
+It approximates the normal matrix G'WG. At low degrees it keeps one block for each order (see
+`zonal_blocks`), which captures a satellite's polar gaps and the direction of its tracks. At higher
+degrees it keeps only the diagonal.
 """
 
 import equinox as eqx
@@ -18,17 +19,24 @@ from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.cg import Map
 from jaxmag.solvers.linear.preconditioners import Cholesky
 
-# Up to the first degree, blocks serve all the data. Beyond it they end at the second.
-_ALL_IN_BLOCKS, BLOCK_DEGREE = 200, 133
+# Models up to this degree have blocks for all their degrees and data. The blocks' memory grows as
+# the degree cubed, so larger models cannot.
+_ALL_IN_BLOCKS = 200
+# In larger models, only satellite data have blocks, which end at this degree. Higher degrees have
+# decayed at satellite height, so blocks would add little there.
+BLOCK_DEGREE = 133
 
 
 class HarmonicPreconditioner(eqx.Module):
-    """The data's curvature is `blocks` [m, n, n'] from degree `lowest`, plus `diagonal`.
+    """Inverts the data's curvature, plus the penalty's.
 
-    Some data may see further parameters, which follow the model's and are added to its degrees
-    from 1 on. `own` has those data's diagonal for each such field, which `diagonal` leaves out.
-    `heads` are their full matrices at the lowest degrees, where scalars miss whole patterns.
-    A penalty that mixes the parameters has the diagonal `penalty` times its mean curvature.
+    The data's curvature is `blocks` [m, n, n'] from degree `lowest`, plus `diagonal`. A penalty
+    that mixes the parameters has the diagonal `penalty` times its mean curvature.
+
+    In a joint model, a data set may also see a false field: further Gauss coefficients from degree
+    1 on, which follow the model's among the parameters. For each false field, `own` has the
+    diagonal of its data set, which `diagonal` leaves out. `heads` has the full matrix at the lowest
+    degrees, where scalar data are blind to whole patterns of coefficients.
     """
 
     lowest: int = eqx.field(static=True)
@@ -43,28 +51,35 @@ class HarmonicPreconditioner(eqx.Module):
         if self.penalty is not None:
             curvature = jnp.mean(curvature) * self.penalty
         penalty, *priors = jnp.split(curvature, ends)
-        # Each field is eliminated from the model's equations, coefficient by coefficient.
-        inverses = [1 / (own + prior) for own, prior in zip(self.own, priors, strict=True)]
-        taken = [own * inverse for own, inverse in zip(self.own, inverses, strict=True)]
+        # Each false field is eliminated from the model's equations (a Schur complement),
+        # coefficient by coefficient.
+        inverses = [
+            1 / (from_data + prior) for from_data, prior in zip(self.own, priors, strict=True)
+        ]
+        shares = [
+            from_data * inverse for from_data, inverse in zip(self.own, inverses, strict=True)
+        ]
         diagonal = self.diagonal + penalty
-        for share, prior in zip(taken, priors, strict=True):
+        for share, prior in zip(shares, priors, strict=True):
             diagonal += self._in_model(share * prior)
         solve = self._solver(diagonal)
         factors = [
             Cholesky(head, None)(p[: len(head)]) for head, p in zip(self.heads, priors, strict=True)
         ]
 
-        def alone(index: int, field: Array) -> Array:
+        def solve_false_field(index: int, field: Array) -> Array:
             size = len(self.heads[index])
             return jnp.append(factors[index](field[:size]), (field * inverses[index])[size:])
 
         def apply(residual: Array) -> Array:
-            rest, *fields = jnp.split(residual, ends)
-            for share, field in zip(taken, fields, strict=True):
-                rest -= self._in_model(share * field)
-            step = solve(rest)
+            model_residual, *fields = jnp.split(residual, ends)
+            for share, field in zip(shares, fields, strict=True):
+                model_residual -= self._in_model(share * field)
+            step = solve(model_residual)
             whole = jnp.pad(step, (self.lowest**2 - 1, 0))
-            steps = (alone(i, r) - taken[i] * whole[: len(r)] for i, r in enumerate(fields))
+            steps = (
+                solve_false_field(i, r) - shares[i] * whole[: len(r)] for i, r in enumerate(fields)
+            )
             return jnp.concatenate([step, *steps])
 
         return apply
@@ -97,7 +112,7 @@ def blocks_of_rows(
     rows: Array,
     whitening: Factor | None,
 ) -> Array | None:
-    """The zonal blocks of the marked rows, as far as they are kept."""
+    """The zonal blocks of the marked rows up to `BLOCK_DEGREE`, or None if there are none."""
     degree = min(band.highest, BLOCK_DEGREE)
     if degree < band.lowest or not rows.any():
         return None
@@ -107,22 +122,25 @@ def blocks_of_rows(
 
 
 def beyond_blocks(diagonal: Array, band: Band) -> Array:
-    """With zeros at the degrees that `blocks_of_rows` holds."""
+    """The diagonal, with zeros at the degrees that `blocks_of_rows` covers."""
     return diagonal * (np.arange(band.size) + band.lowest**2 >= (BLOCK_DEGREE + 1) ** 2)
 
 
 def data_curvature(
     band: Band, radius_km: float, data: Observations, weights: Array, whitening: Factor | None
 ) -> tuple[Array | None, Array]:
-    """The blocks and the diagonal."""
+    """Approximate the data's normal matrix as blocks [m, n, n'] plus a diagonal."""
     diagonal = np.zeros(band.size)
     if band.highest <= _ALL_IN_BLOCKS:
         return zonal_blocks(data, weights, radius_km, band.highest, None, whitening), diagonal
     is_high = ~is_near_surface(data.positions.radius_km, radius_km)[data.record]
-    held, degrees = weights * (whitening.gains if whitening else 1), degree_edges(band.highest)
+    effective_weights, degrees = (
+        weights * (whitening.gains if whitening else 1),
+        degree_edges(band.highest),
+    )
     for rows in (is_high, ~is_high):
         if rows.any():
-            found = local_information(data, held, rows, radius_km, degrees)
-            own = found.diagonal(band.lowest, band.highest)
-            diagonal += beyond_blocks(own, band) if rows is is_high else own
+            information = local_information(data, effective_weights, rows, radius_km, degrees)
+            rows_diagonal = information.diagonal(band.lowest, band.highest)
+            diagonal += beyond_blocks(rows_diagonal, band) if rows is is_high else rows_diagonal
     return blocks_of_rows(band, radius_km, data, weights, is_high, whitening), diagonal

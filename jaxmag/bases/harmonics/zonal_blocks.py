@@ -1,4 +1,12 @@
-"""The normal matrix of Gauss coefficients, averaged over longitude: one block for each order."""
+"""The normal matrix of Gauss coefficients, averaged over longitude: one block for each order.
+
+If the data were spread evenly in longitude, G'WG would couple only coefficients of the same order
+m. Satellite data come close to that, so these blocks make a good preconditioner:
+
+    block[m, n, n'] = sum over data i of w_i G[i, (n, m)] G[i, (n', m)],
+
+averaged over the cosine and sine terms. The sum is estimated from a weighted sample of the data.
+"""
 
 from functools import partial
 from typing import Any
@@ -18,7 +26,14 @@ from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
 from jaxmag.solvers.covariance.whitening import Factor
 
-_ROWS_PER_DEGREE, _ROWS_PER_BLOCK, _ROWS_PER_PASS = 20, 64, 1024
+# Rows sampled for each degree. A block has up to one row for each degree, so too few leave it
+# singular, and more take longer to sum.
+_ROWS_PER_DEGREE = 20
+# Rows in each step of the compiled sum. It bounds memory, since a row holds every term.
+_ROWS_PER_BLOCK = 64
+# Rows in each step of the NumPy sum. Fewer spend the time in Python's loop over the orders, and
+# more take more memory.
+_ROWS_PER_PASS = 1024
 # Each whitened record brings its whole block, so a sample needs this many times fewer.
 RECORDS_PER_BAND = 3
 
@@ -39,8 +54,8 @@ def zonal_blocks(
     count = _ROWS_PER_DEGREE * max(degree, 50) * data.records // data.size
     places = data.positions if pole is None else pole.place(data.positions)
     count //= 1 if whitening is None else RECORDS_PER_BAND
-    held = weights if whitening is None else weights * whitening.gains
-    drawn, scale = sample_rows(data, held, count, degree, bands=places)
+    effective_weights = weights if whitening is None else weights * whitening.gains
+    drawn, scale = sample_rows(data, effective_weights, count, degree, bands=places)
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
     sample, members, entries = mixed_sample(
         data.updated(sites=sites), drawn, weights[drawn] * scale, whitening
@@ -71,7 +86,11 @@ def zonal_blocks(
 def mixed_sample(
     data: Observations, drawn: Array, weights: Array, whitening: Factor | None
 ) -> tuple[Observations, Array, Array]:
-    """Some data, groups [group, member] of them, and how the sampled rows mix each group."""
+    """The data that the `drawn` rows need, and how to form those rows from them.
+
+    Returns the data, groups [group, member] of indices into them, and matrices [group, row, member]
+    that turn each group into weighted rows. Without whitening, each group is a single datum.
+    """
     if whitening is None:
         return data.select(drawn), np.arange(len(weights))[:, None], np.sqrt(weights)[:, None, None]
     members, entries = whitening.around(drawn, weights)
@@ -139,7 +158,7 @@ def apply_blocks(blocks: Array, coefficients: Array) -> Array:
 
 
 def invert_blocks(blocks: Array) -> Array:
-    """Of symmetric blocks, in float64 and with a ridge, since gaps leave them near singular."""
+    """Invert symmetric blocks in float64, with a ridge since gaps leave them near singular."""
     identity = np.eye(blocks.shape[1])
     ridge = 1 + 100 * jnp.finfo(blocks.dtype).eps * identity
 

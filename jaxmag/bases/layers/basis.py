@@ -1,4 +1,12 @@
-"""Pairs of monopoles on level grids under a region, from fine and shallow to coarse and deep."""
+"""Equivalent source layers for a survey, from fine and shallow to coarse and deep.
+
+Each layer is a level grid of sources. A source is a monopole at s over an opposite one at s', so
+its potential is proportional to
+
+    q (1 / |x - s| - 1 / |x - s'|).
+
+The strengths q have an independent Gaussian prior, with one variance for each layer.
+"""
 
 import json
 from dataclasses import asdict
@@ -31,7 +39,13 @@ from jaxmag.solvers.operators import Chain, LinearOperator, Scaled, Stacked
 
 # Closer to the top layer than this many of its spacings, single sources show.
 _CLEARANCE = 0.5
-_VIEW_POINTS, _VIEW_ACCURACY, _PLANNING_SECONDS = 20_000, 0.05, 1.5
+# The most places at which `view` takes B_r. Too few miss the solver's error in narrow anomalies,
+# and more slow each check of convergence.
+_VIEW_POINTS = 20_000
+# The relative error of that B_r. It only measures a distance, so a coarse lattice serves.
+_VIEW_ACCURACY = 0.05
+# The time allowed for setting up the fast operator. Direct sums that take less are used instead.
+_PLANNING_SECONDS = 1.5
 
 
 class SourceLayers(Basis):
@@ -122,7 +136,7 @@ class SourceLayers(Basis):
         return planned + 120 * self.size
 
     def _amplification(self, sigma: Array, strength: float) -> float:
-        """The top layer's error is the rough one, and acts like that much more noise."""
+        """The operator's error is roughest for the top layer, where it acts as extra noise."""
         return 1 + float(self.field_rms_nt[0] / (np.median(sigma) * strength**0.5))
 
     def _typical_parameters(self) -> Parameters:
@@ -206,8 +220,8 @@ class SourceLayers(Basis):
         stored = dataset.attrs
         centre = {n: float(stored[f"frame_{n}"]) for n in ("latitude", "longitude", "turn")}
         layers = tuple(
-            Layer(**own | {name: tuple(own[name]) for name in ("first", "counts")})
-            for own in json.loads(stored["layers"])
+            Layer(**entry | {name: tuple(entry[name]) for name in ("first", "counts")})
+            for entry in json.loads(stored["layers"])
         )
         x, y, spacing = map(float, stored["coverage"])
         basis = cls(

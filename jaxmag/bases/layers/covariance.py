@@ -78,11 +78,19 @@ class LayerCovariance(eqx.Module):
 
 
 def vertical_variance(top: Array | float, bottom: Array | float) -> Array | float:
-    """At these distances from a layer's two planes, where charges have a density of 1 / (2 pi)."""
+    """The variance of the vertical field at these distances from a layer's two planes.
+
+    The charges are uncorrelated, with a variance of 1 / (2 pi) for each unit of area.
+    """
     return 1 / (2 * top) ** 2 - 2 / (top + bottom) ** 2 + 1 / (2 * bottom) ** 2
 
 
 def _of_planes(first: Array, second: Array, z_sum: Array) -> Array:
+    """The covariance of two field components, from the second derivatives of -log(Z + R).
+
+    `first` and `second` each hold a place and a direction along their first axis. `z_sum` is the
+    sum of the heights of the two planes.
+    """
     x, y, rise = first[0] - second[0], first[1] - second[1], first[2] + second[2] - z_sum
     squares = x**2 + y**2 + rise**2
     inverse = jax.lax.rsqrt(squares)

@@ -1,4 +1,9 @@
-"""The fast operator of source layers. Points are grouped by height, and each group has a grid."""
+"""The fast operator of source layers, by FFT convolution and spline interpolation.
+
+Points are grouped by height. For each group, the layers' potential is found on a few level planes,
+at Chebyshev nodes in the logarithm of the distance from the top layer. B-splines within the planes
+and a polynomial across them then give its gradient at the points.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,8 +26,10 @@ _HEIGHT_RATIO = 4.0
 # Measured with random monopoles: the distance over the lattice's spacing, and the field's error.
 _ERRORS = {1: 0.1, 1.5: 2.3e-2, 2: 5.7e-3, 2.5: 1.4e-3, 3: 4e-4, 3.5: 1.1e-4, 4: 3e-5, 5: 3.2e-6,
            6: 4.2e-7, 8: 2e-8, 12: 8e-10, 24: 8e-12}  # fmt: skip
-# What a node of a plane costs on two cores.
-NODE_SECONDS, NODE_BYTES = 6e-8, 80
+# The time that one node of a plane takes in a product, on two cores.
+NODE_SECONDS = 6e-8
+# The memory allowed for one node of a plane, in estimates and in the check that a grid fits.
+NODE_BYTES = 80
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Group:
     nodes: float
 
     def is_quicker_direct(self, sources: int) -> bool:
-        """For a few strays, which would need a very fine or very wide grid."""
+        """Whether direct sums win, as for a few stray points that would need a huge grid."""
         return (
             self.nodes > 1e6
             and 2 * len(self.rows) * sources * PAIR_SECONDS < self.nodes * NODE_SECONDS
@@ -43,7 +50,7 @@ class Group:
 
 
 def grouped(layers: tuple[Layer, ...], places: Array, tolerance: float) -> list[Group]:
-    """By height, and apart if they lie far beside the top layer."""
+    """Group the points by height, and set apart those that lie far beside the top layer."""
     top = layers[0]
     distance = places[:, 2] - top.z
     corners = np.array([top.axis(axis)[[0, -1]] for axis in range(2)]).T
@@ -73,16 +80,16 @@ def fast_operator(
     places, sources = frame.places(points), sum(layer.size for layer in layers)
     groups, parts = grouped(layers, places, tolerance), []
     for group in groups:
-        own = points[group.rows]
+        group_points = points[group.rows]
         if group.is_quicker_direct(sources):
-            parts.append(direct(own))
+            parts.append(direct(group_points))
             continue
         require_device_memory(
             NODE_BYTES * group.nodes,
             "The grid between these points and the sources",
             "Use a lower accuracy, deeper sources, or points in a smaller area.",
         )
-        matrices = frame.field_matrices(own)[:, :components]
+        matrices = frame.field_matrices(group_points)[:, :components]
         parts.append(_through_grid(layers, places[group.rows], matrices, group, tolerance))
     if len(parts) == 1:
         return parts[0]
@@ -111,7 +118,7 @@ def _blueness(layer: Layer, distance: Any) -> Any:
 
 
 def _spacing(layer: Layer, heights: Array, tolerance: float) -> float:
-    """The widest that keeps the rms error over these points to 0.7 of the tolerance."""
+    """The widest lattice spacing whose rms error at these heights is 0.7 of the tolerance."""
     distance = heights - layer.z
     span = (float(np.log(distance.min())), float(np.log(distance.max())) + 0.01)
     counts, edges = np.histogram(np.log(distance), 32, span)
@@ -129,7 +136,11 @@ def _half_range(distance: Array) -> float:
 
 
 def _planes(distance: Array, tolerance: float) -> int:
-    """The potential is analytic in a strip around the logarithm of the distance."""
+    """How many Chebyshev planes interpolate over these distances to the tolerance.
+
+    The potential is analytic in a strip around the logarithm of the distance, so the error falls
+    geometrically with their number.
+    """
     reach = 1.5 / _half_range(distance)
     return max(2, int(np.ceil(1 + np.log(6 / tolerance) / np.log(reach + np.hypot(reach, 1)))))
 

@@ -14,6 +14,8 @@ from jaxmag.arrays import Array, total
 from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import NativeOperator, Shape
 
+# The B-splines span this many nodes along each axis. A higher order allows a coarser lattice, but
+# each point reads the square of this many nodes in every plane.
 ORDER = 8
 # Bands of rows that are not neighbours share no node, so threads can add to them at once.
 _BAND_ROWS = 2 * ORDER
@@ -37,7 +39,7 @@ def first_nodes(places: Array) -> tuple[Array, Array]:
 class SplineGradients(NativeOperator):
     """It takes [plane, row, column] and gives [point, component].
 
-    The points are sorted by band, and `index` has their own order. Nodes and fractions are
+    The points are sorted by band, and `index` has their original order. Nodes and fractions are
     (x, y). `vertical` weighs the planes for the value and for its derivative. `matrices` take
     the derivatives along the columns, rows and height, and the value.
     """

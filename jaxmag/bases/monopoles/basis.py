@@ -1,4 +1,11 @@
-"""Equivalent point sources (O'Brien and Parker 1994; Kother et al. 2015)."""
+"""Equivalent point sources, or monopoles (O'Brien and Parker 1994; Kother et al. 2015).
+
+Sources of amplitude q_k at the places s_k below the surface give B = -grad V, where
+
+    V(x) = sum over k of q_k |s_k|^2 / |x - s_k|.
+
+The amplitudes sum to zero, so that no net flux leaves the planet.
+"""
 
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -31,6 +38,8 @@ from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.operators import LinearOperator, apply
 
+# From this many sources on, `view` measures the surface field by its harmonics. For fewer, direct
+# sums at points are cheap and need no transform to be planned.
 _FEWEST_TO_VIEW_AS_HARMONICS = 400
 
 
@@ -185,7 +194,8 @@ class Monopoles(Basis):
     def view(self) -> LinearOperator:
         is_large = self.cap is None and self.size >= _FEWEST_TO_VIEW_AS_HARMONICS
         ground_km = self.body.surface_radius_km(self.sources.latitude)
-        return (is_large and surface_harmonics(self.sources, ground_km)) or super().view()
+        harmonics = surface_harmonics(self.sources, ground_km) if is_large else None
+        return harmonics or super().view()
 
     def check_points(self, points: Positions) -> None:
         super().check_points(points)

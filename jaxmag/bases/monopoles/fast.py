@@ -1,7 +1,11 @@
-"""Monopoles without the pairs: sources to Gauss coefficients to points.
+"""The fast operator of monopoles: from sources to Gauss coefficients, and from those to points.
 
-High above the sources the field is band-limited and that is all. Closer in, the expansion is
-tapered off smoothly, and what it then misses is local and is summed over near neighbours.
+With a the reference radius, sources of amplitude q_k at radius r_k have the coefficients
+
+    (g, h)(n, m) = sum over k of q_k (r_k / a)^(n + 2) P(n, m)(cos theta_k) (cos, sin)(m phi_k)
+
+(Kother et al. 2015, eqs 5 and 6). High above the sources the series can simply be cut off. Closer
+in, it is tapered off smoothly. What it then misses is local, and is summed over near neighbours.
 """
 
 from functools import partial
@@ -88,7 +92,10 @@ def fast_operator(
 
 
 def surface_harmonics(sources: Positions, ground_km: Array) -> LinearOperator | None:
-    """To harmonics whose length is the rms B_r at the ground, or None if that takes too many."""
+    """An operator to harmonics, scaled so that their norm is the rms B_r at the ground.
+
+    Returns None if that would take too high a degree.
+    """
     ratio = sources.radius_km / ground_km
     amplitude = _white_amplitude(min(ratio.max(), 1.0), 2 * _LONGEST_EXPANSION)
     # The finest patterns that the sources can make are the last to converge.
@@ -134,6 +141,7 @@ def _expansion(
 
 
 def _split(sources: Positions, points: Positions, tolerance: float, radial: bool) -> LinearOperator:
+    """The operator for points close to the sources: a tapered series plus near neighbours."""
     # The taper falls as the integral of a Kaiser window. What it removes then dies out
     # by a factor of exp(-sharpness) within an angle of 2 sharpness / degree.
     sharpness = 0.3 - 1.17 * np.log(tolerance)

@@ -1,4 +1,9 @@
-"""An approximate inverse of the monopoles' normal matrix, built in harmonic space."""
+"""A preconditioner for a global layer of monopoles, built in spherical harmonics.
+
+On a near-uniform grid, amplitudes map almost orthogonally to the harmonics that the grid resolves.
+There the normal matrix is close to one block for each order (see `zonal_blocks`), which can be
+inverted. The finer patterns that remain are treated as having one common eigenvalue.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,6 +29,7 @@ from jaxmag.solvers.operators import Chain, Scaled, apply, apply_adjoint
 
 # A grid of K sources tells harmonics apart up to about this fraction of degree sqrt(K).
 _RESOLVED = 0.8
+# Fewer sources resolve only a few degrees, and get the diagonal preconditioner instead.
 _LEAST_GLOBAL_SOURCES = 100
 
 

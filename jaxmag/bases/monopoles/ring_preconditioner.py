@@ -1,6 +1,7 @@
-"""An approximate inverse of the normal matrix of sources that lie on rings of latitude.
+"""A block-circulant preconditioner for sources that lie evenly on rings of latitude.
 
-In waves along the rings it keeps one block for each order, which couples all the rings. That
+A Fourier transform along each ring turns the normal matrix, averaged over longitude, into one block
+for each order, which couples all the rings. Unlike a preconditioner in spherical harmonics, it
 covers the shortest waves too, which matter when the data are clean or whitened.
 """
 
@@ -20,10 +21,17 @@ from jaxmag.solvers.covariance.scattered import one_blas_thread
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.cg import Map
 
-# The table of waves grows as the sources to the power 1.5.
+# The numbers of sources that it serves. The table of waves grows as their power 1.5.
 _SOURCES = range(100, 60_000)
-# With whitening, where each record brings its block, and without.
-_RECORDS_PER_RING, _SURFACE_POINTS_PER_RING, _ROWS_PER_CALL = (1.5, 12), 8, 480
+# Records sampled for each ring. A block has a row for each ring, so too few leave it singular,
+# and more take longer to sum.
+_RECORDS_PER_RING = 12
+# Each whitened record brings its whole block of rows, so fewer are needed.
+_WHITENED_RECORDS_PER_RING = 1.5
+# Points sampled for each ring to estimate a surface penalty's blocks, with the same trade-off.
+_SURFACE_POINTS_PER_RING = 8
+# Rows of the design matrix that are made at once. It bounds memory, as each spans all sources.
+_ROWS_PER_CALL = 480
 
 
 class RingPreconditioner(eqx.Module):
@@ -59,7 +67,10 @@ class RingPreconditioner(eqx.Module):
 
 
 def _in_float32(rule: str, vectors: Array, waves: Array) -> Array:
-    """Reading the waves is most of the cost. Scaled, the vectors stay in range."""
+    """An einsum in float32, since reading the waves is most of the cost.
+
+    The vectors are scaled first, so that they stay within its range.
+    """
     size = jnp.abs(vectors).max() + jnp.finfo(vectors.dtype).tiny
     return size * einsum(rule, (vectors / size).astype(np.float32), waves.astype(np.float32))
 
@@ -71,13 +82,14 @@ def ring_preconditioner(
     surface: Positions | None,
     whitening: Factor | None,
 ) -> RingPreconditioner | None:
-    """None unless the sources are evenly spaced on rings."""
+    """Build the preconditioner, or return None unless the sources lie evenly on rings."""
     if sources.size not in _SOURCES or (rings := _rings(sources)) is None:
         return None
     members, waves = rings
-    held, count = weights * (whitening.gains if whitening else 1), len(members)
+    effective_weights, count = weights * (whitening.gains if whitening else 1), len(members)
+    per_ring = _RECORDS_PER_RING if whitening is None else _WHITENED_RECORDS_PER_RING
     drawn, scale = sample_rows(
-        data, held, int(_RECORDS_PER_RING[whitening is None] * count), count, bands=data.positions
+        data, effective_weights, int(per_ring * count), count, bands=data.positions
     )
     sample, groups, mixing = mixed_sample(data, drawn, weights[drawn] * scale, whitening)
     rows, layout = sample.rows(), (sources.cartesian()[members[waves[:, :, 0] > 0]], waves)
@@ -94,6 +106,7 @@ def ring_preconditioner(
 
 
 def _rings(sources: Positions) -> tuple[Array, Array] | None:
+    """The `members` and `waves` of `RingPreconditioner`, or None if there are no even rings."""
     ring = np.unique(np.round(sources.latitude, 9), return_inverse=True)[1]
     sizes = np.bincount(ring)[:, None]
     if len(sizes) * sizes.max() > 2 * sources.size:
@@ -129,8 +142,8 @@ def _blocks(sources: Array, waves: Array, ends: Array, mixing: Array) -> Array:
     for start in range(0, len(ends), size):
         rows = _rows(sources, ends[start : start + size], mixing[start : start + size])
         by_ring = np.split(np.asarray(rows), np.cumsum(sizes[:-1]), axis=1)
-        for ring, own in enumerate(by_ring):
-            np.matmul(waves[ring, : sizes[ring]].T, own.T, out=parts[ring])
+        for ring, ring_columns in enumerate(by_ring):
+            np.matmul(waves[ring, : sizes[ring]].T, ring_columns.T, out=parts[ring])
         for wave, part in enumerate(parts.transpose(1, 0, 2)):
             blocks[wave % orders] += part @ part.T
     # Turning a row in longitude shares its weight equally between cosine and sine.

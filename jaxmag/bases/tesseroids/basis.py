@@ -1,4 +1,8 @@
-"""Spherical prisms, each with one magnetisation vector (Baykiev et al. 2020)."""
+"""Tesseroids: spherical prisms, each with one magnetisation vector (Baykiev et al. 2020).
+
+A cell of susceptibility chi in an inducing field B0 has the magnetisation M = chi B0 / mu0. Its
+field is that of the dipoles M dV, integrated over its volume.
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -22,7 +26,11 @@ from jaxmag.solvers.operators import InPrecision, LinearOperator, apply
 MU0_NT_PER_A_M = 400 * np.pi
 _CELL = ("west", "east", "south", "north", "bottom_radius_km", "top_radius_km")
 _INDUCING = ("inducing_r", "inducing_theta", "inducing_phi")
-_VIEW_POINTS, _HIGHEST_VIEW_KM = 300, 400
+# `view` takes B_r above this many random cells. Each point costs a sum over all the cells.
+_VIEW_POINTS = 300
+# It does so a cell's width above them, but no higher than this, which is about where satellites
+# fly.
+_HIGHEST_VIEW_KM = 400
 
 
 class Tesseroids(Basis):

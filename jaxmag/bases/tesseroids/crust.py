@@ -15,9 +15,14 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.memory import require_memory
 
 GLOBE = (-180.0, 180.0, -90.0, 90.0)
-# Baykiev et al.'s means of the Hemant and Maus model, in SI.
-CONTINENT_SUSCEPTIBILITY, OCEAN_SUSCEPTIBILITY = 0.0154, 0.0555
+# Baykiev et al.'s mean of the Hemant and Maus model over the continents, in SI.
+CONTINENT_SUSCEPTIBILITY = 0.0154
+# Their mean over the oceans, in SI.
+OCEAN_SUSCEPTIBILITY = 0.0555
+# With no map of the oceans, thinner crust counts as oceanic. The value lies between the usual
+# thicknesses of oceanic and continental crust.
 _THICKEST_OCEAN_KM = 15.0
+# A floor on a column's thickness, so that dividing by it stays finite.
 _THINNEST_KM = 0.01
 
 

@@ -1,4 +1,8 @@
-"""The operator from the susceptibilities of tesseroids to the field at points."""
+"""The field of tesseroids at points, by Gauss-Legendre quadrature of the dipole field.
+
+Every cell acts on every point as a few dipoles at fixed nodes. Where a point is too close to a cell
+for that coarse rule, a stored correction from `refinement` is added.
+"""
 
 from functools import partial
 
@@ -93,6 +97,7 @@ def _far_dipoles(cells: Array, magnetisation: Array) -> tuple[Array, Array]:
 
 
 def _combine(points: Array, sums: Array) -> Array:
+    """The field at the points, from the sums of the 15 factors of `_far_dipoles`."""
     moment, linear, constant = sums[:, :3], sums[:, 3:12].reshape(-1, 3, 3), sums[:, 12:]
     along = jnp.sum(moment * points, axis=1, keepdims=True)
     square = 3 * along * points - jnp.sum(points**2, axis=1, keepdims=True) * moment

@@ -11,6 +11,8 @@ import numpy as np
 from jaxmag.arrays import Array, einsum
 from jaxmag.bases.pair_sums import squared_distance
 
+# Nodes along each axis of a distant cell. Every pair of point and cell costs the cube of this, and
+# a lower order would leave more pairs to be refined.
 FAR_ORDER = 2
 
 

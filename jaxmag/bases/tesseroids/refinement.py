@@ -1,4 +1,8 @@
-"""Quadrature refined by distance, for the pairs of point and tesseroid that are close."""
+"""Adaptive Gauss-Legendre quadrature, for the pairs of point and tesseroid that are close.
+
+A cell is halved along its long axes until each piece is small beside its distance from the point.
+The pieces' fields are then summed with a rule of higher order.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,12 +18,23 @@ from jaxmag.compiling import jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 
-# Each rule holds from this distance over size on, and up to this angle in degrees.
-# Both then err by about 1e-4 of one piece's field.
-_FAR_RATIO, _FAR_ANGLE = 5.0, 5.0
-_NEAR_ORDER, _NEAR_RATIO, _NEAR_ANGLE = 4, 1.6, 30.0
+# The coarse rule holds from this ratio of distance to cell size on. Within their limits, both it
+# and the fine rule err by about 1e-4 of one piece's field.
+_FAR_RATIO = 5.0
+# A cell wider than this many degrees is too curved for the coarse rule at any distance.
+_FAR_ANGLE = 5.0
+# Nodes along each axis in the fine rule. More would need fewer pieces, each of them costlier.
+_NEAR_ORDER = 4
+# The fine rule holds from this ratio of distance to piece size on.
+_NEAR_RATIO = 1.6
+# It also needs a piece to be no wider than this many degrees.
+_NEAR_ANGLE = 30.0
+# This many halvings shrink a cell by 1e12. A point that is still too close touches the cell.
 _MOST_SPLITS = 40
-_POINTS_PER_PLAN, _PIECES_PER_CALL = 2048, 2048
+# Points whose near cells are found and split at once. It bounds the memory of their pieces.
+_POINTS_PER_PLAN = 2048
+# Pieces in each compiled call. Fewer mean more calls, and more waste work on padding.
+_PIECES_PER_CALL = 2048
 
 
 def _measure(cells: Array) -> tuple[Array, Array]:

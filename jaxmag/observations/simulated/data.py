@@ -17,12 +17,20 @@ from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
 from jaxmag.observations.simulated import orbits
 from jaxmag.observations.simulated.errors import correlated_errors
 
-_CADENCE_S, _ALONG_TRACK_S = 30, 15
+# Seconds between records, as in the selections of Kother et al. and of LCS-1.
+_CADENCE_S = 30
+# Seconds between the two ends of an along-track difference, as `prepare` has by default.
+_ALONG_TRACK_S = 15
 # Data come in unbroken arcs of about half an orbit, as quiet-time selection leaves them.
 _ARC_SAMPLES = 90
+# Independent noise follows Student's t with this many degrees of freedom. Its heavy tails give the
+# robust misfits outliers to deal with.
 _STUDENT_FREEDOM = 4
+# Sunlit data within this many degrees of the magnetic equator feel the equatorial electrojet.
 _ELECTROJET_LATITUDE = 10.0
+# The number of vectors in the "champ" preset, which imitates the data of Kother et al. 2015.
 _KOTHER_COUNT = 412_000
+# That preset's sigmas in nT, as (non-polar, polar).
 _KOTHER_SIGMA = {"b_r": (1.3, 8.0), "b_theta": (2.0, 18.0), "b_phi": (2.0, 18.0)}
 
 
@@ -171,4 +179,5 @@ class _Flight:
         return days, latitude, is_dark
 
     def _first(self, members: Array, count: int) -> Array:
+        """The indices of the first marked candidates, up to `fraction` of `count` of them."""
         return np.flatnonzero(members)[: int(np.ceil(self.fraction * count))]

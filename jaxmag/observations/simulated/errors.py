@@ -1,4 +1,9 @@
-"""Random errors like those of quiet, dark Swarm data, which are correlated along the orbit."""
+"""Random errors like those of quiet, dark Swarm data, which are correlated along the orbit.
+
+They are the sum of white noise, a smooth part that correlates by exp(-lag^2 / (2 scale^2)) and
+grows in the auroral zones, and slow parts that correlate by exp(-lag / scale). The sizes below are
+chosen to imitate Swarm's residuals.
+"""
 
 import numpy as np
 
@@ -6,13 +11,27 @@ from jaxmag.arrays import Array, total
 from jaxmag.geometry.time import SECONDS_PER_DAY
 from jaxmag.observations.data import Observations
 
+# The rms of the independent noise in each component.
 WHITE_NT = 0.15
-# A uniform field (x, y, z) that wanders, and smooth errors (r, theta, phi) along the track.
-_EXTERNAL_NT, _EXTERNAL_S, _EXTERNAL_STEP_S = np.array([0.8, 0.8, 2.4]), 30_000.0, 120.0
-_SMOOTH_NT, _SMOOTH_S = np.array([0.8, 1.2, 1.4]), 150.0
+# The rms (x, y, z) of a uniform field that wanders. It is largest along the planet's axis, as the
+# ring current's field is.
+_EXTERNAL_NT = np.array([0.8, 0.8, 2.4])
+# It forgets its past over about eight hours, so errors correlate from one orbit to the next.
+_EXTERNAL_S = 30_000.0
+# It is drawn at this step and interpolated, so the step must be far below that time.
+_EXTERNAL_STEP_S = 120.0
+# The rms (r, theta, phi) of the smooth errors along the track, away from the auroral zones.
+_SMOOTH_NT = np.array([0.8, 1.2, 1.4])
+# Their time scale, at which samples 30 s apart correlate by 0.98, as Swarm's errors do.
+_SMOOTH_S = 150.0
 # Real data also wander as slowly across the track.
 _ACROSS_NT = np.array([0.0, 0.0, 1.15])
-_AURORAL_GAIN, _AURORAL_LATITUDE, _AURORAL_WIDTH = 6.0, 72.0, 10.0
+# The smooth errors are this many times as large in the middle of the auroral zones.
+_AURORAL_GAIN = 6.0
+# The quasi-dipole latitude of that middle, in degrees.
+_AURORAL_LATITUDE = 72.0
+# The excess falls to 1 / e this many degrees to either side.
+_AURORAL_WIDTH = 10.0
 
 
 def correlated_errors(
@@ -33,8 +52,8 @@ def correlated_errors(
 
     smooth = np.zeros_like(amplitude)
     for team in np.unique(formation):
-        own = formation[record] == team
-        smooth[own] = _smooth_series(seconds[own] / _SMOOTH_S, random)
+        is_in_team = formation[record] == team
+        smooth[is_in_team] = _smooth_series(seconds[is_in_team] / _SMOOTH_S, random)
     external = data.sites.to_local(_EXTERNAL_NT * _wandering(seconds, random))
     external += _ACROSS_NT * _wandering(seconds, random)
     field = amplitude * smooth + external + WHITE_NT * random.standard_normal(smooth.shape)

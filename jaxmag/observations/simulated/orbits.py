@@ -8,10 +8,16 @@ from jaxmag.arrays import Array
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import SECONDS_PER_DAY, days_from_year
 
+# The Earth's gravitational parameter, GM.
 _GRAVITY_KM3_S2 = 398_600.44
+# The oblateness of the Earth's gravity field, which makes an orbit's plane precess.
 _J2 = 1.08263e-3
+# Turns relative to the stars, in a solar day.
 _EARTH_TURNS_PER_DAY = 1.00273791
+# The height rises and falls by this much in each orbit, which stands in for eccentricity.
 _HEIGHT_RIPPLE_KM = 7.0
+# The lowest point goes once around the orbit in this time, so each latitude is seen from a range of
+# heights.
 _PERIGEE_DAYS = 93.0
 
 
