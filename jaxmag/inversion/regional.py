@@ -1,4 +1,4 @@
-"""Around a regional inversion: its data, its truncation and checks of the result."""
+"""Selects the data of a regional (R-SCHA) inversion, chooses its truncation and checks it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,11 @@ from jaxmag.observations.data import Observations
 # The internal terms decay upward from the cone's bottom, so only data in this lowest part of it
 # fix them. It scales with the cone, unlike the height that parts surveys from satellites.
 _BOTTOM_FRACTION = 0.1
-_PAPER_K, _PAPER_P = 80, 9
+# The default kmax goes no higher than that of Vervelidou et al. (2018).
+_PAPER_K = 80
+# The default pmax, the truncation of the Mehler terms, is limited to that paper's too.
+_PAPER_P = 9
+# With only one datum for each term, an undamped model would fit the noise exactly.
 _DATA_PER_TERM = 2.0
 
 
@@ -33,7 +37,7 @@ def cone_radii_km(
 
 
 def at_both_ends(data: Observations, by_site: Array) -> Array:
-    """By datum: whether this holds at its site and, for a difference, at the second one."""
+    """For each datum, whether the mask `by_site` holds at its site, or at both of a difference."""
     return (by_site[: data.records] & ((data.second_site < 0) | by_site[data.second_site]))[
         data.record
     ]

@@ -1,4 +1,13 @@
-"""Least squares with bounds on the parameters, by projected gradients."""
+"""Least squares with bounds on the parameters, by projected gradients.
+
+It minimises |G x - d|^2 with lower <= x <= upper. Each step is
+
+    x_next = clip(y - step M G'(G y - d), lower, upper)
+
+In FISTA (Beck and Teboulle 2009), y is x carried on along the last step, and M is a diagonal
+metric. In the method of Baykiev et al. (2020), y = x and M = 1, and an Armijo search finds the
+step.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,11 +24,18 @@ from jaxmag.solvers.linear.cg import constrained
 from jaxmag.solvers.linear.equations import NormalEquations
 from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Scaled, dot, norm
 
+# Power iterations for the largest eigenvalue, which sets FISTA's step. A rough value will do, as
+# the step shrinks later if it proves too long.
 _POWER_STEPS = 15
 # Single steps swing too much to show a trend, so it is taken over at least this many.
 _STRETCH = 20
-# The step rule of Baykiev et al. 2020, eqs 10 and 11, after Lin (2007).
-_SUFFICIENT, _STEP_FACTOR, _MOST_TRIALS = 0.01, 0.1, 20
+# The step rule is that of Baykiev et al. 2020, eqs 10 and 11, after Lin (2007). A step must gain
+# this fraction of the decrease that the gradient promises.
+_SUFFICIENT = 0.01
+# In that rule, each trial shortens or lengthens the step by this factor.
+_STEP_FACTOR = 0.1
+# Ends a search that rounding keeps from succeeding. By then it has spanned about 20 powers of ten.
+_MOST_TRIALS = 20
 
 
 class BoundedProblem(eqx.Module):
@@ -217,25 +233,25 @@ def bounded_minimiser(problem: BoundedProblem, solved: tuple[Array, Array, Array
 def _bounded_minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, (_, tolerance, max_cg_steps) = primals
     parameters = bounded_minimiser(*primals)
-    fixed, at = stop_gradient((problem, parameters))
-    is_free = (at > fixed.lower) & (at < fixed.upper)
+    fixed, solution = stop_gradient((problem, parameters))
+    is_free = (solution > fixed.lower) & (solution < fixed.upper)
 
-    def held_and_gradient(problem: BoundedProblem) -> tuple[Array, Array]:
-        bound = jnp.where(at > fixed.lower, problem.upper, problem.lower)
-        held = jnp.where(is_free, parameters, bound)
-        return held, is_free * problem.forward.rmv(problem.forward.mv(held) - problem.values)
+    def clamped_and_gradient(problem: BoundedProblem) -> tuple[Array, Array]:
+        bound = jnp.where(solution > fixed.lower, problem.upper, problem.lower)
+        clamped = jnp.where(is_free, parameters, bound)
+        return clamped, is_free * problem.forward.rmv(problem.forward.mv(clamped) - problem.values)
 
     def hessian(problem: BoundedProblem) -> NormalEquations:
-        """Of the free parameters."""
+        """The normal equations of the parameters that are not on a bound."""
         precondition = constrained(lambda residual: is_free * problem.metric * residual, None)
-        forward, zeros = Chain(Scaled(is_free), problem.forward), jnp.zeros_like(at)
+        forward, zeros = Chain(Scaled(is_free), problem.forward), jnp.zeros_like(solution)
         return NormalEquations(
-            forward, jnp.ones((), at.dtype), None, Identity(), zeros, precondition
+            forward, jnp.ones((), solution.dtype), None, Identity(), zeros, precondition
         )
 
     def solver(right_side: Array) -> Any:
         return hessian(fixed).solve(right_side, tolerance, max_cg_steps)
 
-    moved, push = eqx.filter_jvp(held_and_gradient, (problem,), (tangents[0],))[1]
+    moved, push = eqx.filter_jvp(clamped_and_gradient, (problem,), (tangents[0],))[1]
     change = solve_symmetric(hessian(problem).mv, -push, solver, tolerance)
     return parameters, change if moved is None else change + moved

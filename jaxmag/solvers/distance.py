@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxmag.arrays import Array, Scalar, namespace
 
+# The trend spans this many steps. A longer one would smooth out uneven steps, but be slower to
+# notice that the rate has changed.
 _REMEMBERED = 9
 # Where the residual does not fall, as at rounding level, this many such lengths may be left.
 _LARGEST_FACTOR = 30.0
@@ -30,7 +32,7 @@ class Trend(NamedTuple):
         return cls(*np.full((2, _REMEMBERED), np.nan))
 
     def after(self, length: Scalar, residual: Scalar) -> "Trend":
-        """With one more step."""
+        """The trend with one more step, and without its oldest."""
         xp = namespace(self, length, residual)
         return Trend(
             *(

@@ -1,4 +1,13 @@
-"""The strength of a quadratic penalty that maximises the evidence (MacKay 1992)."""
+"""The strength of a quadratic penalty that maximises the Bayesian evidence (MacKay 1992).
+
+For the penalty strength |A x|^2, MacKay's fixed-point update is
+
+    next strength = s^2 f / |A x|^2        s^2 = r'Wr / (N - f)
+
+r are the residuals of the N data, W their weights and s^2 the variance of unit weight. f is the
+model's degrees of freedom, the trace of the resolution matrix. It is estimated from probes of
+random signs (Hutchinson 1989), each of which takes one linear solve.
+"""
 
 from typing import NamedTuple
 
@@ -17,6 +26,8 @@ from jaxmag.solvers.problem import Problem
 LEAST_NOISE = 1e-3
 # Nor can the noise be told once the model has taken up all but this much of the data's freedom.
 LEAST_SPARE_FREEDOM = 0.05
+# A probe's solve stops once its residual has fallen to this fraction. The probe is random, so a
+# much finer solve would cost steps and gain little.
 _PROBE_REDUCTION = 0.02
 
 
@@ -70,11 +81,11 @@ def first_strength(problem: Problem, residual: Array) -> Array:
 
 
 def evidence(problem: Problem, parameters: Array, residual: Array, max_cg_steps: Array) -> Evidence:
-    """The next strength is noise variance x degrees of freedom / sum of squares."""
+    """One of MacKay's updates. A small model gets more probes, as each is relatively noisier."""
     count = 1 + 2000 // len(parameters) if len(parameters) > 200 else 10
     limits = np.array(_PROBE_REDUCTION, parameters.dtype), max_cg_steps
-    nothing = np.zeros(parameters.shape, parameters.dtype)
-    return respond(problem, parameters, residual, nothing, np.int32(count), *limits)[0]
+    no_force = np.zeros(parameters.shape, parameters.dtype)
+    return respond(problem, parameters, residual, no_force, np.int32(count), *limits)[0]
 
 
 @compiled
@@ -87,8 +98,9 @@ def respond(
     reduction: Array,
     max_cg_steps: Array,
 ) -> tuple[Evidence, Array]:
-    """The evidence from that many probes, or with none the minimiser's move under a `force`.
+    """Estimate the evidence from `probes` probes or, if that is 0, the response to a `force`.
 
+    The response is how far the minimiser moves when that force is added to the downhill gradient.
     The two share one function, so that their solver is compiled once.
     """
     weights, penalised = problem.weights(residual), problem.penalised.mv(parameters)

@@ -1,4 +1,11 @@
-"""Derivatives of a problem's minimiser, from its optimality condition and one more linear solve."""
+"""Derivatives of a problem's minimiser, by implicit differentiation.
+
+At the minimiser x, the objective's gradient g(x, p) is zero for any inputs p. So
+
+    H dx = -(dg/dp) dp
+
+where H is the Hessian. A derivative costs one more linear solve, however many steps found x.
+"""
 
 from typing import Any
 
@@ -18,7 +25,7 @@ _STIFFNESS = 1e6
 
 
 def stop_gradient(tree: Any) -> Any:
-    """For trees that also hold what is not an array."""
+    """`jax.lax.stop_gradient`, for trees in which some leaves are not arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
@@ -51,8 +58,8 @@ def _minimiser(problem: Problem, solved: Any) -> Array:
 def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, (_, split, tolerance, max_cg_steps) = primals
     parameters = _minimiser(*primals)
-    fixed, at = stop_gradient((problem, parameters))
-    slope = _penalty_slope(fixed, at, split)
+    fixed, solution = stop_gradient((problem, parameters))
+    slope = _penalty_slope(fixed, solution, split)
 
     def project(vector: Array) -> Array:
         normal = fixed.constraint
@@ -89,6 +96,8 @@ def _penalty_slope(fixed: Problem, parameters: Array, split: Split) -> Any:
     """Half the penalty's derivative near the solution, as a function of problem and values."""
     if not fixed.penalty.uses_splitting:
         return lambda problem, values: problem.penalty.slope(values)
-    held = fixed.penalised.mv(parameters)
-    spring = _STIFFNESS * coupling(fixed, held, split) * (jnp.abs(split.sign) < 1)
-    return lambda problem, values: problem.penalty.strength * split.sign + spring * (values - held)
+    at_solution = fixed.penalised.mv(parameters)
+    spring = _STIFFNESS * coupling(fixed, at_solution, split) * (jnp.abs(split.sign) < 1)
+    return lambda problem, values: (
+        problem.penalty.strength * split.sign + spring * (values - at_solution)
+    )

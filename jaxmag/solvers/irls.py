@@ -111,9 +111,10 @@ def iterate(
 
 
 def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
-    """One step, or more where a misfit that is not convex leads over plateaus.
+    """One Newton step, or several where a misfit that is not convex leads over plateaus.
 
-    No step rule shortens that way: each plateau ends only as some data change sides.
+    No rule for the step's length crosses them faster: each plateau ends only as some data cross the
+    misfit's threshold.
     """
     caution = jnp.clip(
         jnp.nan_to_num(state.trend.lengths[0], nan=1), problem.solver.least_caution, 1
@@ -121,12 +122,12 @@ def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[
 
     def one(carried: tuple[Step, State, Array]) -> tuple[Step, State, Array]:
         so_far, state, _ = carried
-        at = state.parameters + so_far.parameters, state.residual - so_far.fitted
-        own = newton_step(problem, *at, state.last, caution, max_cg_steps, state.multipliers)
-        last = (own.parameters, own.fitted)
-        so_far = _extended(so_far, own, last)
-        has_room = (own.cg_steps > 0) & own.solved & (so_far.cg_steps < max_cg_steps)
-        state = state._replace(last=last, multipliers=own.multipliers)
+        point = state.parameters + so_far.parameters, state.residual - so_far.fitted
+        step = newton_step(problem, *point, state.last, caution, max_cg_steps, state.multipliers)
+        last = (step.parameters, step.fitted)
+        so_far = _extended(so_far, step, last)
+        has_room = (step.cg_steps > 0) & step.solved & (so_far.cg_steps < max_cg_steps)
+        state = state._replace(last=last, multipliers=step.multipliers)
         return so_far, state, _is_slow(so_far, state) & has_room
 
     start = (_no_step(state), state, jnp.bool_(True))
@@ -142,11 +143,11 @@ def _no_step(state: State) -> Step:
     )
 
 
-def _extended(so_far: Step, own: Step, move: tuple[Array, Array]) -> Step:
-    return own._replace(
+def _extended(so_far: Step, step: Step, move: tuple[Array, Array]) -> Step:
+    return step._replace(
         parameters=so_far.parameters + move[0],
         fitted=so_far.fitted + move[1],
-        cg_steps=so_far.cg_steps + own.cg_steps,
+        cg_steps=so_far.cg_steps + step.cg_steps,
         multipliers=None,
     )
 
@@ -156,16 +157,17 @@ def _is_slow(so_far: Step, state: State) -> Array:
 
 
 def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
-    """One round of ADMM, or more where few data hold the model and reweighting crawls.
+    """One round of ADMM, or several where few data hold the model and reweighting is slow.
 
-    Further rounds have the momentum and restarts of O'Donoghue and Candes (2015). A sample of
-    the rows has its secants instead, which momentum would unsettle.
+    Further rounds have the momentum and restarts of O'Donoghue and Candes (2015). With a sample of
+    the rows there is only one round, since momentum would upset the secant updates of its
+    curvature.
     """
 
     def one(carried: tuple[Step, State, Array]) -> tuple[Step, State, Array]:
         so_far, state, count = carried
         ahead = [count / (count + 3) * part for part in state.last]
-        own, split, secants = splitting_step(
+        step, split, secants = splitting_step(
             problem,
             state.parameters + so_far.parameters + ahead[0],
             state.residual - so_far.fitted - ahead[1],
@@ -173,9 +175,9 @@ def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, 
             state.secants,
             max_cg_steps,
         )
-        last = (ahead[0] + own.parameters, ahead[1] + own.fitted)
-        so_far = _extended(so_far, own, last)
-        count = jnp.where(dot(own.parameters, last[0]) > 0, count + 1, 0)
+        last = (ahead[0] + step.parameters, ahead[1] + step.fitted)
+        so_far = _extended(so_far, step, last)
+        count = jnp.where(dot(step.parameters, last[0]) > 0, count + 1, 0)
         return so_far, state._replace(split=split, secants=secants, last=last), count
 
     def goes_on(carried: tuple[Step, State, Array]) -> Array:

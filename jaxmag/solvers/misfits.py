@@ -72,8 +72,8 @@ class Misfit(eqx.Module):
 def setting_name(part: object, name: str | None = None) -> str:
     """The commands' name for one of jaxmag's classes. A subclass must not pass for it."""
     kind = type(part)
-    is_own = kind.__module__.startswith("jaxmag.")
-    return (name or kind.__name__.lower()) if is_own else f"{kind.__name__} (Python only)"
+    is_built_in = kind.__module__.startswith("jaxmag.")
+    return (name or kind.__name__.lower()) if is_built_in else f"{kind.__name__} (Python only)"
 
 
 class Squares(Misfit):

@@ -1,4 +1,13 @@
-"""One Newton step with a line search, for the penalties that have a curvature."""
+"""One damped Newton step, for the penalties that have a curvature.
+
+With the residuals r and their robust weights W, conjugate gradients roughly solve
+
+    (G'HG + A'CA) dx = G'Wr - A's
+
+s and C are half the penalty's first and second derivatives at A x. H is half the misfit's second
+derivative, but at least a fraction of W. The result is combined with the step before, and then
+halved until the objective falls enough (Armijo's rule).
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +18,7 @@ from jaxmag.arrays import Array
 from jaxmag.solvers.operators import dot
 from jaxmag.solvers.problem import Problem
 
-# By then the step is a billionth of its length, and cannot matter.
+# After this many halvings the step is a billionth of its length, and cannot matter.
 _MAX_HALVINGS = 30
 # A step that needed this many halvings says nothing of the distance from the minimiser.
 _SUSPECT_HALVINGS = 8
@@ -67,14 +76,15 @@ def newton_step(
     # Each solve starts anew and forgets the slow directions, which the last step still holds.
     # So the step is the best in the plane of the two.
     new, old = (solution.value, fitted, moved), (*last, last_moved)
-    own = bend(new, new) + jnp.finfo(residual.dtype).tiny
-    overlap = bend(new, old) / own
-    other = bend(old, old) - overlap**2 * own
-    rest = dot(force, old[1]) - dot(slope, old[2]) - overlap * solution.descent
-    of_old = jnp.where(other > 1e-3 * bend(old, old), rest / other, 0)
-    of_new = solution.descent / own - of_old * overlap
+    new_curvature = bend(new, new) + jnp.finfo(residual.dtype).tiny
+    overlap = bend(new, old) / new_curvature
+    # The next two are of the part of the old step that is conjugate to the new one.
+    old_curvature = bend(old, old) - overlap**2 * new_curvature
+    old_descent = dot(force, old[1]) - dot(slope, old[2]) - overlap * solution.descent
+    of_old = jnp.where(old_curvature > 1e-3 * bend(old, old), old_descent / old_curvature, 0)
+    of_new = solution.descent / new_curvature - of_old * overlap
     direction, fitted, moved = (of_new * a + of_old * b for a, b in zip(new, old, strict=True))
-    descent = solution.descent * (solution.descent / own) + of_old * rest
+    descent = solution.descent * (solution.descent / new_curvature) + of_old * old_descent
     start = sum(problem.costs(residual, penalised))
     rounding = 8 * jnp.finfo(residual.dtype).eps * start
 

@@ -132,8 +132,8 @@ class Penalty(eqx.Module):
         """
         if not self.is_automatic:
             return {}
-        own = jnp.sum(with_fields(self, strength=1.0).slope(values) * values)
-        return {"strength": float(jnp.sum(start.slope(values) * values) / own)}
+        unit_resistance = jnp.sum(with_fields(self, strength=1.0).slope(values) * values)
+        return {"strength": float(jnp.sum(start.slope(values) * values) / unit_resistance)}
 
     def continuation(self, iteration: int, values: _Values) -> Self | None:
         """An easier penalty on the way to this one.

@@ -51,7 +51,7 @@ class Problem(eqx.Module):
 
     @property
     def model_penalised(self) -> LinearOperator:
-        """`penalised`, of the parameters before those."""
+        """`penalised`, as an operator of the model's parameters without any free terms."""
         return self.penalised.operator if isinstance(self.penalised, WithTerms) else self.penalised
 
     def weights(self, residual: Array) -> Array:

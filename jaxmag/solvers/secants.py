@@ -1,7 +1,10 @@
-"""What the last steps showed of the misfit's true curvature, as BFGS updates of a sample's.
+"""BFGS updates that correct the misfit's curvature, when it comes from a sample of the rows.
 
-A sample of the rows is several times too soft in a few directions, and steps taken with it
-would swing there without end. The gradients come from all the rows, so their changes show this.
+A sample has several times too little curvature in a few directions, and steps taken with it would
+swing there without end. The gradients come from all the rows, so their changes show this. For each
+recent step s, over which the gradient changed by y, the matrix B becomes
+
+    B + y y' / (s'y) - (B s)(B s)' / (s'B s)
 """
 
 from typing import NamedTuple
@@ -14,6 +17,8 @@ from jaxmag.arrays import Array, einsum, scan
 from jaxmag.solvers.linear.cg import Map
 from jaxmag.solvers.operators import dot
 
+# This many steps are kept. Each costs a product with the sample in every round, and old ones were
+# taken with weights that have since changed.
 _REMEMBERED = 6
 
 

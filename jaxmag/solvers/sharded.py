@@ -20,7 +20,10 @@ from jaxmag.arrays import Array
 from jaxmag.solvers.operators import LinearOperator
 
 AXIS = "shard"
-BY_SHARD, EVERYWHERE = PartitionSpec(AXIS), PartitionSpec()
+# An array that is split along its first axis, with one piece on each device.
+BY_SHARD = PartitionSpec(AXIS)
+# An array of which every device holds a whole copy.
+EVERYWHERE = PartitionSpec()
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,8 @@ class Agreement(eqx.Module):
     mesh: Mesh = eqx.field(static=True)
 
     def mv(self, vector: Array) -> Array:
-        def first(own: Array) -> Array:
-            return jax.lax.psum(jnp.where(jax.lax.axis_index(AXIS) == 0, own, 0), AXIS)
+        def first(local_copy: Array) -> Array:
+            return jax.lax.psum(jnp.where(jax.lax.axis_index(AXIS) == 0, local_copy, 0), AXIS)
 
         specs: Any = {"in_specs": EVERYWHERE, "out_specs": EVERYWHERE}
         return jax.shard_map(first, mesh=self.mesh, **specs, check_vma=False)(vector)
@@ -87,13 +90,21 @@ class Sharded(eqx.Module):
         def rows(operator: LinearOperator, count: int, vector: Array) -> Array:
             return jnp.pad(operator.mv(vector), (0, longest - count))
 
-        return self._mapped(self._own(rows), EVERYWHERE, BY_SHARD, vector)
+        return self._mapped(self._on_each_shard(rows), EVERYWHERE, BY_SHARD, vector)
 
     def rmv(self, values: Array) -> Array:
-        own = self._own(lambda operator, count, values: operator.rmv(values[:count]))
-        return self._mapped(lambda *x: jax.lax.psum(own(*x), AXIS), BY_SHARD, EVERYWHERE, values)
+        shard_adjoint = self._on_each_shard(
+            lambda operator, count, values: operator.rmv(values[:count])
+        )
+        return self._mapped(
+            lambda *x: jax.lax.psum(shard_adjoint(*x), AXIS), BY_SHARD, EVERYWHERE, values
+        )
 
-    def _own(self, action: Callable[[LinearOperator, int, Array], Array]) -> Callable[..., Array]:
+    def _on_each_shard(
+        self, action: Callable[[LinearOperator, int, Array], Array]
+    ) -> Callable[..., Array]:
+        """A function that applies `action` to the operator of whichever device runs it."""
+
         def branch(count: int, structure: Any, leaves: tuple[Any, ...]) -> Callable[..., Array]:
             def run(buffers: dict[str, Array], vector: Array) -> Array:
                 arrays = [x.unpack(buffers) if isinstance(x, Packed) else x for x in leaves]
@@ -105,8 +116,12 @@ class Sharded(eqx.Module):
         return lambda *operands: jax.lax.switch(jax.lax.axis_index(AXIS), branches, *operands)
 
     def _mapped(
-        self, function: Callable[..., Array], given: Any, made: Any, vector: Array
+        self, function: Callable[..., Array], input_spec: Any, output_spec: Any, vector: Array
     ) -> Array:
         return jax.shard_map(
-            function, mesh=self.mesh, in_specs=(BY_SHARD, given), out_specs=made, check_vma=False
+            function,
+            mesh=self.mesh,
+            in_specs=(BY_SHARD, input_spec),
+            out_specs=output_spec,
+            check_vma=False,
         )(self.buffers, vector)

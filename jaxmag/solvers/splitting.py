@@ -1,7 +1,15 @@
 """A round of ADMM iterations for the L1 penalty, at fixed robust weights (Boyd et al. 2011).
 
-The penalised values get a copy of their own, which is soft-thresholded. The linear system then
-keeps one well-preconditioned matrix, where reweighting makes it ever worse conditioned.
+ADMM, the alternating direction method of multipliers, minimises misfit(x) + 2 strength |A x|_1 by
+giving A x a copy z, with a scaled multiplier u. Each iteration does
+
+    x = argmin misfit(x) + rho |A x - z + u|^2
+    y = z + relaxation (A x - z)
+    z = soft_threshold(y + u, strength / rho)
+    u = u + y - z
+
+Here z is `Split.copy`, and u is `Split.sign` times strength / rho. The linear system for x keeps
+one well-preconditioned matrix, where reweighting would make it ever worse conditioned.
 """
 
 from typing import Any, NamedTuple
@@ -17,13 +25,26 @@ from jaxmag.solvers.operators import dot, norm
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.secants import Secants
 
-_RELAXATION, _STIFFNESS = 1.7, 1.3
+# Over-relaxation, which speeds ADMM up. 1 is the plain method, and it must stay below 2.
+_RELAXATION = 1.7
+# The factor in ADMM's rho. It affects the speed and not the minimiser: a large rho makes the model
+# move slowly, and a small one is slow to make the copy agree with it.
+_STIFFNESS = 1.3
 # A round ends once its residual has fallen this far, since the weights are stale by then.
-_ROUND_REDUCTION, _FEWEST_ITERATIONS = 0.2, 4
+_ROUND_REDUCTION = 0.2
+# The residual can rise at first, so its fall is measured from the largest of this many iterations.
+_FEWEST_ITERATIONS = 4
 # A linear solve ends once a search adds this little to the move. Cruder solves stall ADMM.
-_LAST_GAIN, _MOST_SEARCHES = 0.2, 20
-REMEMBERED_SEARCHES, _SEARCHES_PER_PASS = 200, 8
-# A step raises the objective if the data are twice as stiff along it as their sample.
+_LAST_GAIN = 0.2
+# It also ends after this many searches. The next iteration carries on from them.
+_MOST_SEARCHES = 20
+# This many search directions are kept for the later solves of a round. More would save products
+# with the operator, but each holds two vectors of parameters and one of penalised values.
+REMEMBERED_SEARCHES = 200
+# The kept directions are read this many at a time, so that the unused ones can be skipped.
+_SEARCHES_PER_PASS = 8
+# A step raises the objective if all the data have twice the curvature along it that their sample
+# has. So it is shortened from a ratio a little below that.
 _MOST_STIFFNESS = 1.8
 
 
@@ -131,9 +152,13 @@ def splitting_step(
     direction, moved, ended = end.solve.direction, end.solve.moved, end.split
     fitted = problem.forward.mv(direction)
     if problem.sample is not None:
-        true = dot(fitted, weights * fitted) + rho * dot(moved, moved)
-        assumed = dot(direction, end.solve.applied)
-        length = jnp.where(true > _MOST_STIFFNESS * assumed, assumed / true, 1)
+        true_curvature = dot(fitted, weights * fitted) + rho * dot(moved, moved)
+        assumed_curvature = dot(direction, end.solve.applied)
+        length = jnp.where(
+            true_curvature > _MOST_STIFFNESS * assumed_curvature,
+            assumed_curvature / true_curvature,
+            1,
+        )
         direction, fitted = length * direction, length * fitted
         ended = jax.tree.map(lambda new, old: new + (1 - length) * (old - new), ended, split)
     step = Step(direction, fitted, end.solve.steps, end.first, jnp.isfinite(end.last))
@@ -141,9 +166,10 @@ def splitting_step(
 
 
 def _solved(equations: NormalEquations, correction: Map, solve: _Solve) -> _Solve:
-    """Follow a right-hand side that has moved.
+    """Update the solution after its right-hand side has changed.
 
-    The matrix has not, so the directions searched so far solve much of the system at no cost.
+    The matrix is the same, so the directions searched so far solve much of the system without any
+    new product.
     """
     parts = (solve.searches, solve.penalised, solve.images)
     (direction, moved, applied), known = _expanded(
@@ -197,11 +223,11 @@ def _expanded(
     """
 
     def add(index: Array, sums: Any) -> Any:
-        own, *rows = (
+        dual_rows, *rows = (
             jax.lax.dynamic_slice_in_dim(part, index * _SEARCHES_PER_PASS, _SEARCHES_PER_PASS)
             for part in (duals, *parts)
         )
-        factors = einsum("kp,p->k", own, vector)
+        factors = einsum("kp,p->k", dual_rows, vector)
         added = tuple(total(f * row for f, row in zip(factors, part, strict=True)) for part in rows)
         return jax.tree.map(jnp.add, sums, (added, dot(factors, factors)))
 

@@ -1,4 +1,12 @@
-"""Resolution and trade-off of a fitted model (Kother et al. 2015, section 4.6)."""
+"""Resolution and trade-off of a fitted model (Kother et al. 2015, section 4.6).
+
+The resolution matrix maps the true parameters to those that the inversion would return:
+
+    R = (G'WG + A'CA)^-1 G'WG
+
+G is the forward operator, W the final weights of the data, and A'CA the penalty's curvature at the
+fitted model. The trace of R is the model's number of degrees of freedom.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +28,9 @@ from jaxmag.solvers.operators import apply
 from jaxmag.solvers.problem import Problem
 from jaxmag.solvers.splitting import Split
 
+# Bounds the time of one linear solve. With far fewer steps it could stop short of its tolerance.
 _MAX_CG_STEPS = 1000
+# The scatter of fewer probes could be small by chance, and end the sampling too early.
 _FEWEST_SAMPLES = 6
 
 
@@ -122,6 +132,7 @@ def l_curve(
 
 
 def _point(fit: Fit) -> tuple[Array, Array]:
+    """The fitted parameters, followed by any nuisance terms, and their residuals."""
     problem = fit._problem
     parameters = jnp.asarray(np.append(fit.model.parameters, fit._terms), problem.values.dtype)
     return parameters, problem.values - apply(problem.forward, parameters)

@@ -1,4 +1,4 @@
-"""The misfit tables of the papers."""
+"""Statistics of the residuals by class of data, as Kother et al. and Olsen et al. tabulate them."""
 
 from collections.abc import Callable, Sequence
 
@@ -50,33 +50,41 @@ def misfit_table(fit: Fit, by: Sequence[str] = GROUPS) -> pd.DataFrame:
     shape = [len(labels[name][1]) for name in by]
     keys = in_passes(lambda *codes: np.ravel_multi_index(codes, shape), *(labels[n][0] for n in by))
     groups = np.flatnonzero(counts := np.bincount(keys))
-    counts, place = counts[groups], np.cumsum(counts > 0) - 1
+    counts, group_of_key = counts[groups], np.cumsum(counts > 0) - 1
 
     def sums(terms: Callable[..., list[Array]]) -> Array:
-        def of(keys: Array, *rows: Array) -> Array:
-            group = place[keys]
+        def sums_of_pass(keys: Array, *rows: Array) -> Array:
+            group = group_of_key[keys]
             return np.stack([np.bincount(group, term, len(groups)) for term in terms(group, *rows)])
 
-        return summed_passes(of, keys, data.values, fit.residuals, data.sigma, fit.weights)
+        return summed_passes(
+            sums_of_pass, keys, data.values, fit.residuals, data.sigma, fit.weights
+        )
 
     def moments(
         _: Array, value: Array, residual: Array, sigma: Array, weight: Array
     ) -> list[Array]:
-        plain = [residual, residual**2, (residual / sigma) ** 2]
+        unweighted = [residual, residual**2, (residual / sigma) ** 2]
         lowered = [weight < DOWN_WEIGHTED, weight < REJECTED]
-        return [weight, weight * value, *(weight * term for term in plain), *plain, *lowered]
+        return [
+            weight,
+            weight * value,
+            *(weight * term for term in unweighted),
+            *unweighted,
+            *lowered,
+        ]
 
     def products(
         group: Array, value: Array, residual: Array, _: Array, weight: Array
     ) -> list[Array]:
-        observed = value - level[group]
+        observed = value - data_mean[group]
         predicted = observed - residual + mean[group]
         return [weight * observed**2, weight * predicted**2, weight * observed * predicted]
 
-    total, weighted, plain = np.split(sums(moments), [1, 5])
-    level, mean, square, scaled = weighted / np.where(total > 0, total, np.nan)
-    of_data, of_model, shared = sums(products)
-    scale, plain = np.sqrt(of_data * of_model), plain / counts
+    total, weighted, unweighted = np.split(sums(moments), [1, 5])
+    data_mean, mean, square, scaled = weighted / np.where(total > 0, total, np.nan)
+    data_squares, model_squares, cross_products = sums(products)
+    scale, unweighted = np.sqrt(data_squares * model_squares), unweighted / counts
     codes = np.unravel_index(groups, shape)
     return pd.DataFrame(
         {
@@ -85,11 +93,11 @@ def misfit_table(fit: Fit, by: Sequence[str] = GROUPS) -> pd.DataFrame:
             "mean_nt": mean,
             "rms_nt": np.sqrt(square),
             "normalised_rms": np.sqrt(scaled),
-            "correlation": shared / np.where(scale > 0, scale, np.nan),
-            "unweighted_mean_nt": plain[0],
-            "unweighted_rms_nt": np.sqrt(plain[1]),
-            "unweighted_normalised_rms": np.sqrt(plain[2]),
-            "down_weighted": plain[3],
-            "rejected": plain[4],
+            "correlation": cross_products / np.where(scale > 0, scale, np.nan),
+            "unweighted_mean_nt": unweighted[0],
+            "unweighted_rms_nt": np.sqrt(unweighted[1]),
+            "unweighted_normalised_rms": np.sqrt(unweighted[2]),
+            "down_weighted": unweighted[3],
+            "rejected": unweighted[4],
         }
     )

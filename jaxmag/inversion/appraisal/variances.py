@@ -1,4 +1,9 @@
-"""Formal variances of Gauss coefficients (Olsen et al. 2017, eq. 9)."""
+"""Formal variances of Gauss coefficients (Olsen et al. 2017, eq. 9).
+
+They are the diagonal of N^-1, where N = G'WG is the normal matrix and W = 1 / sigma^2. A small N is
+inverted. For a large one, the part that is even in longitude is inverted order by order, and the
+remainder of the diagonal is estimated from random probes.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +25,10 @@ from jaxmag.solvers.misfits import Squares
 from jaxmag.solvers.penalties import Quadratic
 from jaxmag.solvers.problem import Problem
 
-_TOLERANCE, _MAX_CG_STEPS = 1e-3, 500
+# A few dozen probes leave a far larger sampling error than this, so finer solves would be wasted.
+_TOLERANCE = 1e-3
+# A solve that is far from its tolerance after this many steps is taken to mean that N is singular.
+_MAX_CG_STEPS = 500
 _UNDETERMINED = "These data do not determine all the coefficients. Lower the highest degree."
 
 
@@ -83,11 +91,15 @@ def coefficient_variances(
 def _probe(
     problem: Problem, band: Band, root: Array, inverse_root: Array, seed: Array
 ) -> tuple[Array, Array]:
-    """With L L' the inverse blocks, (L z) (N^-1 L^-T z - L z) has the mean diag(N^-1 - L L')."""
-    nothing = jnp.zeros_like(band.rmv(jnp.zeros((2, *root.shape[1:]))))
-    noise = band.mv(signs(seed, nothing))
+    """One random sample of diag(N^-1 - L L'), and how far its solve converged.
+
+    L L' is the inverse of the zonal blocks. For random signs z, the product of L z and N^-1 L^-T z
+    - L z, entry by entry, has that diagonal as its mean.
+    """
+    zeros = jnp.zeros_like(band.rmv(jnp.zeros((2, *root.shape[1:]))))
+    noise = band.mv(signs(seed, zeros))
     left, right = (band.rmv(apply_blocks(blocks, noise)) for blocks in (root, inverse_root))
-    equations = problem.normal_equations(problem.sigma**-2, nothing, exact=True)
+    equations = problem.normal_equations(problem.sigma**-2, zeros, exact=True)
     solution = equations.solve(right, _TOLERANCE, _MAX_CG_STEPS)
     return left * (solution.value - left), solution.reduction
 

@@ -1,4 +1,9 @@
-"""Whether a run's errors are correlated, and what it then learns of them from its residuals."""
+"""Decides whether a run's errors are correlated, and estimates their model from its residuals.
+
+The test compares the residuals' correlation along a track with that between passes. If the errors
+are correlated, `likelihood.py` fits their covariance C, and the inversion then applies its misfit
+to the whitened residuals W (d - G x), where W'W is about C^-1.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,14 +30,20 @@ from jaxmag.solvers.operators import apply, apply_adjoint
 
 Errors = Literal["auto", "independent", "correlated"] | CorrelatedErrors
 _CHOICES = ("auto", "independent", "correlated")
+# A datum that its neighbours miss by this many sigmas is a spike. Normal errors almost never do so.
 _SPIKE_SIGMAS = 5.0
-# Residuals this far under their given sigmas are the model's own shortfall, as without noise.
+# Residuals below this fraction of their given sigmas show what the basis cannot fit, as with
+# noise-free data. Their correlation says nothing about the errors.
 _NEGLIGIBLE = 0.2
 _INDEPENDENT = "Errors are taken as independent"
 
 
 class ErrorChoice:
-    """All that it finds goes into `Progress`, so that a run can be resumed."""
+    """Chooses between independent and correlated errors, and estimates the latter.
+
+    Everything that it finds is stored in the run's `Progress` (the argument `at`), so that a run
+    can be resumed.
+    """
 
     def __init__(self, assembly: Assembly, errors: Errors, is_robust: bool) -> None:
         if not isinstance(errors, CorrelatedErrors) and errors not in _CHOICES:
@@ -70,32 +81,32 @@ class ErrorChoice:
             return replace(at, errors_note="Errors are correlated along tracks, as given."), True
         tracks = self.tracked.tracks
         sign = strongest_sign(tracks, residuals)
-        seen = "too few data follow each other to tell" if sign is None else self._words(sign)
+        reason = "too few data follow each other to tell" if sign is None else self._describe(sign)
         is_shown = sign is not None and sign.excess > 1
         scaled = np.abs(residuals / self._data.sigma)[tracks.is_tracked]
         if is_shown and MEDIAN_TO_SIGMA * np.median(scaled) < _NEGLIGIBLE:
-            is_shown, seen = False, "the residuals are too far under the given sigmas to tell"
+            is_shown, reason = False, "the residuals are too far under the given sigmas to tell"
         if self._is_auto and not is_shown:
-            return replace(at, errors_note=f"{_INDEPENDENT}: {seen}."), False
+            return replace(at, errors_note=f"{_INDEPENDENT}: {reason}."), False
         return replace(
-            at, errors_note=f"Errors are taken as correlated along tracks: {seen}."
+            at, errors_note=f"Errors are taken as correlated along tracks: {reason}."
         ), True
 
-    def _words(self, sign: Sign) -> str:
+    def _describe(self, sign: Sign) -> str:
         assert self.tracked is not None
         tracks, name = self.tracked.tracks, self._data.platform_names[sign.platform]
         unit = "km" if tracks.family[sign.platform] == LINED else "s"
-        return (
-            f"residuals{f' of {name}' * bool(name)} correlate by {sign.along:.2f} over "
-            f"{tracks.step[sign.platform]:.3g} {unit}"
-            + f", and by {sign.across:.2f} between passes"
-            * bool(sign.across)
-        )
+        subject = f"residuals of {name}" if name else "residuals"
+        step = tracks.step[sign.platform]
+        text = f"{subject} correlate by {sign.along:.2f} over {step:.3g} {unit}"
+        if sign.across:
+            text += f", and by {sign.across:.2f} between passes"
+        return text
 
     def estimated(
         self, at: Progress, residuals: Array, sigma: Array, freedom: Callable[[], float]
     ) -> Progress:
-        """With the error model and the spikes of these residuals."""
+        """The progress, with the error model and the spikes that these residuals show."""
         assert self.tracked is not None
         errors, unknowns = self._errors, None
         spike = self.spikes(at)
@@ -148,7 +159,11 @@ class ErrorChoice:
         return self.tracked.sampling.amplitudes(errors)[0] ** 2
 
     def factor(self, at: Progress, sigma: Array) -> Factor | None:
-        """None while the errors are independent. A spike's own size is added to its error."""
+        """The whitening factor, or None while the errors are taken as independent.
+
+        The size of a spike is added to that datum's error, so that it does not spoil its
+        neighbours.
+        """
         if (errors := self.model(at)) is None or self.tracked is None:
             return None
         known, self._unspiked = self._unspiked, None
@@ -156,14 +171,17 @@ class ErrorChoice:
         return self.tracked.factor(errors, sigma, self.spikes(at), earlier)
 
     def table(self, errors: CorrelatedErrors) -> pd.DataFrame:
-        """The rms of each part by class of data, and the scales."""
+        """The rms of each part of the errors by class of data, and their correlation scales."""
         assert self.tracked is not None
         tracks, names = self.tracked.tracks, self._data.platform_names
-        own = self.tracked.sampling.at(tracks.order)
-        *along, external = own.amplitudes(errors)
+        sampling = self.tracked.sampling.at(tracks.order)
+        *along, external = sampling.amplitudes(errors)
         squares = np.column_stack([*along, np.linalg.norm(external, axis=1)]) ** 2
         parts = pd.DataFrame(squares, columns=["white_nt", "smooth_nt", "rough_nt", "external_nt"])
-        means = parts.groupby(2 * own.type + (np.abs(own.latitude) > POLAR_LATITUDE)).mean() ** 0.5
+        means = (
+            parts.groupby(2 * sampling.type + (np.abs(sampling.latitude) > POLAR_LATITUDE)).mean()
+            ** 0.5
+        )
         shape = (len(names), len(KINDS), len(COMPONENTS), 2)
         platform, kind, component, is_polar = np.unravel_index(means.index, shape)
         full = errors._in_full(len(names))

@@ -1,4 +1,14 @@
-"""The `CorrelatedErrors` under which residuals are most likely, from a sample of their blocks."""
+"""Fits the model of correlated errors to residuals, by penalised maximum likelihood.
+
+The likelihood is Vecchia's (1988) approximation, on a sample of blocks of data. Each residual r_i
+is predicted from earlier ones, with an error whose standard deviation is s_i. L-BFGS minimises
+
+    sum_i [student((r_i - prediction_i) / s_i) + log s_i] + prior
+
+over the logarithms of the amplitudes and scales of a `CorrelatedErrors`, and the logit of the part
+that satellites share. `student` is the cost of Student's t, which resists outliers. The prior keeps
+the amplitudes smooth in latitude, and every unknown near its first guess.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -34,15 +44,40 @@ from jaxmag.solvers.covariance.vecchia import factor_rows
 from jaxmag.solvers.covariance.whitening import TARGETS
 from jaxmag.solvers.systematic import capped_chances, systematic_sample
 
-_SAMPLED_TARGETS, _PER_PLATFORM = 9600, len(KINDS) * len(COMPONENTS)
-# Student's t resists outliers. With this spread it finds the variance of normal errors.
-_FREEDOM, _SPREAD = 8.0, 0.812
-# Priors on logarithms: of the step from knot to knot, and of any number from its first guess.
-_KNOT_STEP, _FROM_GUESS = np.array([0.15, 0.3, 0.3]), 2.0
-_FIRST_SHARES, _LEAST_WHITE = np.array([0.25, 0.6, 0.3]), 0.01
-# The first fit only leads to better residuals, so it ends at a larger gain in a step.
-_MOST_EVALUATIONS, _FIRST_GAIN, _SETTLED_GAIN = 80, 10.0, 0.5
-_BATCH, _VAST = 50, 1e30
+# The likelihood is summed over about this many data. More would fix the amplitudes better, but each
+# evaluation takes time in proportion.
+_SAMPLED_TARGETS = 9600
+# The number of data types that one platform can have.
+_PER_PLATFORM = len(KINDS) * len(COMPONENTS)
+# The degrees of freedom of Student's t. Fewer resist outliers better, but fit normal errors less
+# efficiently.
+_FREEDOM = 8.0
+# The squared scale of Student's t at which the fit returns the true variance of normal errors. It
+# must change with _FREEDOM.
+_SPREAD = 0.812
+# The prior's standard deviation of the step in log amplitude between neighbouring knots of
+# latitude, for the white, smooth and rough parts. Smaller steps would blur the auroral zones, and
+# larger ones would follow the noise of the sample.
+_KNOT_STEP = np.array([0.15, 0.3, 0.3])
+# The prior's standard deviation of each unknown about its first guess. It is wide, so that it holds
+# only the unknowns that the data leave free.
+_FROM_GUESS = 2.0
+# The first guess of the white, smooth and rough amplitudes, as fractions of the residuals' size.
+_FIRST_SHARES = np.array([0.25, 0.6, 0.3])
+# The white part is at least this fraction of the other two, which keeps the covariance invertible.
+_LEAST_WHITE = 0.01
+# Bounds the time of a fit whose likelihood keeps creeping up.
+_MOST_EVALUATIONS = 80
+# The first fit only leads to better residuals, so it stops once a step gains less than this in
+# log-likelihood.
+_FIRST_GAIN = 10.0
+# Later fits go on to this gain, which is what one standard error in one unknown is worth.
+_SETTLED_GAIN = 0.5
+# Blocks are evaluated this many at a time, so that their matrices stay in the processor's cache.
+_BATCH = 50
+# The corner of the bordered matrix in `misfit_and_slopes`. It must exceed r' C^-1 r for any
+# residuals, so that the matrix has a Cholesky factor.
+_VAST = 1e30
 
 Unknowns = dict[str, Any]
 
@@ -73,7 +108,7 @@ class _Layout(eqx.Module):
 
 @dataclass(frozen=True)
 class ErrorLikelihood:
-    """For one data set, and any residuals of it."""
+    """The likelihood of error models for one set of data, which can be reused for new residuals."""
 
     tracked: TrackedData
 
@@ -81,7 +116,7 @@ class ErrorLikelihood:
     def likeliest(
         self, residuals: Array, spike: Array, start: Array | None = None
     ) -> tuple[CorrelatedErrors, Array]:
-        """The model, and the unknowns from which a later fit may `start`."""
+        """The fitted error model, and the unknowns from which a later fit may `start`."""
         members, (guess, units) = self._sample, self._guess(residuals)
         members = np.pad(members, ((0, -len(members) % _BATCH), (0, 0)), constant_values=-1)
         members = members.reshape(-1, _BATCH, members.shape[1])
@@ -109,7 +144,10 @@ class ErrorLikelihood:
 
     @cached_property
     def _sample(self) -> Array:
-        """Small platforms get more than their share."""
+        """The blocks that the likelihood is summed over.
+
+        Platforms with few data are drawn more often, so that their errors are estimated too.
+        """
         members = self.tracked.members
         platform = self.tracked.sampling.platform[members[:, -TARGETS]]
         chance = capped_chances(np.bincount(platform)[platform] ** -0.5, _SAMPLED_TARGETS / TARGETS)
@@ -131,13 +169,19 @@ class ErrorLikelihood:
         return _Layout(profile, level, np.unique(family, return_inverse=True)[1])
 
     def _guess(self, residuals: Array) -> tuple[Unknowns, Unknowns]:
-        """From the residuals' sizes, and the unknowns' rough standard errors."""
+        """A first guess of the unknowns from the residuals' sizes, and their rough standard errors.
+
+        The optimiser works in units of those errors, so that its problem is well scaled.
+        """
         tracks, layout = self.tracked.tracks, self._layout
         rows = tracks.order[:: 1 + 2 * (len(tracks.order) // 600_000) * 7]
-        own, sizes = self.tracked.sampling.at(rows), np.abs(residuals[rows])
+        sampling, sizes = self.tracked.sampling.at(rows), np.abs(residuals[rows])
         logs = pd.Series(np.log(MEDIAN_TO_SIGMA * (sizes + 1e-6 * sizes.mean() + 1e-30)))
-        level_of, profile_of = layout.level_of_type[own.type], layout.profile_of_type[own.type]
-        knot = np.round((own.latitude + 90) / KNOT_SPACING).astype(int)
+        level_of, profile_of = (
+            layout.level_of_type[sampling.type],
+            layout.profile_of_type[sampling.type],
+        )
+        knot = np.round((sampling.latitude + 90) / KNOT_SPACING).astype(int)
         levels, profiles = (
             range(part.max() + 1) for part in (layout.level_of_type, layout.profile_of_type)
         )
@@ -154,7 +198,7 @@ class ErrorLikelihood:
         step = pd.Series(np.where(tracks.family < 0, np.nan, tracks.step)).groupby(family).median()
         step = step.fillna(1).to_numpy()
         smooth = np.where(families == LINED, 5 * step, np.maximum(step, 100))
-        typical = logs.groupby(family[own.platform]).median().reindex(range(len(families)))
+        typical = logs.groupby(family[sampling.platform]).median().reindex(range(len(families)))
         profile = median * count / (count + 10)
         guess = {
             "profile": np.stack([0.3 * profile, profile, profile]),
@@ -188,7 +232,7 @@ def student(scaled: Array) -> Array:
 def misfit_and_slopes(
     gathered: Sampling, parts: Parts, members: Array, values: Array
 ) -> tuple[Array, Parts]:
-    """Less the logarithm of the targets' likelihood, but for a constant."""
+    """The negative log-likelihood of these blocks, up to a constant, and its gradient."""
     values = jnp.where(members >= 0, values, 0)
     # With the values as one more row, the factor's last row holds C^-1 values.
     last = jnp.pad(values, ((0, 0), (0, 1)), constant_values=_VAST)
@@ -209,7 +253,10 @@ def misfit_and_slopes(
 def _cost_and_slope(
     flat: Array, layout: _Layout, guess: Unknowns, gathered: Sampling, members: Array, values: Array
 ) -> tuple[Array, Array]:
-    """The blocks come as [batch, block, member], so that a batch stays in the cache."""
+    """The objective of the module's docstring, and its gradient in the unknowns `flat`.
+
+    The blocks come as [batch, block, member], so that a batch stays in the cache.
+    """
     first, unravel = ravel_pytree(guess)
 
     def prior(flat: Any) -> Array:
@@ -225,6 +272,6 @@ def _cost_and_slope(
 
 
 def inflated(errors: CorrelatedErrors, factor: float) -> CorrelatedErrors:
-    """With every amplitude times the factor."""
+    """The error model with every amplitude multiplied by `factor`."""
     names = (*AMPLITUDES, "external_nt")
     return with_fields(errors, **{name: factor * getattr(errors, name) for name in names})

@@ -1,4 +1,13 @@
-"""Robust estimates of sigma, for data that come without one."""
+"""Robust estimates of sigma, for data that come without one.
+
+For each class of data, sigma is the scaled median absolute residual of a first fit:
+
+    sigma = 1.4826 median(|r| / sqrt(1 - h))
+
+The leverage h is the fraction of a data type's degrees of freedom that the fit took up, and so
+corrects for residuals being smaller than errors. As h grows to a half, a clipped rms takes the
+median's place.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,16 +22,22 @@ from jaxmag.observations.data import COMPONENTS, Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.evidence import LEAST_SPARE_FREEDOM
 
+# The standard deviation of a normal distribution, over the median of its absolute values.
 MEDIAN_TO_SIGMA = 1.4826
+# A class needs this many spare degrees of freedom for a sigma of its own. With fewer, the scatter
+# of the estimates would itself distort the weights.
 _FEWEST = 40
+# Widths of the bands of latitude in degrees, tried in turn. Narrow ones resolve the auroral zones,
+# and wide ones serve sparse data.
 _BAND_WIDTHS = (5, 10, 30, 90)
-# The probes are noisy, so a data type's leverage counts the overall one as this many more data.
+# Leverages come from noisy random probes. So each data type's mean is drawn toward the overall
+# mean, which counts as this many more data.
 _PRIOR_DATA = 30
 
 
 @dataclass(frozen=True)
 class SigmaEstimator:
-    """For the `data` of one process. Every process must make the same calls."""
+    """Estimates sigmas for the `data` of one process. Every process must make the same calls."""
 
     data: Observations
     body: Body
@@ -51,17 +66,20 @@ class SigmaEstimator:
         columns = (np.abs(residuals), self._types[0], light(data, self.body), latitude, data.sigma)
         parts = self.processes.gather(columns)
         sizes, types, lights, latitude, sigma = map(np.concatenate, zip(*parts, strict=True))
-        taken = np.zeros(len(types)) if leverage is None else leverage[types]
-        size, lit_types = pd.Series(sizes / np.sqrt(1 - taken)), types * len(LIGHTS) + lights
+        datum_leverage = np.zeros(len(types)) if leverage is None else leverage[types]
+        size, lit_types = (
+            pd.Series(sizes / np.sqrt(1 - datum_leverage)),
+            types * len(LIGHTS) + lights,
+        )
         for width in (*_BAND_WIDTHS, None):
             if not np.isnan(sigma).any():
                 break
             classes = lit_types * 180 + (latitude // width).astype(int) if width else types
-            scale, counts = _scale(size, classes, taken)
-            usable = np.isnan(sigma) & (counts * (1 - taken) >= _FEWEST) & (scale > 0)
+            scale, counts = _scale(size, classes, datum_leverage)
+            usable = np.isnan(sigma) & (counts * (1 - datum_leverage) >= _FEWEST) & (scale > 0)
             sigma[usable] = scale[usable]
         if np.isnan(sigma).any():
-            overall = _scale(size, 0 * types, np.full(len(types), taken.mean()))[0][0]
+            overall = _scale(size, 0 * types, np.full(len(types), datum_leverage.mean()))[0][0]
             sigma[np.isnan(sigma)] = overall or size.mean() or 1.0
         first = sum(len(part[0]) for part in parts[: self.processes.index])
         return sigma[first : first + data.size]
@@ -77,10 +95,11 @@ class SigmaEstimator:
 
 
 def _scale(size: pd.Series, classes: Array, leverage: Array) -> tuple[Array, Array]:
-    """By datum: its class's scale and count.
+    """For each datum, the robust scale of its class and the number of data in that class.
 
-    The median resists outliers. A residual of high leverage is a blend of many errors, though,
-    and few are independent, so there the clipped rms takes over, which wastes less of them.
+    The median resists outliers. But where the leverage is high, each residual is a blend of many
+    errors and few are independent. There the clipped rms takes over, as it needs fewer data for the
+    same precision.
     """
     groups = size.groupby(classes)
     median = MEDIAN_TO_SIGMA * groups.transform("median").to_numpy()

@@ -14,7 +14,8 @@ from jaxmag.observations.data import Observations
 from jaxmag.observations.lattices import find_lattice
 from jaxmag.observations.thinning import cell_means
 
-# Degrees of arc times the highest degree. Cells of this size keep three to a wavelength.
+# Dense data are averaged to cells of this many degrees of arc, divided by the highest harmonic
+# degree. That keeps three cells to the shortest wavelength, which is 360 / degree.
 _FINEST_CELL = 120
 # Scattered data are averaged only if so many share a cell that their mean is the cell's.
 _CROWDED = 25
@@ -41,18 +42,19 @@ class DataSet:
 
     @property
     def false_size(self) -> int:
+        """The number of Gauss coefficients in its false field."""
         return (self.false_degree + 1) ** 2 - 1
 
     def rows(self, data: Observations, radius_km: float) -> Array:
-        """Marks its data."""
-        is_own = np.isin(data.platform_names, self.platforms)[data.platform]
+        """A mask of the data that belong to this set."""
+        is_its_platform = np.isin(data.platform_names, self.platforms)[data.platform]
         is_low = is_near_surface(data.positions.radius_km, radius_km, self.ceiling_km)
-        return (is_own & (is_low != self.is_in_orbit))[data.record]
+        return (is_its_platform & (is_low != self.is_in_orbit))[data.record]
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file's data, and what was said of them. A `trust` of None is "auto"."""
+    """A file's data, and the user's settings for them. A `trust` of None takes the default."""
 
     name: str
     data: Observations
@@ -77,62 +79,69 @@ def plan_data_sets(
             data = source.data if rows.all() else source.data.select(rows)
             if not rows.all():
                 name += ", in orbit" if is_in_orbit else ", near the surface"
-            own = DataSet(
+            data_set = DataSet(
                 name=name, platforms=data.platform_names, is_in_orbit=is_in_orbit,
                 top_degree=basis.highest, ceiling_km=ceiling_km,
             )  # fmt: skip
-            data, own = _in_cells(data, own, source.are_nodes, notes)
+            data, data_set = _in_cells(data, data_set, source.are_nodes, notes)
             trust = source.trust or ("all" if is_in_orbit else source.trust_near_surface or "auto")
             parts.append(data)
-            sets.append(_trusted(own, trust, basis))
+            sets.append(_trusted(data_set, trust, basis))
             is_automatic.append(trust == "auto")
         planned.append(Observations.concatenate(parts))
-    # Only other data can tell a false field from the crust's, where the model has that degree.
+    # Within the model's degrees, only fully trusted satellite data can tell a false field from the
+    # crust's. Without them, it takes up only the degrees below the model's.
     has_witness = any(
-        own.is_in_orbit and not (auto or own.false_degree)
-        for own, auto in zip(sets, is_automatic, strict=True)
+        data_set.is_in_orbit and not (auto or data_set.false_degree)
+        for data_set, auto in zip(sets, is_automatic, strict=True)
     )
     reach = max(BLOCK_DEGREE * has_witness, basis.lowest - 1)
     return planned, tuple(
-        replace(own, false_degree=min(reach, basis.highest)) if auto else own
-        for own, auto in zip(sets, is_automatic, strict=True)
+        replace(data_set, false_degree=min(reach, basis.highest)) if auto else data_set
+        for data_set, auto in zip(sets, is_automatic, strict=True)
     )
 
 
 def _with_distinct_platforms(sources: list[Source]) -> list[Source]:
-    """A platform's name is what ties a datum to its set."""
+    """Number any repeated names, since a platform's name is what ties a datum to its set."""
     taken: set[str] = set()
     names: set[str] = set()
     distinct = []
     for number, source in enumerate(sources, 1):
-        own = tuple(f"{p} ({number})" if p in taken else p for p in source.data.platform_names)
+        platforms = tuple(
+            f"{p} ({number})" if p in taken else p for p in source.data.platform_names
+        )
         name = f"{source.name} ({number})" if source.name in names else source.name
-        taken, names = taken | set(own), names | {name}
-        distinct.append(replace(source, name=name, data=replace(source.data, platform_names=own)))
+        taken, names = taken | set(platforms), names | {name}
+        distinct.append(
+            replace(source, name=name, data=replace(source.data, platform_names=platforms))
+        )
     return distinct
 
 
-def _trusted(own: DataSet, trust: str, basis: Harmonics) -> DataSet:
+def _trusted(data_set: DataSet, trust: str, basis: Harmonics) -> DataSet:
+    """The data set, limited to the degrees that the text of --trust gives."""
     if trust in ("auto", "all"):
-        return own
+        return data_set
     first, colon, last = (part.strip() for part in trust.partition(":"))
     if not (colon and (first or "1").isdecimal() and (last or "1").isdecimal()):
         raise InputError(f"--trust takes auto, all, or degrees as A:B, A: or :B, not {trust!r}.")
     lowest, highest = max(int(first or 1), 1), min(int(last or basis.highest), basis.highest)
     if highest < max(lowest, basis.lowest):
         raise InputError(
-            f"{own.name}: --trust {trust} holds none of the model's degrees, "
+            f"{data_set.name}: --trust {trust} holds none of the model's degrees, "
             f"{basis.lowest} to {basis.highest}."
         )
-    return replace(own, top_degree=highest, false_degree=lowest - 1, trusted_from=lowest)
+    return replace(data_set, top_degree=highest, false_degree=lowest - 1, trusted_from=lowest)
 
 
 def _in_cells(
-    data: Observations, own: DataSet, are_nodes: bool, notes: list[str]
+    data: Observations, data_set: DataSet, are_nodes: bool, notes: list[str]
 ) -> tuple[Observations, DataSet]:
-    finest, points, given = _FINEST_CELL / own.top_degree, data.positions, data.records
+    """Average data that are denser than the model needs, and record their cells in the set."""
+    finest, points, given = _FINEST_CELL / data_set.top_degree, data.positions, data.records
     if data.sites.size > data.records:
-        return data, own
+        return data, data_set
     if (lattice := find_lattice(points)) is not None:
         step = np.array(lattice.step)
         blocks = np.maximum(np.floor(finest / step + 1e-6), 1).astype(int)
@@ -140,8 +149,8 @@ def _in_cells(
         cell = step * (np.sqrt(blocks**2 - 1) if are_nodes else blocks)
         kind = "values at its nodes" if are_nodes else "means over its cells"
         notes.append(
-            f"{own.name} is a grid of {step[0]:.4g} by {step[1]:.4g} degrees. It is weighted by "
-            f"area, and taken to hold {kind} (--grid-values)."
+            f"{data_set.name} is a grid of {step[0]:.4g} by {step[1]:.4g} degrees. "
+            f"It is weighted by area, and taken to hold {kind} (--grid-values)."
         )
         if blocks.max() > 1:
             data = cell_means(data, lattice.node // blocks, on_sphere=True)
@@ -150,12 +159,12 @@ def _in_cells(
         step = cell = np.full(2, finest)
         places = np.stack([points.latitude + 90, points.longitude % 360], axis=1)
         node = (places // finest).astype(int)
-        if own.is_in_orbit or given < _CROWDED * len(np.unique(node @ [2**20, 1])):
-            return data, own
+        if data_set.is_in_orbit or given < _CROWDED * len(np.unique(node @ [2**20, 1])):
+            return data, data_set
         data = cell_means(replace(data, line=None, line_names=()), node, on_sphere=True)
     if data.records < given:
         notes.append(
-            f"The {given:,} records of {own.name} were averaged to {data.records:,} cells of "
+            f"The {given:,} records of {data_set.name} were averaged to {data.records:,} cells of "
             f"{step[0]:.4g} by {step[1]:.4g} degrees. The misfits are those of the means."
         )
-    return data, replace(own, cell=(float(cell[0]), float(cell[1])), is_grid=True)
+    return data, replace(data_set, cell=(float(cell[0]), float(cell[1])), is_grid=True)

@@ -1,4 +1,8 @@
-"""From a joint model's parameters to its data. The false fields follow the model's own."""
+"""The forward operator of a joint model.
+
+The parameters are the crust's Gauss coefficients, followed by those of each data set's false field:
+the spurious long wavelengths that only this set sees.
+"""
 
 from itertools import accumulate
 from typing import NamedTuple
@@ -20,41 +24,47 @@ from jaxmag.solvers.operators import Chain, Interleaved, LinearOperator, Matrix,
 
 
 class _Seen(eqx.Module):
-    """From all `size` parameters to the degrees 1 to `top` that some data see."""
+    """Maps all `size` parameters to the coefficients of degrees 1 to `top` that a set sees.
+
+    Those are the crust's, plus the false field at `false_range` among the parameters.
+    """
 
     size: int = eqx.field(static=True)
     lowest: int = eqx.field(static=True)
     top: int = eqx.field(static=True)
-    false: range = eqx.field(static=True)
+    false_range: range = eqx.field(static=True)
 
     def mv(self, parameters: Array) -> Array:
-        own = parameters[: Band(self.lowest, self.top).size]
-        own = jnp.pad(own, (self.lowest**2 - 1, 0))
-        false = parameters[self.false.start : self.false.stop]
-        return own + jnp.pad(false, (0, len(own) - len(false)))
+        crust = parameters[: Band(self.lowest, self.top).size]
+        crust = jnp.pad(crust, (self.lowest**2 - 1, 0))
+        false_field = parameters[self.false_range.start : self.false_range.stop]
+        return crust + jnp.pad(false_field, (0, len(crust) - len(false_field)))
 
     def rmv(self, coefficients: Array) -> Array:
         return transpose(self.mv, (self.size,), coefficients)
 
     def columns(self, matrix: Array) -> Array:
-        """A matrix of those degrees, as one of all the parameters."""
-        whole, own = np.zeros((len(matrix), self.size)), matrix[:, self.lowest**2 - 1 :]
-        whole[:, : own.shape[1]], whole[:, self.false] = own, matrix[:, : len(self.false)]
+        """Rearrange a design matrix of degrees 1 to `top` to have a column for each parameter."""
+        whole, crust_columns = np.zeros((len(matrix), self.size)), matrix[:, self.lowest**2 - 1 :]
+        whole[:, : crust_columns.shape[1]], whole[:, self.false_range] = (
+            crust_columns,
+            matrix[:, : len(self.false_range)],
+        )
         return whole
 
 
 class _Sight(NamedTuple):
-    """Data sets that agree in these share one transform."""
+    """How a data set sees the model. Sets that agree in all of this share one transform."""
 
     top: int
-    false: range
+    false_range: range
     cell: Cell
     is_in_orbit: bool
 
 
 def false_ranges(basis: Harmonics, sets: tuple[DataSet, ...]) -> list[range]:
     """Where each set's false field lies among the parameters."""
-    ends = list(accumulate((own.false_size for own in sets), initial=basis.size))
+    ends = list(accumulate((data_set.false_size for data_set in sets), initial=basis.size))
     return [range(start, end) for start, end in zip(ends, ends[1:], strict=False)]
 
 
@@ -66,16 +76,21 @@ def joint_operator(
     accuracy: float,
     amplitude: Array,
 ) -> LinearOperator:
-    """`amplitude` is the rms field that each degree is expected to have."""
+    """The operator from all the parameters to the data of all the sets.
+
+    `amplitude` is the rms field that each degree is expected to have.
+    """
     radius_km, ranges = basis.body.reference_radius_km, false_ranges(basis, sets)
-    marks: dict[_Sight, Array] = {}
-    for own, false in zip(sets, ranges, strict=True):
-        if (rows := own.rows(data, radius_km)).any():
-            sight = _Sight(own.top_degree, false or range(0), own.cell, own.is_in_orbit)
-            marks[sight] = marks.get(sight, False) | rows
+    masks: dict[_Sight, Array] = {}
+    for data_set, false_range in zip(sets, ranges, strict=True):
+        if (rows := data_set.rows(data, radius_km)).any():
+            sight = _Sight(
+                data_set.top_degree, false_range or range(0), data_set.cell, data_set.is_in_orbit
+            )
+            masks[sight] = masks.get(sight, False) | rows
 
     def plan(sight: _Sight, data: Observations) -> LinearOperator:
-        seen = _Seen(ranges[-1].stop, basis.lowest, sight.top, sight.false)
+        seen = _Seen(ranges[-1].stop, basis.lowest, sight.top, sight.false_range)
         sites, rows, is_radial = data.sites, data.rows(), not data.component.any()
         if method == "fast":
             # A mean is that of the Cartesian components.
@@ -94,10 +109,10 @@ def joint_operator(
         whole = Harmonics(1, sight.top, body=basis.body)
         return Matrix(seen.columns(np.asarray(design_matrix(whole, sites, rows))))
 
-    if len(marks) == 1:
-        return plan(next(iter(marks)), data)
-    parts = tuple(plan(sight, data.select(rows)) for sight, rows in marks.items())
-    members = tuple(np.flatnonzero(rows).astype(np.int32) for rows in marks.values())
+    if len(masks) == 1:
+        return plan(next(iter(masks)), data)
+    parts = tuple(plan(sight, data.select(rows)) for sight, rows in masks.items())
+    members = tuple(np.flatnonzero(rows).astype(np.int32) for rows in masks.values())
     order = np.concatenate(members)
     if method == "dense":
         return Matrix(np.concatenate([part.entries for part in parts])[np.argsort(order)])  # type: ignore[attr-defined]

@@ -20,7 +20,12 @@ from jaxmag.observations.data import Observations
 from jaxmag.observations.information import Information, local_information, thinned
 from jaxmag.solvers.covariance.whitening import Factor
 
-_HEAD_DEGREE, _HEAD_RECORDS = 24, 12_000
+# Over part of the globe, a false field's lowest degrees are far from orthogonal, so a diagonal
+# preconditions them badly. They get a dense block up to this degree, whose memory grows as the
+# degree's fourth power.
+_HEAD_DEGREE = 24
+# That block is summed over about this many records: many times its 624 coefficients, yet quick.
+_HEAD_RECORDS = 12_000
 
 
 class Weighed(NamedTuple):
@@ -39,51 +44,65 @@ def weigh_sets(
     weights: Array,
     whitening: Factor | None,
 ) -> Weighed:
-    """At these `degrees`. The weights are those of the rows of any `whitening`."""
+    """Each set's local information at these `degrees`, its signal, and the preconditioner.
+
+    With `whitening`, the weights are those of the whitened rows.
+    """
     band, radius_km = Band(basis.lowest, basis.highest), basis.body.reference_radius_km
-    held = weights * (whitening.gains if whitening else 1)
-    marks = [own.rows(data, radius_km) for own in sets]
-    pairs = list(zip(sets, marks, strict=True))
+    datum_weights = weights * (whitening.gains if whitening else 1)
+    masks = [data_set.rows(data, radius_km) for data_set in sets]
+    pairs = list(zip(sets, masks, strict=True))
     information = [
-        local_information(data, held, mark, radius_km, degrees, own.cell) for own, mark in pairs
+        local_information(data, datum_weights, mask, radius_km, degrees, data_set.cell)
+        for data_set, mask in pairs
     ]
-    in_blocks = [_suits_blocks(own, basis) for own in sets]
-    rows = total(mark & used for mark, used in zip(marks, in_blocks, strict=True))
+    in_blocks = [_suits_blocks(data_set, basis) for data_set in sets]
+    rows = total(mask & used for mask, used in zip(masks, in_blocks, strict=True))
     blocks = blocks_of_rows(band, radius_km, data, weights, rows, whitening)
     if whitening is not None and blocks is not None:
         _calibrate([information[index] for index in np.flatnonzero(in_blocks)], blocks)
 
-    diagonal, of_false, below = np.zeros(band.size), [], band.lowest**2 - 1
-    for own, found, used in zip(sets, information, in_blocks, strict=True):
-        whole = np.array(found.diagonal(1, band.highest))
-        whole[Band(1, own.top_degree).size :] = 0
-        found.density[..., degrees > own.top_degree] = 0
-        if own.false_degree:
-            of_false.append(whole[: own.false_size].copy())
-            whole[: own.false_size] = 0
+    diagonal, false_diagonals, below = np.zeros(band.size), [], band.lowest**2 - 1
+    for data_set, of_set, used in zip(sets, information, in_blocks, strict=True):
+        whole = np.array(of_set.diagonal(1, band.highest))
+        whole[Band(1, data_set.top_degree).size :] = 0
+        of_set.density[..., degrees > data_set.top_degree] = 0
+        if data_set.false_degree:
+            false_diagonals.append(whole[: data_set.false_size].copy())
+            whole[: data_set.false_size] = 0
         diagonal += beyond_blocks(whole[below:], band) if used else whole[below:]
-    heads = tuple(_head(basis, own, data, held, mark) for own, mark in pairs if own.false_degree)
+    heads = tuple(
+        _head(basis, data_set, data, datum_weights, mask)
+        for data_set, mask in pairs
+        if data_set.false_degree
+    )
     return Weighed(
         information,
-        np.array([_signal(data.values[mark], weights[mark]) for mark in marks]),
-        HarmonicPreconditioner(band.lowest, blocks, diagonal, tuple(of_false), heads),
+        np.array([_signal(data.values[mask], weights[mask]) for mask in masks]),
+        HarmonicPreconditioner(band.lowest, blocks, diagonal, tuple(false_diagonals), heads),
     )
 
 
 def _signal(values: Array, weights: Array) -> float:
-    """Sigmas that are yet to be estimated hold the signal too, so at least half counts."""
+    """The weighted sum of squares of the values, less what their noise would give.
+
+    Sigmas that are yet to be estimated include the signal, so at least half of the sum is kept.
+    """
     largest = 4 * MEDIAN_TO_SIGMA * np.median(np.abs(values))
     squares = float(weights @ np.minimum(values**2, largest**2 or np.inf))
     return max(squares - len(values), squares / 2)
 
 
-def _suits_blocks(own: DataSet, basis: Harmonics) -> bool:
-    is_plain = own.cell == POINT and own.top_degree == basis.highest
-    return own.is_in_orbit and is_plain and not own.false_degree
+def _suits_blocks(data_set: DataSet, basis: Harmonics) -> bool:
+    is_plain = data_set.cell == POINT and data_set.top_degree == basis.highest
+    return data_set.is_in_orbit and is_plain and not data_set.false_degree
 
 
 def _calibrate(information: list[Information], blocks: Array) -> None:
-    """Whitening weighs each wavelength differently, which only the blocks know."""
+    """Scale the information in place, so that by degree it matches the zonal blocks.
+
+    Whitening weighs each wavelength differently, and only the blocks account for that.
+    """
     n, diagonal, degrees = (
         np.arange(len(blocks)),
         np.einsum("mnn->mn", blocks),
@@ -98,9 +117,11 @@ def _calibrate(information: list[Information], blocks: Array) -> None:
         found.density[...] *= np.exp(ratio)
 
 
-def _head(basis: Harmonics, own: DataSet, data: Observations, weights: Array, rows: Array) -> Array:
+def _head(
+    basis: Harmonics, data_set: DataSet, data: Observations, weights: Array, rows: Array
+) -> Array:
     """The normal matrix of a false field's lowest degrees, from a sample."""
-    lowest = Harmonics(1, min(own.false_degree, _HEAD_DEGREE), body=basis.body)
+    lowest = Harmonics(1, min(data_set.false_degree, _HEAD_DEGREE), body=basis.body)
     sample, weights, _ = thinned(data, weights, rows, _HEAD_RECORDS)
     design = np.asarray(design_matrix(lowest, sample.sites, sample.rows()))
     return design.T @ (design * weights[:, None])

@@ -5,9 +5,15 @@ from dataclasses import dataclass
 
 from jaxmag.memory import on_accelerator
 
-# The rates are those of two cores at 2 GHz. Memory bounds the gain from more of them.
-_CORES, _SCALING = 2, 0.6
-STARTING_SECONDS, STARTING_BYTES = 10.0, 5e8
+# The rates behind each estimate are those of two cores at 2 GHz.
+_CORES = 2
+# Speed is taken to grow as this power of the number of cores. It is below 1 because memory limits
+# the gain from more of them.
+_SCALING = 0.6
+# An allowance for loading and compiling, which even the smallest run needs.
+STARTING_SECONDS = 10.0
+# An allowance for the memory that Python and the libraries take before any data are read.
+STARTING_BYTES = 5e8
 _HOUR = 3600
 
 
@@ -25,7 +31,7 @@ class Cost:
 
     @property
     def seconds(self) -> float:
-        """On this computer's processor."""
+        """The estimated wall time on this computer's processor."""
         usable = (
             len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         )
@@ -39,7 +45,9 @@ class Cost:
         )
         if self.card_bytes is not None:
             text += f" Each card holds {self.card_bytes / 1e9:.1f} GB."
-        return text + f" This will take hours. Quicker: {self.remedy}." * (self.seconds > _HOUR)
+        if self.seconds > _HOUR:
+            text += f" This will take hours. Quicker: {self.remedy}."
+        return text
 
 
 def _duration(seconds: float) -> str:

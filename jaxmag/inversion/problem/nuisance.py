@@ -16,15 +16,19 @@ from jaxmag.observations.thinning import joint_codes
 from jaxmag.observations.tracks import Tracks
 
 OFFSETS = ("none", "line", "track", "dataset", "survey")
+# Every datum stores an entry for each of the n (n + 2) external coefficients, and none is damped.
+# Higher degrees would cost much memory, and could take up crustal signal.
 _MOST_EXTERNAL_DEGREE = 6
 _VALUE = {"offsets": "offset_nt", "external": "value_nt", "drifts": "drift_nt"}
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Each datum has `entries` [datum, k] of the terms from `first` on. A `first` of -1 has none.
+    """One kind of nuisance terms, with their sparse design matrix.
 
-    `labels` has a row for each term. With `rms_nt` the terms have a prior, and else they are free.
+    Datum i depends on the consecutive terms from `first[i]` on, with the factors `entries[i]`. A
+    `first` of -1 means that it depends on none. `labels` has a row for each term. With `rms_nt` the
+    terms have a Gaussian prior of that size, and without it they are free.
     """
 
     kind: str
@@ -41,7 +45,7 @@ class Terms:
 def plan_nuisance(
     data: Observations, radius_km: float, offsets: str, degree: int, hours: float | None
 ) -> tuple[Terms, ...]:
-    """From the arguments of `invert`."""
+    """The nuisance terms that these arguments of `invert` ask for."""
     if offsets not in OFFSETS:
         raise InputError(f"offsets must be one of {OFFSETS}, not {offsets!r}.")
     if hours is not None and not (degree and 0 < hours < np.inf):
@@ -55,7 +59,11 @@ def plan_nuisance(
 
 
 def offset_terms(data: Observations, by: str, radius_km: float, is_levelled: Array) -> Terms:
-    """A constant for each component and unit, of the marked records that are no differences."""
+    """A constant for each platform and component and, as `by` says, each line or track.
+
+    Only the records marked in `is_levelled` get one. Differences do not, as an offset cancels in
+    them.
+    """
     if by == "track":
         unit = Tracks.of(data, radius_km).passes()
     else:
@@ -106,16 +114,18 @@ def _external_design(
             parts = np.stack([-n / (n + 1) * up[n - m], south[n - m], east[n - m]], axis=1)
             parts *= (sites.radius_km[:, None] / radius_km) ** (n - 1)
             waves = {"q": (cosine, cosine, sine), "s": (sine, sine, -cosine)}
-            for name in "qs"[: 1 + (m > 0)]:
+            for name in ("q", "s") if m > 0 else ("q",):
                 field = parts * np.stack(waves[name], axis=1)
                 ends = zip(rows.site, rows.along, strict=True)
-                columns[n, m, name] = total(np.sum(field[at] * along, axis=1) for at, along in ends)
+                columns[n, m, name] = total(
+                    np.sum(field[site] * along, axis=1) for site, along in ends
+                )
     names = pd.DataFrame(sorted(columns), columns=["degree", "order", "term"])
     return names, np.column_stack([columns[key] for key in sorted(columns)])
 
 
 def joined(terms: Sequence[Terms]) -> tuple[Array, Array]:
-    """The index and entries [datum, k] of all the terms, in turn."""
+    """The column indices and entries [datum, k] of the design matrix of all the terms together."""
     starts = np.cumsum([0, *(part.size for part in terms)])
     index = [
         start + np.maximum(part.first, 0)[:, None] + np.arange(part.entries.shape[1])
@@ -125,7 +135,7 @@ def joined(terms: Sequence[Terms]) -> tuple[Array, Array]:
 
 
 def sparse_design(terms: Sequence[Terms]) -> Any:
-    """[datum, term], as a sparse array of SciPy."""
+    """The design matrix [datum, term] of all the terms, as a sparse array of SciPy."""
     from scipy import sparse
 
     index, entries = joined(terms)
@@ -135,7 +145,7 @@ def sparse_design(terms: Sequence[Terms]) -> Any:
 
 
 def tables(terms: Sequence[Terms], values: Array) -> dict[str, pd.DataFrame]:
-    """By kind, the labels with their estimates."""
+    """For each kind of term, a table of its labels and estimated values."""
     pieces = np.split(values, np.cumsum([part.size for part in terms]))
     return {
         part.kind: part.labels.assign(**{_VALUE[part.kind]: piece})

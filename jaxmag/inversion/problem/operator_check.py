@@ -1,4 +1,4 @@
-"""Before an accelerator is trusted with a run, its operator is held against the CPU."""
+"""Checks an accelerator's operator against the CPU, before a run relies on it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,9 +12,12 @@ from jaxmag.errors import DeviceError
 from jaxmag.inversion.problem.placement import OneDevice, Planner
 from jaxmag.solvers.operators import LinearOperator, apply, apply_adjoint
 
+# Direct sums on the CPU are slow, so only this many records are compared.
 _RECORDS = 48
-# An operator's error is an rms over all places and fields, and a few points can have more.
+# An operator's stated accuracy is an rms over all places and fields. A few points can be worse, so
+# they are allowed this many times as much.
 _MARGIN = 10.0
+# The relative error that rounding may leave in a long sum, however fine the operator is.
 _SUMMED_ROUNDING = {"float64": 1e-11, "float32": 1e-5}
 
 
@@ -25,7 +28,7 @@ def allowed_difference(accuracy: float, dtype: Any) -> float:
 
 @contextmanager
 def on_the_cpu() -> Iterator[None]:
-    """Or where JAX_PLATFORMS leaves the CPU out, on the default device."""
+    """Run the block on the CPU, or on the default device if JAX_PLATFORMS leaves the CPU out."""
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -58,7 +61,10 @@ def check_against_direct_sums(
 
 
 def check_against_the_cpu(plan: Callable[[], LinearOperator], model: Array, dtype: Any) -> None:
-    """For an operator that is a direct sum already, and quick enough to repeat whole."""
+    """Raise unless both whole products match the CPU's.
+
+    This suits an operator that is a direct sum already, and quick enough to repeat.
+    """
 
     def products(dtype: Any) -> list[Array]:
         operator = to_device(plan(), dtype)

@@ -16,18 +16,25 @@ from jaxmag.solvers.evidence import respond, signs
 from jaxmag.solvers.operators import apply
 from jaxmag.solvers.problem import Problem
 
+# The sizes of the operator's columns are estimated from this many records. Only their order of
+# magnitude matters, and each record costs a dense row.
 _RECORDS = 400
-_REDUCTION, _MOST_CG_STEPS = 0.1, 300
-# Between its corners a norm has no curvature, so it resists less than its rounded form.
+# For the same reason, the linear solve stops once its residual has fallen to this fraction.
+_REDUCTION = 0.1
+# Bounds the time of that solve. Stopping much sooner would miss the weak directions that it seeks.
+_MOST_CG_STEPS = 300
+# The estimate for L1 is multiplied by this. It uses the curvature of the rounded norm, but the true
+# norm has none between its corners, and so resists an error less.
 _FLATNESS = 10.0
 
 
 def measure_amplification(
     assembly: Assembly, problem: Problem, parameters: Array, residual: Array, gains: Array | float
 ) -> float:
-    """The relative move of the viewed field over the operator's relative error, roughly.
+    """Roughly, the model's relative error divided by the operator's relative error.
 
-    `gains` are the weights that any whitening gives to independent errors.
+    The model is measured through the problem's `view`. `gains` are the weights that any whitening
+    gives to independent errors.
     """
     placement, data = assembly.placement, assembly.data
     processes = placement.processes
@@ -51,9 +58,10 @@ def measure_amplification(
     seen, size = (np.linalg.norm(apply(problem.view, x)) for x in (move, parameters))
     force, move = np.asarray(force, float), np.asarray(move, float)
     with np.errstate(all="ignore"):
-        # The second term acts like noise in the data, which goes as the root of that inverse.
-        beside = np.sqrt(signal * (force @ move) / np.mean(columns**2)) / np.linalg.norm(move)
-        moved = np.nan_to_num(seen / size * np.hypot(1, beside), posinf=0)
+        # The term G'WEx acts like noise in the data, so its effect grows as the square root of the
+        # inverse normal matrix.
+        noise_term = np.sqrt(signal * (force @ move) / np.mean(columns**2)) / np.linalg.norm(move)
+        moved = np.nan_to_num(seen / size * np.hypot(1, noise_term), posinf=0)
     return float(moved) * (1 if problem.penalty.is_smooth else _FLATNESS)
 
 

@@ -44,7 +44,7 @@ class OneDevice:
         return OneDevice(data, self.dtype)
 
     def operator(self, plan: Planner) -> LinearOperator:
-        """From parameters to rows."""
+        """Plan the operator from the parameters to the solver's rows, and put it on the devices."""
         return self.everywhere(plan(self.data))
 
     def rows(self, values: Array, padding: float = 0) -> Array:
@@ -60,11 +60,14 @@ class OneDevice:
         return np.arange(self.data.size, dtype=np.int32)
 
     def whitening(self, factor: Factor) -> Whitening:
-        """From the solver's rows to the same, in one process."""
+        """The operator that whitens the solver's rows. It works within one process only."""
         return self.everywhere(factor.operator(self.row_numbers(), *self._row_layout()))
 
     def sparse(self, index: Array, entries: Array, columns: int) -> LinearOperator:
-        """To the solver's rows in one process, from a matrix with these [datum, k]."""
+        """A sparse operator to the solver's rows, within one process.
+
+        `index` and `entries` [datum, k] are the columns and values of each datum's row.
+        """
         (count, kernels), rows = self._row_layout(), self.row_numbers()
         index_of, entries_of = (np.zeros((count, a.shape[1]), a.dtype) for a in (index, entries))
         index_of[rows], entries_of[rows] = index, entries
@@ -81,7 +84,7 @@ class OneDevice:
         return to_device(tree, self.dtype)
 
     def numbers(self, tree: Tree) -> Tree:
-        """The same with its floats as arrays too, so that new values compile nothing."""
+        """Like `everywhere`, but floats become arrays too, so that new values compile nothing."""
         return self.everywhere(
             jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
         )
@@ -117,14 +120,16 @@ class Shards(OneDevice):
         outlines, buffers = [], []
         for member, device in zip(self.members, self.devices, strict=True):
             with jax.default_device(device):
-                outline, own = pack(to_device(plan(self.data.select(member)), self.dtype))
-            outlines.append((outline, {dtype: len(buffer) for dtype, buffer in own.items()}))
-            buffers.append(own)
+                outline, shard_buffers = pack(to_device(plan(self.data.select(member)), self.dtype))
+            outlines.append(
+                (outline, {dtype: len(buffer) for dtype, buffer in shard_buffers.items()})
+            )
+            buffers.append(shard_buffers)
         outlines = sum(self.processes.gather(outlines), [])
         spread = {}
         for dtype in sorted({dtype for _, lengths in outlines for dtype in lengths}):
             longest = max(lengths.get(dtype, 0) for _, lengths in outlines)
-            pieces = [own.pop(dtype, np.zeros(0, dtype)) for own in buffers]
+            pieces = [shard_buffers.pop(dtype, np.zeros(0, dtype)) for shard_buffers in buffers]
             spread[dtype] = self._spread(pieces, longest, 0)
         plans = [
             (count, jax.tree.structure(outline), tuple(jax.tree.leaves(outline)))
@@ -178,7 +183,7 @@ class Shards(OneDevice):
 
 
 def place(data: Observations, dtype: Any, devices: Sequence[jax.Device] | None) -> OneDevice:
-    """On the default device if none are named."""
+    """Place the data on these devices, or on the default device if none are named."""
     if devices is None:
         return OneDevice(data, dtype)
     return Shards(data, dtype, devices)

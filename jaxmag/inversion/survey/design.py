@@ -1,4 +1,9 @@
-"""From a survey's data to its sources, their prior and the noise."""
+"""Designs a survey's inversion from its data: the layers of sources, their prior and the noise.
+
+The model is a set of equivalent sources with a Gaussian prior. Its depth and variances are fitted
+by maximum likelihood (`prior.py`). Cross-validation on hidden lines then scales the noise, and
+decides whether the lines have drifts. Depths are distances below the typical datum.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,21 +24,34 @@ from jaxmag.inversion.survey.region import FEWEST_RECORDS, enclosing_cap, survey
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
 
-# Depths are distances below the typical datum. The least is this much of the line spacing.
+# The top layer's least depth, in line spacings. Shallower sources would make detail between the
+# lines that no data control.
 _LEAST_DEPTH = 1.0
-# The top layer also lies below the lowest datum, by this much of that or of the datum's own depth.
-_LEAST_CLEARANCE, _REGION_MARGIN = 0.6, 0.3
-# The survey's area holds at most so many squares of the depth: for each record, and in all.
-_SQUARES_PER_RECORD, _SQUARES = 2, (20_000, 200_000)
+# The top layer must also lie below the lowest datum, or single sources would show there. The gap is
+# this fraction of the least depth, or of that datum's own depth if that is larger.
+_LEAST_CLEARANCE = 0.6
+# The model's cap is wider than the data by this fraction, so that it can be mapped past their edge.
+_REGION_MARGIN = 0.3
+# The number of sources grows as area / depth^2. The depth is raised until that ratio is at most
+# this for each record, so that a sparse survey does not get far more sources than it can fix.
+_SQUARES_PER_RECORD = 2
+# Bounds on that allowance. The lower one leaves small surveys their resolution, and the upper one
+# limits the time and memory of large ones.
+_SQUARES = (20_000, 200_000)
 
-# The knots of drifts along the lines are so many line spacings apart. Drifts also take up field
-# that the layers miss, so besides a gain in log-likelihood they must predict hidden lines better.
-_DRIFT_KNOTS, _LEAST_GAIN, _MOST_MISSES = 6, 25.0, 0.9
+# The knots of the drifts along a line are this many line spacings apart. Much closer knots would
+# let the drifts imitate the anomalies that the lines resolve.
+_DRIFT_KNOTS = 6
+# Drifts must add this much to the log-likelihood, far more than one more variance gains by chance.
+_LEAST_GAIN = 25.0
+# The likelihood alone accepts drifts on every real survey, as they take up field that the layers
+# miss. So they must also cut the squared error on hidden lines by a tenth.
+_MOST_MISSES = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyDesign:
-    """`data` are thinned and have their sigmas. Lengths are in km."""
+    """What a survey's inversion needs. `data` are thinned and have sigmas. Lengths are in km."""
 
     basis: SourceLayers
     data: Observations
@@ -58,7 +76,7 @@ def design_survey(
     errors: str = "independent",
     ceiling_km: float = NEAR_SURFACE_KM,
 ) -> SurveyDesign:
-    """What is not given comes from the data's spacing and from their likelihood."""
+    """Design the inversion. Settings that are not given come from the data."""
     is_low = survey_records(data, body, ceiling_km)
     if is_low.sum() < FEWEST_RECORDS:
         raise InputError(f"{is_low.sum()} records near the surface are too few for a survey.")
@@ -78,12 +96,16 @@ def design_survey(
         )
 
     squares = np.clip(_SQUARES_PER_RECORD * len(low), *_SQUARES)
-    least = max(_LEAST_DEPTH * spacing, np.sqrt(np.ptp(low[:, :2], axis=0).prod() / squares))
-    resolved = least
-    least = rounded(max(least, clearance + _LEAST_CLEARANCE * max(least, clearance)))
-    cell = rounded((depth_km or least) / CELLS_PER_DEPTH) if thinning_km is None else thinning_km
+    least_depth = max(_LEAST_DEPTH * spacing, np.sqrt(np.ptp(low[:, :2], axis=0).prod() / squares))
+    resolved_depth = least_depth
+    least_depth = rounded(
+        max(least_depth, clearance + _LEAST_CLEARANCE * max(least_depth, clearance))
+    )
+    cell = (
+        rounded((depth_km or least_depth) / CELLS_PER_DEPTH) if thinning_km is None else thinning_km
+    )
     prior = SurveyPrior(layout, layout.thinned(data, cell))
-    depth = depth_km or prior.likeliest_depth(least)
+    depth = depth_km or prior.likeliest_depth(least_depth)
     if thinning_km is None and cell != rounded(depth / CELLS_PER_DEPTH):
         cell = rounded(depth / CELLS_PER_DEPTH)
         prior = SurveyPrior(layout, layout.thinned(data, cell))
@@ -101,6 +123,9 @@ def design_survey(
     if prior.offsets is not None:
         levelling = {"group": prior.offsets.first, "offset_variance": np.array(variances[-1])}
         preconditioner = with_fields(preconditioner, **levelling)
+    warnings = []
+    if depth_km is None and least_depth > 3 * resolved_depth:
+        warnings.append(_low_datum_warning(clearance))
     return SurveyDesign(
         basis=SourceLayers(body, frame, layers, layout.z, region, coverage),
         data=prior.data.updated(sigma=sigma),
@@ -111,14 +136,17 @@ def design_survey(
         depth=depth,
         noise_factor=factor,
         errors_note=errors_note,
-        warnings=[_too_low(clearance)] * bool(depth_km is None and least > 3 * resolved),
+        warnings=warnings,
     )
 
 
 def _with_errors(
     prior: SurveyPrior, depth: float, spacing: float, errors: str
 ) -> tuple[SurveyPrior, float, str]:
-    """With drifts if they are asked for or shown, its factor on the sigmas, and words on which."""
+    """Add drifts to the prior if they are asked for, or if the data show them.
+
+    It returns the prior, its factor on the sigmas, and a sentence that reports the choice.
+    """
     factor, misses = prior.cross_validated(depth, spacing)
     if errors == "independent":
         return prior, factor, ""
@@ -132,15 +160,15 @@ def _with_errors(
     variances, cost = drifting.fitted(depth)
     is_forced = errors == "correlated"
     if is_forced or prior.fitted(depth)[1] - cost > _LEAST_GAIN:
-        own_factor, own_misses = drifting.cross_validated(depth, spacing)
-        if is_forced or own_misses < _MOST_MISSES * misses:
+        drift_factor, drift_misses = drifting.cross_validated(depth, spacing)
+        if is_forced or drift_misses < _MOST_MISSES * misses:
             rms = variances[len(drifting.levels(depth)) - 1] ** 0.5
             words = f"along the lines, with drifts of {rms:.3g} nT over {knots_km:g} km"
-            return drifting, own_factor, f"Errors are taken as correlated {words}."
+            return drifting, drift_factor, f"Errors are taken as correlated {words}."
     return prior, factor, "Errors are taken as independent: drifts along the lines do not help."
 
 
-def _too_low(clearance: float) -> str:
+def _low_datum_warning(clearance: float) -> str:
     return (
         f"The lowest datum is {1000 * clearance:,.0f} m below the typical one. The sources lie "
         "under it, so the model is much smoother than the lines allow. Check the heights, or fit "

@@ -16,12 +16,15 @@ from jaxmag.observations.thinning import joint_codes
 from jaxmag.observations.tracks import distance_along
 from jaxmag.solvers.covariance.scattered import SummedCovariance
 
-# The squares of the splines sum to about this.
+# The mean along a line of the sum of the squared quadratic B-splines, which is 11 / 20.
 _MEAN_SQUARE = 0.55
 
 
 def drift_terms(data: Observations, is_low: Array, knots_km: float) -> Terms | None:
-    """With an rms of 1 for terms of 1, on the marked records that have a line."""
+    """The drifts' splines on the records in `is_low` that have a line, or None if none has.
+
+    They are scaled so that independent coefficients with an rms of 1 give a drift with an rms of 1.
+    """
     rows = np.flatnonzero((is_low & (data.line_codes() >= 0))[data.record])
     if not len(rows):
         return None
@@ -41,7 +44,10 @@ def drift_terms(data: Observations, is_low: Array, knots_km: float) -> Terms | N
 
 
 class WithDrifts(eqx.Module):
-    """One more part of a covariance for each of `first` [part, datum] and `entries`."""
+    """A covariance with one more part for each set of drifts.
+
+    `first` [part, datum] and `entries` [part, datum, 3] are those of the drifts' `Terms`.
+    """
 
     covariance: SummedCovariance
     first: Array
@@ -56,14 +62,14 @@ class WithDrifts(eqx.Module):
         )
 
     def parts(self, members: Array) -> Array:
-        return jnp.concatenate([self.covariance.parts(members), self._own(members)])
+        return jnp.concatenate([self.covariance.parts(members), self._drift_parts(members)])
 
     def summed(self, members: Array, variances: Array) -> Array:
-        others, own = jnp.split(variances, [len(variances) - len(self.first)])
-        drifts = jnp.sum(own[:, None, None, None] * self._own(members), axis=0)
-        return self.covariance.summed(members, others) + drifts
+        other_variances, drift_variances = jnp.split(variances, [len(variances) - len(self.first)])
+        drifts = jnp.sum(drift_variances[:, None, None, None] * self._drift_parts(members), axis=0)
+        return self.covariance.summed(members, other_variances) + drifts
 
-    def _own(self, members: Array) -> Array:
+    def _drift_parts(self, members: Array) -> Array:
         first, entries = (jnp.asarray(part)[:, members] for part in (self.first, self.entries))
         apart = first[..., :, None] - first[..., None, :]
         return total(

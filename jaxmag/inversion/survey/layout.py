@@ -12,24 +12,37 @@ from jaxmag.geometry.flat_frame import FlatFrame
 from jaxmag.observations.data import Observations
 from jaxmag.observations.thinning import cell_means
 
-_LAYER_RATIO, _DEEPEST_KM = 4.0, 2500.0
-# A layer's distance from the lowest datum over its spacing, and its margin over a datum's distance.
-_DENSITY, _MARGIN = 2.0, 2.5
-# A layer lies only under data that are at most this many of its depths above it.
+# Each layer is this many times as deep as the one above, and makes one band of wavelengths. A
+# smaller ratio would follow the spectrum more closely, but needs more layers.
+_LAYER_RATIO = 4.0
+# No layer's top but the first two lies deeper than this, however wide the data are, so that the
+# sources stay well inside the planet.
+_DEEPEST_KM = 2500.0
+# A layer's distance below the lowest datum, over the spacing of its sources. With a smaller ratio
+# single sources would show in the field, and their number grows as its square.
+_DENSITY = 2.0
+# A layer extends beyond each datum by this many times the datum's height above it, since sources
+# outside the survey add to the field at its edge.
+_MARGIN = 2.5
+# A layer lies only under data that are at most this many of its depths above it. Its short
+# wavelengths have faded higher up, and covering satellite data too would make it huge.
 _REACH_IN_DEPTHS = 16.0
+# Data are averaged in cells of the top layer's depth divided by this. The sources make little
+# detail that is finer, so smaller cells would only add rows.
 CELLS_PER_DEPTH = 4.0
 
 
 def rounded(length: float) -> float:
-    """To two digits, so that run.toml holds it exactly."""
+    """Round a length to two digits, so that run.toml holds it exactly."""
     return float(f"{length:.2g}")
 
 
 @dataclass(frozen=True)
 class SurveyLayout:
-    """The places of all the data's sites, and the height `z` of the typical low one.
+    """The geometry of a survey in its flat frame.
 
-    The low ones are those up to `ceiling_km`.
+    `places` are those of all the data's sites. `z` is the typical height of the survey itself,
+    which is the data up to `ceiling_km`.
     """
 
     frame: FlatFrame
@@ -49,7 +62,7 @@ class SurveyLayout:
         return self.z - depth * _LAYER_RATIO ** np.arange(max(count, 2) + 1)
 
     def thinned(self, data: Observations, cell: float) -> Observations:
-        """Cells grow with height, as the detail fades."""
+        """The data averaged in cells of size `cell`, which grow with height as the detail fades."""
         if not cell:
             return data
         places = self.places[: data.records]
@@ -60,14 +73,15 @@ class SurveyLayout:
         return cell_means(data, np.hstack([np.rint(cells), doublings]))
 
     def layers(self, heights: Array, field_rms: Array) -> tuple[Layer, ...]:
+        """The grids of sources between these heights, scaled to make fields of these rms values."""
         layers, places = [], np.ascontiguousarray(self.places.T)
         for z, bottom, rms in zip(heights[:-1], heights[1:], field_rms, strict=True):
             ceiling = np.inf if bottom == heights[-1] else z + _REACH_IN_DEPTHS * (self.z - z)
             spacing = (places[2].min() - z) / _DENSITY
-            own = places if places[2].max() <= ceiling else places[:, places[2] <= ceiling]
-            margin = _MARGIN * (own[2] - z)
-            first = [int(np.floor((own[a] - margin).min() / spacing)) for a in range(2)]
-            last = [int(np.ceil((own[a] + margin).max() / spacing)) for a in range(2)]
+            covered = places if places[2].max() <= ceiling else places[:, places[2] <= ceiling]
+            margin = _MARGIN * (covered[2] - z)
+            first = [int(np.floor((covered[a] - margin).min() / spacing)) for a in range(2)]
+            last = [int(np.ceil((covered[a] + margin).max() / spacing)) for a in range(2)]
             layer = Layer(
                 z=float(z),
                 bottom=float(bottom),

@@ -1,4 +1,13 @@
-"""How large a survey's layers, drifts, offsets and noise are, from its own data."""
+"""The Gaussian prior of a survey's equivalent sources, fitted to its data by maximum likelihood.
+
+The data d are taken as a Gaussian process with zero mean and the covariance
+
+    C = sum_k v_k K_k + diag(given sigma^2 + the noise variance of each datum's class)
+
+There is one known matrix K_k for each layer of sources, and one each for any drifts and offsets.
+The variances minimise log det C + d' C^-1 d (see `solvers/covariance/variance_components.py`). The
+top layer is moved down in steps for as long as that improves the likelihood.
+"""
 
 import copy
 from functools import cached_property
@@ -20,18 +29,35 @@ from jaxmag.solvers.covariance.scattered import Covariance, SummedCovariance
 from jaxmag.solvers.covariance.variance_components import Likelihood, Sample, WithGroups
 from jaxmag.solvers.evidence import LEAST_NOISE
 
-_DEPTH_STEP, _MOST_DEPTH_STEPS = 1.5, 8
-# Ratios of rms: of an idle layer to the noise, and the least of a layer to the next, and of noise.
-_IDLE, _LEAST_OF_NEXT, _LEAST_NOISE_OF_TOP = 0.3, 0.02, 0.01
+# The ratio of one trial depth to the last. Each trial costs a fit of all the variances.
+_DEPTH_STEP = 1.5
+# Ends the search at about 25 times the least depth, if the likelihood keeps rising.
+_MOST_DEPTH_STEPS = 8
+# The top layer is dropped if its rms is below this fraction of both the noise and the next layer's
+# rms. It has the most sources, and would add almost nothing to the fit.
+_IDLE = 0.3
+# A layer's rms is at least this fraction of the next deeper one's, so that it can cancel the faint
+# pattern of that layer's single sources.
+_LEAST_OF_NEXT = 0.02
+# No layer can do that for the top one, so the noise is at least this fraction of its rms.
+_LEAST_NOISE_OF_TOP = 0.01
 # No part has more than this many times the data's mean square.
 _MOST_VARIANCE = 4.0
 # Neighbours do not show a whole survey's offset, so the likelihood cannot be trusted to allow it.
 _LEAST_SURVEY_OFFSET_NT = 100.0
-_MOST_NOISE_CLASSES, _HIDDEN_SPACINGS = 8, 0.75
+# With more data sets than this, they share their noise variances. Each further unknown slows the
+# fit of the likelihood.
+_MOST_NOISE_CLASSES = 8
+# To cross-validate a datum that has no line, data within this many line spacings are hidden. It is
+# below 1, so that the neighbouring lines remain.
+_HIDDEN_SPACINGS = 0.75
 
 
 class SurveyPrior:
-    """The variances of the layers, then of any drifts and offsets, then of each class's noise."""
+    """Fits a survey's variances, for any depth of the top layer.
+
+    They are ordered as the layers, then any drifts and offsets, then the noise of each class.
+    """
 
     def __init__(self, layout: SurveyLayout, data: Observations) -> None:
         self.data, self._layout, self.levels = data, layout, layout.levels
@@ -47,10 +73,11 @@ class SurveyPrior:
         self.known = np.nan_to_num(data.sigma**2)
         self._covariance = LayerCovariance.of(data, layout.frame, layout.levels(1.0), layout.z)
         self.blocks = conditioning_blocks(self._covariance.places, data.record)
-        # Small data sets, and all of them if there are many, share the noise of their height.
-        is_own = np.bincount(data.platform) >= FEWEST_RECORDS
-        is_own &= is_own.sum() <= _MOST_NOISE_CLASSES
-        kind = 4 * np.where(is_own[data.platform], data.platform + 1, 0) + 2 * is_low
+        # A small data set has no noise variance to itself, nor has any if there are many. Those
+        # share one with the other such data near the surface, or in orbit.
+        has_noise_class = np.bincount(data.platform) >= FEWEST_RECORDS
+        has_noise_class &= has_noise_class.sum() <= _MOST_NOISE_CLASSES
+        kind = 4 * np.where(has_noise_class[data.platform], data.platform + 1, 0) + 2 * is_low
         self.classes = np.unique(kind + (data.second_site >= 0), return_inverse=True)[1][
             data.record
         ]
@@ -60,15 +87,17 @@ class SurveyPrior:
         return Sample.of(self.blocks, self.data.values, self.classes)
 
     def layers(self, depth: float) -> SummedCovariance:
-        """And then the drifts."""
+        """The prior covariance of the data: the layers' part, plus the drifts' if there are any."""
         layers = with_fields(self._covariance, z=self.levels(depth))
         return WithDrifts.of(layers, self.drifts)
 
     def covariance(self, depth: float) -> Covariance:
+        """The same as `layers`, plus the offsets' part if there are any."""
         layers = self.layers(depth)
         return layers if self.offsets is None else WithGroups(layers, self.offsets.first)
 
     def likeliest_depth(self, least: float) -> float:
+        """The top layer's depth of maximum likelihood, searched downward from `least`."""
         depth = least
         for _ in range(_MOST_DEPTH_STEPS):
             deeper = rounded(_DEPTH_STEP * depth)
@@ -102,16 +131,16 @@ class SurveyPrior:
         return variances, np.sqrt(np.maximum(self.known + noise[self.classes], least))
 
     def with_drifts(self, knots_km: float) -> "SurveyPrior":
-        """If the data have lines."""
+        """A copy of this prior with drifts along the lines, if the data have lines."""
         drifting, is_low = copy.copy(self), self._survey_records
         drifting.drifts = list(filter(None, [drift_terms(self.data, is_low, knots_km)]))
         drifting._fits = {}
         return drifting
 
     def cross_validated(self, depth: float, spacing: float) -> tuple[float, float]:
-        """The best factor on the sigmas, and the squared misses that it leaves.
+        """The factor on the sigmas that predicts hidden data best, and the least squared error.
 
-        A datum is predicted without its line or, if it has none, the data around it.
+        A datum is predicted without its line or, if it has none, without the data around it.
         """
         variances, sigma = self.settled(depth)
         data, places = self.data, self._covariance.places

@@ -1,4 +1,12 @@
-"""The terms of a susceptibility inversion, scaled so that their norms are rms values."""
+"""The objective of a susceptibility inversion: least squares with bounds.
+
+For the cells' susceptibilities x, with 0 <= x <= upper, it is
+
+    rms(G x - d)^2 + damping^2 rms(x - start)^2 + smoothing^2 rms(steps between neighbours)^2
+
+Each rms is weighted, by area, volume or sigma, so that the settings do not depend on the number of
+cells or data.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +40,8 @@ from jaxmag.solvers.operators import (
     apply,
 )
 
-# Of the radial series and of the transform to a window's points.
+# The relative error of the radial series and of the transform to a window's points. It lies below
+# the solver's default tolerance, so that the operator does not limit the result.
 _ACCURACY = 1e-6
 
 
@@ -51,7 +60,7 @@ class Terms:
     def problem(
         self, crust: Tesseroids, data: GaussCoefficients | Observations, start: Array
     ) -> BoundedProblem:
-        """Data first, then damping and smoothing."""
+        """The bounded problem, whose rows are the data, then the damping, then the smoothing."""
         for name in ("damping", "smoothing", "upper"):
             if not is_traced(value := getattr(self, name)) and not np.all(np.asarray(value) >= 0):
                 raise InputError(f"{name} must be 0 or more.")
@@ -76,7 +85,10 @@ class Terms:
         )
 
     def _geometry(self, crust: Tesseroids) -> tuple[Array, Array]:
-        """Volumes, and a metric in which moment for each area costs the same everywhere."""
+        """The cells' weighted volumes, and the solver's metric.
+
+        In that metric, a change of magnetic moment per unit area costs the same in every cell.
+        """
         xp, thickness = namespace(crust), crust.thickness_km + 1e-3
         layers = thickness.reshape(crust.shape if len(crust.shape) == 3 else (1, -1))
         column = xp.broadcast_to(layers.sum(axis=0), layers.shape).reshape(-1)
@@ -134,7 +146,7 @@ class Terms:
         return Chain(forward, Scaled(weight)), weight * values
 
     def residuals(self, model: Model, data: Observations) -> Array:
-        """In nT, of other data than the fitted ones."""
+        """The model's residuals in nT, at data that need not be the fitted ones."""
         forward, values = self._point_operator(model.basis, data)  # type: ignore[arg-type]
         return np.asarray(values - apply(forward, model.parameters))
 
@@ -194,7 +206,7 @@ class _Differences(eqx.Module):
 
 
 def _neighbour_differences(crust: Tesseroids) -> _Differences:
-    """Its norm is the rms step between neighbours in a layer, weighted by area."""
+    """An operator whose result has as its norm the area-weighted rms step within the layers."""
     index, is_ring = (
         np.arange(crust.size).reshape(crust.shape),
         np.ptp(grid_edges(crust)[1]) > 359.999,

@@ -1,7 +1,13 @@
-"""How much more noise than the likelihood finds predicts best across the gaps in the data.
+"""Cross-validation of the noise level, by predicting data across the gaps between lines.
 
 The likelihood sees mostly how smooth each line is. Errors of level, height and position are smooth
-along a line too, and show only between lines. A model that fits them overshoots beside them.
+along a line too, and show only between lines. A model that fits them overshoots beside them. So a
+sample of the data is predicted by kriging from neighbours d on other lines:
+
+    prediction = k' (K + f^2 N)^-1 d
+
+K is the neighbours' prior covariance, k their covariance with the target, and N their noise
+variances. The factor f on the sigmas is chosen by the mean square error of the predictions.
 """
 
 from collections.abc import Callable
@@ -14,10 +20,22 @@ from jaxmag.arrays import Array, in_threads
 from jaxmag.solvers.covariance.scattered import NEIGHBOURS, TARGETS, Covariance, one_blas_thread
 from jaxmag.solvers.covariance.variance_components import BLOCKS_PER_BATCH, covariance_parts
 
+# The factors that are tried, evenly spaced in their logarithm. Each costs a solve for each target.
 FACTORS = np.array([1, 1.6, 2.5, 4, 6.3, 10])
-_SAMPLED, _SCREENED, _CANDIDATES, _ROUGHNESS_FROM = 1000, 20_000, 700, 32
-# The nearest data, then ever fewer of those further off, so that several lines count.
-_NEAREST, _FURTHEST = 28, 560
+# About this many data are predicted. More would steady the choice, at a cost in proportion.
+_SAMPLED = 1000
+# They are drawn from this many random data, so that a huge survey needs no more searches.
+_SCREENED = 20_000
+# The neighbours that are looked up for each target. They must outnumber _FURTHEST, because those on
+# the target's line are then hidden.
+_CANDIDATES = 700
+# The field's roughness at a datum is the variance of this many nearest values: enough for a
+# variance, and still local.
+_ROUGHNESS_FROM = 32
+# A prediction uses this many of the nearest visible data, which carry the short wavelengths.
+_NEAREST = 28
+# Its other neighbours are ever sparser out to this rank, so that several lines count.
+_FURTHEST = 560
 # A smaller factor is taken if its mean square error is no more than this much worse.
 _AS_GOOD = 1.01
 
@@ -49,13 +67,13 @@ def noise_factor(
 
     covariance = jax.device_put(covariance)
 
-    def errors(own: Array) -> Array:
-        """[factor, target]."""
-        matrices = np.tensordot(variances, covariance_parts(covariance, own), (0, 1))
-        given = np.where(own >= 0, values[own], 0)[:, :-1, None]
-        diagonal, known = noise[own[:, :-1], None] * np.eye(count), matrices[:, :-1, :-1]
+    def errors(batch: Array) -> Array:
+        """The errors of prediction, as [factor, target]."""
+        matrices = np.tensordot(variances, covariance_parts(covariance, batch), (0, 1))
+        given = np.where(batch >= 0, values[batch], 0)[:, :-1, None]
+        diagonal, known = noise[batch[:, :-1], None] * np.eye(count), matrices[:, :-1, :-1]
         solved = np.stack([np.linalg.solve(known + f**2 * diagonal, given) for f in FACTORS])
-        return (matrices[:, -1:, :-1] @ solved)[..., 0, 0] - values[own[:, -1]]
+        return (matrices[:, -1:, :-1] @ solved)[..., 0, 0] - values[batch[:, -1]]
 
     batches = np.split(members, range(BLOCKS_PER_BATCH, len(members), BLOCKS_PER_BATCH))
     squares = np.hstack(in_threads(errors, batches)) ** 2 @ weights
@@ -63,7 +81,10 @@ def noise_factor(
 
 
 def _targets(tree: KDTree, values: Array) -> tuple[Array, Array]:
-    """Most of the error is where the field is rough, so more are drawn there, and weigh less."""
+    """Draw the data to predict, and give each its weight in the sum of squared errors.
+
+    Most of the error is where the field is rough, so more are drawn there, each with less weight.
+    """
     random = np.random.default_rng(0)
     screened = random.permutation(len(values))[:_SCREENED]
     near = tree.query(tree.data[screened], min(_ROUGHNESS_FROM, len(values)), workers=-1)[1]

@@ -18,8 +18,13 @@ from jaxmag.solvers.covariance.vecchia import factor_operator, factor_rows
 from jaxmag.solvers.operators import LinearOperator
 
 Made = TypeVar("Made")
-# A block predicts its targets from earlier neighbours.
-NEIGHBOURS, TARGETS = 64, 16
+# A block predicts its targets from this many earlier data. More make the factor more exact, but a
+# block's cost grows as the cube of its size.
+NEIGHBOURS = 64
+# This many data share one set of neighbours and one Cholesky factor. More would save time, but
+# spread the block until the neighbours are far from some of them.
+TARGETS = 16
+# Every call takes this many blocks, so that it compiles once and its memory is bounded.
 _BLOCKS_PER_CALL = 64
 # A block is factorised again once one of its noise variances has changed by this ratio.
 _STALE_RATIO = 2.5
@@ -30,7 +35,7 @@ _RIDGE = 1e-13
 
 
 def one_blas_thread(method: Callable[..., Made]) -> Callable[..., Made]:
-    """LAPACK's own threads slow XLA's batches of small matrices down threefold."""
+    """Run a method with one BLAS thread. More slow XLA's batches of small matrices threefold."""
 
     @wraps(method)
     def limited(*arguments: Any) -> Made:
@@ -71,10 +76,11 @@ class ScatteredFactor(eqx.Module):
     whitening: LinearOperator | None = None
 
     def __call__(self, curvature: Array) -> Any:
-        """In model space it knows only the penalty."""
+        """As a preconditioner in model space, it divides by the penalty's curvature alone."""
         return lambda residual: residual / curvature
 
     def inverse(self, vector: Array) -> Array:
+        """Apply the approximate inverse of the data's covariance, with any offsets."""
         assert self.whitening is not None
         plain = self.whitening.rmv(self.whitening.mv(vector))
         if self.group is None or self.coupling is None:
@@ -85,7 +91,7 @@ class ScatteredFactor(eqx.Module):
 
     @one_blas_thread
     def factorised(self, noise: Array) -> "ScatteredFactor":
-        """For these variances, on the host. Only the blocks that need it are made anew."""
+        """The factor for these noise variances. Only blocks whose noise changed are recomputed."""
         members = np.asarray(self.members)
         entries = np.zeros((len(members), TARGETS, members.shape[1]), np.float32)
         stale = np.arange(len(members))
@@ -99,7 +105,10 @@ class ScatteredFactor(eqx.Module):
             entries[:] = np.reshape(self.whitening.entries, entries.shape)  # type: ignore[union-attr]
             stale = np.flatnonzero((is_changed[members] & (members >= 0)).any(axis=1))
         given = jax.device_put((self.covariance, self.variances, noise))
-        calls = [stale[at : at + _BLOCKS_PER_CALL] for at in range(0, len(stale), _BLOCKS_PER_CALL)]
+        calls = [
+            stale[start : start + _BLOCKS_PER_CALL]
+            for start in range(0, len(stale), _BLOCKS_PER_CALL)
+        ]
         # One call at a time: several would deadlock, each waiting for XLA's threads in LAPACK.
         for blocks in calls:
             padded = members[np.resize(blocks, _BLOCKS_PER_CALL)]

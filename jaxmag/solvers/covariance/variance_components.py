@@ -1,6 +1,11 @@
-"""The variances of a covariance's parts and of the noise, by maximum likelihood.
+"""Variance components: the variances of a covariance's parts and noise, by maximum likelihood.
 
-The likelihood is Vecchia's, from a sample of its blocks, and is climbed by Fisher's scoring.
+For data d with the covariance C = sum_k v_k K_k + diag(noise), the variances minimise
+
+    (log det C + d' C^-1 d) / 2
+
+That is replaced by Vecchia's (1988) approximation, summed over a weighted sample of its blocks. The
+method is Fisher's scoring: Newton's method with the expected information as the Hessian.
 """
 
 from dataclasses import dataclass
@@ -19,9 +24,22 @@ from jaxmag.solvers.covariance.neighbours import Blocks
 from jaxmag.solvers.covariance.scattered import NEIGHBOURS, Covariance, one_blas_thread
 from jaxmag.solvers.systematic import systematic_sample
 
-_SAMPLED_BLOCKS, _FEWEST_OF_A_LEVEL, BLOCKS_PER_BATCH = 256, 12, 16
+# About this many blocks are sampled, so that a fit's time does not grow with the survey.
+_SAMPLED_BLOCKS = 256
+# Each level and class of noise gets at least this many, if it has them. The coarse levels have few
+# blocks, but only they see the deep layers.
+_FEWEST_OF_A_LEVEL = 12
+# Blocks go to the threads in batches of this fixed size, so that their covariance compiles once.
+BLOCKS_PER_BATCH = 16
+# A level with few blocks is weighted up by at most this, so that one block cannot rule the fit.
 _MOST_EMPHASIS = 30
-_MOST_STEPS, _LARGEST_RATIO, _SETTLED = 30, 20.0, 2.0
+# Bounds the time of a fit that does not settle.
+_MOST_STEPS = 30
+# One step changes a variance by at most this factor, since the quadratic model holds only nearby.
+_LARGEST_RATIO = 20.0
+# The fit ends once a step promises less than this in log-likelihood, which is too little to be
+# significant.
+_SETTLED = 2.0
 
 
 class WithGroups(eqx.Module):
@@ -44,15 +62,15 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Blocks, values: Array, classes: Array) -> "Sample":
-        """Rough places count most in the likelihood, so they are drawn more often.
+        """Draw blocks, more often at rough places, which count most in the likelihood.
 
-        Every level and class of noise counts about the same. Else the many fine blocks would set
-        the deep layers to whatever gives them the best local trend.
+        Every level and class of noise gets about the same total weight. Otherwise the many fine
+        blocks would set the deep layers to whatever gives them the best local trend.
         """
-        own = np.ma.array(values[blocks.members], mask=blocks.members < 0)
+        block_values = np.ma.array(values[blocks.members], mask=blocks.members < 0)
         strata = blocks.level * (classes.max() + 1) + classes[blocks.members[:, NEIGHBOURS]]
         _, strata, counts = np.unique(strata, return_inverse=True, return_counts=True)
-        roughness = np.asarray(own.var(axis=1)) + 1e-30
+        roughness = np.asarray(block_values.var(axis=1)) + 1e-30
         shares = 0.5 + 0.5 * roughness / (np.bincount(strata, roughness) / counts)[strata]
         quota = np.maximum(_SAMPLED_BLOCKS * counts**0.5 / np.sum(counts**0.5), _FEWEST_OF_A_LEVEL)
         usual = np.minimum(quota / counts, 1)[strata]
@@ -66,9 +84,10 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Likelihood:
-    """The unknowns are the parts' variances, then one of noise for each class of data.
+    """The likelihood of the data, as a function of the variances.
 
-    `known` is each datum's noise beyond that.
+    The unknowns are the parts' variances, then one of noise for each class of data. `known` is each
+    datum's given noise variance, which is added to that of its class.
     """
 
     sample: Sample

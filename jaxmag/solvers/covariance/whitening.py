@@ -17,9 +17,17 @@ from jaxmag.arrays import Array, with_fields
 from jaxmag.native.sparse import SparseRows
 from jaxmag.solvers.covariance.vecchia import factor_operator
 
+# This many consecutive rows share one set of neighbours and one Cholesky factor. More would mean
+# fewer blocks, but longer rows of W.
 TARGETS = 12
-# A third of the neighbours are runs of three at ever longer lags, for the slow errors.
-_RUN, _LAGS = 3, (1.5, 12)
+# A third of the neighbours lie at ever longer lags, for the slow errors. They come in runs of this
+# many rows, so that a run can hold all the components of a vector.
+_RUN = 3
+# The shortest and longest of those lags, in units of the number of near neighbours. A longer reach
+# would see slower errors, but leave wider gaps between the runs.
+_LAGS = (1.5, 12)
+# Bounds the search for spikes. Each round takes a pass over the data, and finds at most one spike
+# in each stretch.
 _MOST_ROUNDS = 30
 
 
@@ -35,9 +43,10 @@ def sequence_blocks(order: Array, neighbours: int) -> Array:
 
 
 class Whitening(eqx.Module):
-    """Each row less its prediction, over the error of that. A row in no block has `plain` times.
+    """The operator W: each row less its prediction, over that prediction's standard error.
 
-    `place` is each row's place among the blocks' targets, or -1, and `target` the reverse.
+    A row that is in no block is only multiplied by its entry of `plain`. `place` is each row's
+    place among the blocks' targets, or -1, and `target` is the row at each such place.
     """
 
     blocks: SparseRows
@@ -53,7 +62,7 @@ class Whitening(eqx.Module):
         return self.blocks.rmv(jnp.asarray(errors)[self.target]) + self.plain * errors
 
     def with_entries(self, entries: Array) -> "Whitening":
-        """They may be traced."""
+        """A copy with other entries, which may be traced by JAX."""
         return with_fields(self, blocks=with_fields(self.blocks, entries=entries[..., None]))
 
 
@@ -88,7 +97,7 @@ class Factor:
         return Whitening(blocks, place, index[:, -TARGETS:].copy(), plain)
 
     def matrix(self) -> Any:
-        """As a sparse array of SciPy."""
+        """W as a sparse array of SciPy."""
         from scipy import sparse
 
         columns = np.broadcast_to(np.maximum(self.members, 0)[:, None], self.entries.shape)
@@ -112,10 +121,12 @@ class Factor:
         plain, size = rows[~is_banded], members.shape[1]
         spare = (0, -len(plain) % TARGETS)
         roots = np.pad(self.plain[plain] * np.sqrt(weights[~is_banded]), spare).reshape(-1, TARGETS)
-        own = np.pad(np.pad(plain, spare).reshape(-1, TARGETS), ((0, 0), (0, size - TARGETS)))
+        plain_members = np.pad(
+            np.pad(plain, spare).reshape(-1, TARGETS), ((0, 0), (0, size - TARGETS))
+        )
         entries = self.entries[blocks] * np.sqrt(shares)[:, None, None]
         return (
-            np.concatenate([np.maximum(members, 0), own]),
+            np.concatenate([np.maximum(members, 0), plain_members]),
             np.concatenate([entries, roots[:, :, None] * np.eye(TARGETS, size)]),
         )
 

@@ -67,7 +67,7 @@ def conjugate_gradients(
     """
     zeros, one = jnp.zeros_like(right_side), jnp.ones((), right_side.dtype)
     shapes = jax.eval_shape(lambda vector: matrix.forward_images(vector), right_side)
-    nothing = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
+    zero_images = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
 
     def step(state: _State) -> _State:
         value, images, descent, steps = state.solution[:4]
@@ -79,7 +79,7 @@ def conjugate_gradients(
         search += jnp.where(steps == 0, 0, energy / state.energy) * state.direction
 
         goes_on = (energy > tolerance**2 * initial) & (steps < max_steps)
-        moved = jax.lax.cond(goes_on, lambda: matrix.forward_images(search), lambda: nothing)
+        moved = jax.lax.cond(goes_on, lambda: matrix.forward_images(search), lambda: zero_images)
         weighed = matrix.weighed(moved)
         length = jnp.where(goes_on, energy / sum(map(dot, moved, weighed)), 0)
         solution = Solution(
@@ -92,8 +92,8 @@ def conjugate_gradients(
         following = tuple(-length * part for part in weighed)
         return _State(solution, residual, following, search, energy, initial, goes_on)
 
-    first = Solution(zeros, nothing, 0 * one, jnp.int32(0), one)
-    start = _State(first, right_side, targets or nothing, zeros, one, one, jnp.bool_(True))
+    first = Solution(zeros, zero_images, 0 * one, jnp.int32(0), one)
+    start = _State(first, right_side, targets or zero_images, zeros, one, one, jnp.bool_(True))
     return jax.lax.while_loop(lambda state: state.goes_on, step, start).solution
 
 

@@ -21,9 +21,11 @@ from jaxmag.solvers.linear.solver import Drawn, LinearSolver
 from jaxmag.solvers.operators import LinearOperator, dot
 from jaxmag.solvers.penalties import Penalty
 
-# The residual bounds the error of a draw, and a few draws give no sigma to better than this.
+# The residual bounds the error of a posterior draw. A few draws give sigma less closely than this
+# anyway, so a finer solve would be wasted.
 _DRAW_REDUCTION = 3e-2
-# The order of what the benchmarks' surveys take. The Vecchia factor leaves few steps to do.
+# Roughly how many products with the operator the benchmarks' surveys take. They are few, because
+# the Vecchia factor is nearly the exact inverse.
 _USUAL_PRODUCTS = 100
 # A rejected datum has a weight of 0, and its noise must stay finite.
 _LEAST_WEIGHT = 1e-100

@@ -1,4 +1,4 @@
-"""Parameters that follow a model's own: they add to the data, but are no part of its field."""
+"""Nuisance parameters, stored after the model's. They add to the data, but not to its field."""
 
 from typing import Any
 
@@ -10,11 +10,16 @@ from jaxmag.arrays import Array, einsum
 from jaxmag.solvers.linear.cg import Map
 from jaxmag.solvers.operators import LinearOperator
 
-_MOST_TO_INVERT, _LEAST_EIGENVALUE = 1500, 1e-9
+# With more terms than this only their diagonal is inverted, since a dense inverse takes a time that
+# grows as the cube of their number.
+_MOST_TO_INVERT = 1500
+# Eigenvalues below this, of the matrix scaled to a unit diagonal, belong to combinations of terms
+# that the data do not fix. Inverting them would only amplify rounding.
+_LEAST_EIGENVALUE = 1e-9
 
 
 class WithTerms(eqx.Module):
-    """An operator of the first parameters. With `terms`, the last `count` are added through it."""
+    """Applies `operator` to all but the last `count` parameters, and adds any `terms` of those."""
 
     operator: LinearOperator
     terms: LinearOperator | None
@@ -25,9 +30,11 @@ class WithTerms(eqx.Module):
         return values if self.terms is None else values + self.terms.mv(parameters[-self.count :])
 
     def rmv(self, values: Array) -> Array:
-        own = self.operator.rmv(values)
-        sums = jnp.zeros(self.count, own.dtype) if self.terms is None else self.terms.rmv(values)
-        return jnp.concatenate([own, sums])
+        of_model = self.operator.rmv(values)
+        of_terms = (
+            jnp.zeros(self.count, of_model.dtype) if self.terms is None else self.terms.rmv(values)
+        )
+        return jnp.concatenate([of_model, of_terms])
 
 
 class WithFreeTerms(eqx.Module):
@@ -45,18 +52,18 @@ class WithFreeTerms(eqx.Module):
         if len(scale) > _MOST_TO_INVERT:
             return cls(preconditioner, scale**2, int(np.count_nonzero(scale)))
         sizes, axes = np.linalg.eigh(normal.toarray() * np.outer(scale, scale))
-        is_held = sizes > _LEAST_EIGENVALUE
-        roots = scale[:, None] * axes[:, is_held] / np.sqrt(sizes[is_held])
-        return cls(preconditioner, roots @ roots.T, int(is_held.sum()))
+        is_determined = sizes > _LEAST_EIGENVALUE
+        roots = scale[:, None] * axes[:, is_determined] / np.sqrt(sizes[is_determined])
+        return cls(preconditioner, roots @ roots.T, int(is_determined.sum()))
 
     @property
     def constraint_response(self) -> Array | None:
-        own = getattr(self.preconditioner, "constraint_response", None)
-        return None if own is None else jnp.pad(own, (0, len(self.inverse)))
+        response = getattr(self.preconditioner, "constraint_response", None)
+        return None if response is None else jnp.pad(response, (0, len(self.inverse)))
 
     def __call__(self, curvature: Array) -> Map:
-        own, count = self.preconditioner(curvature), len(self.inverse)
+        model_inverse, count = self.preconditioner(curvature), len(self.inverse)
         rule = "ij,j->i" if self.inverse.ndim == 2 else "i,i->i"
         return lambda residual: jnp.concatenate(
-            [own(residual[:-count]), einsum(rule, self.inverse, residual[-count:])]
+            [model_inverse(residual[:-count]), einsum(rule, self.inverse, residual[-count:])]
         )

@@ -13,9 +13,10 @@ from jaxmag.solvers.linear.solver import Drawn, LinearSolver
 from jaxmag.solvers.operators import LinearOperator
 from jaxmag.solvers.penalties import Penalty
 
-# The residual understates the error of a draw, so it has to fall further than that need be small.
+# Here the residual understates the error of a posterior draw, so it must fall well below the error
+# that is acceptable.
 _DRAW_REDUCTION = 3e-3
-# The order of what the benchmarks' runs take with a smooth penalty.
+# Roughly how many products with the operator the benchmarks' runs take with a smooth penalty.
 _USUAL_PRODUCTS = 1000
 # ADMM solves many systems in each iteration.
 _USUAL_PRODUCTS_OF_ADMM = 8000
