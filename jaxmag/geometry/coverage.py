@@ -7,11 +7,24 @@ from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
 
-_SAMPLED, _MOST_IN_TREE, _NEIGHBOURS = 1500, 300_000, 7
-# A probe is in a gap while no datum is nearer to it than this much of its way from its own.
-_EMPTY, _GROWTH = 0.8, 1.2
+# The line spacing is probed around this many places. More resolve its changes across a survey
+# better, and each costs a series of neighbour searches.
+_SAMPLED = 1500
+# Larger surveys are thinned at random to this many places, so that the search tree stays quick to
+# build. Far fewer would open gaps along the lines themselves.
+_MOST_IN_TREE = 300_000
+# The local spacing is the median of this many nearby samples, so that one odd sample does not
+# count. Many more would blur the border between dense and sparse lines.
+_NEIGHBOURS = 7
+# A probe is still in a gap while its nearest datum is at least this fraction of the distance that
+# it has moved from its starting place.
+_EMPTY = 0.8
+# Each step moves the probes this factor further out. A smaller factor measures the gap more finely,
+# in more steps.
+_GROWTH = 1.2
 # Between parallel lines, the first probe that is not in the gap lies about this much across it.
 _PROBED_SHARE = 0.63
+# The coverage map is coarsened to about this many cells, which bounds its memory and time.
 _MOST_CELLS = 1_000_000
 
 
@@ -23,20 +36,20 @@ def line_spacings(places: Array) -> tuple[Array, Array]:
     """
     random = np.random.default_rng(0)
     places = places[random.permutation(len(places))[:_MOST_IN_TREE]]
-    tree, some = KDTree(places, balanced_tree=False), places[:_SAMPLED]
+    tree, sampled = KDTree(places, balanced_tree=False), places[:_SAMPLED]
     extent = float(np.hypot(*np.ptp(places, axis=0)))
     angles = np.radians([0, 60, 120, 180, 240, 300])
-    ways = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    reach = np.maximum(tree.query(some, 2)[0][:, 1] / 2, 1e-5 * extent + 1e-9)
-    is_open, found = np.ones((len(some), 3), bool), np.full(len(some), np.nan)
+    directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    reach = np.maximum(tree.query(sampled, 2)[0][:, 1] / 2, 1e-5 * extent + 1e-9)
+    is_open, found = np.ones((len(sampled), 3), bool), np.full(len(sampled), np.nan)
     while len(active := np.flatnonzero(is_open.any(axis=1) & (reach < extent / 2))):
-        probes = some[active, None] + reach[active, None, None] * ways
+        probes = sampled[active, None] + reach[active, None, None] * directions
         nearest = tree.query(probes, eps=0.02, workers=-1)[0]
         is_open[active] &= (nearest >= _EMPTY * reach[active, None]).reshape(-1, 2, 3).all(axis=1)
         closed = active[~is_open[active].any(axis=1)]
         found[closed] = reach[closed] / _PROBED_SHARE
         reach[active] *= _GROWTH
-    return some, found
+    return sampled, found
 
 
 class Coverage(eqx.Module):

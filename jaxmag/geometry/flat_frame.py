@@ -14,6 +14,7 @@ from jaxmag.arrays import Array
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.positions import Positions
 
+# Flips the third axis. The inversion in a sphere that flattens the ground turns it upside down.
 _UPWARD = np.array([1.0, 1.0, -1.0])
 
 

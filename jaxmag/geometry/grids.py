@@ -8,6 +8,8 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.positions import Positions
 
+# This many points lie about 5 km apart on the Earth. The limit turns a mistyped count into a
+# message before it exhausts the memory.
 LARGEST_GRID = 20_000_000
 
 

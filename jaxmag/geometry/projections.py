@@ -9,7 +9,10 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body, is_earth
 
-_WIDEST_FOR_UTM, _UTM_LATITUDES = 6.0, (-80, 84)
+# The width of one UTM zone, in degrees of longitude.
+_WIDEST_FOR_UTM = 6.0
+# UTM is defined from 80 degrees south to 84 degrees north.
+_UTM_LATITUDES = (-80, 84)
 
 
 def reference_system(name: Any) -> pyproj.CRS:

@@ -12,7 +12,11 @@ from numpy.polynomial import chebyshev, legendre
 from jaxmag.arrays import Array, namespace
 from jaxmag.errors import InputError
 
+# The tightest relative accuracy that may be asked of the fast transform. It leaves room for float64
+# rounding, which no wider kernel can remove.
 SMALLEST_TOLERANCE = 1e-11
+# The Gauss-Legendre rule for the integral in `Kernel.response`. With too few nodes, its error
+# would limit the accuracy of the transform.
 _NODES, _WEIGHTS = legendre.leggauss(64)
 
 

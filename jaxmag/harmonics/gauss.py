@@ -22,6 +22,8 @@ from jaxmag.harmonics.synthesis import field_at_points, field_on_grid
 from jaxmag.memory import device_bytes
 from jaxmag.native.library import instruction_set
 
+# The fast transform takes this many points at a time. Larger parts need more memory, and smaller
+# ones repeat the synthesis of the grid more often.
 _POINTS_PER_PLAN = 2_500_000
 
 

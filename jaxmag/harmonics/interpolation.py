@@ -17,7 +17,11 @@ from jaxmag.harmonics.tiles import tile_points
 from jaxmag.memory import block_size
 from jaxmag.passes import in_passes
 
-_POINTS_IN_CACHE, _MOST_SLOTS_ON_HOST = 8192, 1_000_000
+# A thread computes the weights of this many points at a time, so that its temporary arrays stay in
+# the processor's cache.
+_POINTS_IN_CACHE = 8192
+# Below this many slots for points, NumPy computes the weights sooner than JAX would compile.
+_MOST_SLOTS_ON_HOST = 1_000_000
 
 
 class _Tiles(eqx.Module):
@@ -174,7 +178,9 @@ def _weigh_tiles(weigh: eqx.Partial, corner: Array, point: Array, places: Any) -
         corners, points = corner.reshape(-1, 2), point.reshape(-1, point.shape[2])
         step = _POINTS_IN_CACHE // points.shape[1]
         parts = in_threads(
-            lambda at: weigh(places, corners[at : at + step], points[at : at + step]),
+            lambda first: weigh(
+                places, corners[first : first + step], points[first : first + step]
+            ),
             range(0, len(points), step),
         )
         made = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmag.arrays import Array
 
+# Much above this degree, seeds of the recurrence that underflow in float64 begin to matter.
 MAX_DEGREE = 1800
 
 

@@ -18,9 +18,16 @@ from jaxmag.harmonics.oversampled import OversampledGrid, halo
 from jaxmag.memory import block_size
 from jaxmag.native.linear import NativeOperator, Shape, storage_type
 
-# In nodes. Tiles two apart must not share any, so neither side is below the widest kernel.
-_TILE_ROWS, _TILE_COLUMNS = 16, 32
-_INDEX_BITS, _POINTS_PER_PASS = 31, 2**16
+# The height of a tile in grid nodes. Tiles that are two apart must not touch the same nodes, so it
+# cannot be below the width of the widest kernel.
+_TILE_ROWS = 16
+# The width of a tile in grid nodes, which has the same lower limit.
+_TILE_COLUMNS = 32
+# A sort key holds the point's index in this many low bits, and its place on the grid above them.
+# That is room for any index that fits an int32.
+_INDEX_BITS = 31
+# Planning takes this many points at a time, so that its temporary arrays fit the cache.
+_POINTS_PER_PASS = 2**16
 
 
 class Lanes(eqx.Module):
@@ -163,8 +170,8 @@ class SortedInterpolation(NativeOperator):
             if not self.frames:
                 return values
             theta, phi = (
-                jnp.arctan2(*frame[at][::-1]) + x * (np.pi / columns)
-                for frame, at, x in zip(self.frames, node, place[:2], strict=True)
+                jnp.arctan2(*frame[node_index][::-1]) + x * (np.pi / columns)
+                for frame, node_index, x in zip(self.frames, node, place[:2], strict=True)
             )
             frame = jnp.stack([jnp.sin(theta), jnp.cos(theta), jnp.sin(phi), jnp.cos(phi)])
             return jnp.stack(rotate_to_local(frame, *values))

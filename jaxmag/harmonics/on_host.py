@@ -10,6 +10,8 @@ from jaxmag.harmonics.legendre import legendre_table
 
 # Points times coefficients that take about as long here as compiling their sum would.
 _MOST_TERMS = 4e7
+# The size of one table of Legendre functions (2 MB). A larger one takes more orders in each NumPy
+# call, but no longer fits the cache.
 _NUMBERS_PER_TABLE = 2**18
 # In radians. Dividing by the sine is then safe at the poles, and the move is below rounding.
 _NEAREST_TO_POLE = 1e-17

@@ -21,7 +21,18 @@ from jaxmag.memory import block_size, on_accelerator
 _RING_PADDING = 32
 # The recurrence runs this many powers of e too high, so that no seed that matters underflows.
 _LIFT = 300.0
-_RUNS, _FEWEST_ORDERS, _LONGEST_REACH, _STEPS_PER_LAUNCH = 4, 8, 96, 16
+# The orders are split into at most this many runs, each with a recurrence only as long as it needs.
+# More runs skip more of the empty terms with m > n, but each is compiled apart.
+_RUNS = 4
+# A block may take this many orders even if memory is short, since smaller ones leave too little
+# work in each step of the recurrence.
+_FEWEST_ORDERS = 8
+# The search for the filter across the rings ends at this half-length. A longer filter meets a
+# tighter tolerance, but needs more extra rings.
+_LONGEST_REACH = 96
+# On a GPU, this many steps of the recurrence are unrolled into one launch. More save launches and
+# take longer to compile.
+_STEPS_PER_LAUNCH = 16
 
 
 class RecursiveSums(eqx.Module):

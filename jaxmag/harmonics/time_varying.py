@@ -17,7 +17,11 @@ from jaxmag.harmonics.synthesis import cartesian_field
 from jaxmag.native.library import instruction_set
 from jaxmag.passes import in_passes
 
-_POINTS_PER_CALL, _MANY_POINTS = 4096, 500_000
+# Every call is padded to one size, so that it compiles once. A larger size wastes more work on
+# padding, and a smaller one needs more calls.
+_POINTS_PER_CALL = 4096
+# Above this many points the padding matters little, so the calls are made longer.
+_MANY_POINTS = 500_000
 # Coefficients that leave a straight line by less than this in all are taken as linear in time.
 _STRAIGHT_NT = 1e-6
 

@@ -10,7 +10,12 @@ _DECIMALS = re.compile(r"[+-]?\d*(?:[.,](\d*))?([eEdD][+-]?\d*)?")
 
 
 def check_last_value(path: PathLike, line: int, last: str, above: list[str]) -> None:
-    """Refuse it if it is written shorter than those `above` it, where these are written alike."""
+    """Refuse a file whose last value seems to be cut short.
+
+    A broken download can turn 123.45 into 123.4, which still reads as a number. So `last` is
+    compared with the cells `above` it in its column. If those all have the same length or the same
+    number of decimals, and `last` is shorter, it was probably cut.
+    """
     last, above = last.strip(), [cell.strip() for cell in above if cell.strip()]
     forms = [_DECIMALS.fullmatch(cell) for cell in (*above, last)]
     is_cut, count = False, len(above)

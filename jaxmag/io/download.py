@@ -98,7 +98,7 @@ def download_swarm(
 
 
 def _join(pieces: list[Path], target: Path) -> None:
-    """A variable at a time. A piece in a gap of the mission has no records."""
+    """Join CDF files one variable at a time, skipping those that a data gap left empty."""
     import cdflib
 
     files = [cdflib.CDF(piece) for piece in pieces]

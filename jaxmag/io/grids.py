@@ -16,8 +16,14 @@ from jaxmag.io.netcdf import read_groups
 from jaxmag.io.number_rows import number_array, read_number_lines
 from jaxmag.io.tables.columns import UNITS, split_name
 
-_LATITUDE_NAMES, _LONGITUDE_NAMES = ("latitude", "lat", "y"), ("longitude", "lon", "long", "x")
-_CRUST1_BASEMENT, _CRUST1_MOHO = 5, 8
+# The names that a grid's northward axis may have, in order of preference.
+_LATITUDE_NAMES = ("latitude", "lat", "y")
+# The same for its eastward axis.
+_LONGITUDE_NAMES = ("longitude", "lon", "long", "x")
+# The column of crust1.bnds, counted from 0, that holds the top of the crystalline crust.
+_CRUST1_BASEMENT = 5
+# The last column holds the Moho.
+_CRUST1_MOHO = 8
 
 
 def read_grid(path: PathLike) -> Surface:
@@ -95,7 +101,7 @@ def _netcdf_grid(path: PathLike) -> tuple[Surface, str]:
 def _surface(path: PathLike, latitude: Array, longitude: Array, values: Array) -> Surface:
     steps = np.diff(longitude)
     if len(steps) > 1 and steps.max() > 1.5 * np.median(steps):
-        # A region across the seam of its longitudes comes sorted in two pieces.
+        # Sorting splits a region that crosses the 180 or 360 degree seam, so rejoin its two pieces.
         start = int(steps.argmax()) + 1
         longitude = np.append(longitude[start:] - 360, longitude[:start])
         values = np.roll(values, -start, axis=1)
@@ -159,7 +165,10 @@ def grid_dataset(
     layers: dict[str, tuple[Array, str, str]],
     attributes: dict[str, Any],
 ) -> xr.Dataset:
-    """In CF's form. Each layer is values [latitude, longitude], a unit and a description."""
+    """Make a dataset that follows the CF conventions.
+
+    Each layer is a tuple of values [latitude, longitude], a unit and a description.
+    """
 
     def variable(dimensions: Any, values: Array, **described: str) -> xr.Variable:
         span = [np.nanmin(values), np.nanmax(values)] if np.isfinite(values).any() else [0.0, 0.0]
@@ -168,9 +177,14 @@ def grid_dataset(
 
     coordinates = {
         name: variable(
-            name, values, units=f"degrees_{way}", standard_name=name, long_name=name, axis=axis
+            name,
+            values,
+            units=f"degrees_{direction}",
+            standard_name=name,
+            long_name=name,
+            axis=axis,
         )
-        for name, values, way, axis in (
+        for name, values, direction, axis in (
             ("latitude", latitude, "north", "Y"),
             ("longitude", longitude, "east", "X"),
         )

@@ -14,15 +14,20 @@ from jaxmag.io.number_rows import Line, fault, read_number_lines, to_numbers
 from jaxmag.io.omni import read_solar_wind
 from jaxmag.observations.indices import ActivityIndex
 
-_HOUR, _THREE_HOURS = 1 / 24, 3 / 24
+# In days. Dst and RC have a value for each hour.
+_HOUR = 1 / 24
+# In days. Kp has a value for every three hours.
+_THREE_HOURS = 3 / 24
 _RC_PARTS = ("time", "RC", "RC_e", "RC_i")
 _THIRDS = {"-": -1 / 3, "o": 0.0, "+": 1 / 3}
 # A monthly table ends with its mean, and its quiet and disturbed days.
 # A day that is not over yet has fewer than eight values, and nothing after them.
 _TABLE_ROW = re.compile(r'[\s"]*(\d\d)(\d\d)(\d\d)((?:\s+\d[-o+]){8}(?!\S)|(?:\s+\d[-o+])+\s*$)')
 _SUMMARY = re.compile(r"\s*(\d{4}\s+(Mean|Q|D)\b|\d{6}\s*$)")
-# Two-digit years turn at those in which the indices begin.
-_FIRST_KP, _FIRST_DST = 32, 57
+# Kp begins in 1932, so a two-digit year from 32 on is in the 1900s, and a lower one in the 2000s.
+_FIRST_KP = 32
+# Likewise for Dst, which begins in 1957.
+_FIRST_DST = 57
 
 
 def read_indices(
@@ -88,6 +93,7 @@ def read_kp(path: PathLike) -> ActivityIndex:
 
 
 def _kp_row(line: Line) -> tuple[float, list[float]]:
+    """Return the MJD2000 start of a row's first interval and its Kp values, in any format."""
     numbers = line.numbers or []
     if written := _TABLE_ROW.match(line.text.lower()):
         first = _day(_year(written[1], _FIRST_KP), int(written[2]), int(written[3]))

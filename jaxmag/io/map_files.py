@@ -11,7 +11,7 @@ from jaxmag.io.files import PathLike, written_whole
 
 
 def is_geotiff(path: PathLike | None) -> bool:
-    """By its name."""
+    """Whether the file's name ends in .tif or .tiff."""
     return path is not None and Path(path).suffix.lower() in (".tif", ".tiff")
 
 
@@ -22,15 +22,18 @@ def map_dataset(
     layers: dict[str, tuple[Array, str, str]],
     attributes: dict[str, Any],
 ) -> xr.Dataset:
-    """Each layer is values [y, x], a unit and a description. `crs` is pyproj's."""
+    """Make a CF dataset on the axes of `crs`, which is a pyproj coordinate system.
+
+    Each layer is a tuple of values [y, x], a unit and a description.
+    """
     names = ("latitude", "longitude") if crs.is_geographic else ("y", "x")
     # Some systems list northing first, and some polar ones call both axes X.
     unit = crs.cs_to_cf()[0]["units"]
     coordinates = {}
-    for name, values, way, axis in zip(names, (y, x), ("north", "east"), "YX", strict=True):
+    for name, values, direction, axis in zip(names, (y, x), ("north", "east"), "YX", strict=True):
         described = {"standard_name": f"projection_{name}_coordinate", "units": unit}
         if crs.is_geographic:
-            described = {"standard_name": name, "units": f"degrees_{way}"}
+            described = {"standard_name": name, "units": f"degrees_{direction}"}
         coordinates[name] = xr.Variable(
             name, values, {**described, "axis": axis}, {"_FillValue": None}
         )

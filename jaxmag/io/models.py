@@ -78,7 +78,11 @@ def read_model(
 
 
 def as_core(core: ModelSource, radius_km: float = EARTH_RADIUS_KM) -> CoreModel:
-    """A core model, read first if it is a name. One that names no radius takes another planet's."""
+    """Return a core model, reading it first if it is a file or a built-in name.
+
+    `radius_km` is that of the data's planet. On another planet, it replaces the Earth's radius,
+    which a file that states none is given by default.
+    """
     model = read_model(core) if isinstance(core, str | os.PathLike) else core
     if isinstance(model, Model):
         raise InputError(
@@ -90,5 +94,5 @@ def as_core(core: ModelSource, radius_km: float = EARTH_RADIUS_KM) -> CoreModel:
 
 
 def name_of(source: object, otherwise: str = "the model") -> str:
-    """A source in a message."""
+    """Return what messages call a source: its path, or `otherwise` for an object in memory."""
     return str(source) if isinstance(source, str | os.PathLike) else otherwise

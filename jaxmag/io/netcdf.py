@@ -44,7 +44,7 @@ def read_groups(
 
 
 def read_own(path: PathLike, kind: str) -> xr.Dataset:
-    """A file of this kind that jaxmag wrote."""
+    """Read a file that jaxmag wrote, and refuse it unless it is of this `kind`."""
     dataset = read_groups(path).get("/")
     if dataset is None or dataset.attrs.get("jaxmag_format") != kind:
         raise InputError(f"{path}: this netCDF file is not a jaxmag {kind}.")
@@ -62,13 +62,15 @@ def check_version(path: PathLike, dataset: xr.Dataset) -> None:
 
 def stamp(kind: str | None) -> dict[str, Any]:
     """The attributes that name the writer and, for one of jaxmag's own formats, its version."""
-    own = {"jaxmag_format": kind, "jaxmag_format_version": FORMAT_VERSIONS[kind]} if kind else {}
-    return {"source": f"jaxmag {__version__}", **own}
+    format_attributes = (
+        {"jaxmag_format": kind, "jaxmag_format_version": FORMAT_VERSIONS[kind]} if kind else {}
+    )
+    return {"source": f"jaxmag {__version__}", **format_attributes}
 
 
 @contextmanager
 def as_os_error(path: PathLike) -> Iterator[None]:
-    """The netCDF library reports a full disk as a RuntimeError."""
+    """Raise an OSError for a full disk, which the netCDF library reports as a RuntimeError."""
     try:
         yield
     except RuntimeError as error:
@@ -76,6 +78,6 @@ def as_os_error(path: PathLike) -> Iterator[None]:
 
 
 def write_dataset(path: PathLike, dataset: xr.Dataset, kind: str | None, overwrite: bool) -> None:
-    """Write whole."""
+    """Write a dataset with its version stamp. The file appears only once it is complete."""
     with written_whole(path, overwrite) as partial, as_os_error(path):
         dataset.assign_attrs(stamp(kind)).to_netcdf(partial, engine="netcdf4")

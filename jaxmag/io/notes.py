@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 _LISTENERS: ContextVar[tuple[Callable[[str, str], None], ...]] = ContextVar("notes", default=())
+# A run over many files could make notes without end, and bury the rest of its output.
 _MOST_NOTES = 40
 
 
@@ -19,9 +20,10 @@ def note(source: object, text: str) -> None:
 def noted(
     on_note: Callable[[str], object] = lambda text: None, *, is_private: bool = False
 ) -> Iterator[list[str]]:
-    """Collect the notes, which unless `is_private` reach outer collectors too.
+    """Collect the notes that readers make within this block, as a list of lines.
 
-    One that many files share is given once, with the first of them.
+    Enclosing collectors get them too, unless `is_private`. A note that many files share is listed
+    once, with one file's name and a count of the others.
     """
     lines: list[str] = []
     seen: dict[str, tuple[int, set[str]]] = {}

@@ -32,7 +32,7 @@ class Line(NamedTuple):
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """Millions of small lists would set the cycle collector off again and again, for nothing."""
+    """Pause Python's garbage collector, which millions of small lists would trigger in vain."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -44,7 +44,10 @@ def collection_paused() -> Iterator[None]:
 
 @collection_paused()
 def read_number_lines(path: PathLike) -> list[Line]:
-    """Split on spaces, tabs, semicolons or commas. Beside another separator, a comma is decimal."""
+    """Read a file's lines, split on spaces, tabs, semicolons or commas.
+
+    If the numbers are split by something else, a comma between digits is a decimal mark.
+    """
     texts = read_lines(path)
     sample = [_code(text) for text in texts[-200:]]
     commas_are_decimal = any(

@@ -80,16 +80,21 @@ class Part(NamedTuple):
 def read_parts(
     sources: list[Any], sigmas: list[Any], layout: Layout | Sequence[Layout] | None, share: Share
 ) -> list[Part]:
-    """With several sources, a table that names no platform is one of its own."""
+    """Read each table of each source.
+
+    If there are several sources, a table that names no platform takes its file's name as one.
+    """
     parts, layouts = [], each_layout(layout, len(sources))
-    for index, (own, source, default) in enumerate(zip(layouts, sources, sigmas, strict=True)):
+    for index, (source_layout, source, default) in enumerate(
+        zip(layouts, sources, sigmas, strict=True)
+    ):
         if isinstance(source, Observations):
             parts.append(Part(index, "", _with_sigma(_share_of(source, share), default)))
             continue
-        for table in read_tables(source, own, share):
+        for table in read_tables(source, source_layout, share):
             if share.parts > 1 and not any(map(len, table.columns.values())):
                 continue
-            frame = _measured(table, own)
+            frame = _measured(table, source_layout)
             if "platform" not in frame and len(sources) > 1:
                 frame["platform"] = Path(table.source).stem
             data = _with_sigma(from_frame(frame), default)
@@ -101,7 +106,11 @@ def read_parts(
 
 
 def with_cores(parts: list[Part], cores: list[Any], radius_km: float) -> Observations:
-    """All the data. `cores` has a core model and an epoch for each source."""
+    """Apply each source's core model to its parts, and join them all.
+
+    `cores` has a core model and an epoch for each source. The default, "igrf", is not applied to
+    the data of another planet.
+    """
     lowest_km = min(part.data.sites.radius_km.min() for part in parts)
     is_elsewhere = not is_earth(radius_km) or lowest_km < _INSIDE_THE_EARTH_KM
     completed, models = [], {}
@@ -115,7 +124,7 @@ def with_cores(parts: list[Part], cores: list[Any], radius_km: float) -> Observa
 
 
 def _measured(table: Table, layout: Layout) -> pd.DataFrame:
-    """Its records, which must have values of the crustal field."""
+    """Return a table's records, and refuse a table with no values of the crustal field."""
     frame = to_records(table, layout)
     if any(frame[name].notna().any() for name in COMPONENTS if name in frame):
         return frame

@@ -39,7 +39,10 @@ _DATE_ROW = re.compile(r"(?m)^[ \t]*\d\d-\d\d-\d{4} +\d\d:.*$")
 
 
 def read_solar_wind(path: PathLike) -> dict[str, ActivityIndex]:
-    """imf_bz in nT, and merging_field in mV/m, given or computed. Each holds from its time."""
+    """Read the indices imf_bz in nT and merging_field in mV/m, as far as the file allows.
+
+    The merging field is computed if the file lacks it. Each value applies from its time on.
+    """
     table, layout = _table(path)
     for role in WIND:
         if name := next((n for n in table.columns if _role(n) == role), None):

@@ -33,6 +33,8 @@ from jaxmag.observations.selection import preset as preset_selection
 
 Source: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 _PRESET_KINDS = {"lcs1": ["along-track", "east-west"], "vervelidou": ["east-west"]}
+# Files are gathered until a batch has this many samples. Larger batches need more memory, and
+# smaller ones repeat the fixed costs of a batch more often.
 _SAMPLES_PER_BATCH = 300_000
 _SECOND = [f"{name}_2" for name in COORDINATE_LIMITS]
 _WRITTEN = [
@@ -49,6 +51,8 @@ _WRITTEN = [
 
 @dataclass(frozen=True)
 class _Spooled:
+    """One source's samples, kept in a temporary file, with their first and last MJD2000."""
+
     path: Path
     samples: int
     first: float
@@ -151,10 +155,10 @@ def prepare(
     ):
         spooled: list[_Spooled] = []
         names: set[str] = set()
-        for number, own in enumerate(each_layout(layout, len(sources))):
-            for table in read_tables(sources[number], own):
+        for number, source_layout in enumerate(each_layout(layout, len(sources))):
+            for table in read_tables(sources[number], source_layout):
                 on_progress(f"Reading {table.source}", number / len(sources) / 2)
-                samples = read_samples(table, own, subtract, use_flags, epoch, counts)
+                samples = read_samples(table, source_layout, subtract, use_flags, epoch, counts)
                 is_used = guide is not None and (
                     samples["is_full_field"].any() or "mjd2000" in samples
                 )
@@ -225,18 +229,22 @@ def _ready(path: Path, columns: list[str]) -> pd.DataFrame:
 
 
 def _rules(preset: str | None, selection: Selection | str | None, dark: bool) -> Selection:
-    """The preset's, with those of the selection in their place."""
-    own = preset_selection(selection) if isinstance(selection, str) else selection or Selection()
-    if dark and own.max_sun_elevation is None:
-        own = replace(own, max_sun_elevation=DARK_ELEVATION)
+    """Return the preset's selection rules, overridden by those that `selection` sets."""
+    overrides = (
+        preset_selection(selection) if isinstance(selection, str) else selection or Selection()
+    )
+    if dark and overrides.max_sun_elevation is None:
+        overrides = replace(overrides, max_sun_elevation=DARK_ELEVATION)
     given = {
-        name: rule for name, rule in vars(own).items() if rule is not None and rule is not False
+        name: rule
+        for name, rule in vars(overrides).items()
+        if rule is not None and rule is not False
     }
     return replace(Selection() if preset is None else preset_selection(preset), **given)
 
 
 def _batches(parts: list[_Spooled]) -> Iterator[list[_Spooled]]:
-    """Sources that overlap in time stay together, as differences between them need."""
+    """Group the files by time. Those that overlap stay together, so they can be differenced."""
     batch: list[_Spooled] = []
     for part in sorted(parts, key=lambda part: part.first):
         if sum(p.samples for p in batch) >= _SAMPLES_PER_BATCH and part.first > max(

@@ -38,7 +38,10 @@ _EXTERNAL_AXES = (
     ("external_theta", "external_north"),
     ("external_phi", "external_east"),
 )
-_MOST_NAMES, _SUMS = 12, ("total", "totals", "sum", "grand total")
+# The note on unused columns lists this many, so that a wide table does not flood it.
+_MOST_NAMES = 12
+# A last row with one of these labels is a spreadsheet's row of sums, and no measurement.
+_SUMS = ("total", "totals", "sum", "grand total")
 
 
 def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[Table]:
@@ -61,7 +64,7 @@ def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[
 
 
 def column_reader(table: Table, layout: Layout) -> ColumnReader:
-    """With the roles assigned, and the decimal mark known."""
+    """Make a reader for the table, after finding its columns' roles and its decimal mark."""
     roles = assign_roles(table, layout)
     is_text = ("time", "date", *LABELS)
     table.settle_decimal_mark([name for role, name in roles.items() if role not in is_text])
@@ -71,10 +74,10 @@ def column_reader(table: Table, layout: Layout) -> ColumnReader:
 def to_records(
     table: Table, layout: Layout, *, positions_only: bool = False, allow_unplaced: bool = False
 ) -> pd.DataFrame:
-    """Geocentric degrees and km, nT in (r, theta, phi), MJD2000, and whatever else is known.
+    """Convert a table to geocentric degrees and km, nT in (r, theta, phi) and MJD2000.
 
-    With `allow_unplaced`, a missing coordinate is NaN rather than an error. The frame's attrs
-    have the "roles" that were used.
+    Other known columns are kept too. With `allow_unplaced`, a missing coordinate is NaN rather than
+    an error. The frame's attrs["roles"] says which column was used for each role.
     """
     reader = column_reader(table, layout)
     roles, places = reader.roles, PositionReader(reader, allow_unplaced, not positions_only)
@@ -118,7 +121,12 @@ def named_vector(table: Table, layout: Layout, name: str) -> Array:
 
 
 def _vector(reader: ColumnReader, axes: Any, tilt: Array | None) -> dict[str, Array]:
-    """Each axis takes the first of its roles that there is. Local ones are turned by `tilt`."""
+    """Read a vector's components in the geocentric frame (r, theta, phi).
+
+    Each of `axes` lists the roles that can give a component, and the first that the table has is
+    used. Geodetic components are rotated by `tilt`, the geodetic minus the geocentric latitude in
+    radians.
+    """
     vector, is_local = {}, False
     for names in axes:
         if role := next((name for name in names if name in reader.roles), None):
@@ -154,7 +162,7 @@ def _labels(table: Table, name: str) -> pd.Categorical:
 
 
 def _note_columns(reader: ColumnReader, positions_only: bool) -> None:
-    """Those that jaxmag's own names do not explain."""
+    """Note which columns were read under another name, and which were not used."""
     table = reader.table
     shown = {r: n for r, n in reader.used.items() if r not in table.assumed and r != n}
     if shown:
@@ -165,5 +173,5 @@ def _note_columns(reader: ColumnReader, positions_only: bool) -> None:
         reader.note(f"Read {', '.join(pairs)}.")
     rest = [name for name in table.columns if name not in reader.used.values()]
     if rest and not positions_only:
-        more = f" and {len(rest) - _MOST_NAMES} more" * (len(rest) > _MOST_NAMES)
+        more = f" and {len(rest) - _MOST_NAMES} more" if len(rest) > _MOST_NAMES else ""
         reader.note(f"Not used: {', '.join(rest[:_MOST_NAMES])}{more}.")

@@ -31,7 +31,7 @@ def read_samples(
     epoch: float | None,
     counts: Counter[str],
 ) -> pd.DataFrame:
-    """What each step removes is added to `counts`."""
+    """Read a table's usable samples. The number that each step removes is added to `counts`."""
     samples = to_records(table, layout, allow_unplaced=True)
     if "latitude_2" in samples:
         raise InputError(f"{table.source} holds differences, so it is prepared already.")
@@ -87,7 +87,7 @@ def _with_wind(samples: pd.DataFrame) -> pd.DataFrame:
 
 
 def platform_of(source: str) -> str:
-    """Level 1b files name their satellite only in the file name."""
+    """Name the platform from the file's name, the only place where level 1b files give it."""
     name = Path(source).name
     if name.startswith("SW_") and "_MAG" in name:
         return name.partition("_MAG")[2][:1]

@@ -10,6 +10,8 @@ from jaxmag.io.tables.columns import Layout
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.text_table import text_table
 
+# The format is recognised from this many characters, which is room for a long header without a
+# search of the whole file.
 _HEAD = 20_000
 
 

@@ -10,7 +10,12 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.native.linear import NativeOperator, Shape
 
-_MOST_SHARES, _ENTRIES_PER_SPARE = 16, 16
+# The adjoint is split among at most this many threads. Each but the first needs a spare copy of the
+# result.
+_MOST_SHARES = 16
+# The matrix must have this many entries for each number in the spare copies. With fewer, clearing
+# and adding the copies would cost much of what the threads save.
+_ENTRIES_PER_SPARE = 16
 
 
 class SparseRows(NativeOperator):

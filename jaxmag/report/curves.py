@@ -19,7 +19,10 @@ from jaxmag.passes import summed_passes
 from jaxmag.report.maps import new_figure
 from jaxmag.spectra.power import degree_correlation, power_spectrum
 
+# Only the largest data sets get a histogram, since more curves could not be told apart.
 _MOST_PLATFORMS = 8
+# For these stages of a fit, the plot shows the relative change of each step in place of the
+# distance from the minimiser.
 _EARLY_STAGES = ("sigma", "independent", "correlated", "thresholds", "strength", "start")
 
 

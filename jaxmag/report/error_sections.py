@@ -20,7 +20,13 @@ from jaxmag.report.curves import add_legend
 from jaxmag.report.maps import centred_scale, draw_map, new_figure, radial_grid
 from jaxmag.report.page import Page
 
-_MOST_MAPS, _DATA_PER_CELL, _MOST_RECORDS = 2, 8, 400_000
+# Each map of residuals takes the page's full width, so only the commonest data get one.
+_MOST_MAPS = 2
+# The cells of such a map are sized to hold about this many data. Fewer give noisy means, and more
+# give a coarse map.
+_DATA_PER_CELL = 8
+# The autocorrelation uses only this many records from the start, to keep the report quick.
+_MOST_RECORDS = 400_000
 _ERRORS_CAPTION = (
     "The rms of each part. The smooth and rough ones run along the track, and the external one is "
     "a uniform field that wanders."
@@ -45,22 +51,23 @@ def plot_uncertainty(errors: list[GaussCoefficients]) -> Figure:
 
 
 def plot_residual_maps(fit: Fit) -> Figure:
-    """The weighted mean in cells, for the commonest kinds of data."""
+    """Map the weighted mean residual in cells, for the commonest kinds of data."""
     data = fit.data
     types = kind(data) * len(COMPONENTS) + data.component
     counts = np.bincount(types)
-    # B_r and the scalar anomaly say most of the crust.
-    telling = counts * np.resize([1.2, 1, 1, 1.2], len(counts))
-    shown = [code for code in np.argsort(-telling, kind="stable")[:_MOST_MAPS] if counts[code]]
+    # B_r and the scalar anomaly say the most about the crust, so they win if the counts are close.
+    priority = counts * np.resize([1.2, 1, 1, 1.2], len(counts))
+    shown = [code for code in np.argsort(-priority, kind="stable")[:_MOST_MAPS] if counts[code]]
     figure, axes = new_figure(len(shown), 1, 3.9 * len(shown))
     for panel, code in zip(axes, shown, strict=True):
         rows = np.flatnonzero(types == code)
         bands = int(np.clip(np.sqrt(len(rows) / _DATA_PER_CELL / 2), 12, 90))
-        held, sums = summed_passes(partial(_by_cell, fit, bands), rows).reshape(2, bands, -1)
+        weight_sums, sums = summed_passes(partial(_by_cell, fit, bands), rows).reshape(2, bands, -1)
         centres = 180 / bands * (np.arange(2 * bands) + 0.5)
         name = f"{COMPONENTS[code % len(COMPONENTS)]} {KINDS[code // len(COMPONENTS)]}"
+        means = sums / np.where(weight_sums > 0, weight_sums, np.nan)
         draw_map(
-            panel, centres[:bands] - 90, centres - 180, sums / np.where(held > 0, held, np.nan),
+            panel, centres[:bands] - 90, centres - 180, means,
             f"Data minus model: {name}", reference_radius_km=fit.model.reference_radius_km,
         )  # fmt: skip
     return figure
@@ -92,8 +99,8 @@ def _plot_autocorrelation(fit: Fit) -> Figure | None:
         return None
     figure, axes = new_figure(1, len(tables), 3.0)
     for panel, (title, table) in zip(axes, tables.items(), strict=True):
-        for _, own in table.groupby("component"):
-            panel.semilogx(own["lag"], own["correlation"], ".-")
+        for _, component_rows in table.groupby("component"):
+            panel.semilogx(component_rows["lag"], component_rows["correlation"], ".-")
         panel.set(xlabel=f"lag ({'km' if family == LINED else 's'})", ylabel="correlation")
         panel.set(ylim=(-1.02, 1.02), title=title)
         panel.xaxis.set_major_formatter("{x:.8g}")

@@ -75,21 +75,24 @@ def global_report(
 
 
 def _plot_shares(findings: dict[str, Any]) -> Figure:
+    """Plot each data set's share of the information by degree, and any spurious field in it."""
     sets, edges = findings["data_sets"], np.array(findings["share_degrees"]) - 0.5
-    false = [own for own in sets if own["false_field_spectrum"]]
-    figure, axes = new_figure(1, 1 + bool(false), 3.4)
+    with_spurious_field = [data_set for data_set in sets if data_set["false_field_spectrum"]]
+    figure, axes = new_figure(1, 2 if with_spurious_field else 1, 3.4)
     below = np.zeros(len(edges) - 1)
-    for own in sets:
-        axes[0].stairs(below + own["share"], edges, baseline=below, fill=True)
-        below = below + own["share"]
+    for data_set in sets:
+        axes[0].stairs(below + data_set["share"], edges, baseline=below, fill=True)
+        below = below + data_set["share"]
     axes[0].stairs(np.ones(len(below)), edges, baseline=below, fill=True, color="0.8")
     axes[0].set(xlabel="degree", ylabel="share", xscale="log", xlim=edges[[0, -1]], ylim=(0, 1))
     axes[0].xaxis.set_major_formatter("{x:.0f}")
     axes[0].xaxis.set_minor_formatter(lambda x, _: f"{x:.0f}" if f"{x:.0f}"[0] in "25" else "")
-    add_legend(axes[0], [*(own["name"] for own in sets), "prior"], list(axes[0].patches))
-    for own in false:
-        axes[1].plot(*zip(*own["false_field_spectrum"].items(), strict=True), f"C{sets.index(own)}")
-    if false:
+    add_legend(axes[0], [*(data_set["name"] for data_set in sets), "prior"], list(axes[0].patches))
+    for data_set in with_spurious_field:
+        axes[1].plot(
+            *zip(*data_set["false_field_spectrum"].items(), strict=True), f"C{sets.index(data_set)}"
+        )
+    if with_spurious_field:
         axes[1].set(xlabel="degree", ylabel="power (nT²)", title="False fields")
     return figure
 

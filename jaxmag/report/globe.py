@@ -8,10 +8,20 @@ import numpy as np
 
 from jaxmag.arrays import Array
 
-_POLAR_LATITUDE, _PIXELS_PER_UNIT = 50.0, 130
-_HALF_WIDTH, _HALF_HEIGHT = np.sqrt(8), np.sqrt(2)
+# The polar views reach down to this latitude, so that they hold the auroral zones.
+_POLAR_LATITUDE = 50.0
+# This makes the sheet about 900 pixels wide, close to its size in the report.
+_PIXELS_PER_UNIT = 130
+# Hammer's map of the unit sphere is an ellipse with this half-width.
+_HALF_WIDTH = np.sqrt(8)
+# The ellipse is half as high as it is wide.
+_HALF_HEIGHT = np.sqrt(2)
+# The radius of a polar view, at the same scale of area.
 _RADIUS = 2 * np.sin(np.radians(90 - _POLAR_LATITUDE) / 2)
-_POLE_X, _POLE_Y = 3.3, _HALF_HEIGHT - _RADIUS
+# The polar views are centred this far to the right, where they just clear the ellipse.
+_POLE_X = 3.3
+# Their outer edges are level with the top and the bottom of the ellipse.
+_POLE_Y = _HALF_HEIGHT - _RADIUS
 EXTENT = (-_HALF_WIDTH - 0.02, _POLE_X + _RADIUS + 0.02, -_HALF_HEIGHT - 0.02, _HALF_HEIGHT + 0.02)
 POLE_LABELS = {
     "N": (_POLE_X - _RADIUS, _HALF_HEIGHT - 0.12),
@@ -31,9 +41,11 @@ def pixel_places() -> tuple[Array, Array]:
     latitude, longitude = np.arcsin(z * y), 2 * np.arctan2(z * x, 2 * (2 * z**2 - 1))
     for pole in (1, -1):
         east, north = x - _POLE_X, y - pole * _POLE_Y
-        own = np.hypot(east, north) < _RADIUS
-        latitude[own] = pole * (np.pi / 2 - 2 * np.arcsin(np.hypot(east, north)[own] / 2))
-        longitude[own] = np.arctan2(east, -pole * north)[own]
+        in_polar_view = np.hypot(east, north) < _RADIUS
+        latitude[in_polar_view] = pole * (
+            np.pi / 2 - 2 * np.arcsin(np.hypot(east, north)[in_polar_view] / 2)
+        )
+        longitude[in_polar_view] = np.arctan2(east, -pole * north)[in_polar_view]
     return np.degrees(latitude), np.degrees(longitude)
 
 
@@ -47,18 +59,20 @@ def projected(lines: list[Array]) -> Array:
 
 
 def graticule() -> list[Array]:
-    """Every 30 degrees of latitude and 60 of longitude, and so the map's edge."""
+    """Return lines at every 30 degrees of latitude and 60 of longitude, the map's edge included."""
     along = np.linspace(-1, 1, 181)
     lines: list[Any] = [
-        np.column_stack(np.broadcast_arrays(180 * along, at)) for at in range(-60, 61, 30)
+        np.column_stack(np.broadcast_arrays(180 * along, latitude))
+        for latitude in range(-60, 61, 30)
     ]
     return lines + [
-        np.column_stack(np.broadcast_arrays(at, 90 * along)) for at in range(-180, 181, 60)
+        np.column_stack(np.broadcast_arrays(longitude, 90 * along))
+        for longitude in range(-180, 181, 60)
     ]
 
 
 def outlines() -> Array:
-    """Of the three views."""
+    """Return x and y of the edges of the three views, with NaN between them."""
     turn = np.append(np.linspace(0, 2 * np.pi, 200), np.nan)
     circle = np.stack([np.cos(turn), np.sin(turn)])
     poles = [_RADIUS * circle + np.array([[_POLE_X], [y]]) for y in (_POLE_Y, -_POLE_Y)]

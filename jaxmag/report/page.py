@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxmag import __version__
 
+# Longer tables are cut, to keep the page readable. summary.json has all their rows.
 _MOST_ROWS = 200
 
 

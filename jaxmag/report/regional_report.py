@@ -26,7 +26,14 @@ from jaxmag.report.page import Page
 from jaxmag.report.statistical_plots import plot_spectrum_fit
 from jaxmag.spectra.spectrum_fit import SpectrumFit
 
-_PIXELS, _MOST_DOTS, _MOST_PANELS = 161, 20_000, 12
+# Pixels across a map of the cap. The model is evaluated at each, so the time grows as the square of
+# this. An odd number puts one at the centre.
+_PIXELS = 161
+# A map of residuals is thinned to this many dots. More would hide each other and draw slowly.
+_MOST_DOTS = 20_000
+# Only the commonest types of data get such a map, in at most three rows of four.
+_MOST_PANELS = 12
+# The field is mapped near the ground, at a middle height, and at that of a satellite.
 _ALTITUDES_KM = (5, 50, 400)
 
 
@@ -189,8 +196,8 @@ def _plot_cap_spectra(spectra: dict[str, pd.DataFrame]) -> Figure:
     for table in spectra.values():
         axes.semilogy(table["degree"][table["valid"]], table["power"][table["valid"]], ".-")
     add_legend(axes, list(spectra))
-    own = next(iter(spectra.values()))
-    axes.semilogy(own["degree"], own["power"], "C0:")
+    first_spectrum = next(iter(spectra.values()))
+    axes.semilogy(first_spectrum["degree"], first_spectrum["power"], "C0:")
     axes.set(xlabel="degree", ylabel="power (nT² a degree)")
     return figure
 

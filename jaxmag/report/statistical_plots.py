@@ -12,6 +12,7 @@ from jaxmag.report.curves import add_legend
 from jaxmag.report.maps import draw_map, new_figure
 from jaxmag.spectra.spectrum_fit import SpectrumFit
 
+# The shaded band comes from this many random fields. More give it smoother edges, and take longer.
 _ENVELOPE_SAMPLES = 100
 
 

@@ -22,7 +22,11 @@ from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page
 from jaxmag.report.maps import centred_scale, new_figure
 from jaxmag.report.page import Page
 
-_PIXELS, _MAP_ACCURACY = 420, 0.05
+# The most pixels along a map's longer side, which is about the width of its panel in the report.
+_PIXELS = 420
+# The relative error allowed in the mapped field. It is loose, since the map is only looked at and a
+# tighter one takes longer to compute.
+_MAP_ACCURACY = 0.05
 
 
 class _Map:
@@ -44,7 +48,7 @@ class _Map:
         return new_figure(1, 2, float(np.clip(4 * self.shape[0] / self.shape[1], 1.5, 7)) + 0.7)
 
     def nodes(self) -> Array:
-        """[row, column, 3] at the data's typical height."""
+        """Return the pixels' centres as [row, column, 3], at the data's typical height."""
         north, east = (np.indices(self.shape) + 0.5) * self.pixel + self.corner[::-1, None, None]
         return np.stack([east, north, np.full(self.shape, self.basis.z_of_data)], axis=-1)
 
@@ -116,11 +120,11 @@ def _plot_lines(fit: Fit, sheet: _Map) -> Figure:
     return figure
 
 
-def _plot_holdout(held: Observations, sheet: _Map) -> Figure:
+def _plot_holdout(held_out: Observations, sheet: _Map) -> Figure:
     figure, (left, right) = sheet.figure()
-    sheet.draw(left, sheet.largest(held, held.values), "Data left out, minus model (nT)")
-    limit = np.quantile(np.abs(held.values), 0.99)
-    right.stairs(*np.histogram(held.values, 61, (-limit, limit)), fill=True)
+    sheet.draw(left, sheet.largest(held_out, held_out.values), "Data left out, minus model (nT)")
+    limit = np.quantile(np.abs(held_out.values), 0.99)
+    right.stairs(*np.histogram(held_out.values, 61, (-limit, limit)), fill=True)
     right.set(xlabel="error (nT), without the largest 1%", ylabel="data")
     return figure
 

@@ -15,6 +15,8 @@ from jaxmag.report.curves import plot_convergence, plot_spectra
 from jaxmag.report.maps import centred_scale, draw_map, new_figure
 from jaxmag.report.page import Page
 
+# The height of the extra maps near the ground, which show the short wavelengths that fade with
+# altitude.
 _LOW_ALTITUDE_KM = 5.0
 
 
@@ -103,7 +105,10 @@ def susceptibility_report(
     settings: dict[str, Any],
     notes: list[str],
 ) -> Page:
-    """`fitted` is the field of the whole crust; `data` is None for point observations."""
+    """Make the page of maps, spectra and convergence.
+
+    `fitted` is the field of the whole crust. `data` is None if point observations were inverted.
+    """
     caveat = (
         f"The data hold no degrees below {degrees[0]}. Those degrees of the model come "
         "from the start "

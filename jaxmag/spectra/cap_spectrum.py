@@ -40,9 +40,9 @@ def cap_spectrum(
         >>> list(jm.cap_spectrum(jm.Model(basis, np.ones(basis.size))))
         ['degree', 'power', 'energy', 'valid']
     """
-    own = getattr(model, "basis", None)
-    if basis is None and isinstance(own, CapHarmonics):
-        basis, terms = own, np.append(model.parameters, 0)[own.tables.index]  # type: ignore[union-attr]
+    model_basis = getattr(model, "basis", None)
+    if basis is None and isinstance(model_basis, CapHarmonics):
+        basis, terms = model_basis, np.append(model.parameters, 0)[model_basis.tables.index]  # type: ignore[union-attr]
     elif basis is None:
         raise InputError(
             "The cap spectrum of a model that is not R-SCHA needs a CapHarmonics basis."

@@ -20,7 +20,11 @@ from jaxmag.spectra.statistical import StatisticalCrust
 
 PARAMETERS = ("magnetization", "thickness_km", "gamma")
 Range = float | tuple[float, float] | None
+# The (low, high) limits of each of PARAMETERS, in A/m, km and no unit. They are wide, so that the
+# spectrum and not a limit decides the fit wherever it can.
 _DEFAULT_BOUNDS = ((1e-4, 100.0), (0.1, 110.0), (0.0, 3.0))
+# The uncertainties allow for correlation between residuals up to this many degrees apart. Longer
+# lags are estimated poorly from one spectrum, and would add mostly noise.
 _LONGEST_LAG = 8
 
 
@@ -157,11 +161,11 @@ class SpectrumFit:
                 exact=self.exact,
                 reference_radius_km=self.reference_radius_km,
             )
-            if (lower := np.sum(edge.residuals**2)) < (own := np.sum(self.residuals**2)):
+            if (edge_misfit := np.sum(edge.residuals**2)) < (misfit := np.sum(self.residuals**2)):
                 notes.append(
                     "This is the best minimum inside the bounds, with a misfit of "
-                    f"{own:.3g}. On the "
-                    f"bound of {thickest:g} km the misfit is lower, {lower:.3g}, with gamma "
+                    f"{misfit:.3g}. On the "
+                    f"bound of {thickest:g} km the misfit is lower, {edge_misfit:.3g}, with gamma "
                     f"{edge.parameters[2]:.2f}. The thickness rests on what you assume for gamma."
                 )
         return notes

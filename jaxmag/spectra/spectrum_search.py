@@ -17,7 +17,12 @@ from jaxmag.arrays import Array, chebyshev_sum, einsum
 from jaxmag.compiling import jit
 from jaxmag.spectra.statistical import StatisticalCrust, degree_factor, depth_factor
 
-_COARSE_NODES, _DESCENT_STEPS = 48, 10
+# The misfit is first scanned at this many thicknesses. With too few, the scan could step over a
+# narrow minimum.
+_COARSE_NODES = 48
+# Newton steps then refine the best thickness. They start close to it, so few are needed, and a
+# fixed count lets all the spectra run in one compiled call.
+_DESCENT_STEPS = 10
 
 
 class _Reduced(NamedTuple):

@@ -10,7 +10,11 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.spectra.spectrum_fit import Range, fit_spectrum
 
+# Each window fits up to three parameters to its bands' powers. With fewer bands, too little is left
+# over to judge the fit.
 _FEWEST_BANDS = 6
+# The squared field is averaged in cells of 2 degrees before the windows are applied. Finer cells
+# would follow a small window's taper better, at more memory for every window.
 _AVERAGING_ROWS = 90
 # A window fixes the thickness if its 95% interval spans less than this factor.
 _WIDEST_INTERVAL = 3.0

@@ -15,7 +15,8 @@ from jaxmag.workflows.settings.argument_types import Numbers, PerFile, Span
 from jaxmag.workflows.settings.commands import TableSettings
 from jaxmag.workflows.settings.layouts import layouts
 
-# They say how to read the tables, and so do not apply to data that are stored as they were read.
+# These settings say how to read a table, so they no longer apply once its data have been read and
+# stored.
 READING = ("columns", "ignore", "height", "crs", "missing", "frame", "date_order", "sigma")
 _FIELD_OF_LAYOUT = {"height": "height_m"}
 
@@ -39,7 +40,7 @@ class _Entry(BaseModel):
 
 
 def data_entries(data: list[Any]) -> list[dict[str, Any]]:
-    """Each as its "file", with only the settings that it gives."""
+    """Turn each source into a dictionary of its "file" and the settings given for that file."""
     entries = []
     for number, source in enumerate(data, 1):
         # An xarray Dataset is a mapping too.
@@ -61,12 +62,15 @@ def data_entries(data: list[Any]) -> list[dict[str, Any]]:
 def how_to_read(
     settings: TableSettings, entries: list[dict[str, Any]]
 ) -> tuple[Layout | list[Layout], list[Any], list[Any]]:
-    """The layout, each file's sigma, and its core model and epoch. Its own settings win."""
+    """Return the layouts, each file's sigma, and each file's core model and epoch.
+
+    A setting given for one file overrides the setting of the whole run.
+    """
     count, radius_km, flags = len(entries), settings.reference_radius, READING[:-1]
     layout = layouts(count, **settings.picked(*flags), reference_radius_km=radius_km)
     if any(flag in entry for entry in entries for flag in flags):
         shared = layout if isinstance(layout, list) else [layout] * count
-        layout = [_own_layout(*pair) for pair in zip(shared, entries, strict=True)]
+        layout = [_layout_of_entry(*pair) for pair in zip(shared, entries, strict=True)]
     sigmas: Any = settings.sigma
     if len(sigmas) not in (0, 1, count):
         raise InputError(f"There are {count} data files and {len(sigmas)} sigmas.")
@@ -90,14 +94,14 @@ def how_to_read(
     )
 
 
-def _own_layout(shared: Layout, entry: dict[str, Any]) -> Layout:
-    own = layouts(1, **{flag: entry.get(flag) for flag in READING[:-1]})
+def _layout_of_entry(shared: Layout, entry: dict[str, Any]) -> Layout:
+    file_layout = layouts(1, **{flag: entry.get(flag) for flag in READING[:-1]})
     names = (_FIELD_OF_LAYOUT.get(flag, flag) for flag in READING[:-1] if flag in entry)
-    return replace(shared, **{name: getattr(own, name) for name in names})
+    return replace(shared, **{name: getattr(file_layout, name) for name in names})
 
 
 def entries_to_store(entries: list[dict[str, Any]], parts: list[Part]) -> list[dict[str, Any]]:
-    """With the data that were read in place of each file, so that the run can be repeated."""
+    """Replace each entry's file by the data read from it, so that the run can be repeated."""
     return [
         ({"grid_values": "nodes"} if part.are_nodes else {})
         | {name: value for name, value in entries[part.source].items() if name not in READING}

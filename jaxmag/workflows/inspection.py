@@ -19,6 +19,7 @@ from jaxmag.io.tables.columns import Layout
 from jaxmag.io.tables.roles import assign_roles
 from jaxmag.io.tables.table import Table
 
+# Enough rows to check the reading by eye, while the description still fits a screen.
 _FIRST_ROWS = 5
 
 
@@ -52,7 +53,7 @@ def inspect(source: PathLike | pd.DataFrame, *, layout: Layout | None = None) ->
 
 
 def _describe_table(table: Table, layout: Layout, notes: list[str], lines: list[str]) -> None:
-    """The lines grow as far as the reading gets."""
+    """Append a description to `lines` step by step, so that an error keeps what was known."""
     lines.append(f"{table.source}: {table.format}, {table.rows:,} rows")
     start, roles = len(lines), assign_roles(table, layout)
     lines += _roles(table, roles)
@@ -84,7 +85,7 @@ def _roles(table: Table, roles: dict[str, str]) -> list[str]:
     width = max(map(len, table.columns)) + 2
     return ["", "Columns:"] + [
         f"  {name:<{width}}{by_name.get(name, '(not used)')}"
-        + f" [{table.units.get(name)}]" * bool(table.units.get(name))
+        + (f" [{table.units[name]}]" if table.units.get(name) else "")
         for name in table.columns
     ]
 

@@ -14,13 +14,22 @@ from jaxmag.geometry.bodies import WGS84, Body, is_earth
 from jaxmag.geometry.positions import Positions
 from jaxmag.memory import require_memory
 
-_OUTLINE_POINTS, _USUAL_NODES = 20_000, 400
+# A regional model's extent on the map is found from this many points. With far fewer, the grid
+# could miss its edges.
+_OUTLINE_POINTS = 20_000
+# If no spacing is given, the longer side has at least this many nodes, which makes a smooth map and
+# a small file.
+_USUAL_NODES = 400
+# A default spacing is rounded down to one of these times a power of ten.
 _STEPS = np.array([1, 2, 2.5, 5])
 
 
 @dataclass(frozen=True)
 class MapGrid:
-    """`nodes` are [y, x]. Those that are not on the map are not `is_placed`."""
+    """The axes of a map, and the positions of its `nodes` as [y, x].
+
+    `is_placed` is false for nodes at which the projection has no point on the globe.
+    """
 
     crs: Any
     x: Array
@@ -40,7 +49,10 @@ def plan_map(
     spacing_degrees: float | None,
     height_m: float | None,
 ) -> MapGrid:
-    """What is not given suits the model. A window is in the units of `crs`, or else in degrees."""
+    """Lay out the grid of a map, choosing whatever is not given to suit the model.
+
+    The window is in the units of `crs`, or in degrees if there is none.
+    """
     basis = model.basis if isinstance(model, Model) else None
     radius_km = model.reference_radius_km
     body = WGS84 if is_earth(radius_km) else Body.sphere(radius_km)
@@ -75,7 +87,7 @@ def plan_map(
     step = spacing_degrees or (spacing_m or 0) / unit_m or _usual_step(basis, edges, unit_m)
     nodes = ((edges[1] - edges[0]) / step + 1) * ((edges[3] - edges[2]) / step + 1)
     require_memory(700 * nodes, "This grid", "Use a wider spacing or a smaller window.")
-    x, y = (_axis(edges[at], edges[at + 1], step, is_exact) for at in (0, 2))
+    x, y = (_axis(edges[low_edge], edges[low_edge + 1], step, is_exact) for low_edge in (0, 2))
 
     if height_m is None:
         height_m = float(np.round(1000 * basis.z_of_data)) if isinstance(basis, SourceLayers) else 0
@@ -106,7 +118,7 @@ def _filled(edges: tuple[float, ...]) -> Array:
     """Longitudes and latitudes all over a window in degrees."""
     if max(np.abs(edges[:2])) > 360 or max(np.abs(edges[2:])) > 90:
         raise InputError("--window is not in degrees. For other units, give their --crs.")
-    axes = (np.linspace(edges[at], edges[at + 1], 50) for at in (0, 2))
+    axes = (np.linspace(edges[low_edge], edges[low_edge + 1], 50) for low_edge in (0, 2))
     return np.reshape(np.meshgrid(*axes), (2, -1))
 
 
@@ -147,7 +159,7 @@ def _usual_step(basis: Any, edges: tuple[float, ...], unit_m: float) -> float:
 
 
 def _axis(first: float, last: float, step: float, is_exact: bool) -> Array:
-    """From a given edge, or else on multiples of the step."""
+    """Return an axis that starts at `first` if `is_exact`, or else lies on multiples of `step`."""
     if is_exact:
         return first + step * np.arange(int((last - first) / step + 1e-6) + 1)
     return step * np.arange(np.floor(first / step + 1e-6), np.ceil(last / step - 1e-6) + 1)

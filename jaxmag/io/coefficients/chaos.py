@@ -24,7 +24,7 @@ _SAMPLES_PER_CALL = 1000
 
 
 def read_chaos_core(path: PathLike) -> TimeVaryingCoefficients:
-    """The part that varies in time, which is MATLAB's piecewise polynomial `pp`."""
+    """Read CHAOS's time-varying field, which is stored as MATLAB's piecewise polynomial `pp`."""
     from scipy.io import loadmat
 
     content = read_bytes(path)
@@ -51,7 +51,7 @@ def read_chaos_core(path: PathLike) -> TimeVaryingCoefficients:
 
 
 def chaos_external(path: PathLike, rc: PathLike | None) -> Callable[[Positions, Array], Array]:
-    """The external and induced field, at points and MJD2000 times."""
+    """Return a function that gives the external and induced field at points and MJD2000 times."""
     chaosmagpy = optional("chaosmagpy", "chaos")
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file.")
@@ -74,15 +74,15 @@ def chaos_external(path: PathLike, rc: PathLike | None) -> Callable[[Positions, 
         _check_span(f"{rc or 'The RC index'}", index["time"][[0, -1]], days, "See --rc.")
         parts = [np.zeros((0, 3))]
         for start in range(0, len(days), _SAMPLES_PER_CALL):
-            own = slice(start, start + _SAMPLES_PER_CALL)
+            batch = slice(start, start + _SAMPLES_PER_CALL)
             place = (
-                days[own],
-                points.radius_km[own],
-                90 - points.latitude[own],
-                points.longitude[own],
+                days[batch],
+                points.radius_km[batch],
+                90 - points.latitude[batch],
+                points.longitude[batch],
             )
             ring: Any = {
-                n.lower(): np.interp(days[own], index["time"], index[n]) for n in ("RC_e", "RC_i")
+                n.lower(): np.interp(days[batch], index["time"], index[n]) for n in ("RC_e", "RC_i")
             }
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Input coordinates include the poles")

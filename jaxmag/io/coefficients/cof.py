@@ -17,7 +17,11 @@ from jaxmag.io.number_rows import Line, fault, to_numbers
 
 # Rates of change are published for five years ahead.
 _FORECAST_YEARS = 5
-_RATE, _SIGMA = re.compile(r"dot|sv|rate|/d?t|/y"), re.compile(r"sig|unc|err|std|^s[gh]|^[gh]_?s")
+# Matches the name of a column of rates of change, such as gdot or dg/dt.
+_RATE = re.compile(r"dot|sv|rate|/d?t|/y")
+# Matches the name of a column of uncertainties.
+_SIGMA = re.compile(r"sig|unc|err|std|^s[gh]|^[gh]_?s")
+# A row has n, m, g and h, and then up to three pairs of rates or uncertainties.
 _WIDTHS = (4, 6, 8, 10)
 
 
@@ -56,7 +60,10 @@ def parse_cof(path: PathLike, lines: list[Line]) -> CoreModel:
 
 
 def _without_label(line: Line) -> Line:
-    """Geomag 7.0 ends each row with the model's name and a count, and lets n and m touch."""
+    """Remove the model's name and the count with which Geomag 7.0 ends each row.
+
+    That format also lets n and m touch, so they are separated here.
+    """
     if line.numbers or len(line.words) not in (7, 8) or not line.words[-1].isdigit():
         return line
     words = line.words[:-2]
@@ -77,14 +84,14 @@ def _epoch(header: list[Line]) -> float | None:
 
 
 def _table(path: PathLike, header: list[Line], rows: list[Line]) -> Array:
-    """[values, and then any rates; g or h; n; m]."""
+    """Read one epoch's rows as an array [values or rates, g or h, n, m]. Rates may be absent."""
     width, table = max((len(line.words) for line in rows[:3]), default=4), []
     for line in rows:
         numbers = line.numbers or []
         if len(numbers) == width // 2 + 1 and numbers[1] == 0:
             numbers = numbers[:2] + [part for value in numbers[2:] for part in (value, 0.0)]
         if len(numbers) != width or width not in _WIDTHS or numbers[1] < 0:
-            more = f", and {width - 4} rates or uncertainties" * (width in _WIDTHS[1:])
+            more = f", and {width - 4} rates or uncertainties" if width in _WIDTHS[1:] else ""
             raise fault(path, line, f"expected n m g h{more}")
         table.append(numbers)
     pairs = np.reshape(table, (-1, width // 2, 2))
@@ -103,7 +110,11 @@ def _table(path: PathLike, header: list[Line], rows: list[Line]) -> Array:
 
 
 def _rates(path: PathLike, header: list[Line], pairs: Array) -> list[int]:
-    """Which pair of columns has the rates, if any: by their names, or else by their signs."""
+    """Find the pair of columns that holds rates of change, as a list of one index or none.
+
+    The columns' names decide if there are any. Otherwise the signs do, since an uncertainty is
+    never negative.
+    """
     count = pairs.shape[1]
     for line in reversed(header[-3:]):
         names = re.sub(r"\s*\[[^\]]*\]|\s+\([^)]*\)", "", line.text.lower()).strip("#%! ")
@@ -118,7 +129,8 @@ def _rates(path: PathLike, header: list[Line], pairs: Array) -> list[int]:
                     note(path, "The columns of uncertainties are not used.")
                 return rates[:1]
     signed = [index for index in range(2, count) if np.any(pairs[:, index] < 0)]
-    # So few rates may well all be positive.
+    # Columns with no negative value still count as rates if they are all zero, or if a dated
+    # table has so few rows that its rates may all be positive by chance.
     if not signed and (not pairs[:, 2].any() or len(pairs) < 5 and _epoch(header)):
         return [2]
     if count > 3 or not signed:

@@ -29,9 +29,11 @@ _PLANETS = np.array([6371, 6378, 3393, 1737.5, 2440, 6052, 2632, 71_400, 60_300,
 def snapshots(
     path: PathLike, lines: list[Line], terms: Array, band: tuple[int, int] | None = None
 ) -> Array:
-    """[time, g or h, n, m], from a row of degree, order (negative for h) and values for each line.
+    """Arrange the rows of a file as coefficients [time, g or h, n, m].
 
-    Every term of `band`, by default of the degrees found, must be there.
+    `terms` has a row for each of `lines`: the degree, the order (negative for h) and a value for
+    each time. Every term within the degrees of `band` must be there exactly once. The default band
+    is the range of degrees that is found.
     """
     if not lines:
         raise InputError(
@@ -88,7 +90,10 @@ def stated_radius_km(path: PathLike, header: list[Line]) -> float:
 
 
 def stated_degree(line: Line) -> int | None:
-    """In a header's line: in words, or after the radius in metres as pyshtools writes it."""
+    """Return the highest degree that a header line states, or None.
+
+    It stands either in words, or after the radius in metres, as pyshtools writes it.
+    """
     numbers = line.numbers or []
     if len(numbers) == 2 and 1e5 < numbers[0] < 1e8 and numbers[1].is_integer():
         return int(numbers[1])

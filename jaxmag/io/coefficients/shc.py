@@ -12,11 +12,13 @@ from jaxmag.io.coefficients.rows import snapshots, stated_radius_km
 from jaxmag.io.files import PathLike, write_text
 from jaxmag.io.number_rows import Line, fault
 
+# This many coefficients take 800 MB. A damaged header that asks for more is refused before anything
+# is allocated.
 _MOST_VALUES = 10**8
 
 
 def find_header(lines: list[Line]) -> int | None:
-    """Where `nmin nmax ntimes order step` stands, if this is an .shc file."""
+    """Return the index of the line `nmin nmax ntimes order step`, or None if this is no .shc."""
     numeric = [i for i, line in enumerate(lines[:500]) if line.numbers]
     if len(numeric) < 2 or not _is_header(lines[numeric[0]]):
         return None

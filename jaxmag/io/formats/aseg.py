@@ -29,11 +29,19 @@ class _Field(NamedTuple):
 
 
 def definition_and_data(path: PathLike, text: str) -> tuple[PathLike, str, PathLike, str] | None:
-    """The two files and their texts, given either, or None if this is no such file."""
+    """Given either the .dfn or the .dat file, find and read the other.
+
+    Returns the path and text of the definition and then those of the data, or None if the file is
+    not ASEG-GDF2.
+    """
     is_definition = bool(_RECORD.search(text[:20_000]))
-    own = Path(path).with_suffix("") if Path(path).suffix.lower() in _PACKED else Path(path)
+    unpacked_path = (
+        Path(path).with_suffix("") if Path(path).suffix.lower() in _PACKED else Path(path)
+    )
     ending = ".dat" if is_definition else ".dfn"
-    beside = (own.with_suffix(e + p) for e in (ending, ending.upper()) for p in ("", *_PACKED))
+    beside = (
+        unpacked_path.with_suffix(e + p) for e in (ending, ending.upper()) for p in ("", *_PACKED)
+    )
     other = next((name for name in beside if name.is_file()), None)
     if is_definition:
         if other is None:
@@ -41,14 +49,17 @@ def definition_and_data(path: PathLike, text: str) -> tuple[PathLike, str, PathL
                 f"{path} defines ASEG-GDF2 columns, and needs its .dat file beside it."
             )
         return path, text, other, read_text(other)
-    if other is None or own.suffix.lower() not in (".dat", ".asc", ""):
+    if other is None or unpacked_path.suffix.lower() not in (".dat", ".asc", ""):
         return None
     definition = read_text(other)
     return (other, definition, path, text) if _RECORD.search(definition) else None
 
 
 def aseg_table(definition_path: PathLike, definition: str, path: PathLike, text: str) -> Table:
-    """By the defined widths, or else by separators. A last line that is cut short is left out."""
+    """Read the data by the defined column widths or, if those do not fit, by separators.
+
+    A last line that is cut short is left out.
+    """
     fields, others = _fields(definition_path, definition)
     lines = text.split("\n")
     numbers = [n for n, line in enumerate(lines, 1) if line.strip() and not line.startswith(others)]
@@ -88,7 +99,11 @@ def aseg_table(definition_path: PathLike, definition: str, path: PathLike, text:
         )
     else:
         cells = map(list, zip(*(row.split(separator) for row in rows), strict=False))  # type: ignore[assignment]
-    columns = {f.name: _column(f, own) for f, own in zip(fields, cells, strict=False) if f.name}
+    columns = {
+        f.name: _column(f, field_cells)
+        for f, field_cells in zip(fields, cells, strict=False)
+        if f.name
+    }
     units = {field.name: field.unit for field in fields}
     return Table(
         str(path), columns, lambda row: f"line {numbers[row]}", units, format="text, ASEG-GDF2"
@@ -110,13 +125,13 @@ def _column(field: _Field, cells: list[str]) -> pd.Series:
 
 
 def _fields(path: PathLike, definition: str) -> tuple[list[_Field], tuple[str, ...]]:
-    """Those of the data records, and how the records of other types start."""
+    """Return the fields of the data records, and the prefixes that mark other records."""
     by_type: dict[str, list[_Field]] = {}
     for kind, body in _RECORD.findall(definition):
-        own = by_type.setdefault("" if kind.upper() == "DATA" else kind.upper(), [])
+        record_fields = by_type.setdefault("" if kind.upper() == "DATA" else kind.upper(), [])
         for entry in body.split(";"):
             if not (match := _FIELD.fullmatch(entry)):
-                if re.fullmatch(r"\s*\w+\s*:.*", entry) and not own[-1:]:
+                if re.fullmatch(r"\s*\w+\s*:.*", entry) and not record_fields[-1:]:
                     raise InputError(f"{path}: {entry.strip()[:40]!r} is no name with a format.")
                 continue
             name, repeats, letter, width, rest = match.groups("")
@@ -125,12 +140,14 @@ def _fields(path: PathLike, definition: str) -> tuple[list[_Field], tuple[str, .
                 for key in ("UNITS?", "NULL")
             )
             if letter.upper() == "X":
-                own.append(_Field("", int(repeats or width or 1), True, "", ""))
+                record_fields.append(_Field("", int(repeats or width or 1), True, "", ""))
                 continue
             count = int(repeats or 1)
             names = [name] if count == 1 else [f"{name}_{i + 1}" for i in range(min(count, 9999))]
             unit = UNITS.get(unit.lower(), "")
-            own += [_Field(n, int(width or 1), letter.upper() in "AL", unit, null) for n in names]
+            record_fields += [
+                _Field(n, int(width or 1), letter.upper() in "AL", unit, null) for n in names
+            ]
     kind = "" if by_type.get("") else max(by_type, key=lambda k: len(by_type[k]) * (k != "COMM"))
     if len(by_type[kind]) < 3:
         raise InputError(f"{path} defines no data record.")

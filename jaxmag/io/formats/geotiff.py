@@ -20,7 +20,7 @@ from jaxmag.memory import require_memory
 
 @contextmanager
 def _opened(path: PathLike) -> Iterator[Any]:
-    # It is slow to load.
+    # rasterio is slow to load, so it is imported only when a GeoTIFF is read.
     import rasterio
 
     try:
@@ -64,7 +64,8 @@ def geotiff_table(path: PathLike) -> Table:
     columns = {name: pd.Series(band[row, column]) for name, band in zip(names, bands, strict=True)}
     table = Table(
         str(path), {"easting": pd.Series(x), "northing": pd.Series(y), **columns},
-        lambda at: f"row {row[at]}, column {column[at]}", units, format="GeoTIFF", crs=crs or None,
+        lambda pixel: f"row {row[pixel]}, column {column[pixel]}", units,
+        format="GeoTIFF", crs=crs or None,
     )  # fmt: skip
     if not any(role_of(name) in MEASUREMENTS for name in names):
         table.hints["total_field"] = names[0]
@@ -77,7 +78,10 @@ def geotiff_table(path: PathLike) -> Table:
 
 
 def geotiff_grid(path: PathLike) -> tuple[Surface, str]:
-    """The first band and its unit. A projected one takes the nearest pixels at its own spacing."""
+    """Read the first band as a map in latitude and longitude, and return it with its unit.
+
+    A projected image is resampled by nearest pixels, at about its original spacing.
+    """
     from rasterio import warp
 
     with _opened(path) as image:

@@ -13,7 +13,10 @@ from jaxmag.io.tables.columns import Layout
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.text_table import text_table
 
-_LEAST_MARK, _MINUTES = 88_888, np.pi / (180 * 60)
+# The format writes 88888 for an element that is not recorded, and 99999 for a missing value.
+_LEAST_MARK = 88_888
+# Radians in a minute of arc, the unit in which the format gives D and I.
+_MINUTES = np.pi / (180 * 60)
 _PLACE = {
     "geodetic_latitude": "Geodetic Latitude",
     "longitude": "Geodetic Longitude",
@@ -22,7 +25,7 @@ _PLACE = {
 
 
 def iaga_table(path: PathLike, text: str) -> Table:
-    """Any of X, Y, Z, H, D, I, F and G, at the header's position."""
+    """Read an observatory's elements (X, Y, Z, H, D, I, F or G), placed as the header says."""
     header = re.search(r"(?im)^\s*DATE\s+TIME\s+DOY\s+(.*?)\s*\|?\s*$", text)
     if header is None:
         raise InputError(f"{path}: the IAGA-2002 file has no line DATE TIME DOY. It is cut short.")
@@ -60,6 +63,7 @@ def iaga_table(path: PathLike, text: str) -> Table:
 
 
 def _field(path: PathLike, given: dict[str, Array]) -> dict[str, Array]:
+    """Convert the recorded elements to north, east, down and total field, as far as possible."""
     if {"D", "I", "F"} <= set(given) and "H" not in given:
         given["H"] = given["F"] * np.cos(_MINUTES * given["I"])
     if {"H", "I"} <= set(given) and "Z" not in given:

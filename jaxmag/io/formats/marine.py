@@ -29,12 +29,12 @@ _FIRST_ROW = r"\S{1,8}\t-?\d{0,2}(\.\d*)?\t(19|20)\d{6}\t[\d.]+(\t-?[\d.]+){2}(\
 
 
 def is_marine(head: str) -> bool:
-    """By its header or, if it has none, by its first row."""
+    """Whether a text is MGD77T, judged by its header or, if it has none, by its first row."""
     return bool(re.search(_HEADER, head) or re.match(_FIRST_ROW, head))
 
 
 def marine_table(path: PathLike, text: str) -> Table:
-    """Rows leave off their empty fields at the end."""
+    """Read the magnetic rows of a cruise. A row may leave off its empty fields at the end."""
     lines = text.split("\n")
     start = next((i for i, line in enumerate(lines) if re.match(_HEADER, line)), -1)
     header = lines[start] if start >= 0 else _NAMES.replace(" ", "\t")

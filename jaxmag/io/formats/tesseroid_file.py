@@ -12,6 +12,7 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.io.files import PathLike, write_text
 from jaxmag.io.number_rows import Line, number_array, read_number_lines
 
+# The files give heights above a sphere of this radius, which is WGS84's at the equator.
 _DATUM_KM = 6378.137
 _HEADER = "W E S N top bottom density susceptibility BX BY BZ"
 

@@ -20,13 +20,17 @@ from jaxmag.io.tables.grid_tables import grid_axes, grid_table
 from jaxmag.io.tables.table import Share, Table
 
 _LATITUDE_NAMES = {spelling for role in LATITUDES for spelling in ROLES[role]}
-# No dimension but that of the records is this long.
+# A file is read in shares only if it has this many records for each process. In a shorter one,
+# another dimension could have the same length and be mistaken for that of the records.
 _LONG = 100
 _IS_SHARE = "jaxmag holds a share"
 
 
 def _table(source: str, arrays: dict[str, Any], units: dict[str, Any], copy: bool = True) -> Table:
-    """Columns as long as the latitude. Vectors become name_N, name_E and name_C."""
+    """Make a table of the arrays that are as long as the latitude.
+
+    A vector is split into the columns name_N, name_E and name_C.
+    """
     lengths = [
         len(a) for name, a in arrays.items() if split_name(name)[0] in _LATITUDE_NAMES and a.ndim
     ]
@@ -60,7 +64,9 @@ def dataset_table(dataset: xr.Dataset, source: str = "the dataset", *, copy: boo
         if f"{role}_names" in arrays and role in arrays:
             names = pd.Index([str(name) for name in arrays.pop(f"{role}_names")])
             arrays[role] = pd.Categorical.from_codes(arrays[role], categories=names)
-    units = {str(name): own.attrs.get("units", "") for name, own in dataset.variables.items()}
+    units = {
+        str(name): variable.attrs.get("units", "") for name, variable in dataset.variables.items()
+    }
     return _table(source, arrays, units, copy)
 
 

@@ -10,8 +10,11 @@ from jaxmag.io.tables.table import BLANKS, Table
 _CLOCK = (
     r"(?i)^(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d*)?))?\s*([ap]m)?\s*(?:z|utc?|([+-]\d\d):?(\d\d)?)?$"
 )
-# A flight may go on past midnight.
-_LATEST_S, _CONVINCING = 2 * 86_400, 40
+# A time of day may run into a second day, since a flight may go on past midnight.
+_LATEST_S = 2 * 86_400
+# With more distinct values than this, a count of seconds would be expected to hit one that no clock
+# shows, such as 1275. If none does, the column is read as hhmm or hhmmss.
+_CONVINCING = 40
 _WORDS = {
     "hhmm": "hours and minutes",
     "hhmmss": "hours, minutes and seconds",
@@ -34,7 +37,7 @@ def is_clock(table: Table, name: str, has_day: bool, is_daily: bool) -> bool:
 
 
 def clock_seconds(reader: ColumnReader) -> Array | float:
-    """0 if the table has no time of day."""
+    """Return each row's seconds since midnight, or 0 if the table has no time of day."""
     roles = reader.roles
     for role in ("hhmm", "hhmmss", "seconds_of_day"):
         if role in roles:
@@ -60,7 +63,7 @@ def clock_seconds(reader: ColumnReader) -> Array | float:
 
 
 def _seconds(values: Array, kind: str) -> Array:
-    """NaN where a value cannot be of this kind."""
+    """Convert times written as `kind` to seconds, with NaN where a value cannot be of that kind."""
     if kind in ("seconds_of_day", "hour"):
         seconds = values * (3600 if kind == "hour" else 1)
         return np.where((seconds >= 0) & (seconds <= _LATEST_S), seconds, np.nan)
@@ -78,7 +81,10 @@ def _checked(reader: ColumnReader, role: str, kind: str) -> Array:
 
 
 def _kind(reader: ColumnReader, text: pd.Series) -> str:
-    """From the width of the numbers, or from those that never occur."""
+    """Decide how a numeric time of day is written, and return that key of `_WORDS`.
+
+    The evidence is the number of digits, and whether any value is impossible on a clock.
+    """
     values, name = reader.values("time"), reader.roles["time"]
     is_known = np.isfinite(values)
     known = np.unique(values[is_known])
@@ -87,9 +93,9 @@ def _kind(reader: ColumnReader, text: pd.Series) -> str:
     for kind, width in (("hhmm", 4), ("hhmmss", 6)):
         # Seconds would soon land on a number that no clock shows.
         is_sure = len(np.unique(known // 1)) > _CONVINCING and np.ptp(known) > 100
-        is_own = kind == "hhmm" or "hhmm" not in possible
+        is_shortest_form = kind == "hhmm" or "hhmm" not in possible
         is_written = widths == {width} and (width == 6 or not text.str.contains("[.,]").any())
-        if kind in possible and (is_written or is_sure and is_own):
+        if kind in possible and (is_written or is_sure and is_shortest_form):
             return kind
     if len(possible) == 1:
         return possible[0]

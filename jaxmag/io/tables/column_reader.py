@@ -12,13 +12,25 @@ from jaxmag.io.tables.columns import Layout, role_of, split_name
 from jaxmag.io.tables.table import Table
 
 _NANOTESLA = {"": 1.0, "nT": 1.0, "pT": 1e-3, "uT": 1e3, "T": 1e9}
-_LARGEST_FIELD_NT, _LEAST_MARK, _SURE_MARK = 1e6, 999, 88_888
+# This is over ten times the Earth's strongest surface field, so a larger value is a mistake or
+# marks a gap.
+_LARGEST_FIELD_NT = 1e6
+# The smallest number that is suspected of marking a gap. Shorter runs of nines, such as 99, are
+# common as real values.
+_LEAST_MARK = 999
+# From here up, a run of eights or nines is hardly ever a real value, so it counts as a mark even
+# with some other values near it.
+_SURE_MARK = 88_888
 _MARK = re.compile(r"9{3,}(\.9+|\.0)?|8{5,}(\.8+|\.0)?")
 
 
 @dataclass(frozen=True)
 class ColumnReader:
-    """It keeps the roles that were `used`, for the note on the columns."""
+    """Reads a table's columns by their roles, such as "latitude" or "b_r".
+
+    `roles` maps each role to a column's name. `used` gathers those that have been read, for the
+    note that tells the user how the table was understood.
+    """
 
     table: Table
     roles: dict[str, str]
@@ -26,7 +38,10 @@ class ColumnReader:
     used: dict[str, str] = field(default_factory=dict)
 
     def values(self, role: str, units: dict[str, float] | None = None, unit: str = "") -> Array:
-        """Times the factor that `units` has for the column's unit."""
+        """Read a column as numbers, with NaN where it has one of the layout's missing marks.
+
+        If `units` is given, the numbers are multiplied by its factor for the column's unit.
+        """
         name = self.used[role] = self.roles[role]
         values = self.table.numbers(name)
         if np.any(wrong := np.isinf(values)):
@@ -47,7 +62,7 @@ class ColumnReader:
         return values if units[unit] == 1 else values * units[unit]
 
     def unit(self, role: str) -> str:
-        """That of --columns, or else the table's."""
+        """Return the column's unit: the one given with --columns, or else the table's."""
         told = [split_name(r)[1] for r in self.layout.named if role_of(r) == role]
         return (told[0] if told else "") or self.table.units.get(self.roles[role], "")
 
@@ -55,7 +70,7 @@ class ColumnReader:
         return self.table.is_ordered or any(role_of(r) == role for r in self.layout.named)
 
     def field(self, role: str) -> Array:
-        """In nT."""
+        """Read a column of field values or sigmas, in nT."""
         values, name = self.values(role, _NANOTESLA), self.roles[role]
         if role.startswith("sigma"):
             if np.any(wrong := values <= 0):
@@ -66,7 +81,7 @@ class ColumnReader:
         return values
 
     def refuse_marks(self, role: str, values: Array, is_absurd: Array, what: str) -> None:
-        """Runs of nines that stand apart from the other values mark gaps."""
+        """Refuse values that are absurd or look like marks of gaps, and suggest --missing."""
         marks = _marks(values)
         if (wrong := is_absurd | np.isin(values, marks) if marks else is_absurd).any():
             flags = " ".join(f"--missing {mark:.9g}" for mark in np.unique(values[wrong])[:4])
@@ -78,6 +93,7 @@ class ColumnReader:
 
 
 def _marks(values: Array) -> list[float]:
+    """Find the values such as 9999 or 88888 that stand apart from the rest, and so mark gaps."""
     sizes = np.abs(values)
     large = values[sizes >= _LEAST_MARK]
     digits = np.abs(large) / 10 ** np.floor(np.log10(np.abs(large)))

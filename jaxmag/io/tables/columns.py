@@ -192,13 +192,19 @@ class Layout:
 
 @dataclass(frozen=True, kw_only=True)
 class SharedLayout(Layout):
-    """One for several files. A column that it names must be in one of them, not in each."""
+    """One layout for several files. A column that it names need be in only one of them.
+
+    `unseen` holds the names that no file has had so far.
+    """
 
     unseen: set[str] = field(default_factory=set)
 
 
 def each_layout(layout: Layout | Sequence[Layout] | None, count: int) -> Iterator[Layout]:
-    """One for each of `count` sources. After the last, a name that none had is an error."""
+    """Yield a layout for each of `count` sources.
+
+    After the last, it is an error if a shared layout names a column that no source had.
+    """
     if isinstance(layout, Sequence):
         if len(layout) != count:
             raise InputError(f"There are {count} data files and {len(layout)} layouts.")
@@ -215,7 +221,7 @@ def each_layout(layout: Layout | Sequence[Layout] | None, count: int) -> Iterato
 def planet_of(layout: Layout | Sequence[Layout] | None) -> float:
     """The reference radius, which several layouts must share."""
     listed = layout if isinstance(layout, Sequence) else [layout or Layout()]
-    if len(radii := {own.reference_radius_km for own in listed}) != 1:
+    if len(radii := {source_layout.reference_radius_km for source_layout in listed}) != 1:
         raise InputError("The layouts must all have one reference radius.")
     return radii.pop()
 
@@ -239,7 +245,7 @@ _SQUEEZED = {role.replace("_", ""): role for role in ROLES}
 
 
 def role_of(name: str) -> str | None:
-    """That which a name has by itself."""
+    """Return the role that a column's name implies without help from the user, or None."""
     plain = split_name(name)[0]
     patterns = (role for role, form in (_WITH_DATUM | _ON_MAP).items() if form.fullmatch(plain))
     return _ROLE_OF.get(plain) or next(patterns, None)

@@ -9,20 +9,21 @@ _NUMBERS_ONLY = re.compile(r"[-+\d.eEdD ]+")
 
 
 def parted_at_signs(row: str) -> str:
-    """With a space before each minus sign that follows a number. Dates stay whole."""
+    """Put a space before each minus sign that touches a number, but leave dates whole."""
     words = row.split()
     return " ".join(word if _DATE.match(word) else _TOUCHING.sub(" -", word) for word in words)
 
 
 def is_like(row: str, other: str) -> bool:
-    """Whether a row of numbers alone has the length of another."""
+    """Whether `row` holds only numbers and is as long as `other`."""
     return len(row.rstrip()) == len(other.rstrip()) and bool(_NUMBERS_ONLY.fullmatch(row))
 
 
 def parted(rows: list[str], width: int) -> list[str] | None:
-    """The rows with spaces between all their `width` fields, or None if none had too few.
+    """Separate fields that touch, so that each row has `width` of them.
 
-    The rows that show all their fields give the columns, if these end at the same places.
+    Returns None if no row has too few. If the complete rows all end their fields at the same
+    places, the others are cut there. Otherwise they are split at minus signs.
     """
     counts = [len(row.split()) for row in rows]
     if min(counts) >= width:

@@ -14,7 +14,7 @@ _DATE_MARK = re.compile(r"(?i)//\s*date\W+(\d{4})\D(\d\d?)\D(\d\d?)\b")
 
 
 def is_geosoft(lines: list[str]) -> bool:
-    """By its comments, or by a line's heading."""
+    """Whether a text has Geosoft's comments, or a heading such as "Line 1010"."""
     return any(
         re.match(r"/(?!/)|//\s*(?i:flight|date)\b", line)
         or (mark := LINE_MARK.fullmatch(line)) and re.search(r"\d", mark[2])
@@ -28,7 +28,7 @@ def headings(lines: list[str], rows: Array) -> dict[str, pd.Series]:
     is_row[rows] = True
     others = [(number, lines[number - 1]) for number in np.flatnonzero(~is_row)[1:]]
     marks = {n: (m[1].title(), m[2]) for n, text in others if (m := LINE_MARK.fullmatch(text))}
-    # A tie may have the number of a line.
+    # A tie line may share its number with a flight line, and then the labels need the kind too.
     is_shared = len(set(marks.values())) > len({number for _, number in marks.values()})
     labels = {n: f"{kind} {number}" if is_shared else number for n, (kind, number) in marks.items()}
     dates = {n: "-".join(m.groups()) for n, text in others if (m := _DATE_MARK.match(text))}

@@ -19,9 +19,9 @@ _AXES = (((*LATITUDES, "northing"), "y", "north"), (("longitude", "easting"), "x
 def grid_axes(dataset: xr.Dataset) -> tuple[Any, Any] | None:
     """The names of the northward and eastward axes, if any variable lies on both."""
 
-    def axis(roles: tuple[str, ...], letter: str, way: str) -> Any:
+    def axis(roles: tuple[str, ...], letter: str, direction: str) -> Any:
         for name in (name for name in dataset.sizes if name in dataset.variables):
-            is_marked = str(dataset[name].attrs.get("units", "")).lower() == f"degrees_{way}"
+            is_marked = str(dataset[name].attrs.get("units", "")).lower() == f"degrees_{direction}"
             if is_marked or role_of(str(name)) in roles or str(name).lower() == letter:
                 return name
         return None
@@ -32,7 +32,10 @@ def grid_axes(dataset: xr.Dataset) -> tuple[Any, Any] | None:
 
 
 def grid_table(dataset: xr.Dataset, axes: tuple[Any, Any], source: str) -> Table:
-    """Variables on one axis or none, such as a height, are repeated for each node."""
+    """Make a table with a row for each node that has a value.
+
+    Variables on one axis or none, such as a height, are repeated for each node.
+    """
     dataset = dataset.squeeze(
         [n for n, size in dataset.sizes.items() if size == 1 and n not in axes]
     )
@@ -55,7 +58,9 @@ def grid_table(dataset: xr.Dataset, axes: tuple[Any, Any], source: str) -> Table
             shown, stated = names.get(name, str(name)), str(variable.attrs.get("units", ""))
             columns[shown] = pd.Series(variable.set_dims(sizes).values[row, column])
             units[shown] = split_name(shown)[1] or UNITS.get(stated.strip().lower(), "")
-    table = Table(source, columns, lambda at: f"row {row[at]}, column {column[at]}", units, crs=crs)
+    table = Table(
+        source, columns, lambda node: f"row {row[node]}, column {column[node]}", units, crs=crs
+    )
     values = [names.get(v.name, str(v.name)) for v in maps]
     if len(values) == 1 and role_of(values[0]) not in MEASUREMENTS:
         table.hints["total_field"] = values[0]

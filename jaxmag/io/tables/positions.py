@@ -13,24 +13,41 @@ from jaxmag.io.tables.columns import LATITUDES, SURVEY_HEIGHTS, VERTICALS, has_d
 
 _DEGREES = {"": 1.0, "deg": 1.0, "rad": 180 / np.pi}
 _KILOMETRES = {"km": 1.0, "m": 1e-3, "ft": 0.3048e-3}
-_HIGHEST_FLIGHT_KM, _DEEPEST_KM = 40, 20
-# No one has measured this far below a surface, and the Moon is the smallest of the usual bodies.
-_LOWEST_OF_EARTH, _LOWEST_OF_OTHERS, _UNDER_THE_MOON_KM = 0.97, 0.9, 1600
+# Data that all lie below this height may be a survey, whose latitudes are geodetic. It is above any
+# aircraft and far below any orbit of the Earth.
+_HIGHEST_FLIGHT_KM = 40
+# A height this far below sea level is well under the deepest ocean floor, so it must be a mistake
+# or mark a gap.
+_DEEPEST_KM = 20
+# Data below this fraction of the Earth's radius are refused. It lies about 190 km down, which
+# leaves ample room for the flattening of the poles.
+_LOWEST_OF_EARTH = 0.97
+# The same for other bodies, whose shapes may depart further from their reference spheres.
+_LOWEST_OF_OTHERS = 0.9
+# The Moon, of radius 1737 km, is the smallest of the usual bodies. A radius below this belongs to
+# none of them, and is probably an altitude.
+_UNDER_THE_MOON_KM = 1600
 OTHER_PLANET = "For another planet, give --body or --reference-radius."
 
 
 @dataclass(frozen=True)
 class PositionReader:
-    """With `allow_unplaced`, a missing coordinate is NaN. Only `are_data` must lie outside."""
+    """Reads a table's coordinates, and converts them to geocentric ones.
+
+    With `allow_unplaced`, a missing coordinate is NaN rather than an error. With `are_data`, the
+    rows are measurements, so positions deep inside the planet are refused.
+    """
 
     reader: ColumnReader
     allow_unplaced: bool
     are_data: bool
 
     def position(self, suffix: str) -> tuple[dict[str, Array], Array | None]:
-        """The first position, which every record needs, or with "_2" the optional second.
+        """Read each record's position or, with the suffix "_2", the second one of a difference.
 
-        It adds geodetic minus geocentric latitude in radians, if the frame is geodetic.
+        Every record needs the first, and the second is optional. Returns the coordinate columns and
+        the tilt, which is the geodetic minus the geocentric latitude in radians. The tilt is None
+        if the table is geocentric.
         """
         reader, radius_km = self.reader, self.reader.layout.reference_radius_km
         across, along, latitude, longitude = self._horizontal(suffix)
@@ -47,10 +64,9 @@ class PositionReader:
                 if role + suffix not in reader.roles:
                     raise InputError(f"--height: {cause}")
                 is_map = name != "radius_km" and np.nanmedian(np.abs(values)) > 1000
-                hint = " Map coordinates need --columns easting=,northing= and --crs." * bool(
-                    is_map
-                )
-                raise reader.table.fault(reader.roles[role + suffix], wrong, cause + hint)
+                if is_map:
+                    cause += " Map coordinates need --columns easting=,northing= and --crs."
+                raise reader.table.fault(reader.roles[role + suffix], wrong, cause)
             return values
 
         latitude, tilt = checked("latitude", across, latitude), None
@@ -140,7 +156,7 @@ class PositionReader:
         height_m = reader.layout.height_m
         if role is None or height_m is not None and role in reader.table.assumed:
             if height_m is None:
-                more = " For one height, give --height in metres, or as 400km." * (not suffix)
+                more = "" if suffix else " For one height, give --height in metres, or as 400km."
                 raise self._missing(f"radius_km{suffix}", f" A height is height_m=NAME.{more}")
             reader.note(f"Every row has the height {height_m:,g} m.")
             is_placed = np.isfinite(reader.values(f"longitude{suffix}")) if suffix else True
@@ -160,14 +176,14 @@ class PositionReader:
                 f"Say which with --columns height_m={name} or --columns height_km={name}."
             )
         if not unit:
-            # No planet's radius could be either.
+            # The size tells the unit, since no rocky body's radius in km is this large.
             unit = "m" if np.any(reader.values(role + suffix) > LARGEST_RADIUS_KM) else "km"
             reader.note(f"{name!r} is in {unit}, by its size.")
         kilometres = reader.values(role + suffix, _KILOMETRES, unit)
         if self.are_data and role.startswith("height"):
             is_deep = kilometres < -_DEEPEST_KM * (1 if self._is_earth else np.inf)
             values = reader.values(role + suffix)
-            # An aircraft may well fly at 999 m.
+            # An aircraft may well fly at 999 m, so only negative or huge heights can be marks.
             suspect = np.where((values < 0) | (values > 50_000), values, 0)
             reader.refuse_marks(role + suffix, suspect, is_deep, "height of a measurement")
         return role, kilometres
@@ -196,7 +212,11 @@ class PositionReader:
         )
 
     def _refuse_inside(self, name: str, radii: Array) -> None:
-        """Data that all lie inside the Earth may be another planet's, if no body was named."""
+        """Refuse data that lie deep inside the planet.
+
+        If no other body was named and all the data lie inside the Earth, they may belong to a
+        smaller planet. Then only radii too small even for the Moon are refused.
+        """
         radius_km = self.reader.layout.reference_radius_km
         inside = radii < radius_km * (_LOWEST_OF_EARTH if self._is_earth else _LOWEST_OF_OTHERS)
         if not inside.any():

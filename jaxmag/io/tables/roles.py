@@ -30,7 +30,11 @@ _RIVALS = (
     VERTICALS,
     ("mjd2000", "time", "date", "year"),
 )
-_LARGEST_COMPONENT_NT, _METRES_PER_DEGREE = 1.5e5, 111_200
+# This is over twice the Earth's strongest surface field, so columns X and Y that are typically
+# larger must be map coordinates.
+_LARGEST_COMPONENT_NT = 1.5e5
+# The length of a degree of latitude on the Earth.
+_METRES_PER_DEGREE = 111_200
 
 
 def assign_roles(table: Table, layout: Layout) -> dict[str, str]:
@@ -70,13 +74,13 @@ def assign_roles(table: Table, layout: Layout) -> dict[str, str]:
 
 
 def _matches(name: str, wanted: str) -> bool:
-    """A vector goes by its own name, without that of an axis."""
+    """Whether a column is the `wanted` one, or a component of it, as B_NEC_N is of B_NEC."""
     plain = split_name(wanted)[0]
     return split_name(name)[0] in (plain, *(f"{plain}_{axis}" for axis in "nec"))
 
 
 def _find(table: Table, wanted: str, layout: Layout) -> str | None:
-    """Among several files, a name need not be in each."""
+    """Find the column that the user named. Only with a shared layout may it be absent."""
     names = list(table.columns)
     matches = [n for n in names if n == wanted] or [
         n for n in names if split_name(n)[0] == split_name(wanted)[0]
@@ -127,7 +131,10 @@ def _only(table: Table, role: str, matches: list[str]) -> str:
 
 
 def _sort_out_letters(table: Table, found: dict[str, str], named: dict[str, str]) -> None:
-    """X, Y and Z may be a field or a place, and Bt may be B_theta or the total."""
+    """Correct the roles in `found` that rest on an ambiguous name.
+
+    X, Y and Z may be field components or map coordinates, and Bt may be B_theta or the total field.
+    """
     plain = {role: split_name(name)[0] for role, name in found.items()}
     if plain.get("b_theta") == "bt" and {"north", "east"} & {*found, *named}:
         del found["b_theta"]
@@ -144,6 +151,7 @@ def _sort_out_letters(table: Table, found: dict[str, str], named: dict[str, str]
 
 
 def _are_places(table: Table, roles: dict[str, str]) -> bool:
+    """Whether the columns taken for the north and east field are in fact map coordinates."""
     latitude = next((roles[role] for role in LATITUDES if role in roles), None)
     if latitude is None or "longitude" not in roles:
         return "easting" not in roles

@@ -17,11 +17,12 @@ _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 @dataclass
 class Table:
-    """`locate` turns a row's index into words such as "line 12".
+    """Named columns from any source, before they are given roles.
 
-    Its format may give `hints` of columns by role, a `crs`, and `assumed` columns from a header.
-    With `is_ordered`, the columns' names are the user's roles. With `are_nodes`, a grid says that
-    it holds values at points, and not means.
+    `locate` turns a row's index into words such as "line 12". A file's format may supply `hints`
+    (the column for a role), a `crs`, and `assumed` columns whose values come from a header.
+    `is_ordered` means that the user gave the roles in order, and they are the columns' names.
+    `are_nodes` means that a grid says it holds values at points, and not means over cells.
     """
 
     source: str
@@ -46,7 +47,7 @@ class Table:
         self.assumed.add(role)
 
     def rough_numbers(self, name: str) -> Array:
-        """Some of a column, with NaN for what is no number."""
+        """Return an even sample of a column, with NaN for any cell that is not a number."""
         column = self.columns[name][:: 1 + self.rows // 500]
         return pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce").to_numpy(float)
 

@@ -20,10 +20,16 @@ from jaxmag.io.tables.table import Table
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _COMMENTS = ("#", "%", "/")
-_LONGEST_PREAMBLE, _HEAD_CHARACTERS, _LEAST_PLAIN_CHARACTERS = 1000, 2_000_000, 100_000
+# The header is sought in this many lines. Each is tried with every separator, so a much larger
+# number would make a file with no header slow to refuse.
+_LONGEST_PREAMBLE = 1000
+# Those lines are taken from this much of the text, so that a huge file is not copied for them.
+_HEAD_CHARACTERS = 2_000_000
+# Shorter tables skip the two-thread reader, since the general one is quick enough for them.
+_LEAST_PLAIN_CHARACTERS = 100_000
 _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?|\*")
 _DATE_THEN_TIME = re.compile(r"(\d{1,4}[-./]\d{1,2}[-./]\d{1,4}) +(\d{1,2}:\d\d)")
-# Earlier versions count leading zeros among the 17 digits that they read.
+# Before 3.1, pandas counts leading zeros among the 17 digits that it reads, and so loses precision.
 _DROPS_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _ALL_DIGITS: dict[str, Any] = {"float_precision": "round_trip"} if _DROPS_DIGITS else {}
 
@@ -68,7 +74,10 @@ def text_table(path: PathLike, text: str, layout: Layout) -> Table:
 
 
 def _text_types(names: list[str], layout: Layout) -> dict[int, Any]:
-    """Labels stay text, and so does a time beside a date, for its leading zeros."""
+    """Choose the columns that must be read as text, to keep their leading zeros.
+
+    They are labels, dates, and a time of day that stands beside a date.
+    """
     told = {split_name(name)[0]: role_of(role) for role, name in layout.named.items()}
     roles = [told.get(split_name(name)[0]) or role_of(name) for name in names]
     has_day = bool({"date", "year"} & set(roles))
@@ -90,7 +99,11 @@ def _parsed(rows: Any, separator: str, width: int, **options: Any) -> pd.DataFra
 def _plain_rows(
     text: str, start: int, separator: str, width: int, types: dict[int, Any]
 ) -> pd.DataFrame | None:
-    """A long table with nothing but whole rows, by halves on two threads. Else None."""
+    """Read a long, regular table quickly, with one half on each of two threads.
+
+    Returns None if it is short or has anything unusual, such as comments, quotes or incomplete
+    rows. `_any_rows` then reads it.
+    """
     if len(text) - start < _LEAST_PLAIN_CHARACTERS or not text.endswith("\n"):
         return None
     odd = ['"', "#", "%", *[","] * (separator != ",")]
@@ -153,7 +166,10 @@ def _any_rows(
     names: list[str],
     types: dict[int, Any],
 ) -> tuple[pd.DataFrame, Array]:
-    """The rows on these lines, and the numbers of those that hold data."""
+    """Read the rows on the lines with these `numbers`, however irregular they are.
+
+    Returns the rows and their line numbers, without any row of units.
+    """
     rows, width, path = [lines[number - 1] for number in numbers], len(names), table.source
     if rows and _is_unit_row(fields := _split(rows[0], separator)):
         given = (UNITS.get(field.lower().strip("[]() "), "") for field in fields)
@@ -216,7 +232,10 @@ def _evened(
 
 
 def _header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str, list[str]]:
-    """The line that names the most known columns, up to the first row of numbers."""
+    """Find the header: the line above the data that names the most known columns.
+
+    Returns its line number, the separator and the columns' names.
+    """
     told = {split_name(name)[0] for name in (*layout.named.values(), *layout.ignore)}
     best: tuple[int, int, str, list[str]] = (1, 0, "", [])
     for number, line in enumerate(lines, start=1):
@@ -271,7 +290,7 @@ def _is_unit_row(fields: list[str]) -> bool:
 
 
 def _expand_vectors(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
-    """VirES writes a vector as one cell, {N;E;C}."""
+    """Split the vectors that VirES writes in one cell, as {N;E;C}, into three columns."""
     expanded = {}
     for name, column in columns.items():
         is_text = "nec" in name.lower() and pd.api.types.is_string_dtype(column)

@@ -15,11 +15,19 @@ from jaxmag.io.tables.table import BLANKS, Table
 
 _UNIX_DAYS_AT_2000 = 10_957
 _DAY_AND_MONTH = r"^(\d{1,2})[-./](\d{1,2})[-./](\d+)"
-# As the Planetary Data System and SPEDAS write times.
-_ORDINAL, _SLASH_BEFORE_CLOCK = r"\d{4}-\d{3}(?!\d)", r"\d{4}-\d\d-\d\d/\d"
+# A year and a day of the year, as the Planetary Data System writes dates: 2004-123.
+_ORDINAL = r"\d{4}-\d{3}(?!\d)"
+# A slash between the date and the clock, as SPEDAS writes times.
+_SLASH_BEFORE_CLOCK = r"\d{4}-\d\d-\d\d/\d"
 _NUMBER = r"([+-]?\d+[.,]?\d*([eE][+-]?\d+)?)?"
 _COMPACT_DATE = r"((1[89]|20)\d{6}(\d{6})?)?(\.0)?"
-_FASTEST_KM_PER_S, _KM_PER_DEGREE, _LEAST_STEP_S = 0.5, 111.2, 0.009
+# A plain number is read as seconds if the positions then move more slowly than this. It is above
+# the speed of a survey aircraft, and far below that of a satellite.
+_FASTEST_KM_PER_S = 0.5
+# The length of a degree of latitude on the Earth.
+_KM_PER_DEGREE = 111.2
+# This admits sampling at up to 100 Hz. Smaller steps are taken for fractions of a day.
+_LEAST_STEP_S = 0.009
 
 
 def read_times(reader: ColumnReader, places: dict[str, Array] | None = None) -> Array | None:
@@ -53,6 +61,7 @@ def read_times(reader: ColumnReader, places: dict[str, Array] | None = None) -> 
 
 
 def _from_parts(reader: ColumnReader) -> Array:
+    """Return MJD2000 from a decimal year, or from columns of the year, month and day."""
     table, roles = reader.table, reader.roles
 
     def whole(role: str, low: int, high: Any, what: str) -> Array:
@@ -82,6 +91,7 @@ def _from_parts(reader: ColumnReader) -> Array:
 
 
 def _whole_times(reader: ColumnReader, role: str, places: dict[str, Array] | None) -> Array | None:
+    """Return MJD2000 from one column that holds the whole date, or None if it gives no date."""
     table, name = reader.table, reader.roles[role]
     column = table.columns[name]
     if pd.api.types.is_datetime64_any_dtype(column):
@@ -91,7 +101,7 @@ def _whole_times(reader: ColumnReader, role: str, places: dict[str, Array] | Non
         column.between(1.8e6, 2.1e7) | (column > 1e13)
     ):
         return _from_numbers(reader, role, places)
-    # A survey's rows share a few dates.
+    # A survey's rows share a few dates, so each distinct cell is parsed only once.
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     first = np.unique(codes, return_index=True)[1]
     distinct = Table(table.source, {name: pd.Series(cells)}, lambda row: table.locate(first[row]))
@@ -143,6 +153,7 @@ def _from_numbers(reader: ColumnReader, role: str, places: dict[str, Array] | No
 
 
 def _moves_by_seconds(values: Array, places: dict[str, Array]) -> bool:
+    """Whether the positions move at a vehicle's speed if `values` are taken as seconds."""
     steps, north = np.diff(values), np.diff(places["latitude"])
     east = np.diff(places["longitude"]) * np.cos(np.radians(places["latitude"][1:]))
     distances = _KM_PER_DEGREE * np.hypot(north, east)

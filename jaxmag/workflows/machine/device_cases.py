@@ -12,6 +12,7 @@ from jaxmag.bases.basis import Basis, MatrixFree
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.inversion.survey.design import design_survey
 
+# The year of the core field in the simulated problems. Any that IGRF covers would do.
 _EPOCH = 2020
 
 
@@ -118,7 +119,7 @@ FIELDS: dict[str, Callable[[Any], Array]] = {
 
 
 def _fitted(fit: Any) -> Array:
-    """A fit that has not converged compares as wrong."""
+    """Return the fitted values, or NaN if the fit did not converge, so that its check fails."""
     return (fit.data.values - fit.residuals) * (1 if fit.converged else np.nan)
 
 

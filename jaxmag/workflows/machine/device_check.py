@@ -21,8 +21,13 @@ from jaxmag.workflows.console import working
 from jaxmag.workflows.machine.device_cases import FIELDS, FLOAT64_ONLY, OPERATORS, SOLVERS
 from jaxmag.workflows.machine.devices import running_on
 
-_ACCURACY, _EXACT_POINTS = 1e-4, 200
-# Two sound solves stop within their tolerance of 1e-3, at sigmas and strengths found as roughly.
+# The relative accuracy asked of the fast operators. It is loose enough for float32 to meet, and
+# tight enough that a wrong kernel shows.
+_ACCURACY = 1e-4
+# The exact sums are slow, so they are compared at no more than this many points.
+_EXACT_POINTS = 200
+# Two correct solves each stop within a tolerance of 1e-3, and their sigmas and strengths are
+# estimated no more precisely. So their results may differ by several times that.
 _SOLVER_DIFFERENCE = 1e-2
 _COLUMNS = ("difference", "allowed", "device_s", "cpu_s")
 
@@ -81,6 +86,7 @@ def check_devices(
 
 
 def _second_call(function: Callable[[], Any]) -> tuple[Any, float]:
+    """Return a function's result and its time in seconds, after a first call has compiled it."""
     jax.block_until_ready(function())
     start = time.perf_counter()
     return jax.block_until_ready(function()), time.perf_counter() - start

@@ -52,7 +52,7 @@ def running_on(device: str | None) -> Iterator[list[Any] | None]:
 
 
 def _named(device: str) -> list[Any]:
-    """From cpu, gpu, gpu:1, gpu:0,1 or all."""
+    """Return the devices for a name such as cpu, gpu, gpu:1, gpu:0,1 or all."""
     platform, _, numbers = device.lower().replace(" ", "").partition(":")
     if platform == "all" and not numbers:
         return jax.local_devices()

@@ -12,28 +12,33 @@ from jax._src.distributed import global_state
 from jaxmag.errors import InputError
 from jaxmag.processes import SharedInputError
 
+# How long a process waits to hear which GPUs another sees. Five minutes allow for a slow start, and
+# still end a run in which a process has died.
 _EXCHANGE_MILLISECONDS = 300_000
 
 
 def claim_gpus(is_wanted: bool) -> None:
-    """Call between joining the cluster and the first use of a device, on every process."""
+    """Agree with the other processes which GPUs this one uses.
+
+    Every process must call it, after joining the cluster and before it first uses a device.
+    """
     client, index = global_state.client, global_state.process_id
     assert client is not None
     platforms = jax.config.values["jax_platforms"]
     if not is_wanted:
         jax.config.update("jax_platforms", platforms := "cpu")
-    own_gpus = [] if platforms == "cpu" else visible_gpus()
-    client.key_value_set(f"jaxmag/gpus/{index}", " ".join(["seen", *own_gpus]))
+    visible = [] if platforms == "cpu" else visible_gpus()
+    client.key_value_set(f"jaxmag/gpus/{index}", " ".join(["seen", *visible]))
     seen = [
         client.blocking_key_value_get(f"jaxmag/gpus/{other}", _EXCHANGE_MILLISECONDS).split()[1:]
         for other in range(global_state.num_processes)
     ]
     if any(seen) and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         try:
-            own = divided(seen)[index]
+            claimed = divided(seen)[index]
         except InputError as error:
             raise SharedInputError(str(error)) from None
-        jax.config.update("jax_cuda_visible_devices", ",".join(map(str, own)))
+        jax.config.update("jax_cuda_visible_devices", ",".join(map(str, claimed)))
 
 
 def divided(seen: Sequence[Sequence[str]]) -> list[list[int]]:
@@ -58,7 +63,10 @@ def divided(seen: Sequence[Sequence[str]]) -> list[list[int]]:
 
 
 def visible_gpus() -> list[str]:
-    """Their UUIDs, in CUDA's order. The driver heeds CUDA_VISIBLE_DEVICES and a job's limits."""
+    """Return the UUIDs of the GPUs that this process sees, in CUDA's order.
+
+    They come from the driver, which heeds CUDA_VISIBLE_DEVICES and the limits of a job.
+    """
     try:
         driver = ctypes.CDLL("libcuda.so.1")
     except OSError:

@@ -12,7 +12,11 @@ from jaxmag.errors import InputError
 from jaxmag.workflows.console import say
 
 SWITCH = "JAXMAG_PATIENCE"
-_USUAL_SECONDS, _TICK_SECONDS = 3600.0, 0.5
+# A wait this long is taken for a hang. A much shorter limit could end a slow but healthy step, and
+# a longer one wastes more of a stuck job's time.
+_USUAL_SECONDS = 3600.0
+# How often the watchdog looks at the thread, which is also how exactly it keeps the limit.
+_TICK_SECONDS = 0.5
 # For each watched thread, the patience of each block that it is in. The innermost counts.
 _patience: dict[int, list[float]] = {}
 
@@ -21,7 +25,7 @@ _patience: dict[int, list[float]] = {}
 def bounded_waits(expected_seconds: float = 0) -> Iterator[None]:
     """End the process if this thread stays in one call for an hour, or thrice the expected time.
 
-    A thread that waits inside XLA cannot be interrupted, so no exception could do instead.
+    A thread that waits inside XLA cannot be interrupted, so an exception would not reach it.
     """
     thread, done = threading.get_ident(), threading.Event()
     seconds = _stated_patience() or max(_USUAL_SECONDS, 3 * expected_seconds)

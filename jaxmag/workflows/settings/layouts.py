@@ -11,26 +11,33 @@ BODY_RADII_KM = {"earth": 6371.2, "mars": 3393.5, "moon": 1737.4, "mercury": 244
 
 
 def planet_radius_km(body: str | None, reference_radius: float | None) -> float:
-    """A given radius refines the body's."""
+    """Return the given reference radius, or else the body's. If both are given they must agree.
+
+    They agree if they are within 10% of each other. The default body is the Earth.
+    """
     if body is not None and body.lower() not in BODY_RADII_KM:
         raise InputError(
             f"--body is one of {', '.join(BODY_RADII_KM)}, not {body!r}. For another, give "
             "--reference-radius."
         )
-    own = BODY_RADII_KM[(body or "earth").lower()]
-    if body is not None and reference_radius is not None and not 0.9 < reference_radius / own < 1.1:
+    body_radius_km = BODY_RADII_KM[(body or "earth").lower()]
+    if (
+        body is not None
+        and reference_radius is not None
+        and not 0.9 < reference_radius / body_radius_km < 1.1
+    ):
         raise InputError(
             f"--reference-radius {reference_radius:g} km is not that of --body {body}."
         )
-    return own if reference_radius is None else reference_radius
+    return body_radius_km if reference_radius is None else reference_radius
 
 
 def layouts(
     count: int, *, columns: Any, height: Any, crs: Any, ignore: Any, missing: Any, **shared: Any
 ) -> Layout | list[Layout]:
     """`columns`, `height` and `crs` are each given once, or once for each of `count` files."""
-    own = {"columns": _listed(columns), "height": _listed(height), "crs": _listed(crs)}
-    for flag, values in own.items():
+    per_file = {"columns": _listed(columns), "height": _listed(height), "crs": _listed(crs)}
+    for flag, values in per_file.items():
         if len(values) not in (0, 1, count):
             raise InputError(
                 f"--{flag} is given {len(values)} times for {count} file(s). Give it once, or once "
@@ -39,13 +46,13 @@ def layouts(
     names = tuple(name.strip() for entry in _listed(ignore) for name in entry.split(","))
 
     def layout(index: int) -> Layout:
-        columns, height, crs = (v[index % len(v)] if v else None for v in own.values())
+        columns, height, crs = (v[index % len(v)] if v else None for v in per_file.values())
         return Layout(
             columns=columns or None, height_m=_metres(height), crs=crs or None, ignore=names,
             missing=tuple(_listed(missing)), **shared,
         )  # fmt: skip
 
-    return layout(0) if max(map(len, own.values())) <= 1 else list(map(layout, range(count)))
+    return layout(0) if max(map(len, per_file.values())) <= 1 else list(map(layout, range(count)))
 
 
 def _listed(values: Any) -> list[Any]:
