@@ -1,4 +1,8 @@
-"""A whole inversion as a pure function, for jit, vmap, grad and jvp."""
+"""A whole inversion as a pure function, for jit, vmap, grad and jvp.
+
+Its derivatives are implicit. The objective's gradient g(x, p) is zero at the minimiser x, so a
+change of anything else, p, moves it by dx = -H^-1 (dg/dp) dp, where H is the Hessian.
+"""
 
 import warnings
 from dataclasses import replace

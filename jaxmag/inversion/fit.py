@@ -12,7 +12,7 @@ from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
-from jaxmag.inversion.result import Result, percent
+from jaxmag.inversion.result import BAD_FIT, Result, percent
 from jaxmag.observations.correlated_errors import CorrelatedErrors
 from jaxmag.observations.data import Observations
 from jaxmag.passes import summed_passes
@@ -112,7 +112,7 @@ class Fit(Result):
         verdict = "Converged" if self.converged else "NOT converged"
         return [
             f"{verdict} after {len(self.history)} iterations on the {self.method} path."
-            + " The fit is BAD: see the warnings." * self.is_bad,
+            + (BAD_FIT if self.is_bad else ""),
             f"The field is an estimated {percent(self.distance)} from the minimiser's.",
             f"{self.data.size:,} data, {self.model.basis.size:,} parameters.",
             f"Rms misfit {self.unweighted_rms_nt:.4g} nT, or "

@@ -71,6 +71,13 @@ def mark_held_out(data: Observations, fraction: float, by: str) -> tuple[Array, 
     """By datum, whether it is in that share of its platform's units. And what the units are."""
     if by == "records":
         order = np.random.default_rng(0).permutation(data.records)
+        if _surround_the_planet(data.positions.unit_vectors()):
+            # Several processes may share such data, and then join them in another order.
+            points = data.positions
+            by_place = np.lexsort(
+                (data.mjd2000, points.radius_km, points.longitude, points.latitude)
+            )
+            order[by_place] = order.copy()
         return (order < round(fraction * data.records))[data.record], by
     is_held, names = np.zeros(data.records, bool), []
     for platform in np.unique(data.platform):
@@ -154,13 +161,17 @@ def _tracks(data: Observations, records: Array) -> Array | None:
 def _blocks(data: Observations, records: Array) -> Array:
     """Squares in the plane of a region, or cubes around the globe, numbered at random."""
     places = data.positions[records].unit_vectors()
-    if not _surround_the_planet(places):
+    if not (is_global := _surround_the_planet(places)):
         places = places @ np.linalg.eigh(np.cov(places.T, bias=True))[1][:, 1:]
     places -= places.min(axis=0)
     side = places.max() / _FIRST_SIDE + 1e-12
     wanted = min(_MOST_BLOCKS, max(len(records) // _RECORDS_PER_BLOCK, _FEWEST_BLOCKS))
     while (block := joint_codes(*np.floor(places / side).T)).max() >= wanted:
         side *= _GROWTH
+    if is_global:
+        # By place and not by first record, which would depend on the number of processes.
+        cubes = np.floor(places / side) @ (2.0 * _FIRST_SIDE) ** np.arange(3)
+        block = np.unique(cubes, return_inverse=True)[1]
     return np.random.default_rng(0).permutation(block.max() + 1)[block]
 
 

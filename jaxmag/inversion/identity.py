@@ -16,6 +16,7 @@ from jaxmag.passes import each_pass
 from jaxmag.processes import Processes
 
 _NUMERIC = (int, float, np.number, np.ndarray, jax.Array)
+# Arrays are hashed in pieces of this many numbers, so that none is copied whole.
 _PER_PASS = 2**16
 # Entries whose values would mean nothing in a message.
 _DIGESTS = {
@@ -65,8 +66,8 @@ def fingerprint(data: Observations) -> str:
     digest = hashlib.sha256()
     stated = (data.sites, data.second_site, data.mjd2000, data.record, data.component)
     for array in jax.tree.leaves((stated, data.values, data.sigma)):
-        for at in range(0, len(array), _PER_PASS):
-            part = array[at : at + _PER_PASS]
+        for start in range(0, len(array), _PER_PASS):
+            part = array[start : start + _PER_PASS]
             part = part if np.isfinite(part).all() else np.nan_to_num(part)
             digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()

@@ -11,6 +11,8 @@ from jaxmag.arrays import is_traced
 from jaxmag.errors import InputError
 from jaxmag.inversion.record import Findings, Record
 
+BAD_FIT = " The fit is BAD: see the warnings."
+
 
 class Result(eqx.Module):
     """A model with its verdict. Its `Record` knows how to write and draw it."""

@@ -1,4 +1,4 @@
-"""Systematic sampling with unequal chances (Madow 1949).
+"""Systematic sampling with unequal chances.
 
 The items' chances are laid end to end, and an item is drawn if it covers one of the marks 0.5,
 1.5, 2.5 and so on. So the sample is spread evenly along the items' order, and is repeatable.

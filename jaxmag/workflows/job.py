@@ -50,6 +50,7 @@ class Job(Generic[Kind]):
     def __init__(self, settings: Kind, processes: Processes, folder: Folder | None) -> None:
         self._started = time.perf_counter()
         self.settings, self.processes, self._folder = settings, processes, folder
+        self._input_files = input_files(settings)
         self._findings: list[Findings] = []
         self._used: Set[str] = set(type(settings).model_fields)
         self._to_store: Observations | list[dict[str, Any]] | None = None
@@ -60,6 +61,8 @@ class Job(Generic[Kind]):
             kept = {n: saved.identity[n] for n in _KEPT_ON_RESUME if n in unset & {*saved.identity}}
             self.settings = settings.model_copy(update=kept)
         self.check_folder()
+        if folder is not None and self.resume is None:
+            folder.keep_earlier_checkpoint()
 
     def note(self, findings: Findings) -> None:
         """Keep them for the verdict and the report."""
@@ -101,7 +104,7 @@ class Job(Generic[Kind]):
     def check_folder(self) -> None:
         """Refuse, before any long work, to replace anything by what is to be stored."""
         if self._folder is not None:
-            self._folder.check(self._stated()[1], input_files(self.settings))
+            self._folder.check(self._stated()[1], self._input_files)
 
     def finish(self, fit: AnyResult, **compared: Any) -> AnyResult:
         """The fit with all that its folder needs, written and with its verdict given."""
@@ -116,7 +119,7 @@ class Job(Generic[Kind]):
             command=self.settings.command,
             settings=settings,
             inputs=inputs,
-            input_files=input_files(self.settings),
+            input_files=self._input_files,
             compared=record.compared | compared,
             seconds=time.perf_counter() - self._started,
         )

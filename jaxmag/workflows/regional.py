@@ -20,7 +20,7 @@ from jaxmag.workflows.planners.cap import (
     cap_sources_method,
     rscha_method,
 )
-from jaxmag.workflows.planners.common import body_of
+from jaxmag.workflows.planners.common import body_of, near_the_ceiling
 from jaxmag.workflows.settings.base import flag, takes
 from jaxmag.workflows.settings.commands import RegionalSettings
 
@@ -64,7 +64,7 @@ def _given_cap(settings: RegionalSettings) -> Cap | None:
     if len(missing) == len(given) and settings.basis == "monopoles":
         return None
     if missing:
-        hint = " For a survey, --basis monopoles needs no cap." * (len(missing) == len(given))
+        hint = " For a survey, --basis monopoles needs no cap." if missing == [*given] else ""
         raise InputError(f"{flag(missing[0])} is missing.{hint}")
     return Cap(**given)
 
@@ -78,6 +78,8 @@ def _is_survey(
     is_barred = settings.basis != "monopoles" or settings.layers is False or settings.sources
     if asked and is_barred:
         raise InputError(f"{asked} is for layers of sources: --basis monopoles, with no --sources.")
+    if not is_barred:
+        job.note(near_the_ceiling(settings, data))
     if asked or is_barred:
         return bool(asked)
     low = int(np.sum(survey_records(data, body_of(settings), settings.near_surface)))

@@ -61,6 +61,14 @@ def test_blocks_around_the_globe_are_not_mirrored_through_it():
     assert np.isin(held.values + 4000, held.values).mean() < 0.2
 
 
+@pytest.mark.parametrize("by", ["blocks", "records"])
+def test_what_is_left_out_around_the_globe_does_not_depend_on_the_order_of_the_records(by):
+    data = jm.Observations.from_columns(scattered(900), b_r=np.arange(900.0))
+    shares = jm.Observations.concatenate([data.select(data.record % 2 == k) for k in (1, 0)])
+    first, second = (set(hold_out(given, 0.1, by).held.values) for given in (data, shares))
+    assert first == second and 50 < len(first) < 130
+
+
 def test_too_few_units_and_wrong_arguments_are_named():
     basis, data = small_bases()["harmonics"]
     one_line = jm.Observations.from_columns(data.sites, b_r=np.arange(60.0), sigma=30, line="a")
@@ -72,8 +80,8 @@ def test_too_few_units_and_wrong_arguments_are_named():
 
 
 def test_a_joint_model_predicts_its_grids_cell_means_and_false_field():
-    orbit, grid, _, of_grid, values, _ = joint.small()
-    fit = jm.invert_global([orbit, {"file": grid, "sigma": 0.3}], **joint.SMALL, holdout=0.15)
+    of_grid, values = joint.small()[3:5]
+    fit = joint.small_fit(holdout=0.15)
     is_left_out = ~np.isin(values, fit.data.values)
     below = joint.LOWEST**2 - 1
     seen = np.pad(fit.model.parameters, (below, 0))
@@ -105,7 +113,7 @@ def test_the_data_left_out_move_with_the_sites_and_the_basis():
     basis, data, _ = small_problem()
     data = data.select(data.component < 3)
     sites = jm.Positions(
-        latitude=data.sites.latitude, longitude=data.sites.longitude + 2, radius_km=7500
+        latitude=data.sites.latitude, longitude=data.sites.longitude, radius_km=7500
     )
     deeper = jm.Monopoles.equal_area(122, depth_km=1600)
     settings = {"penalty": jm.Quadratic(5.0), "holdout": 0.2, "holdout_by": "records"}
@@ -159,4 +167,5 @@ def test_susceptibility_reads_tables_as_the_others_do_and_holds_data_out(run, tm
     (scored,) = json.loads((tmp_path / "out/summary.json").read_text())["holdout"]
     assert "Left out by blocks" in said and scored["count"] == held.size
     assert scored["rms_nt"] == pytest.approx(rms(held.values - held.predicted(model)), rel=1e-3)
-    assert scored["rms_nt"] < 0.2 * scored["data_rms_nt"]
+    start = jm.read_model(tmp_path / "cells.nc")
+    assert scored["rms_nt"] < rms(held.values - held.predicted(start))

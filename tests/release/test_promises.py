@@ -1,7 +1,7 @@
 """What was written against a release, or stored with it, still works.
 
 All are from simulated data. The files of tests/formats/runs-1 were made by c5dbfe6, and those of
-runs-3-survey and runs-3-joint by 33e3816.
+runs-3-survey and runs-3-joint by 33e3816. Those of runs-4 are of version 4 of their formats.
 """
 
 import json
@@ -98,3 +98,23 @@ def test_a_survey_and_a_joint_model_resume_at_any_stage(checkpoint, run, tmp_pat
     command = (COMMANDS[pinned.name], "--config", pinned / "run.toml", "--out", tmp_path)
     assert "Resuming after iteration" in run(*command, "--resume", stderr=True)
     assert_same_run(tmp_path, pinned)
+
+
+def test_an_older_checkpoint_keeps_its_defaults_without_its_run_toml(run, tmp_path):
+    pinned = RUNS.parent / "runs-3-joint"
+    shutil.copy(pinned / "checkpoint-before-start.nc", tmp_path / "checkpoint.nc")
+    flags = ("--basis", "harmonics", "--lowest-degree", 3, "--degree", 10, "--epoch", 2010)
+    flags += ("--samples", 2, "--misfit", "tukey", "--out", tmp_path, "--resume")
+    run("invert", pinned / "orbits.csv", pinned / "anomalies.csv", *flags)
+    assert_same_run(tmp_path, pinned)
+    assert "near_surface = 60.0" in (tmp_path / "run.toml").read_text()
+
+
+@pytest.mark.parametrize(("command", "name"), [("invert", "globe"), ("susceptibility", "crust")])
+def test_the_files_of_version_4_resume(command, name, run, tmp_path):
+    pinned = RUNS.parent / "runs-4"
+    shutil.copy(pinned / f"{name}-checkpoint.nc", tmp_path / "checkpoint.nc")
+    flags = ("--config", pinned / f"{name}.toml", "--out", tmp_path, "--resume")
+    assert "Resuming" in run(command, *flags, stderr=True)
+    then = np.loadtxt(pinned / f"{name}-parameters.txt")
+    assert relative(jm.read_model(tmp_path / "model.nc").parameters, then) < 1e-3

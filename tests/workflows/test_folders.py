@@ -111,14 +111,40 @@ def test_saving_never_replaces_an_input(result):
     assert contents(result) == before
 
 
-def test_a_folders_own_run_toml_repeats_in_place_unless_it_has_comments(fit, run, tmp_path):
+def test_a_folders_own_run_toml_repeats_in_place_and_its_comments_are_kept(fit, run, tmp_path):
     jm.invert(fit.model.basis, fit.data, penalty=jm.Quadratic(1.0)).save(tmp_path)
     again = ("invert", "--config", tmp_path / "run.toml", "--out", tmp_path, "--overwrite")
     assert "has no effect" not in run(*again, stderr=True)
     text = "# Why I chose this strength.\n" + (tmp_path / "run.toml").read_text()
     (tmp_path / "run.toml").write_text(text)
+    assert not list(tmp_path.glob("run-edited*"))
+    run(*again)
+    assert (tmp_path / "run-edited-1.toml").read_text() == text
+    # With no result beside it, it is the user's own.
+    (tmp_path / "model.nc").unlink()
     assert "is an input of this run" in run(*again, status=2)
-    assert (tmp_path / "run.toml").read_text() == text
+
+
+def test_a_failed_run_keeps_the_earlier_checkpoint_or_else_its_own_model(
+    run, tmp_path, monkeypatch
+):
+    run(*invert(earlier := tmp_path / "earlier", "--max-iterations", 1))
+    before = contents(earlier)
+    with monkeypatch.context() as failing:
+        failing.setattr("jaxmag.report.page.Page.html", lambda page: 1 / 0)
+        for out in (earlier, tmp_path / "new"):
+            with pytest.raises(ZeroDivisionError):
+                run(*invert(out, "--sources", 31, "--overwrite"))
+    assert set(contents(tmp_path / "new")) == {"model.nc", "run.toml", "checkpoint.nc"}
+    (earlier / "checkpoint-earlier.nc").replace(earlier / "checkpoint.nc")
+    assert contents(earlier) == before
+
+
+def test_a_config_may_go_while_its_run_goes_on(run, tmp_path, monkeypatch):
+    (config := tmp_path / "job.toml").write_text("misfit = 'squares'")
+    monkeypatch.setattr("jaxmag.workflows.execute.say", lambda text: config.unlink())
+    run(*invert(tmp_path / "out", "--config", config))
+    assert not config.exists() and set(contents(tmp_path / "out")) == set(RESULTS)
 
 
 @pytest.mark.parametrize(

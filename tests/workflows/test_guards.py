@@ -115,6 +115,13 @@ def test_what_counts_as_a_repeat(method_of):
     assert copies(timed, timed.assign(total_field_anomaly=table["total_field_anomaly"] + 0.01)) == 2
 
 
+def test_data_near_the_height_that_parts_surveys_from_satellites_get_a_note(method_of):
+    table = pd.read_csv(SURVEY[0])
+    opened = method_of([table, table[:7].assign(radius_km=6371.2 + 90)])[1]
+    notes = [text for findings in opened._findings for text in findings.notes]
+    assert any(text.startswith("7 records lie within 20 km") for text in notes)
+
+
 IN_CAP = {"latitude": -24.85, "longitude": 20, "half_angle": 1}
 
 

@@ -34,30 +34,32 @@ class HarmonicPreconditioner(eqx.Module):
     that mixes the parameters has the diagonal `penalty` times its mean curvature.
 
     In a joint model, a data set may also see a false field: further Gauss coefficients from degree
-    1 on, which follow the model's among the parameters. For each false field, `own` has the
-    diagonal of its data set, which `diagonal` leaves out. `heads` has the full matrix at the lowest
-    degrees, where scalar data are blind to whole patterns of coefficients.
+    1 on, which follow the model's among the parameters. For each false field, `false_diagonals`
+    has the diagonal of its data set, which `diagonal` leaves out. `heads` has the full matrix at
+    the lowest degrees, where scalar data are blind to whole patterns of coefficients.
     """
 
     lowest: int = eqx.field(static=True)
     blocks: Array | None
     diagonal: Array
-    own: tuple[Array, ...] = ()
+    false_diagonals: tuple[Array, ...] = ()
     heads: tuple[Array, ...] = ()
     penalty: Array | None = None
 
     def __call__(self, curvature: Array) -> Map:
-        ends = np.cumsum([len(self.diagonal), *map(len, self.own)])[:-1]
+        ends = np.cumsum([len(self.diagonal), *map(len, self.false_diagonals)])[:-1]
         if self.penalty is not None:
             curvature = jnp.mean(curvature) * self.penalty
         penalty, *priors = jnp.split(curvature, ends)
         # Each false field is eliminated from the model's equations (a Schur complement),
         # coefficient by coefficient.
         inverses = [
-            1 / (from_data + prior) for from_data, prior in zip(self.own, priors, strict=True)
+            1 / (from_data + prior)
+            for from_data, prior in zip(self.false_diagonals, priors, strict=True)
         ]
         shares = [
-            from_data * inverse for from_data, inverse in zip(self.own, inverses, strict=True)
+            from_data * inverse
+            for from_data, inverse in zip(self.false_diagonals, inverses, strict=True)
         ]
         diagonal = self.diagonal + penalty
         for share, prior in zip(shares, priors, strict=True):

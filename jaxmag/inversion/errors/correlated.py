@@ -41,8 +41,7 @@ _INDEPENDENT = "Errors are taken as independent"
 class ErrorChoice:
     """Chooses between independent and correlated errors, and estimates the latter.
 
-    Everything that it finds is stored in the run's `Progress` (the argument `at`), so that a run
-    can be resumed.
+    Everything that it finds is stored in the run's `Progress`, so that a run can be resumed.
     """
 
     def __init__(self, assembly: Assembly, errors: Errors, is_robust: bool) -> None:
@@ -74,11 +73,13 @@ class ErrorChoice:
             )
         self.note = f"{_INDEPENDENT}: {cause}."
 
-    def tested(self, at: Progress, residuals: Array) -> tuple[Progress, bool]:
+    def tested(self, progress: Progress, residuals: Array) -> tuple[Progress, bool]:
         """Whether to go on with correlated errors, given the residuals of independent ones."""
         assert self.tracked is not None
         if isinstance(self._errors, CorrelatedErrors):
-            return replace(at, errors_note="Errors are correlated along tracks, as given."), True
+            return replace(
+                progress, errors_note="Errors are correlated along tracks, as given."
+            ), True
         tracks = self.tracked.tracks
         sign = strongest_sign(tracks, residuals)
         reason = "too few data follow each other to tell" if sign is None else self._describe(sign)
@@ -87,9 +88,9 @@ class ErrorChoice:
         if is_shown and MEDIAN_TO_SIGMA * np.median(scaled) < _NEGLIGIBLE:
             is_shown, reason = False, "the residuals are too far under the given sigmas to tell"
         if self._is_auto and not is_shown:
-            return replace(at, errors_note=f"{_INDEPENDENT}: {reason}."), False
+            return replace(progress, errors_note=f"{_INDEPENDENT}: {reason}."), False
         return replace(
-            at, errors_note=f"Errors are taken as correlated along tracks: {reason}."
+            progress, errors_note=f"Errors are taken as correlated along tracks: {reason}."
         ), True
 
     def _describe(self, sign: Sign) -> str:
@@ -104,24 +105,24 @@ class ErrorChoice:
         return text
 
     def estimated(
-        self, at: Progress, residuals: Array, sigma: Array, freedom: Callable[[], float]
+        self, progress: Progress, residuals: Array, sigma: Array, freedom: Callable[[], float]
     ) -> Progress:
         """The progress, with the error model and the spikes that these residuals show."""
         assert self.tracked is not None
         errors, unknowns = self._errors, None
-        spike = self.spikes(at)
+        spike = self.spikes(progress)
         if not isinstance(errors, CorrelatedErrors):
             from jaxmag.inversion.errors.likelihood import inflated
 
-            if self.is_robust and not at.error_model:
+            if self.is_robust and not progress.error_model:
                 spike = gross_spikes(self.tracked.tracks, residuals)
-            errors, unknowns = self._likelihood.likeliest(residuals, spike, at.error_unknowns)
+            errors, unknowns = self._likelihood.likeliest(residuals, spike, progress.error_unknowns)
             # The model has taken up a part of the errors.
             spare = max(1 - freedom() / len(residuals), LEAST_SPARE_FREEDOM)
             errors = inflated(errors, spare**-0.5)
-        at = replace(at, error_model=errors._as_lists(), error_unknowns=unknowns)
+        progress = replace(progress, error_model=errors._as_lists(), error_unknowns=unknowns)
         if not self.is_robust:
-            return at
+            return progress
         factor = self.tracked.factor(errors, sigma)
         count = len(residuals)
         whitening = to_device(factor.operator(np.arange(count), count, instruction_set() or ""))
@@ -132,8 +133,8 @@ class ErrorChoice:
         spike = find_spikes(precision, factor, residuals, _SPIKE_SIGMAS)
         rows = np.flatnonzero(spike)
         found: Any = (rows, spike[rows]) if len(rows) else (None, None)
-        self._unspiked = (at.error_model, factor)
-        return replace(at, spike_rows=found[0], spike_sizes=found[1])
+        self._unspiked = (progress.error_model, factor)
+        return replace(progress, spike_rows=found[0], spike_sizes=found[1])
 
     _unspiked: tuple[Any, Factor] | None = None
 
@@ -145,30 +146,30 @@ class ErrorChoice:
         assert self.tracked is not None
         return ErrorLikelihood(self.tracked)
 
-    def model(self, at: Progress) -> CorrelatedErrors | None:
-        return CorrelatedErrors(**at.error_model) if at.error_model else None
+    def model(self, progress: Progress) -> CorrelatedErrors | None:
+        return CorrelatedErrors(**progress.error_model) if progress.error_model else None
 
-    def spikes(self, at: Progress) -> Array:
+    def spikes(self, progress: Progress) -> Array:
         spike = np.zeros(self._data.size)
-        if at.spike_rows is not None:
-            spike[at.spike_rows] = at.spike_sizes
+        if progress.spike_rows is not None:
+            spike[progress.spike_rows] = progress.spike_sizes
         return spike
 
     def white_variance(self, errors: CorrelatedErrors) -> Array:
         assert self.tracked is not None
         return self.tracked.sampling.amplitudes(errors)[0] ** 2
 
-    def factor(self, at: Progress, sigma: Array) -> Factor | None:
+    def factor(self, progress: Progress, sigma: Array) -> Factor | None:
         """The whitening factor, or None while the errors are taken as independent.
 
         The size of a spike is added to that datum's error, so that it does not spoil its
         neighbours.
         """
-        if (errors := self.model(at)) is None or self.tracked is None:
+        if (errors := self.model(progress)) is None or self.tracked is None:
             return None
         known, self._unspiked = self._unspiked, None
-        earlier = known[1] if known and known[0] is at.error_model else None
-        return self.tracked.factor(errors, sigma, self.spikes(at), earlier)
+        earlier = known[1] if known and known[0] is progress.error_model else None
+        return self.tracked.factor(errors, sigma, self.spikes(progress), earlier)
 
     def table(self, errors: CorrelatedErrors) -> pd.DataFrame:
         """The rms of each part of the errors by class of data, and their correlation scales."""

@@ -62,8 +62,7 @@ _LEVEL_LEEWAY = 4
 class SpectralPrior:
     """Fits the crust's spectrum, any local levels and the false fields' variances.
 
-    Everything that it finds is stored in the run's `Progress` (the argument `at`), so that a run
-    can be resumed.
+    Everything that it finds is stored in the run's `Progress`, so that a run can be resumed.
     """
 
     def __init__(self, basis: Harmonics, sets: tuple[DataSet, ...]) -> None:
@@ -96,10 +95,10 @@ class SpectralPrior:
         self._information, self._signal = weighed.information, weighed.signal
         return weighed.preconditioner
 
-    def started(self, at: Progress) -> Progress:
+    def started(self, progress: Progress) -> Progress:
         """The progress with a first prior: the Earth's spectrum, scaled to the size of the data."""
-        if at.prior:
-            return at
+        if progress.prior:
+            return progress
         unit = self._variance(self._crust(1.0, *_USUAL_SHAPE), self._middle) * self._is_modelled
         unit_signal = self._mean_weights() @ (self._sizes * unit)
         # A small survey may lie between all the places.
@@ -107,35 +106,39 @@ class SpectralPrior:
         logs = np.log(self._signal[is_seen] / unit_signal[is_seen])
         crust = self._crust(np.exp(logs.sum() / max(len(logs), 1) / 2), *_USUAL_SHAPE)
         return self._with_priors(
-            at, crust, self._false_variances(crust, np.zeros((len(self.sets), 1)), False)
+            progress, crust, self._false_variances(crust, np.zeros((len(self.sets), 1)), False)
         )
 
-    def retuned(self, at: Progress) -> tuple[Progress, float]:
+    def retuned(self, progress: Progress) -> tuple[Progress, float]:
         """Refit the priors to the present model.
 
         The second result is the rms change in the logarithm of the crust's spectrum, or that of the
         local levels over their leeway if that is larger.
         """
-        old, resolution = self._crust_of(at), self._resolution(at)
+        old, resolution = self._crust_of(progress), self._resolution(progress)
         n, share = self._n, np.repeat(resolution.shares.sum(axis=0), np.diff(self._edges))
         freedom, crust = (2 * n + 1) * share, old
-        model, levels = at.parameters[: self.basis.size], self._levels(at)
-        factors = self.factors(at)
+        model, levels = progress.parameters[: self.basis.size], self._levels(progress)
+        factors = self.factors(progress)
         if freedom.sum() > 1:
             squares = model**2 if levels is None else self._local.squares(model, factors, levels)
             squares = np.pad(squares, (self.basis.lowest**2 - 1, 0))
             crust = self._likeliest(np.add.reduceat(squares, n.astype(int) ** 2 - 1), freedom)
         change = np.log(self._variance(crust, n) / self._variance(old, n))
         move = float(np.sqrt(freedom @ change**2 / max(freedom.sum(), 1e-300)))
-        estimate = self._false_estimate(at, resolution)
-        at = replace(at, degrees_of_freedom=float(freedom.sum()))
-        at = self._with_priors(at, crust, self._false_variances(crust, estimate, False), estimate)
+        estimate = self._false_estimate(progress, resolution)
+        progress = replace(progress, degrees_of_freedom=float(freedom.sum()))
+        progress = self._with_priors(
+            progress, crust, self._false_variances(crust, estimate, False), estimate
+        )
         if self.basis.highest < LEAST_DEGREE:
-            return at, move
-        levels, moved = self._local.estimated(model, self.factors(at), resolution.by_place, levels)
+            return progress, move
+        levels, moved = self._local.estimated(
+            model, self.factors(progress), resolution.by_place, levels
+        )
         if levels is not None:
-            at = replace(at, prior=at.prior | {"levels": levels.tolist()})
-        return at, max(move, moved / _LEVEL_LEEWAY)
+            progress = replace(progress, prior=progress.prior | {"levels": levels.tolist()})
+        return progress, max(move, moved / _LEVEL_LEEWAY)
 
     def largest_fall(self, data: Observations, ratio: Array) -> float:
         """The least geometric mean that these ratios have in any data set."""
@@ -144,10 +147,12 @@ class SpectralPrior:
             np.exp(min(logs[data_set.rows(data, self._radius_km)].mean() for data_set in self.sets))
         )
 
-    def settled(self, at: Progress) -> Progress:
+    def settled(self, progress: Progress) -> Progress:
         """The progress with its final priors, which keep only the false fields that showed."""
-        crust, estimate = self._crust_of(at), np.array(at.prior["estimate"])
-        return self._with_priors(at, crust, self._false_variances(crust, estimate, True), estimate)
+        crust, estimate = self._crust_of(progress), np.array(progress.prior["estimate"])
+        return self._with_priors(
+            progress, crust, self._false_variances(crust, estimate, True), estimate
+        )
 
     def _likeliest(self, squares: Array, freedom: Array) -> StatisticalCrust:
         """The crust that minimises the module's objective. Its magnetization has a closed form."""
@@ -204,42 +209,42 @@ class SpectralPrior:
         )
         return variance * (self._first <= last[:, None])
 
-    def factors(self, at: Progress) -> Array:
+    def factors(self, progress: Progress) -> Array:
         """The inverse standard deviation of each parameter."""
         counts, lowest = (2 * self._n + 1).astype(int), self.basis.lowest
         variances = [
-            np.repeat(self._variance(self._crust_of(at), self._n), counts)[lowest**2 - 1 :]
+            np.repeat(self._variance(self._crust_of(progress), self._n), counts)[lowest**2 - 1 :]
         ]
-        for data_set, false_variances in zip(self.sets, at.prior["false"], strict=True):
+        for data_set, false_variances in zip(self.sets, progress.prior["false"], strict=True):
             variances.append(np.repeat(false_variances, self._sizes)[: data_set.false_size])
         return np.concatenate(variances) ** -0.5
 
-    def penalty(self, at: Progress) -> tuple[LinearOperator, Array | None]:
+    def penalty(self, progress: Progress) -> tuple[LinearOperator, Array | None]:
         """The operator whose squared results are the penalty.
 
         With local levels, the second result is the diagonal that the preconditioner needs.
         """
-        factors, levels = self.factors(at), self._levels(at)
+        factors, levels = self.factors(progress), self._levels(progress)
         return (Scaled(factors), None) if levels is None else self._local.penalty(factors, levels)
 
     @staticmethod
     def _levels(progress: Progress) -> Array | None:
         return np.array(progress.prior["levels"]) if "levels" in progress.prior else None
 
-    def amplification(self, at: Progress, strength: float) -> float:
+    def amplification(self, progress: Progress, strength: float) -> float:
         """A bound on the model's error over the operator's: the data's signal over their noise."""
-        crust = self._variance(self._crust_of(at), self._middle) * self._is_modelled
+        crust = self._variance(self._crust_of(progress), self._middle) * self._is_modelled
         power = self._sizes * (self._middle + 1) * crust
         weight = self._mean_weights().sum(axis=0)
         return float(np.sqrt(power @ (1 + weight * crust / strength) / power.sum()))
 
-    def findings(self, at: Progress) -> dict[str, Any]:
+    def findings(self, progress: Progress) -> dict[str, Any]:
         """The priors, and each data set's part in the model, for summary.json."""
-        resolution, is_shown, sets = self._resolution(at), self._is_modelled, []
+        resolution, is_shown, sets = self._resolution(progress), self._is_modelled, []
         ranges = false_ranges(self.basis, self.sets)
         for data_set, share, false_range in zip(self.sets, resolution.shares, ranges, strict=True):
             squares = self._squares(
-                at.parameters[false_range], np.arange(1, data_set.false_degree + 2)
+                progress.parameters[false_range], np.arange(1, data_set.false_degree + 2)
             )
             power = squares * (self._n[: data_set.false_degree] + 1)
             sets.append(
@@ -252,10 +257,10 @@ class SpectralPrior:
                 }
             )
         degrees = self._edges[np.append(is_shown, True)].tolist()
-        levels = self._levels(at)
+        levels = self._levels(progress)
         spread = None if levels is None else np.quantile(levels, [0.05, 0.5, 0.95]).tolist()
         return {
-            "prior": at.prior["crust"] | {"local_levels": spread},
+            "prior": progress.prior["crust"] | {"local_levels": spread},
             "share_degrees": degrees,
             "data_sets": sets,
         }

@@ -36,21 +36,25 @@ class Resolution(NamedTuple):
     by_place: Array
 
 
-def resolve(information: list[Information], sizes: Array, crust: Array, false: Array) -> Resolution:
+def resolve(
+    information: list[Information], sizes: Array, crust: Array, false_variances: Array
+) -> Resolution:
     """The resolution of groups of `sizes` coefficients.
 
-    `crust` [group] or [place, 1, group] and `false` [set, group] are the prior variances of the
-    crust and of the false fields. Sparse data tell less than their density says, since the degrees
-    alias. So each set's weights are lowered by its leverage at each place (Sollich 1999).
+    `crust` [group] or [place, 1, group] and `false_variances` [set, group] are the prior variances
+    of the crust and of the false fields. Sparse data tell less than their density says, since the
+    degrees alias. So each set's weights are lowered by its leverage at each place (Sollich 1999).
     """
     kept = [np.ones(len(of_set.number)) for of_set in information]
     for _ in range(_SWEEPS):
         weights = [
             of_set.density * k[:, None, None] for of_set, k in zip(information, kept, strict=True)
         ]
-        effective = [w / (1 + w * variance) for w, variance in zip(weights, false, strict=True)]
+        effective = [
+            w / (1 + w * variance) for w, variance in zip(weights, false_variances, strict=True)
+        ]
         together, by_set = total(effective), []
-        for index, (weight, variance) in enumerate(zip(weights, false, strict=True)):
+        for index, (weight, variance) in enumerate(zip(weights, false_variances, strict=True)):
             # The model's variance without this set.
             variance_without = crust / (1 + crust * np.maximum(together - effective[index], 0))
             spread = 1 + weight * (variance_without + variance)
@@ -59,7 +63,7 @@ def resolve(information: list[Information], sizes: Array, crust: Array, false: A
             by_set.append((variance_without, spread))
     parts = []
     for index, (variance_without, spread) in enumerate(by_set):
-        weight, scale = weights[index], (false[index] / spread) ** 2
+        weight, scale = weights[index], (false_variances[index] / spread) ** 2
         share = effective[index] * crust / (1 + crust * together)
         terms = (share, scale * weight * (1 + weight * variance_without), scale * weight**2)
         parts.append([term.mean(axis=(0, 1)) for term in terms])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmag.bases.model import Model
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
-from jaxmag.inversion.result import Result, percent
+from jaxmag.inversion.result import BAD_FIT, Result, percent
 
 
 class SusceptibilityFit(Result):
@@ -65,7 +65,7 @@ class SusceptibilityFit(Result):
     def verdict(self) -> list[str]:
         return [
             f"{'Converged' if self.converged else 'NOT converged'} after "
-            f"{self.iterations} iterations." + " The fit is BAD: see the warnings." * self.is_bad,
+            f"{self.iterations} iterations." + (BAD_FIT if self.is_bad else ""),
             f"The result is an estimated {percent(self.distance)} from the minimiser's.",
             f"{self.model.basis.size:,} cells fit data of {self.data_rms_nt:.4g} nT rms to "
             f"{self.rms_nt:.4g} nT. The start model left {self.start_rms_nt:.4g} nT.",

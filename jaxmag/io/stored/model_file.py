@@ -65,7 +65,8 @@ def read_model_file(path: PathLike) -> Model:
     try:
         draws = dataset[_DRAWS].values if _DRAWS in dataset else None
         dataset = dataset.drop_vars(_DRAWS, errors="ignore")
-        own = STORED_BASES[name].from_dataset(dataset, from_attributes(Body, dataset))
-        return Model(*own, draws=draws)
+        body = from_attributes(Body, dataset)
+        basis, parameters = STORED_BASES[name].from_dataset(dataset, body)
+        return Model(basis, parameters, draws=draws)
     except KeyError as error:
         raise InputError(f"{path}: the model file is damaged or too new: no {error}.") from None

@@ -10,6 +10,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,18 @@ import filelock
 from jaxmag.errors import InputError
 from jaxmag.inversion.result import record_of
 from jaxmag.io.coefficients.shc import write_shc
-from jaxmag.io.files import PathLike, check_target, write_text
+from jaxmag.io.files import PathLike, check_target, write_text, written_whole
 from jaxmag.io.stored.checkpoint import write_checkpoint
 from jaxmag.io.stored.model_file import write_model
 from jaxmag.io.termination import cleaned_up
 from jaxmag.workflows.console import say
-from jaxmag.workflows.output.inputs import WRITERS, run_toml
+from jaxmag.workflows.output.inputs import WRITERS, is_edited, run_toml
 
 RESULTS = ("model.nc", "model.shc", "summary.json", "run.toml", "report.html")
 CHECKPOINT = "checkpoint.nc"
+# That of a result which did not converge, while the run that overwrites it keeps its own.
+_EARLIER_CHECKPOINT = "checkpoint-earlier.nc"
+_REPLACED = (*RESULTS, CHECKPOINT, _EARLIER_CHECKPOINT)
 _LOCK = ".jaxmag-lock"
 _BEING_WRITTEN = ".partial-result"
 _COMMITTED = ".whole-result"
@@ -46,12 +50,41 @@ class Folder:
         input_files = list(input_files)
         for name in (*RESULTS, *stored):
             check_target(self.path / name, self.may_replace, input_files)
-        check_target(self.path / CHECKPOINT, True, input_files)
+        for name in (CHECKPOINT, _EARLIER_CHECKPOINT):
+            check_target(self.path / name, True, input_files)
+
+    def keep_earlier_checkpoint(self) -> None:
+        """Before a new run writes its first one, so that the earlier result stays whole."""
+        present, earlier = self.path / CHECKPOINT, self.path / _EARLIER_CHECKPOINT
+        if present.exists() and (self.path / "model.nc").exists() and not earlier.exists():
+            with written_whole(earlier, overwrite=False) as partial:
+                shutil.copyfile(present, partial)
 
     def write(self, fit: Any) -> list[str]:
         """Replace any earlier result by this fit's, and return the report's verdict."""
-        record, new = record_of(fit), self.path / _BEING_WRITTEN
+        record = record_of(fit)
         self.check(record.inputs, record.input_files)
+        try:
+            verdict = self._write_hidden(fit)
+        except Exception:
+            # A failed figure should not cost the model, if there is no result to keep whole.
+            if not any((self.path / name).exists() for name in RESULTS):
+                with suppress(OSError):
+                    write_model(self.path / "model.nc", fit.model)
+                    write_text(self.path / "run.toml", run_toml(record), overwrite=False)
+            raise
+        self._keep_edited_settings()
+        (self.path / _BEING_WRITTEN).rename(self.path / _COMMITTED)
+        _tidy(self.path)
+        return verdict
+
+    def _keep_edited_settings(self) -> None:
+        if (present := self.path / "run.toml").exists() and is_edited(present):
+            names = (self.path / f"run-edited-{number}.toml" for number in count(1))
+            shutil.copy2(present, next(name for name in names if not name.exists()))
+
+    def _write_hidden(self, fit: Any) -> list[str]:
+        record, new = record_of(fit), self.path / _BEING_WRITTEN
         results = record.outputs.results(fit)
         write_model(new / "model.nc", results.model)
         write_text(new / "run.toml", run_toml(record), overwrite=False)
@@ -65,10 +98,8 @@ class Folder:
         write_text(new / "report.html", page.html(), overwrite=False)
         if not fit.converged and fit.progress is not None:
             write_checkpoint(new / CHECKPOINT, fit.progress)
-        stale = [name for name in (*RESULTS, CHECKPOINT) if not (new / name).exists()]
+        stale = [name for name in _REPLACED if not (new / name).exists()]
         write_text(new / _STALE, " ".join(stale), overwrite=False)
-        new.rename(self.path / _COMMITTED)
-        _tidy(self.path)
         return page.verdict
 
 
@@ -125,7 +156,7 @@ def _tidy(folder: Path) -> None:
             os.replace(file, folder / file.name)
         # What an earlier run left must not pass for part of this one.
         stale = (committed / _STALE).read_text().split() if (committed / _STALE).exists() else []
-        for name in {*RESULTS, CHECKPOINT}.intersection(stale):
+        for name in set(_REPLACED).intersection(stale):
             (folder / name).unlink(missing_ok=True)
         shutil.rmtree(committed)
     shutil.rmtree(folder / _BEING_WRITTEN, ignore_errors=True)

@@ -9,6 +9,7 @@ from typing import Any
 import tomli_w
 
 from jaxmag.bases.model import Model
+from jaxmag.errors import InputError
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.inversion.record import Record
 from jaxmag.io.coefficients.shc import write_shc
@@ -53,15 +54,16 @@ def named_inputs(
 def input_files(settings: Settings) -> tuple[str, ...]:
     """All the files that the settings name.
 
-    A folder's own run.toml is a part of its result, and may repeat or resume the run in place. So
-    may the model.nc from which that run.toml takes the basis, since the new one holds it too.
+    A run.toml beside a model.nc is a part of that result, and may repeat or resume the run in
+    place. It may take its basis from that model.nc, since the new one holds the basis too.
     """
     files = {name: list(_paths(getattr(settings, name))) for name in settings.files}
-    if settings.config is not None and not _is_written_by_jaxmag(Path(settings.config)):
-        files["config"] = [str(Path(settings.config).resolve())]
-    elif settings.config is not None and "basis_file" in files:
-        beside = Path(settings.config).with_name("model.nc")
-        files["basis_file"] = [f for f in files["basis_file"] if not is_same_file(f, beside)]
+    if settings.config is not None:
+        model = Path(settings.config).with_name("model.nc")
+        if not model.exists():
+            files["config"] = [str(Path(settings.config).resolve())]
+        elif "basis_file" in files:
+            files["basis_file"] = [f for f in files["basis_file"] if not is_same_file(f, model)]
     return tuple(path for paths in files.values() for path in paths)
 
 
@@ -84,8 +86,11 @@ def _paths(value: Any) -> Iterator[str]:
         yield from _paths([value.get("file"), value.get("core")])
 
 
-def _is_written_by_jaxmag(config: Path) -> bool:
-    """Then the next run.toml says all that this one does. A user's comments would be lost."""
-    text = "\n".join(read_lines(config)).replace(_CORE_REMARK, "")
-    values = tomllib.loads(text)
-    return "format_version" in values and text.count("#") == tomli_w.dumps(values).count("#")
+def is_edited(run_file: Path) -> bool:
+    """Whether it has anything that a new run.toml would not keep, such as a user's comments."""
+    try:
+        text = "\n".join(read_lines(run_file)).replace(_CORE_REMARK, "")
+        values = tomllib.loads(text)
+    except (InputError, tomllib.TOMLDecodeError):
+        return True
+    return "format_version" not in values or text.count("#") > tomli_w.dumps(values).count("#")

@@ -66,7 +66,10 @@ def cap_sources_method(job: Job[RegionalSettings], data: Observations, cap: Cap)
         chosen = vars(cap) | {"sources": count, "depth": settings.depth, "layers": False}
         return _plan(settings, basis, data, strength, chosen)
 
-    uses = CONE_SETTINGS | {"basis", "strength", "layers", "sources", "depth", "near_surface"}
+    uses = CONE_SETTINGS | {"basis", "strength", "layers", "sources", "depth"}
+    if settings.layers is None and settings.sources is None:
+        # It then helped to decide against layers.
+        uses.add("near_surface")
     return Method("monopoles in a cap", uses, in_cone(job, data, cap), plan)
 
 

@@ -21,7 +21,7 @@ from jaxmag.observations.data import Observations
 from jaxmag.solvers.penalties import Quadratic
 from jaxmag.workflows.job import Job, Method
 from jaxmag.workflows.output.of_fields import of_globe
-from jaxmag.workflows.planners.common import body_of, data_terms
+from jaxmag.workflows.planners.common import body_of, data_terms, near_the_ceiling
 from jaxmag.workflows.settings.base import flag
 from jaxmag.workflows.settings.commands import GlobalSettings
 
@@ -67,7 +67,9 @@ def joint_method(job: Job[GlobalSettings]) -> Method:
             results=of_globe,
         )
 
-    return Method("a model of --basis harmonics", _USES, job.read(in_sets), plan)
+    data = job.read(in_sets)
+    job.note(near_the_ceiling(settings, data))
+    return Method("a model of --basis harmonics", _USES, data, plan)
 
 
 def _describe(prior: SpectralPrior, fit: Fit) -> Findings:

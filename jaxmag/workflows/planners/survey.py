@@ -148,20 +148,18 @@ def _choices(design: SurveyDesign, given: Observations, settings: RegionalSettin
     largest_first = np.argsort(-np.bincount(data.platform))[: len(set(data.platform))]
     sigmas = ", ".join(
         f"{np.median(data.sigma[data.platform[data.record] == code]):.3g} nT"
-        + f" for {name}" * bool(name)
+        + (f" for {name}" if name else "")
         for code in largest_first[:_MOST_NAMED_PLATFORMS]
         for name in [data.platform_names[code]]
     )
-    factor = design.noise_factor
+    widened = f" It holds a factor of {design.noise_factor:.2g}, which predicts best between lines."
     notes = [
         f"The data lie about {_length(design.line_spacing)} apart across the lines, at a typical "
         f"height of {_length(basis.z_of_data)} above the ellipsoid.",
         f"There are {len(basis.layers)} layers of sources. The top one is {_length(design.depth)} "
         f"below that height, with a spacing of {_length(top.spacing)} over {sides}.",
         f"Sigma is {sigmas}: any that was given, with the noise and unresolved detail that make "
-        "the data most likely."
-        + f" It holds a factor of {factor:.2g}, which predicts best between lines."
-        * (factor > 1),
+        "the data most likely." + (widened if design.noise_factor > 1 else ""),
     ]
     if data.size < given.size:
         notes.append(

@@ -118,6 +118,8 @@ class FitSettings(TableSettings):
         common = set(FitSettings.model_fields) - set(TableSettings.model_fields) - {"near_surface"}
         if self.misfit == "squares":
             common.remove("threshold")
+        if not self.external_degree:
+            common.remove("external_hours")
         if self.method in ("dense", "direct"):
             common.remove("accuracy")
         return common | self.table_settings()
