@@ -2,7 +2,7 @@
 
 python -m benchmarks.beside_release FOLDER OTHER_CHECKOUT [JOB...]
 
-The other checkout needs its native kernels built. Each job runs twice on each side, in turns.
+The other checkout needs its native kernels built. The two sides take turns.
 """
 
 import sys
@@ -18,7 +18,8 @@ from benchmarks.measure import heading, real_file, run_jaxmag, show, summary
 from benchmarks.surveys import EPOCHS, survey_file
 from jaxmag.solvers.operators import apply
 
-ROUNDS = 2
+# Short runs scatter most, so a job is repeated until it has taken this long, and at least twice.
+LEAST_SECONDS = 300
 JOBS = ("swarm", "rio", "osborne", "wdmam", "susceptibility", "lcs1", "demo")
 
 
@@ -68,8 +69,8 @@ def main(folder: Path, other: Path, jobs: list[str]) -> None:
     heading("The other checkout and this one: least time, its ratio, peak memory, and the models")
     for job in jobs:
         command, ours, theirs = command_of(job, folder), folder / job, folder / f"{job}-other"
-        runs = []
-        for _ in range(ROUNDS):
+        runs: list[Any] = []
+        while len(runs) < 2 or np.sum(runs, axis=(0, 1))[0] < LEAST_SECONDS:
             # python -m takes the package of the working folder.
             with chdir(other):
                 before = run_jaxmag(*command, "--out", theirs, "--overwrite")

@@ -1,5 +1,7 @@
 """The main job from start to end, with no files and no network."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from jaxmag.inversion.fit import Fit
@@ -34,15 +36,17 @@ def demo(
         >>> jm.demo("small demo", fraction=0.005, sources=400).converged
         True
     """
-    with claimed(out, overwrite) as folder:
+    with claimed(out, overwrite) as folder, TemporaryDirectory() as scratch:
         folder.check([_DATA], input_files=())
         say("The field is the real WMMHR-2025 crust. The orbits and their noise are simulated.")
-        data = simulate("wmmhr", fraction=fraction, errors="correlated")
+        # The fits read the data from a file, so that run.toml repeats them to the last digit.
+        file = Path(scratch, _DATA)
+        data = simulate("wmmhr", fraction=fraction, errors="correlated", out=file)
         shared: Any = {"sources": sources, "reference": "wmmhr", "tolerance": 0.01}
         with working("Inverting with the errors taken as independent"):
-            plain = invert_global(data, **shared, errors="independent", progress=False)
+            plain = invert_global(file, **shared, errors="independent", progress=False)
         with working("Inverting with the errors taken as the residuals show them"):
-            fit = invert_global(data, **shared, errors="auto", progress=False)
+            fit = invert_global(file, **shared, errors="auto", progress=False)
         fit = with_record(
             fit,
             settings=record_of(fit).settings | {"data": [_DATA]},
