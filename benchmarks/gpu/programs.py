@@ -131,10 +131,11 @@ def degree_720(precision: str) -> Iterator[Program]:
     points, values = joint.at_5_km(count, random, jm.Body.sphere()), 100 * random.normal(size=count)
     anomalies = jm.Observations.from_columns(points, total_field_anomaly=values, sigma=20)
     flown = _orbits("champ", joint.VECTORS / 3 / 412_000)
+    # Only the sizes matter, so one orbit stands for three, and its repeats are kept.
     orbits = jm.Observations.concatenate([replace(flown, platform_names=(k,)) for k in "abc"])
     loop = planned(
         jm.invert_global, [orbits, anomalies], basis="harmonics", degree=720, epoch=joint.EPOCH,
-        errors="independent", precision=precision,
+        errors="independent", precision=precision, keep_repeats=True,
     )  # fmt: skip
     # The later stages have a level of the prior for each place.
     levels = {"levels": [1.0] * local_levels.PLACES.size}
