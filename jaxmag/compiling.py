@@ -40,13 +40,20 @@ def _is_nested(*arguments: Any) -> bool:
     return is_traced(arguments, jax.device_put(0))
 
 
-def compiled(function: Callable[..., Any], *, is_brief: bool = False) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], *, is_brief: bool = False, donates: bool = False
+) -> Callable[..., Any]:
     """`eqx.filter_jit`, with the compiler options that suit a brief run, or the first argument.
 
-    That is an operator, or a problem with its `forward` one.
+    That is an operator, or a problem with its `forward` one. A function that `donates` may write
+    its results over all its arguments but the first.
     """
-    nested = eqx.filter_jit(function)
-    outermost = cache(lambda is_light: eqx.filter_jit(function, **_compiler_options(is_light)))
+    nested, donated = eqx.filter_jit(function), "all-except-first" if donates else "none"
+
+    @cache
+    def outermost(is_light: bool) -> Callable[..., Any]:
+        options: Any = {"donate": donated, **_compiler_options(is_light)}
+        return eqx.filter_jit(function, **options)
 
     def is_native(node: Any) -> bool:
         return hasattr(type(node), "handler") and bool(node.instruction_set)

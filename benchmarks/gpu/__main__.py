@@ -12,7 +12,7 @@ _MOST_ERROR, _JUDGED_BYTES = 0.3, 5e8
 
 
 def main(names: list[str]) -> int:
-    """The number of programs that do not fit, or whose estimate is out by over 30%."""
+    """The number of programs that do not fit, swap in loops, or are estimated over 30% out."""
     if unknown := set(names) - set(CASES):
         sys.exit(f"There is no case {unknown.pop()}, only {', '.join(CASES)}.")
     print("Compiled and not run. Memory is in GB, and launches are for one pass of each loop.\n")
@@ -24,10 +24,12 @@ def main(names: list[str]) -> int:
             with planning_for_a_card():
                 for name, function, arguments, estimate in case(precision):
                     for card in CARDS:
-                        found, fault = demands(compiled_for(card, function, *arguments)), ""
+                        found, fault = demands(*compiled_for(card, function, *arguments)), ""
                         peak = found.peak_bytes
                         if peak > USABLE_SHARE * card.memory_bytes:
                             fault = "Does not fit"
+                        elif found.compare_and_swaps:
+                            fault = f"{found.compare_and_swaps} compare-and-swap loops"
                         elif estimate and max(peak, estimate) > _JUDGED_BYTES:
                             fault = "Estimate is out" * (abs(estimate / peak - 1) > _MOST_ERROR)
                         faults += bool(fault)

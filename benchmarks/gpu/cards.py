@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +22,7 @@ _SHARED = """
     registers_per_core_limit: 65536 registers_per_block_limit: 65536
 """
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+_COMPARE_AND_SWAP = re.compile(r"\batom(?:\.\w+)*\.cas\b")
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%?[\w.-]+ = (?:\(.*?\)|\S+) ([\w-]+)\((.*)$")
 
 
@@ -60,6 +63,7 @@ class Demands:
     peak_bytes: int
     kernels: int
     launches: int
+    compare_and_swaps: int
 
 
 @cache
@@ -71,8 +75,8 @@ def _placed_on(card: Card) -> SingleDeviceSharding:
     return SingleDeviceSharding(topology.devices[0])
 
 
-def compiled_for(card: Card, function: Any, *arguments: Any) -> Any:
-    """Nothing runs, and only the arrays' shapes are read."""
+def compiled_for(card: Card, function: Any, *arguments: Any) -> tuple[Any, str]:
+    """The program and its PTX. Nothing runs, and only the arrays' shapes are read."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=_placed_on(card)) for a in leaves]
@@ -80,14 +84,23 @@ def compiled_for(card: Card, function: Any, *arguments: Any) -> Any:
     def flat(*leaves: Any) -> Any:
         return jax.tree.leaves(function(*eqx.combine(structure.unflatten(leaves), rest)))
 
-    return jax.jit(flat, keep_unused=True).lower(*shapes).compile(CARD_OPTIONS)
+    with TemporaryDirectory() as folder:
+        options = CARD_OPTIONS | {"xla_dump_to": folder}
+        program = jax.jit(flat, keep_unused=True).lower(*shapes).compile(options)
+        assembly = "".join(path.read_text() for path in Path(folder).rglob("*.ptx"))
+    if ".entry" not in assembly:
+        raise RuntimeError("XLA wrote no PTX, so it cannot be searched for compare-and-swap loops.")
+    return program, assembly
 
 
-def demands(program: Any) -> Demands:
+def demands(program: Any, assembly: str) -> Demands:
     memory = program.memory_analysis()
     held = memory.argument_size_in_bytes
     peak = held + memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return Demands(held, peak - memory.alias_size_in_bytes, *count_kernels(program.as_text()))
+    swaps = len(_COMPARE_AND_SWAP.findall(assembly))
+    return Demands(
+        held, peak - memory.alias_size_in_bytes, *count_kernels(program.as_text()), swaps
+    )
 
 
 def count_kernels(text: str) -> tuple[int, int]:

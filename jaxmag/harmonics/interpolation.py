@@ -16,6 +16,7 @@ from jaxmag.harmonics.oversampled import halo
 from jaxmag.harmonics.tiles import tile_points
 from jaxmag.memory import block_size
 from jaxmag.passes import in_passes
+from jaxmag.scattering import summing_type
 
 # A thread computes the weights of this many points at a time, so that its temporary arrays stay in
 # the processor's cache.
@@ -119,7 +120,7 @@ class Interpolation(eqx.Module):
 
         def spread(grid: Array, block: tuple[_Tiles, Array]) -> tuple[Array, None]:
             tiles, values = block
-            rows, across, trigonometry = _weights(tiles, grid.dtype)
+            rows, across, trigonometry = _weights(tiles, values.dtype)
             count, run, slots = across.shape
             parts = list(jnp.moveaxis(values, 2, 0))
             if trigonometry is not None:
@@ -128,16 +129,17 @@ class Interpolation(eqx.Module):
             by_row = jax.lax.optimization_barrier(rows[:, :, None] * stacked[:, None])
             by_row = by_row.reshape(count, -1, slots)
             patches = product(by_row, jnp.swapaxes(across, 1, 2)).reshape(-1, run)
-            runs = self._runs(tiles)
+            runs, patches = self._runs(tiles), patches.astype(grid.dtype)
             return jax.lax.scatter_add(grid, runs, patches, _SCATTER, mode=_IN_BOUNDS), None
 
         padded = jnp.concatenate([values, jnp.zeros_like(values[:1])])
         in_slots = padded.at[self.tiles.point].get(mode=_IN_BOUNDS)
         rows, columns = self.shape
         shape = (rows, self.channels, columns + self._patch[1], self._terms)
-        blank = jnp.zeros(np.prod(shape), values.dtype)
+        blank = jnp.zeros(np.prod(shape), summing_type(values.dtype))
         grid = scan(spread, blank, (self.tiles, in_slots))[0].reshape(shape)
-        return grid.at[:, :, : self._patch[1]].add(grid[:, :, columns:])[:, :, :columns]
+        grid = grid.at[:, :, : self._patch[1]].add(grid[:, :, columns:])
+        return grid[:, :, :columns].astype(values.dtype)
 
     @property
     def _patch(self) -> tuple[int, int]:

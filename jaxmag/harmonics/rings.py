@@ -14,6 +14,7 @@ from jaxmag.arrays import Array, to_device, transpose
 from jaxmag.compiling import filter_jit
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.legendre_sums import LegendreSums, make_tables
+from jaxmag.scattering import taken
 
 # In degrees and in km. Closer coordinates differ only by rounding.
 _DIGITS = 10
@@ -96,7 +97,7 @@ class RingTransform(eqx.Module):
     def _along_rings(self, sums: Array) -> Array:
         """From [m, parity, row, cos or sin]."""
         before, spectrum, after = (jax.lax.complex(*part) for part in self.chirps)
-        even, odd = jnp.moveaxis(sums.transpose(2, 1, 3, 0)[self.row], 1, 0)
+        even, odd = jnp.moveaxis(taken(sums.transpose(2, 1, 3, 0), self.row), 1, 0)
         cosine, sine = jnp.moveaxis(even + self.side[:, None, None] * odd, 1, 0)
         spread = jnp.fft.fft(jax.lax.complex(cosine, -sine) * before, spectrum.shape[1])
         values = (jnp.fft.ifft(spread * spectrum)[:, : after.shape[1]] * after).real

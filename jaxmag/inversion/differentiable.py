@@ -31,11 +31,11 @@ from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.problem.placement import OneDevice
 from jaxmag.inversion.state import data_rms
 from jaxmag.inversion.traced_holdout import TracedHoldOut
+from jaxmag.observations.block_covariance import whitening_entries
 from jaxmag.observations.correlated_errors import (
     CorrelatedErrors,
     Sampling,
     TrackedData,
-    whitening_entries,
 )
 from jaxmag.observations.data import SCALAR, Observations
 from jaxmag.solvers import irls

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -118,8 +119,8 @@ class StageLoop:
             stage.open(run)
         stage.prepare(run)
         state = self.solver_state(stage)
+        release_freed_memory()
         while True:
-            release_freed_memory()
             step = self._iterate(stage, state)
             state, is_done = self._digest(stage, step)
             is_last = is_done or run.progress.iteration >= run.limits.max_iterations
@@ -142,7 +143,7 @@ class StageLoop:
         problem = self._with_fresh_solver(run.posed(misfit, easier or penalty))
         earlier_steps = int(state.cg_steps)
         max_cg_steps = np.array(run.limits.max_cg_steps, np.int32)
-        state = irls.iterate(problem, state, run.placed(0.0), np.int32(1), max_cg_steps)
+        state = irls.iteration(problem, state, max_cg_steps)
         if not np.isfinite(float(state.misfit) + float(state.penalty)):
             raise InputError("The inversion overflowed. Check the units of the data and sigmas.")
         trend = Trend(*map(np.asarray, state.trend))
@@ -162,7 +163,8 @@ class StageLoop:
     def _with_fresh_solver(self, problem: Problem) -> Problem:
         """With a preconditioner that suits the present robust weights, if it is one that must."""
         run, strength = self.run, float(problem.penalty.strength)
-        solver = problem.solver.reweighted(lambda: weights_of(problem, run.residual), strength)
+        weights = partial(weights_of, problem.objective, run.residual)
+        solver = problem.solver.reweighted(weights, strength)
         run.problem = replace(run.problem, solver=solver)
         return replace(problem, solver=solver)
 

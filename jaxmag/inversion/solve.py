@@ -53,12 +53,16 @@ def _judged(run: RunState, problem: Problem, draws: Array | None) -> Fit:
     assembly, placement, end, errors = run.assembly, run.placement, run.progress, run.errors
     basis, sigma, residuals = assembly.basis, run.sigma, run.residuals()
     weights = placement.by_datum(filter_jit(problem.misfit.weight)(run.residual / problem.sigma))
-    correlated, innovations = errors.model(end), None
+    correlated, innovations, error_table = errors.model(end), None, None
     if correlated is not None and errors.tracked is not None:
-        sigma = errors.tracked.sigma(correlated, sigma)
+        variances = errors.tracked.variances(correlated)
+        sigma, error_table = (
+            errors.tracked.sigma(variances, sigma),
+            errors.table(correlated, variances),
+        )
         innovations = placement.by_datum(run.residual) / placement.by_datum(problem.sigma)
         # A spike is held as loosely as it is large.
-        weights = weights / (1 + errors.spikes(end) ** 2 / errors.white_variance(correlated))
+        weights = weights / (1 + errors.spikes(end) ** 2 / variances[0])
     data = assembly.data.updated(sigma=sigma)
     nuisance = tables(assembly.nuisance, end.parameters[assembly.forward_model.size :])
     # Each process holds an even sample of the data, so the first one's judgement serves all.
@@ -90,7 +94,7 @@ def _judged(run: RunState, problem: Problem, draws: Array | None) -> Fit:
         errors=correlated,
         errors_note=end.errors_note or errors.note,
         innovations=innovations,
-        _error_table=correlated and errors.table(correlated),
+        _error_table=error_table,
         _terms=end.parameters[basis.size :],
     )
 

@@ -4,11 +4,13 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, einsum, total
 from jaxmag.native.linear import NativeOperator, Shape
+from jaxmag.scattering import added_at
 
 # The adjoint is split among at most this many threads. Each but the first needs a spare copy of the
 # result.
@@ -16,12 +18,14 @@ _MOST_SHARES = 16
 # The matrix must have this many entries for each number in the spare copies. With fewer, clearing
 # and adding the copies would cost much of what the threads save.
 _ENTRIES_PER_SPARE = 16
+# With fewer channels, a row is too small a matrix for a matrix product to pay.
+_FEWEST_CHANNELS_FOR_PRODUCTS = 4
 
 
 class SparseRows(NativeOperator):
     """result[row, channel] sums entries[row, channel, k, d] x vector[index[row, k], d].
 
-    `shapes` may leave out the channel or the depth d where there is only one.
+    `shapes` may leave out the channel or the depth d where there is only one, and `entries` the d.
     """
 
     index: Array
@@ -32,7 +36,7 @@ class SparseRows(NativeOperator):
     may_be_rounded: ClassVar[str] = "entries"
 
     def __check_init__(self) -> None:
-        rows, channels, width, depth = self.entries.shape
+        rows, channels, width, depth = (*self.entries.shape, 1)[:4]
         given, made = self.shapes
         sizes = (math.prod(given), math.prod(made), self.index.shape, self.index.dtype)
         if sizes != (given[0] * depth, rows * channels, (rows, width), np.int32):
@@ -47,7 +51,23 @@ class SparseRows(NativeOperator):
         return min(_MOST_SHARES - 1, self.entries.size // (_ENTRIES_PER_SPARE * size)), size
 
     def definition(self, vector: Array) -> Array:
-        gathered = vector.reshape(len(vector), -1)[self.index]
-        return jnp.sum(self.entries.astype(vector.dtype) * gathered[:, None], axis=(2, 3)).reshape(
-            self.shapes[1]
+        gathered = vector.reshape(len(vector), -1)[self.index].reshape(len(self.index), -1)
+        entries = self._by_channel()
+        # A matrix product is the quicker, unless the entries would have to be converted first.
+        if entries.dtype == vector.dtype and entries.shape[1] >= _FEWEST_CHANNELS_FOR_PRODUCTS:
+            return einsum("rck,rk->rc", entries, gathered).reshape(self.shapes[1])
+        terms = entries.astype(vector.dtype) * gathered[:, None]
+        return jnp.sum(terms, axis=2).reshape(self.shapes[1])
+
+    def adjoint(self, vector: Array) -> Array:
+        entries, values = self._by_channel(), vector.reshape(len(self.index), -1)
+        # Written out, the sum over the channels needs no array as large as the entries.
+        terms = total(
+            entries[:, channel].astype(vector.dtype) * values[:, channel, None]
+            for channel in range(entries.shape[1])
         )
+        terms = jax.lax.optimization_barrier(terms).reshape(*self.index.shape, -1)
+        return added_at(self.shapes[0][0], self.index, terms).reshape(self.shapes[0])
+
+    def _by_channel(self) -> Array:
+        return jnp.reshape(self.entries, (*self.entries.shape[:2], -1))

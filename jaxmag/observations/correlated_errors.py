@@ -12,8 +12,8 @@ approximation, in which each datum is predicted from a limited number of earlier
 """
 
 from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,36 +26,44 @@ from jaxmag.arrays import (
     Array,
     ArrayLike,
     as_float,
-    einsum,
     is_traced,
     namespace,
+    to_device,
     total,
     with_fields,
 )
 from jaxmag.compiling import compiled
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
-from jaxmag.memory import require_device_memory, require_memory
+from jaxmag.memory import on_accelerator, require_device_memory, require_memory
+from jaxmag.native.library import instruction_set
+from jaxmag.observations.block_covariance import (
+    AMPLITUDES,
+    LATITUDES,
+    SCALES,
+    Sampling,
+    innovations,
+    rounded_entries,
+    whitening_entries,
+)
 from jaxmag.observations.classes import KINDS, data_type, magnetic_latitude
 from jaxmag.observations.data import COMPONENTS, Observations
 from jaxmag.observations.tracks import Tracks
+from jaxmag.passes import in_passes
+from jaxmag.scattering import added_at
 from jaxmag.solvers.covariance.scattered import one_blas_thread
-from jaxmag.solvers.covariance.vecchia import factor_rows
 from jaxmag.solvers.covariance.whitening import TARGETS, Factor, sequence_blocks
 
-# Degrees of latitude between the knots of the amplitudes' splines. Wider ones would blur the
-# auroral zones, and closer ones leave fewer data to fit each amplitude.
-KNOT_SPACING = 7.5
-LATITUDES = np.arange(-90, 91, KNOT_SPACING)
-AMPLITUDES = ("white_nt", "smooth_nt", "rough_nt")
-SCALES = ("smooth_scale", "rough_scale", "external_scale")
 # By default, a datum is predicted from as many earlier data as this many time steps hold.
 _REMEMBERED_STEPS = 12
 # The fewest and most of those earlier data. More are closer to the exact covariance, but each
 # block's factorisation grows as the cube of its size.
 _NEIGHBOURS = (24, 72)
-# Blocks of 48 members that are factored in one call, or fewer larger ones. It bounds memory.
-_BLOCKS_PER_CALL = 256
+# Blocks of 48 members that are factored at once, or fewer larger ones. Their matrices then stay in
+# the processor's cache.
+_BLOCKS_AT_ONCE = 256
+# On a card, this many times more hide the cost of a launch.
+_TIMES_MORE_ON_A_CARD = 16
 
 
 def _numbers(default: float) -> Any:
@@ -130,7 +138,8 @@ class CorrelatedErrors(eqx.Module):
         Returns:
             In nT for each datum. One that is on no track keeps its own sigma.
         """
-        return TrackedData.of(data, reference_radius_km, self).sigma(self, data.sigma)
+        tracked = TrackedData.of(data, reference_radius_km, self)
+        return tracked.sigma(tracked.variances(self), data.sigma)
 
     def log_likelihood(
         self,
@@ -178,139 +187,6 @@ class CorrelatedErrors(eqx.Module):
         return full
 
 
-class Sampling(eqx.Module):
-    """What the covariance needs to know of each datum.
-
-    Data of one `team` differ only in which satellite of a formation measured them. A `direction`
-    is what the datum sees of a uniform field. `spike` adds independent error, in nT.
-    """
-
-    track: Array
-    clock: Array
-    type: Array
-    team: Array
-    latitude: Array
-    direction: Array
-    white_factor: Array
-    spike: Array
-    platforms: int = eqx.field(static=True)
-
-    def at(self, members: Array) -> "Sampling":
-        """The same description for the data with these indices."""
-        return jax.tree.map(lambda values: values[members], self)
-
-    def amplitudes(self, errors: CorrelatedErrors) -> tuple[Array, ...]:
-        """White, smooth, rough, and external as [..., 3]."""
-        full, xp = errors._in_full(self.platforms), namespace(errors, self)
-        place = (self.latitude + 90) / KNOT_SPACING
-        knot, offset = xp.round(place).astype(np.int32), place - xp.round(place)
-        splines = ((0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2)
-        first, last = self.type * len(LATITUDES), len(LATITUDES) - 1
-        index = [first + xp.clip(knot + shift, 0, last) for shift in (-1, 0, 1)]
-        white, smooth, rough = (
-            total(w * xp.reshape(full[name], -1)[i] for w, i in zip(splines, index, strict=True))
-            for name in AMPLITUDES
-        )
-        external = self.direction * xp.asarray(full["external_nt"])[self.platform]
-        return white * self.white_factor, smooth, rough, external
-
-    @property
-    def platform(self) -> Array:
-        return self.type // (len(KINDS) * len(COMPONENTS))
-
-    def parts(self, errors: CorrelatedErrors) -> "Parts":
-        """The error model's numbers at each datum. The data must be arranged as [block, member]."""
-        full = errors._in_full(self.platforms)
-        scales = tuple(jnp.asarray(full[name])[self.platform] for name in SCALES)
-        white, smooth, rough, external = self.amplitudes(errors)
-        return Parts(white, smooth, rough, external, scales, jnp.full(white.shape, full["shared"]))
-
-    def covariance(self, parts: "Parts") -> Array:
-        """The covariance in nT^2 within each block, as [block, member, member]."""
-        smooth, rough, external = (jnp.exp(-power) for power in self._powers(parts))
-        along = _pairs(parts.smooth) * smooth + _pairs(parts.rough) * rough
-        uniform = total(_pairs(parts.external[..., axis]) for axis in range(3))
-        matrices = along * self._sharing(parts) + uniform * external * _same(self.track)
-        return matrices + jnp.eye(along.shape[1])[None] * (parts.white**2 + self.spike**2)[:, None]
-
-    def pull_back(self, parts: "Parts", slope: Array) -> "Parts":
-        """The gradient of a cost with respect to `parts`, by the chain rule.
-
-        `slope` is twice the cost's symmetric gradient with respect to the covariance. This is
-        written out because automatic differentiation takes five times as long. Data that share a
-        track must share their scales, among which the gradient is spread.
-        """
-
-        def times(matrices: Array, vectors: Array) -> Array:
-            return jnp.sum(matrices * vectors[:, None], axis=2)
-
-        powers, sharing = self._powers(parts), self._sharing(parts)
-        smooth, rough, external = (slope * jnp.exp(-p) * _same(self.track) for p in powers)
-        along = (smooth * _pairs(parts.smooth), rough * _pairs(parts.rough))
-        uniform = external * total(_pairs(parts.external[..., axis]) for axis in range(3))
-        by_scale = (2 * along[0] * sharing, along[1] * sharing, uniform)
-        is_shared = _same(self.team) & ~_same(self.type)
-        return Parts(
-            jnp.diagonal(slope, axis1=1, axis2=2) * parts.white,
-            times(smooth * sharing, parts.smooth),
-            times(rough * sharing, parts.rough),
-            einsum("bij,bjk->bik", external, parts.external),
-            tuple(
-                jnp.sum(matrices * power, axis=2) / (2 * scale)
-                for matrices, power, scale in zip(by_scale, powers, parts.scales, strict=True)
-            ),
-            jnp.sum((along[0] + along[1]) * is_shared, axis=2) / 2,
-        )
-
-    def _powers(self, parts: "Parts") -> tuple[Array, ...]:
-        """The correlations are exp(-power)."""
-        since = self.clock - self.clock[:, -TARGETS, None]
-        lags = [jnp.abs(t[:, :, None] - t[:, None]) for t in (since / s for s in parts.scales)]
-        return lags[0] ** 2 / 2, lags[1], lags[2]
-
-    def _sharing(self, parts: "Parts") -> Array:
-        share = jnp.where(_same(self.type), 1, parts.shared[:, :, None])
-        return share * (_same(self.team) & _same(self.track))
-
-
-class Parts(NamedTuple):
-    """The numbers of `CorrelatedErrors` at each datum."""
-
-    white: Array
-    smooth: Array
-    rough: Array
-    external: Array
-    scales: tuple[Array, ...]
-    shared: Array
-
-
-def _pairs(values: Array) -> Array:
-    return values[:, :, None] * values[:, None]
-
-
-def _same(labels: Array) -> Array:
-    return labels[:, :, None] == labels[:, None]
-
-
-def whitening_entries(errors: CorrelatedErrors, sampling: Sampling, members: Array) -> Array:
-    """The rows that whiten each block's targets, as [block, target, member]."""
-    gathered = sampling.at(members)
-    return factor_rows(gathered.covariance(gathered.parts(errors)), members, TARGETS)
-
-
-def innovations(entries: Array, values: Array) -> tuple[Array, Array]:
-    """From values [block, member]: the targets' whitened ones, and the logs of their factors."""
-    diagonal = jnp.diagonal(entries[:, :, -TARGETS:], axis1=1, axis2=2)
-    return jnp.sum(entries * values[:, None], axis=2), jnp.log(jnp.where(diagonal > 0, diagonal, 1))
-
-
-@compiled
-def _rounded_entries(errors: CorrelatedErrors, gathered: Sampling, members: Array) -> Array:
-    return factor_rows(gathered.covariance(gathered.parts(errors)), members, TARGETS).astype(
-        np.float32
-    )
-
-
 @dataclass(frozen=True)
 class TrackedData:
     """A data set made ready for any `CorrelatedErrors` with these neighbours."""
@@ -341,28 +217,39 @@ class TrackedData:
 
     @cached_property
     def sampling(self) -> Sampling:
+        """With its arrays on the device."""
         tracks, data = self.tracks, self.tracks.data
         rows, types, latitude = data.rows(), data_type(data), magnetic_latitude(data)
         platform, per_platform = data.platform[data.record], len(KINDS) * len(COMPONENTS)
         typical = pd.Series(data.sigma).groupby(types * 40 + latitude // 5).transform("median")
-        ends = zip(rows.site, rows.along, strict=True)
-        return Sampling(
+        directions = (
+            in_passes(lambda site, along: data.sites[site].to_cartesian(along), *end)
+            for end in zip(rows.site, rows.along, strict=True)
+        )
+        sampling = Sampling(
             track=tracks.track[data.record].astype(np.int32),
             clock=np.nan_to_num(tracks.clock)[data.record],
             type=types.astype(np.int32),
             team=(types + per_platform * (tracks.formation[platform] - platform)).astype(np.int32),
             latitude=latitude,
-            direction=total(data.sites[site].to_cartesian(along) for site, along in ends),
+            direction=total(directions),
             white_factor=np.nan_to_num(data.sigma / typical.to_numpy(), nan=1),
             spike=np.zeros(data.size),
             platforms=len(data.platform_names),
         )
+        with jax.ensure_compile_time_eval():
+            return to_device(sampling)
 
-    def sigma(self, errors: CorrelatedErrors, plain: Array) -> Array:
+    def variances(self, errors: CorrelatedErrors) -> Array:
+        """Those of the white, smooth, rough and external parts, as [part, datum]."""
+        variances = _variances(self.sampling, errors)
+        return namespace(variances).asarray(variances)
+
+    def sigma(self, variances: Array, plain: Array) -> Array:
         """By datum, the rms of all the parts together, or `plain` if it is on no track."""
-        *along, external = self.sampling.amplitudes(errors)
-        variance = total(part**2 for part in along) + (external**2).sum(axis=-1)
-        return namespace(errors).where(self.tracks.is_tracked, variance**0.5, plain)
+        return namespace(variances).where(
+            self.tracks.is_tracked, variances.sum(axis=0) ** 0.5, plain
+        )
 
     @one_blas_thread
     def factor(
@@ -370,29 +257,51 @@ class TrackedData:
         errors: CorrelatedErrors,
         plain: Array,
         spike: Array | None = None,
-        unspiked: Factor | None = None,
+        spent: Factor | None = None,
+        only_spikes_differ: bool = False,
     ) -> Factor:
         """The whitening of the data under this error model.
 
-        A datum on no track has the sigma `plain`. `spike` adds independent error in nT. Given the
-        `unspiked` factor, only the blocks that hold a spike are computed again.
+        A datum on no track has the sigma `plain`. `spike` adds independent error in nT. The entries
+        are most of a run's memory, so they are written over those of a `spent` factor. If that was
+        of the same model without spikes, only the blocks that hold one are computed again.
         """
-        members, sampling, to_compute = self.members, self.sampling, np.arange(len(self.members))
-        entries = np.empty((len(members), TARGETS, members.shape[1]), np.float32)
+        members, sampling, due = self.members, self.sampling, np.arange(len(self.members))
         if spike is not None:
             sampling = with_fields(sampling, spike=spike)
-            if unspiked is not None:
-                entries[:], to_compute = (
-                    unspiked.entries,
-                    np.flatnonzero(spike[members].any(axis=1)),
-                )
-        size = min(len(members), max(1, _BLOCKS_PER_CALL * 48**2 // members.shape[1] ** 2))
-        for block_indices in (
-            to_compute[start : start + size] for start in range(0, len(to_compute), size)
-        ):
-            padded = members[np.resize(block_indices, size)]
-            made = _rounded_entries(errors, sampling.at(padded), padded)
-            entries[block_indices] = np.asarray(made)[: len(block_indices)]
-        if not np.isfinite(entries).all():
+            if only_spikes_differ:
+                due = np.flatnonzero((spike != 0)[members].any(axis=1))
+        size = max(1, _BLOCKS_AT_ONCE * 48**2 // members.shape[1] ** 2)
+        size = min(len(members), size * (_TIMES_MORE_ON_A_CARD if on_accelerator() else 1))
+        # The list has one length whatever is due, so that one program serves.
+        batches = np.resize(due.astype(np.int32), (-(-len(members) // size), size))
+        given = (errors, sampling, members, batches, np.int32(-(-len(due) // size)))
+        shape = (len(members), TARGETS, members.shape[1])
+        entries = jnp.zeros(shape, np.float32) if spent is None else spent.entries
+        entries, squares = _factored(given, entries, instruction_set() or "")
+        if not np.isfinite(np.sum(squares := np.asarray(squares))):
             raise InputError("The errors' covariance is singular. Give white_nt a larger value.")
-        return Factor(members, entries, np.where(self.tracks.is_tracked, 0, 1 / plain))
+        plain = np.where(self.tracks.is_tracked, 0, 1 / plain)
+        return Factor(members, entries, plain, squares + plain**2)
+
+
+@partial(compiled, is_brief=True)
+def _variances(sampling: Sampling, errors: CorrelatedErrors) -> Array:
+    *along, external = sampling.amplitudes(errors)
+    return jnp.stack([*(part**2 for part in along), total(part**2 for part in external.T)])
+
+
+@partial(compiled, donates=True)
+def _factored(given: tuple[Any, ...], entries: Array, kernels: str) -> tuple[Array, Array]:
+    """The entries with the first `count` batches made anew, and their squares' sums by datum."""
+    errors, sampling, members, batches, count = given
+
+    def remake(batch: Array, entries: jax.Array) -> Array:
+        chosen = members[batches[batch]]
+        gathered = sampling.at(chosen)
+        made = rounded_entries(gathered, gathered.parts(errors), chosen, kernels)
+        return entries.at[batches[batch]].set(made)
+
+    entries = jax.lax.fori_loop(0, count, remake, entries)
+    squares = total(entries[:, target].astype(float) ** 2 for target in range(TARGETS))
+    return entries, added_at(len(sampling.spike), jnp.maximum(members, 0), squares)

@@ -8,6 +8,7 @@ from jaxmag.arrays import Array, total
 from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import storage_type
 from jaxmag.native.sparse import SparseRows
+from jaxmag.scattering import added_to
 from jaxmag.solvers.operators import LinearOperator
 
 
@@ -43,7 +44,7 @@ class Rows(eqx.Module):
         return total(end[:, axis] for end in ends for axis in range(end.shape[1]))
 
     def rmv(self, values: Array) -> Array:
-        field = jnp.zeros((self.sites, self.along[0].shape[1]), values.dtype)
+        field: Array = jnp.zeros((self.sites, self.along[0].shape[1]), values.dtype)
         for site, along in zip(self.site, self.along, strict=True):
-            field = field.at[site].add(along * values[:, None], mode="promise_in_bounds")
+            field = added_to(field, site, along * values[:, None])
         return field

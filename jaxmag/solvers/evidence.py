@@ -6,9 +6,11 @@ For the penalty strength |A x|^2, MacKay's fixed-point update is
 
 r are the residuals of the N data, W their weights and s^2 the variance of unit weight. f is the
 model's degrees of freedom, the trace of the resolution matrix. It is estimated from probes of
-random signs (Hutchinson 1989), each of which takes one linear solve.
+random signs (Hutchinson 1989), each of which takes one linear solve. That solve also gives the
+slope of f with the strength, so a probe serves all the strengths near its own.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,8 +21,15 @@ from jaxmag.arrays import Array, Scalar
 from jaxmag.compiling import compiled
 from jaxmag.solvers.linear.cg import Solution
 from jaxmag.solvers.linear.equations import NormalEquations
-from jaxmag.solvers.operators import Scaled, dot, norm
-from jaxmag.solvers.problem import Problem
+from jaxmag.solvers.operators import LinearOperator, Scaled, apply, apply_adjoint, dot, norm
+from jaxmag.solvers.problem import (
+    Objective,
+    Problem,
+    RowSample,
+    of_sample,
+    solve_system,
+    without_terms,
+)
 
 # Noise-free data would drive the strength to zero, so the noise is at least this much of the data.
 LEAST_NOISE = 1e-3
@@ -29,19 +38,64 @@ LEAST_SPARE_FREEDOM = 0.05
 # A probe's solve stops once its residual has fallen to this fraction. The probe is random, so a
 # much finer solve would cost steps and gain little.
 _PROBE_REDUCTION = 0.02
+# Probes are added until they hold about this many parameters, since a small model's are noisier.
+_PROBED_PARAMETERS = 2000
+# No model gets more probes than this.
+_MOST_PROBES = 10
+# One update changes the strength by at most this factor.
+_LARGEST_FACTOR = 30.0
+# Free terms are counted exactly and the rest only roughly, so at least this share is the model's.
+_LEAST_MODEL_SHARE = 0.02
+
+
+class Freedom(NamedTuple):
+    """The degrees of freedom that probes found, with any free terms.
+
+    They depend on the `damping`, log(strength / the sum of the weights), and `slope` is that of
+    their logarithm with it, from -1 to 0.
+    """
+
+    degrees: float
+    slope: float
+    damping: float
+
+    def at(self, damping: float) -> float:
+        """The degrees of freedom at another damping."""
+        return self.degrees * float(np.exp(self.slope * (damping - self.damping)))
+
+    def error_at(self, damping: float) -> float:
+        """About the largest relative error of `at`, since the curve bends less than it slopes."""
+        return abs(self.slope) * (damping - self.damping) ** 2 / 2
+
+
+class Sums(NamedTuple):
+    """What MacKay's update needs of a model: r'Wr, d'Wd, strength |A x|^2, and more."""
+
+    misfit: float
+    data: float
+    penalty: float
+    weights: float
+    area: float
+    rows: float
+    strength: float
+
+    @property
+    def damping(self) -> float:
+        """See `Freedom`. Without a penalty, or without weights, it is merely far out."""
+        tiny = np.finfo(float).tiny
+        return float(np.log(self.strength + tiny) - np.log(self.weights + tiny))
 
 
 class Evidence(NamedTuple):
-    """MacKay's next strength, and the model's degrees of freedom.
+    """MacKay's next strength, and the model's degrees of freedom with their `Freedom.slope`.
 
-    `is_bounded` says that one of the two limits above set the noise. `leverage` is a noisy
-    estimate of each row's part of the degrees of freedom, or with a sample of rows their mean.
+    `is_bounded` says that one of the two limits above set the noise.
     """
 
-    strength: Array
-    freedom: Array
-    is_bounded: Array
-    leverage: Array
+    strength: float
+    freedom: float
+    slope: float
+    is_bounded: bool
 
 
 def signs(seed: Scalar, like: Array, labels: Array | None = None) -> Array:
@@ -58,7 +112,7 @@ def probe(
     equations: NormalEquations, seed: Array, tolerance: float, steps: Scalar
 ) -> tuple[Array, Array]:
     """One of Hutchinson's samples of the trace of the resolution matrix, and its terms by row."""
-    noise = _noise(equations, seed)
+    noise = jnp.sqrt(equations.weights) * signs(seed, equations.weights, equations.labels)
     targets = (noise, jnp.zeros_like(equations.curvature))
     shape = jax.eval_shape(lambda: equations.adjoint(targets))
     zeros = jnp.zeros(shape.shape, shape.dtype)
@@ -66,71 +120,129 @@ def probe(
     return solution.descent, noise * solution.images[0]
 
 
-@compiled
 def first_strength(problem: Problem, residual: Array) -> Array:
     """The strength at which random parameters would make a residual of this size."""
-    noise = signs(0, problem.values, problem.labels)
-    response = problem.forward.rmv(jnp.sqrt(problem.area) / problem.sigma * noise)
-    response = response[: len(response) - getattr(problem.penalised, "count", 0)]
-    observed, penalty = dot(residual, problem.weights(residual) * residual), problem.model_penalised
-    signal = jnp.maximum(observed - jnp.sum(problem.area), 0.1 * observed + 1e-30)
-    if isinstance(penalty, Scaled):
-        return norm(response / penalty.factors) ** 2 / signal
-    penalised = penalty.mv(signs(1, response))
-    return dot(response, response) / signal * len(response) / dot(penalised, penalised)
+    noise, signal = _noise_and_signal(problem.objective, residual)
+    response = apply_adjoint(problem.forward, noise)
+    return _balancing_strength(problem.penalised, response, signal)
 
 
-def evidence(problem: Problem, parameters: Array, residual: Array, max_cg_steps: Array) -> Evidence:
-    """One of MacKay's updates. A small model gets more probes, as each is relatively noisier."""
-    count = 1 + 2000 // len(parameters) if len(parameters) > 200 else 10
-    limits = np.array(_PROBE_REDUCTION, parameters.dtype), max_cg_steps
+@partial(compiled, is_brief=True)
+def _noise_and_signal(objective: Objective, residual: Array) -> tuple[Array, Array]:
+    noise = jnp.sqrt(objective.area) / objective.sigma * signs(0, residual, objective.labels)
+    observed = dot(residual, objective.weights(residual) * residual)
+    return noise, jnp.maximum(observed - jnp.sum(objective.area), 0.1 * observed + 1e-30)
+
+
+@partial(compiled, is_brief=True)
+def _balancing_strength(penalised: LinearOperator, response: Array, signal: Array) -> Array:
+    response = response[: len(response) - getattr(penalised, "count", 0)]
+    if isinstance(of_model := without_terms(penalised), Scaled):
+        return norm(response / of_model.factors) ** 2 / signal
+    typical = of_model.mv(signs(1, response))
+    return dot(response, response) / signal * len(response) / dot(typical, typical)
+
+
+def sums_of(problem: Problem, parameters: Array, residual: Array) -> Sums:
+    """Of the model with these parameters, which leave this residual."""
+    penalised = apply(problem.penalised, parameters)
+    found = _sums(problem.objective, problem.values, residual, penalised)
+    return Sums(*np.asarray(found, float).tolist())
+
+
+@partial(compiled, is_brief=True)
+def _sums(objective: Objective, values: Array, residual: Array, penalised: Array) -> Array:
+    weights, penalty = objective.weights(residual), objective.penalty
+    terms = (weights * residual**2, weights * values**2, penalty.slope(penalised) * penalised)
+    plain = (weights, objective.area, weights > 0, penalty.strength)
+    return jnp.stack([jnp.sum(term, dtype=float) for term in (*terms, *plain)])
+
+
+def evidence(sums: Sums, freedom: Freedom, free_terms: int) -> Evidence:
+    """One of MacKay's updates."""
+    count = freedom.at(sums.damping)
+    with np.errstate(all="ignore"):
+        spare = 1 - np.divide(count, sums.rows)
+        noise = sums.misfit / np.maximum(spare, LEAST_SPARE_FREEDOM)
+        least = LEAST_NOISE**2 * sums.data
+        of_model = max(count - free_terms, _LEAST_MODEL_SHARE * count)
+        change = np.maximum(noise, least) / sums.area * of_model / sums.penalty
+    strength = sums.strength * float(np.clip(change, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+    is_bounded = bool(noise < least or spare < LEAST_SPARE_FREEDOM)
+    return Evidence(strength, of_model, freedom.slope, is_bounded)
+
+
+def probed(
+    problem: Problem, parameters: Array, residual: Array, sums: Sums, max_cg_steps: Array
+) -> tuple[Freedom, Array]:
+    """The degrees of freedom, and a noisy estimate of each row's part of them.
+
+    With a sample of the rows, the second is only their mean.
+    """
+    count = min(1 + _PROBED_PARAMETERS // len(parameters), _MOST_PROBES)
     no_force = np.zeros(parameters.shape, parameters.dtype)
-    return respond(problem, parameters, residual, no_force, np.int32(count), *limits)[0]
+    totals: tuple[Array, ...] | None = None
+    for seed in range(count):
+        given = (problem, parameters, residual, no_force, _PROBE_REDUCTION, max_cg_steps)
+        solution, noise, curvature = _solved(*given, seed)
+        terms = _of_probe(solution.descent, solution.images, noise, curvature)
+        totals = terms if totals is None else jax.tree.map(jnp.add, totals, terms)
+    assert totals is not None
+    freedom, fall = float(totals[0]) / count, float(totals[1]) / count
+    found = Freedom(freedom, -min(fall / freedom, 1) if freedom > 0 else 0.0, sums.damping)
+    if problem.sample is not None:
+        return found, np.asarray(freedom / max(sums.rows, 1))
+    return found, totals[2] / count if count > 1 else totals[2]
 
 
-@compiled
-def respond(
+def response_to(
     problem: Problem,
     parameters: Array,
     residual: Array,
     force: Array,
-    probes: Array,
-    reduction: Array,
+    reduction: float,
     max_cg_steps: Array,
-) -> tuple[Evidence, Array]:
-    """Estimate the evidence from `probes` probes or, if that is 0, the response to a `force`.
+) -> Array:
+    """How far the minimiser moves when this force is added to the downhill gradient."""
+    return _solved(problem, parameters, residual, force, reduction, max_cg_steps, -1)[0].value
 
-    The response is how far the minimiser moves when that force is added to the downhill gradient.
-    The two share one function, so that their solver is compiled once.
+
+def _solved(
+    problem: Problem,
+    parameters: Array,
+    residual: Array,
+    force: Array,
+    reduction: float,
+    max_cg_steps: Array,
+    seed: int,
+) -> tuple[Solution, Array, Array]:
+    """The solution for a force and a probe, that probe, and the penalty's curvature.
+
+    A negative seed stands for no probe.
     """
-    weights, penalised = problem.weights(residual), problem.penalised.mv(parameters)
-    equations = problem.normal_equations(weights, problem.penalty.resolving_curvature(penalised))
-    count = jnp.maximum(probes, 1)
-
-    def add(seed: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        noise = jnp.where(probes > 0, _noise(equations, seed), 0)
-        solution = equations.solve(force, reduction, max_cg_steps, (noise, 0 * penalised))
-        terms = (solution.descent, noise * solution.images[0], solution.value)
-        share = 1 / count.astype(force.dtype)
-        return tuple(total + share * term for total, term in zip(totals, terms, strict=True))
-
-    start = (jnp.zeros((), weights.dtype), jnp.zeros_like(equations.weights), 0 * force)
-    freedom, leverage, move = jax.lax.fori_loop(jnp.int32(0), count, add, start)
-    used = freedom / jnp.sum(weights > 0, dtype=weights.dtype)
-    noise = dot(residual, weights * residual) / jnp.maximum(1 - used, LEAST_SPARE_FREEDOM)
-    least = LEAST_NOISE**2 * dot(problem.values, weights * problem.values)
-    variance = jnp.maximum(noise, least) / jnp.sum(problem.area)
-    if problem.free_terms:
-        freedom = jnp.maximum(freedom - problem.free_terms, 0.02 * freedom)
-    change = variance * freedom / dot(problem.penalty.slope(penalised), penalised)
-    found = Evidence(
-        problem.penalty.strength * jnp.clip(change, 1 / 30, 30),
-        freedom,
-        (noise < least) | (1 - used < LEAST_SPARE_FREEDOM),
-        leverage if problem.sample is None else used,
+    point = (residual, apply(problem.penalised, parameters))
+    weights, curvature, targets = _linearised(
+        problem.objective, problem.sample, *point, np.int32(seed)
     )
-    return found, move
+    limits = (np.array(reduction, parameters.dtype), max_cg_steps)
+    start = problem.solver.cold_start(residual)
+    solution = solve_system(problem.system(), weights, curvature, force, targets, *limits, start)
+    return solution, targets[0], curvature
 
 
-def _noise(equations: NormalEquations, seed: Array) -> Array:
-    return jnp.sqrt(equations.weights) * signs(seed, equations.weights, equations.labels)
+@partial(compiled, is_brief=True)
+def _linearised(
+    objective: Objective, sample: RowSample | None, residual: Array, penalised: Array, seed: Array
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    weights = of_sample(sample, objective.weights(residual))
+    labels = objective.labels if sample is None else objective.labels[sample.rows]
+    noise = jnp.where(seed >= 0, jnp.sqrt(weights) * signs(seed, weights, labels), 0)
+    return weights, objective.penalty.resolving_curvature(penalised), (noise, 0 * penalised)
+
+
+@partial(compiled, is_brief=True)
+def _of_probe(
+    descent: Array, images: tuple[Array, ...], noise: Array, curvature: Array
+) -> tuple[Array, ...]:
+    """Its degrees of freedom, how fast they fall with log(strength), and their terms by row."""
+    return descent, dot(images[1], curvature * images[1]), noise * images[0]

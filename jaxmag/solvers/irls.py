@@ -4,18 +4,20 @@ It minimises sum(misfit((d - G x) / sigma)) + sum(penalty(A x)). Each iteration 
 weights W at the present residuals, and takes a step on the least-squares problem that they pose.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, Scalar, namespace
+from jaxmag.arrays import Array, Scalar, is_traced, namespace
 from jaxmag.compiling import compiled
 from jaxmag.solvers.distance import Trend
 from jaxmag.solvers.newton import Step, newton_step
-from jaxmag.solvers.operators import dot, norm
-from jaxmag.solvers.problem import Problem
+from jaxmag.solvers.operators import apply, dot, norm
+from jaxmag.solvers.problem import Objective, Problem
 from jaxmag.solvers.secants import Secants
 from jaxmag.solvers.splitting import Split, splitting_step
 
@@ -78,36 +80,48 @@ def iterate(
     if state.multipliers is None:
         state = state._replace(multipliers=problem.solver.cold_start(state.residual))
 
-    def reweight(state: State) -> State:
-        if problem.penalty.uses_splitting:
-            step, state = _rounds(problem, state, max_cg_steps)
-        else:
-            step, state = _newton_steps(problem, state, max_cg_steps)
-        parameters, residual = state.parameters + step.parameters, state.residual - step.fitted
-        costs = problem.costs(residual, problem.penalised.mv(parameters))
-        # One loop for both compiles the view once.
-        length, size = jax.lax.map(
-            lambda vector: norm(problem.view.mv(vector)), jnp.stack([step.parameters, parameters])
-        )
-        return State(
-            parameters,
-            residual,
-            state.split,
-            state.last,
-            state.secants,
-            state.trend.after(length / jnp.where(size == 0, 1, size), step.optimality),
-            step.solved,
-            state.iterations + 1,
-            state.cg_steps + step.cg_steps,
-            costs[0].astype(size.dtype),
-            costs[1].astype(size.dtype),
-            state.multipliers,
-        )
-
     def unfinished(state: State) -> Array:
         return ~state.converged(tolerance) & (state.iterations < last) & ~jnp.isnan(state.misfit)
 
-    return jax.lax.while_loop(unfinished, reweight, state)
+    return jax.lax.while_loop(unfinished, lambda now: iteration(problem, now, max_cg_steps), state)
+
+
+def iteration(problem: Problem, state: State, max_cg_steps: Array) -> State:
+    """Reweight and step once. Outside a jit, its parts are compiled apart and shared."""
+    take_steps: Callable[..., Any] = _rounds if problem.penalty.uses_splitting else _newton_steps
+    step, state = take_steps(problem, state, max_cg_steps)
+    parameters, residual = _moved(state[:2], step[:2])
+    seen = tuple(apply(problem.view, vector) for vector in (step.parameters, parameters))
+    point = (residual, apply(problem.penalised, parameters))
+    counts = (state.iterations, state.cg_steps, step.cg_steps)
+    measures = _measured(problem.objective, point, seen, state.trend, step.optimality, counts)
+    return state._replace(parameters=parameters, residual=residual, solved=step.solved, **measures)
+
+
+@partial(compiled, is_brief=True)
+def _moved(point: tuple[Array, ...], move: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The parameters and the residual after a step that fitted so much."""
+    return point[0] + move[0], point[1] - move[1]
+
+
+@partial(compiled, is_brief=True)
+def _measured(
+    objective: Objective,
+    point: tuple[Array, Array],
+    seen: tuple[Array, Array],
+    trend: Trend,
+    optimality: Array,
+    counts: tuple[Array, ...],
+) -> dict[str, Any]:
+    """The state's account of one more iteration. `seen` are the views of its step and its model."""
+    (misfit, penalty), (length, size) = objective.costs(*point), map(norm, seen)
+    return {
+        "trend": trend.after(length / jnp.where(size == 0, 1, size), optimality),
+        "iterations": counts[0] + 1,
+        "cg_steps": counts[1] + counts[2],
+        "misfit": misfit.astype(size.dtype),
+        "penalty": penalty.astype(size.dtype),
+    }
 
 
 def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
@@ -116,30 +130,43 @@ def _newton_steps(problem: Problem, state: State, max_cg_steps: Array) -> tuple[
     No rule for the step's length crosses them faster: each plateau ends only as some data cross the
     misfit's threshold.
     """
-    caution = jnp.clip(
-        jnp.nan_to_num(state.trend.lengths[0], nan=1), problem.solver.least_caution, 1
-    )
+    last_length = namespace(state).asarray(state.trend.lengths)[0]
+
+    def from_point(point: tuple[Array, Array], state: State) -> tuple[Step, State]:
+        given: Any = (state.last, last_length, max_cg_steps, state.multipliers)
+        step = newton_step(problem, *point, *given)
+        return step, state._replace(last=step[:2], multipliers=step.multipliers)
+
+    if problem.misfit.start() is problem.misfit:
+        return from_point(state[:2], state)
 
     def one(carried: tuple[Step, State, Array]) -> tuple[Step, State, Array]:
-        so_far, state, _ = carried
-        point = state.parameters + so_far.parameters, state.residual - so_far.fitted
-        step = newton_step(problem, *point, state.last, caution, max_cg_steps, state.multipliers)
-        last = (step.parameters, step.fitted)
-        so_far = _extended(so_far, step, last)
-        has_room = (step.cg_steps > 0) & step.solved & (so_far.cg_steps < max_cg_steps)
-        state = state._replace(last=last, multipliers=step.multipliers)
-        return so_far, state, _is_slow(so_far, state) & has_room
+        step, state = from_point(_moved(carried[1][:2], carried[0][:2]), carried[1])
+        so_far, goes_on = _on_a_plateau(carried[0], step, state.trend, max_cg_steps)
+        return so_far, state, goes_on
 
-    start = (_no_step(state), state, jnp.bool_(True))
-    if problem.misfit.start() is problem.misfit:
-        return one(start)[:2]
-    return jax.lax.while_loop(lambda carried: carried[2], one, start)[:2]
+    carried: Any = (_no_step(state), state, np.array(True))
+    if is_traced(problem, state):
+        return jax.lax.while_loop(lambda carried: carried[2], one, carried)[:2]
+    while carried[2]:
+        carried = one(carried)
+    return carried[:2]
+
+
+@partial(compiled, is_brief=True)
+def _on_a_plateau(
+    so_far: Step, step: Step, trend: Trend, max_cg_steps: Array
+) -> tuple[Step, Array]:
+    """The steps so far with this one, and whether to take another."""
+    so_far = _extended(so_far, step, step[:2])
+    has_room = (step.cg_steps > 0) & step.solved & (so_far.cg_steps < max_cg_steps)
+    return so_far, _is_slow(so_far, trend) & has_room
 
 
 def _no_step(state: State) -> Step:
-    parameters, fitted = jnp.zeros_like(state.parameters), jnp.zeros_like(state.residual)
+    zero = np.zeros((), state.parameters.dtype)
     return Step(
-        parameters, fitted, jnp.int32(0), jnp.zeros((), state.parameters.dtype), jnp.bool_(True)
+        0 * state.parameters, 0 * state.residual, np.array(0, np.int32), zero, np.array(True)
     )
 
 
@@ -152,10 +179,11 @@ def _extended(so_far: Step, step: Step, move: tuple[Array, Array]) -> Step:
     )
 
 
-def _is_slow(so_far: Step, state: State) -> Array:
-    return so_far.optimality > _ITERATION_REDUCTION * jnp.nanmin(state.trend.residuals)
+def _is_slow(so_far: Step, trend: Trend) -> Array:
+    return so_far.optimality > _ITERATION_REDUCTION * jnp.nanmin(trend.residuals)
 
 
+@compiled
 def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
     """One round of ADMM, or several where few data hold the model and reweighting is slow.
 
@@ -183,7 +211,7 @@ def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, 
     def goes_on(carried: tuple[Step, State, Array]) -> Array:
         so_far = carried[0]
         has_room = so_far.cg_steps < max_cg_steps
-        return (so_far.cg_steps == 0) | (_is_slow(so_far, state) & has_room)
+        return (so_far.cg_steps == 0) | (_is_slow(so_far, state.trend) & has_room)
 
     zero: Any = jnp.zeros((), state.parameters.dtype)
     start = (_no_step(state), state, zero)

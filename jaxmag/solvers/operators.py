@@ -60,6 +60,13 @@ class Chain(eqx.Module):
         return vector
 
 
+class Joined(Chain):
+    """A chain whose steps `apply` compiles apart, so that each is compiled only once."""
+
+    def __init__(self, *steps: LinearOperator) -> None:
+        self.steps = steps
+
+
 class Sum(eqx.Module):
     """Two operators of one shape, added."""
 
@@ -147,13 +154,25 @@ def norm(vector: Array) -> Array:
     return jnp.sqrt(dot(vector, vector))
 
 
-@compiled
 def apply(operator: LinearOperator, vector: Array) -> Array:
     """The compiled product."""
+    for step in operator.steps if isinstance(operator, Joined) else [operator]:
+        vector = _product(step, vector)
+    return vector
+
+
+def apply_adjoint(operator: LinearOperator, vector: Array) -> Array:
+    """The compiled adjoint product."""
+    for step in operator.steps[::-1] if isinstance(operator, Joined) else [operator]:
+        vector = _adjoint_product(step, vector)
+    return vector
+
+
+@compiled
+def _product(operator: LinearOperator, vector: Array) -> Array:
     return operator.mv(vector)
 
 
 @compiled
-def apply_adjoint(operator: LinearOperator, vector: Array) -> Array:
-    """The compiled adjoint product."""
+def _adjoint_product(operator: LinearOperator, vector: Array) -> Array:
     return operator.rmv(vector)

@@ -104,8 +104,6 @@ def splitting_step(
     rho = coupling(problem, penalised, split)
     threshold = problem.penalty.strength / rho
     equations = problem.normal_equations(weights, jnp.full_like(penalised, rho))
-    if problem.rough is not None:
-        equations = equations._replace(forward=problem.rough)
     downhill = problem.forward.rmv(problem.weights(residual) * residual)
     correction: Map = jnp.zeros_like
     if problem.sample is not None:

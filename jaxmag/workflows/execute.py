@@ -50,6 +50,7 @@ class RunOptions:
     accuracy: float = 1e-4
     precision: str = "float64"
     limits: Limits = Limits()
+    shortcuts: bool = True
     devices: Sequence[jax.Device] | None = None
     resume: Progress | PathLike | None = None
     checkpoint: PathLike | None = None
@@ -63,7 +64,7 @@ class RunOptions:
 
     def stated(self) -> dict[str, Any]:
         """Those that run.toml holds."""
-        names = ["holdout", "samples", "method", "precision"]
+        names = ["holdout", "samples", "method", "precision", "shortcuts"]
         names += ["holdout_by"] if self.holdout else []
         names += ["accuracy"] if self.method in ("auto", "fast") else []
         return {name: getattr(self, name) for name in names} | vars(self.limits)
@@ -92,6 +93,7 @@ def execute(planner: Planner, data: Observations, options: RunOptions) -> Fit:
         devices=options.devices,
         tolerance=options.limits.tolerance,
         nuisance=plan.nuisance,
+        shortcuts=options.shortcuts,
     )
     identity = plan.chosen | options.identity | identify(plan, processes)
     start = checkpoints.checked(saved or Progress(assembly.start()), identity, options.progress)

@@ -50,6 +50,7 @@ def invert(
     tolerance: float = 1e-3,
     max_iterations: int = 60,
     max_cg_steps: int = 200,
+    shortcuts: bool = True,
     devices: Sequence[jax.Device] | None = None,
     on_iteration: Callable[[Progress], object] | None = None,
     resume: Progress | PathLike | None = None,
@@ -85,6 +86,8 @@ def invert(
             minimiser, in relative rms.
         max_iterations: For each stage, counting those before a `resume`.
         max_cg_steps: For each iteration.
+        shortcuts: Whether to find the strength and the error model the quick way. The long way is
+            that of earlier releases, and gives a model that differs by far less than its error.
         devices: Shard the data over these. If they span processes, each process passes its own
             share of the data, and gets the common model with the residuals of that share.
         on_iteration: Called with a `Progress` after each iteration.
@@ -115,6 +118,7 @@ def invert(
         accuracy=accuracy,
         precision=precision,
         limits=Limits(tolerance, max_iterations, max_cg_steps),
+        shortcuts=shortcuts,
         devices=devices,
         resume=resume,
         checkpoint=checkpoint,

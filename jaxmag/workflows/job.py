@@ -28,7 +28,7 @@ from jaxmag.workflows.settings.commands import FitSettings, TableSettings
 
 Kind = TypeVar("Kind", bound=TableSettings)
 # The defaults of these have changed. A resumed run keeps those that it began with.
-_KEPT_ON_RESUME = ("keep_repeats", "near_surface", "layers")
+_KEPT_ON_RESUME = ("keep_repeats", "near_surface", "layers", "shortcuts")
 
 
 @dataclass(frozen=True)
@@ -168,11 +168,12 @@ def run_method(
     options = RunOptions(
         **settings.picked("holdout", "holdout_by", "samples", "method", "accuracy", "precision"),
         limits=Limits(settings.tolerance, settings.max_iterations, settings.max_cg_steps),
+        shortcuts=settings.shortcuts,
         devices=devices,
         resume=job.resume,
         checkpoint=job.checkpoint,
         progress=settings.progress,
-        identity=settings.picked("epoch", "keep_repeats"),
+        identity=settings.picked("epoch", "keep_repeats", "shortcuts"),
     )
     fit = execute(method.planner, method.data, options)
     job.settle(record_of(fit).settings)

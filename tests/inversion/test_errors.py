@@ -10,8 +10,9 @@ from scipy.stats import multivariate_normal
 
 import jaxmag as jm
 from benchmarks.reference import errors as reference
-from jaxmag.inversion.errors import likelihood as error_fit
-from jaxmag.observations.correlated_errors import TrackedData, innovations, whitening_entries
+from jaxmag.inversion.errors import block_misfit as error_fit
+from jaxmag.observations.block_covariance import innovations, whitening_entries
+from jaxmag.observations.correlated_errors import TrackedData
 from jaxmag.observations.simulated import orbits
 from jaxmag.observations.tracks import Tracks
 from tests.support import RADIUS, finite_difference, random_gauss, relative

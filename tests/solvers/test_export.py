@@ -1,5 +1,6 @@
 """Operators and solvers lower for CUDA with no call back to the host. This needs no GPU."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag import scattering
 from jaxmag.arrays import to_device
 from jaxmag.inversion.problem.assemble import assemble
 from jaxmag.inversion.problem.forward import ForwardModel
@@ -21,11 +23,19 @@ from tests.support import random_gauss, scattered, small_bases, small_layers, sm
 
 pytestmark = pytest.mark.parametrize("precision", ["float64", "float32"])
 STEPS = np.int32(5)
+COLLIDING_ADDS = re.compile(
+    r'"stablehlo.scatter".*unique_indices = false.*\n.*f32.*\n.*stablehlo.add'
+)
 
 
 @pytest.fixture(autouse=True)
 def _planned_as_for_a_gpu(monkeypatch):
     monkeypatch.setenv("JAXMAG_KERNELS", "jax")
+    monkeypatch.setattr(scattering, "on_accelerator", lambda: True)
+    # What was traced for the CPU must not stand in for this, nor this for it.
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 def assert_lowers(precision, function, *arguments):
@@ -40,6 +50,7 @@ def assert_lowers(precision, function, *arguments):
     assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send", "lapack"))
     # A product of unstated precision would run in TF32.
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    assert not COLLIDING_ADDS.search(text), "a card would make this a compare-and-swap loop"
 
 
 @cache
@@ -136,7 +147,8 @@ def test_evidence_and_implicit_derivative(precision):
 
     assert_lowers(precision, gradient, problem, state)
     assert_lowers(precision, evidence.first_strength, problem, state.residual)
-    assert_lowers(precision, evidence.evidence, problem, *state[:2], STEPS)
+    force = state.parameters
+    assert_lowers(precision, evidence.response_to, problem, *state[:2], force, 0.1, STEPS)
 
 
 @cache

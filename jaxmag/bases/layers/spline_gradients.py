@@ -13,6 +13,7 @@ from scipy.interpolate import BSpline
 from jaxmag.arrays import Array, total
 from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import NativeOperator, Shape
+from jaxmag.scattering import taken
 
 # The B-splines span this many nodes along each axis. A higher order allows a coarser lattice, but
 # each point reads the square of this many nodes in every plane.
@@ -85,7 +86,7 @@ class SplineGradients(NativeOperator):
 
         def along_row(row: tuple[Array, Array, Array]) -> Array:
             number, weight, slope = row
-            patch = by_node.at[first + number * columns].get(mode="promise_in_bounds")
+            patch = taken(by_node, first + number * columns)
             value, tilt = (total(w[j][:, None] * patch[:, j] for j in range(ORDER)) for w in across)
             level, rise = self.vertical[:, 0], self.vertical[:, 1]
             value, tilt, lift = (

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import i0
 
-from jaxmag.arrays import Array, Scalar, map_blocks, require_concrete, scan, with_fields
+from jaxmag.arrays import Array, Scalar, map_blocks, require_concrete, scan, total, with_fields
 from jaxmag.bases.monopoles.kernel import monopole_field
 from jaxmag.compiling import jit
 from jaxmag.geometry.positions import Positions
@@ -28,6 +28,7 @@ from jaxmag.memory import block_size, require_device_memory
 from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import storage_type
 from jaxmag.native.sparse import SparseRows
+from jaxmag.scattering import added_at
 from jaxmag.solvers.operators import Chain, InPrecision, Interleaved, LinearOperator, Sum
 
 # Past this degree, tapering and summing neighbours is cheaper than a longer expansion.
@@ -59,9 +60,8 @@ class NearField(eqx.Module):
         return jnp.sum(self.entries * near[:, None], axis=-1)
 
     def rmv(self, field: Array) -> Array:
-        near = sum(self.entries[:, i] * field[:, i, None] for i in range(field.shape[1]))
-        blank = jnp.zeros(self.sources, field.dtype)
-        return blank.at[self.neighbours].add(near, mode="promise_in_bounds")
+        near = total(self.entries[:, i] * field[:, i, None] for i in range(field.shape[1]))
+        return added_at(self.sources, self.neighbours, near)
 
 
 def fast_operator(

@@ -19,6 +19,7 @@ from jaxmag.bases.harmonics.zonal_blocks import (
     zonal_blocks,
 )
 from jaxmag.bases.monopoles.fast import SourcesToGauss
+from jaxmag.bases.monopoles.ring_preconditioner import even_rings
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.transform import plan_transform
@@ -149,10 +150,21 @@ def _floor(last: float, decay: float, degree: int, size: int) -> float:
 def _cell_areas(sources: Positions) -> Array | None:
     if sources.size < _LEAST_GLOBAL_SOURCES:
         return None
+    if (rings := even_rings(sources)) is not None:
+        return _areas_on_rings(sources, *rings)
     try:
         return SphericalVoronoi(sources.unit_vectors()).calculate_areas()
     except (ValueError, QhullError):
         return None
+
+
+def _areas_on_rings(sources: Positions, members: Array, is_real: Array) -> Array:
+    """Each ring's band of latitude, shared out. A Voronoi diagram would take far longer."""
+    latitude = np.radians(sources.latitude[members[:, 0]])
+    edges = np.concatenate([[-1], np.sin((latitude[1:] + latitude[:-1]) / 2), [1]])
+    sizes, area = is_real.sum(axis=1), np.empty(sources.size)
+    area[members[is_real]] = np.repeat(2 * np.pi * np.diff(edges) / sizes, sizes)
+    return area
 
 
 def _exact_quadrature(harmonics: SourcesToGauss, area: Array) -> Array:

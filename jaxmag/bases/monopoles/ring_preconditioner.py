@@ -5,19 +5,21 @@ for each order, which couples all the rings. Unlike a preconditioner in spherica
 covers the shortest waves too, which matter when the data are clean or whitened.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, einsum, product, to_device, total
+from jaxmag.arrays import Array, einsum, product, scan, total, with_fields
 from jaxmag.bases.harmonics.zonal_blocks import invert_used, mixed_sample
 from jaxmag.bases.monopoles.kernel import monopole_rows
 from jaxmag.compiling import compiled
 from jaxmag.geometry.positions import Positions
+from jaxmag.memory import block_size
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
-from jaxmag.solvers.covariance.scattered import one_blas_thread
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.cg import Map
 
@@ -30,21 +32,28 @@ _RECORDS_PER_RING = 12
 _WHITENED_RECORDS_PER_RING = 1.5
 # Points sampled for each ring to estimate a surface penalty's blocks, with the same trade-off.
 _SURFACE_POINTS_PER_RING = 8
-# Rows of the design matrix that are made at once. It bounds memory, as each spans all sources.
-_ROWS_PER_CALL = 480
+# The transformed rows that are held at once have about this many entries. Fewer would make the
+# sums over them slow.
+_ENTRIES_AT_ONCE = 2**24
 
 
 class RingPreconditioner(eqx.Module):
     """`members` are [ring, place], and `waves` [ring, place, cos or sin and order], orthonormal.
 
-    Both are padded, with waves of 0. The blocks are [order, ring, ring].
+    Both are padded, with waves of 0. `slots` are the sources' places among the flattened members.
+    The blocks are [order, ring, ring].
     """
 
     members: Array
+    slots: Array
     waves: Array
     blocks: Array
     # For a curvature of 1, if the penalty is on the surface.
     penalty: Array | None
+
+    def scaled(self, factor: float) -> "RingPreconditioner":
+        """For data whose weights have all grown by about this factor."""
+        return with_fields(self, blocks=self.blocks * np.asarray(factor, self.blocks.dtype))
 
     def __call__(self, curvature: Array) -> Map:
         orders, rings = self.blocks.shape[:2]
@@ -61,7 +70,7 @@ class RingPreconditioner(eqx.Module):
             parts = _in_float32("rp,rpw->rw", residual[self.members], self.waves)
             parts = product(parts.reshape(rings, 2, orders).T, inverse).T.reshape(rings, -1)
             values = _in_float32("rw,rpw->rp", parts, self.waves)
-            return jnp.zeros_like(residual).at[self.members].add(values)
+            return values.reshape(-1)[self.slots].astype(residual.dtype)
 
         return solved
 
@@ -83,16 +92,19 @@ def ring_preconditioner(
     whitening: Factor | None,
 ) -> RingPreconditioner | None:
     """Build the preconditioner, or return None unless the sources lie evenly on rings."""
-    if sources.size not in _SOURCES or (rings := _rings(sources)) is None:
+    if sources.size not in _SOURCES or (rings := even_rings(sources)) is None:
         return None
-    members, waves = rings
+    members, is_real = rings
+    slots = np.empty(sources.size, np.int32)
+    slots[members[is_real]] = np.flatnonzero(is_real)
+    waves = _waves(np.radians(sources.longitude)[members], is_real)
     effective_weights, count = weights * (whitening.gains if whitening else 1), len(members)
     per_ring = _RECORDS_PER_RING if whitening is None else _WHITENED_RECORDS_PER_RING
     drawn, scale = sample_rows(
         data, effective_weights, int(per_ring * count), count, bands=data.positions
     )
     sample, groups, mixing = mixed_sample(data, drawn, weights[drawn] * scale, whitening)
-    rows, layout = sample.rows(), (sources.cartesian()[members[waves[:, :, 0] > 0]], waves)
+    rows, layout = sample.rows(), (sources.cartesian()[members], waves)
     ends = [
         _ends(sample.sites[site], along) for site, along in zip(rows.site, rows.along, strict=True)
     ]
@@ -101,61 +113,83 @@ def ring_preconditioner(
         stride = max(1, surface.size // (_SURFACE_POINTS_PER_RING * count))
         points = surface[np.argsort(surface.latitude, kind="stable")[stride // 2 :: stride]]
         upward = _ends(points, np.eye(3)[[0] * points.size])[:, None, None]
-        penalty = stride * _blocks(*layout, upward, np.ones((points.size, 1, 1)))
-    return RingPreconditioner(members, to_device(waves, np.float32), blocks, penalty)
+        penalty = _blocks(*layout, upward, np.full((points.size, 1, 1), stride**0.5))
+    return RingPreconditioner(members, slots, waves, blocks, penalty)
 
 
-def _rings(sources: Positions) -> tuple[Array, Array] | None:
-    """The `members` and `waves` of `RingPreconditioner`, or None if there are no even rings."""
+def even_rings(sources: Positions) -> tuple[Array, Array] | None:
+    """The padded members of each ring and which are real, or None if there are no even rings."""
     ring = np.unique(np.round(sources.latitude, 9), return_inverse=True)[1]
     sizes = np.bincount(ring)[:, None]
     if len(sizes) * sizes.max() > 2 * sources.size:
         return None
-    place, order = np.arange(sizes.max()), np.arange(sizes.max() // 2 + 1)
+    place = np.arange(sizes.max())
     places = np.cumsum(sizes)[:, None] - sizes + np.minimum(place, sizes - 1)
     members = np.lexsort((sources.longitude, ring))[places]
     longitude, is_real = np.radians(sources.longitude)[members], place < sizes
     turn = longitude - longitude[:, :1] - 2 * np.pi * place / sizes
     if np.abs(turn * is_real).max() > 1e-6:
         return None
+    return members.astype(np.int32), is_real
+
+
+@partial(compiled, is_brief=True)
+def _waves(longitude: Array, is_real: Array) -> Array:
+    sizes = jnp.sum(is_real, axis=1)[:, None, None]
+    order = np.arange(longitude.shape[1] // 2 + 1)[None, None]
     # At half a ring's size, cosine and sine are one wave.
-    shares = np.where((order == 0) | (2 * order == sizes), 1, 2) * (2 * order <= sizes) / sizes
-    waves = np.exp(1j * longitude[:, :, None] * order) * np.sqrt(shares)[:, None]
-    waves = np.concatenate([waves.real, waves.imag], axis=2) * is_real[:, :, None]
-    return members.astype(np.int32), waves
+    shares = jnp.where((order == 0) | (2 * order == sizes), 1, 2) * (2 * order <= sizes) / sizes
+    turns = longitude[:, :, None] * order / (2 * np.pi)
+    angle = (2 * np.pi * (turns - jnp.round(turns))).astype(np.float32)
+    size = (jnp.sqrt(shares) * is_real[:, :, None]).astype(np.float32)
+    return jnp.concatenate([size * jnp.cos(angle), size * jnp.sin(angle)], axis=2)
 
 
 def _ends(points: Positions, along: Array) -> Array:
     return np.hstack([points.cartesian(), points.to_cartesian(along)])
 
 
-@one_blas_thread
 def _blocks(sources: Array, waves: Array, ends: Array, mixing: Array) -> Array:
-    """`ends` are [group, member, end, place and direction], and `mixing` [group, row, member]."""
-    size = -(-_ROWS_PER_CALL // mixing.shape[1])
-    spare = -len(ends) % size
+    """`ends` are [group, member, end, place and direction], and `mixing` [group, row, member].
+
+    The rows are made in float32, but their products are summed in float64, since the blocks'
+    eigenvalues span more digits than float32 has.
+    """
+    entries = len(ends) * mixing.shape[1] * len(waves) * waves.shape[2]
+    passes = -(-entries // _ENTRIES_AT_ONCE)
+    spare, largest = -len(ends) % passes, np.abs(mixing).max()
     ends = np.resize(ends, (len(ends) + spare, *ends.shape[1:]))
-    mixing = np.pad(mixing, ((0, spare), (0, 0), (0, 0)))
-    sizes, orders = np.count_nonzero(waves[:, :, 0], axis=1), waves.shape[2] // 2
-    blocks = np.zeros((orders, len(waves), len(waves)))
-    parts = np.empty((len(waves), 2 * orders, size * mixing.shape[1]))
-    for start in range(0, len(ends), size):
-        rows = _rows(sources, ends[start : start + size], mixing[start : start + size])
-        by_ring = np.split(np.asarray(rows), np.cumsum(sizes[:-1]), axis=1)
-        for ring, ring_columns in enumerate(by_ring):
-            np.matmul(waves[ring, : sizes[ring]].T, ring_columns.T, out=parts[ring])
-        for wave, part in enumerate(parts.transpose(1, 0, 2)):
-            blocks[wave % orders] += part @ part.T
-    # Turning a row in longitude shares its weight equally between cosine and sine.
-    blocks[1:] /= 2
-    return blocks
+    mixing = np.pad(mixing / largest, ((0, spare), (0, 0), (0, 0)))
+    in_passes = [part.reshape(passes, -1, *part.shape[1:]).astype("f4") for part in (ends, mixing)]
+    return _summed_blocks(waves, sources.astype(np.float32), *in_passes, np.array(largest, float))
 
 
 @compiled
-def _rows(sources: Array, ends: Array, mixing: Array) -> Array:
-    def group(given: tuple[Array, Array]) -> Array:
-        by_end = jnp.swapaxes(given[0], 0, 1)
-        rows = total(monopole_rows(end[:, :3], end[:, 3:], sources) for end in by_end)
-        return product(given[1], rows)
+def _summed_blocks(waves: Array, sources: Array, ends: Array, mixing: Array, scale: Array) -> Array:
+    rings, orders = len(waves), waves.shape[2] // 2
 
-    return jax.lax.map(group, (ends, mixing)).reshape(-1, len(sources))
+    def add(blocks: Array, groups: tuple[Array, Array]) -> tuple[Array, None]:
+        ends, mixing = groups
+        by_end = jnp.moveaxis(ends, 2, 0).reshape(ends.shape[2], -1, 6)
+
+        def transformed(ring: tuple[Array, Array]) -> Array:
+            rows = total(monopole_rows(end[:, :3], end[:, 3:], ring[0]) for end in by_end)
+            rows = rows.reshape(*ends.shape[:2], -1)
+            rows = mixing * rows if ends.shape[1] == 1 else product(mixing, rows)
+            return einsum("pw,rp->wr", ring[1], rows.reshape(-1, rows.shape[2]))
+
+        at_once = block_size(_ENTRIES_AT_ONCE // rings * 16)
+        parts = jax.lax.map(
+            transformed, (sources, waves), batch_size=at_once if at_once > 1 else None
+        )
+        parts = parts.reshape(rings, 2, orders, -1)
+
+        def add_order(order: Array, blocks: jax.Array) -> Array:
+            rows = jax.lax.optimization_barrier(parts[:, :, order].reshape(rings, -1).astype(float))
+            return blocks.at[order].add(einsum("ir,jr->ij", rows, rows), unique_indices=True)
+
+        return jax.lax.fori_loop(0, orders, add_order, blocks), None
+
+    blocks = scan(add, jnp.zeros((orders, rings, rings)), (ends, mixing))[0]
+    # Turning a row in longitude shares its weight equally between cosine and sine.
+    return blocks * (scale**2 * np.where(np.arange(orders), 0.5, 1))[:, None, None]

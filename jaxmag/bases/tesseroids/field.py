@@ -17,6 +17,7 @@ from jaxmag.bases.tesseroids.kernel import FAR_ORDER, dipole_field, inverse_fift
 from jaxmag.bases.tesseroids.refinement import near_corrections
 from jaxmag.compiling import jit
 from jaxmag.geometry.positions import Positions
+from jaxmag.scattering import added_to
 
 
 class TesseroidField(eqx.Module):
@@ -45,11 +46,8 @@ class TesseroidField(eqx.Module):
         field = _combine(
             points, pair_sums(inverse_fifth, points, self.nodes, self._weigh(susceptibility))
         )
-        field = (
-            jnp.asarray(field)
-            .at[self.near_point]
-            .add(self.near_field * susceptibility[self.near_cell, None])
-        )
+        near = self.near_field * susceptibility[self.near_cell, None]
+        field = added_to(field, self.near_point, near)
         return self.points.to_local(field)[:, : self.components]
 
     def rmv(self, field: Array) -> Array:
@@ -61,21 +59,15 @@ class TesseroidField(eqx.Module):
             self.moments.shape[:1],
             pair_sums(inverse_fifth, self.nodes, points, weights),
         )
-        return (
-            jnp.asarray(far)
-            .at[self.near_cell]
-            .add(jnp.sum(self.near_field * field[self.near_point], axis=1))
-        )
+        near = jnp.sum(self.near_field * field[self.near_point], axis=1)
+        return added_to(far, self.near_cell, near)
 
     def matrix(self, along: Array) -> Array:
         """The field along local vectors, as [point, cell]."""
         points, along = self.points.cartesian(), self.points.to_cartesian(along)
         near = np.sum(self.near_field * along[self.near_point], axis=1)
-        return (
-            _far_rows(points, along, self.nodes, self.moments)
-            .at[self.near_point, self.near_cell]
-            .add(near)
-        )
+        far = _far_rows(points, along, self.nodes, self.moments)
+        return added_to(far, (self.near_point, self.near_cell), near)
 
     def _weigh(self, susceptibility: Array) -> Array:
         return (self.moments * susceptibility[:, None, None]).reshape(-1, 15)

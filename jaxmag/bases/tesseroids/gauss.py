@@ -24,6 +24,7 @@ from jaxmag.harmonics.accuracy import choose_radial_terms
 from jaxmag.harmonics.gradient import cartesian_expansions, valid_terms
 from jaxmag.harmonics.legendre import legendre_table
 from jaxmag.memory import require_device_memory
+from jaxmag.scattering import added_at, taken
 
 # Traced boundaries must lie within these fractions of the reference radius, or the result is NaN.
 TRACED_RANGE = (0.97, 1.005)
@@ -43,9 +44,8 @@ class _Patch(eqx.Module):
     def mv(self, susceptibility: Array) -> Array:
         """The moments as [m, cos or sin x xyz x radial term, n]."""
         size, rows, _ = self.latitude_table.shape
-        grid = jnp.zeros((rows * self.columns, self.weights.shape[1]), susceptibility.dtype)
-        grid = grid.at[self.node].add(self.weights * susceptibility[self.cell, None])
-        grid = grid.T.reshape(-1, self.columns)
+        moments = self.weights * taken(susceptibility, self.cell)[:, None]
+        grid = added_at(rows * self.columns, self.node, moments).T.reshape(-1, self.columns)
         if self.longitude_table.ndim == 3:
             spectrum = jnp.fft.rfft(grid)[:, :size]
             turn = self.longitude_table[:, :, None]

@@ -20,8 +20,9 @@ from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.progress import Progress
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.autocorrelation import Sign, gross_spikes, strongest_sign
-from jaxmag.observations.classes import KINDS, POLAR_LATITUDE
-from jaxmag.observations.correlated_errors import SCALES, CorrelatedErrors, TrackedData
+from jaxmag.observations.block_covariance import AMPLITUDES, SCALES
+from jaxmag.observations.classes import KINDS, POLAR_LATITUDE, data_type, magnetic_latitude
+from jaxmag.observations.correlated_errors import CorrelatedErrors, TrackedData
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.tracks import LINED, Tracks
 from jaxmag.solvers.covariance.whitening import Factor, find_spikes
@@ -50,8 +51,12 @@ class ErrorChoice:
                 f"errors must be a CorrelatedErrors or one of {_CHOICES}, not {errors!r}."
             )
         self._data, self._errors, self.is_robust = assembly.data, errors, is_robust
+        self._shortcuts = assembly.shortcuts
         self._is_auto = isinstance(errors, str) and errors == "auto"
         self.tracked, self.note = None, ""
+        # The latest factor, and its error model if that factor still lacks the spikes.
+        self._factor: Factor | None = None
+        self._unspiked_model: dict[str, Any] | None = None
         radius_km = assembly.basis.body.reference_radius_km
         if isinstance(errors, str) and errors == "independent":
             return
@@ -123,7 +128,7 @@ class ErrorChoice:
         progress = replace(progress, error_model=errors._as_lists(), error_unknowns=unknowns)
         if not self.is_robust:
             return progress
-        factor = self.tracked.factor(errors, sigma)
+        factor = self._factor = self.tracked.factor(errors, sigma, None, self._factor)
         count = len(residuals)
         whitening = to_device(factor.operator(np.arange(count), count, instruction_set() or ""))
 
@@ -133,18 +138,16 @@ class ErrorChoice:
         spike = find_spikes(precision, factor, residuals, _SPIKE_SIGMAS)
         rows = np.flatnonzero(spike)
         found: Any = (rows, spike[rows]) if len(rows) else (None, None)
-        self._unspiked = (progress.error_model, factor)
+        self._unspiked_model = progress.error_model
         return replace(progress, spike_rows=found[0], spike_sizes=found[1])
-
-    _unspiked: tuple[Any, Factor] | None = None
 
     @cached_property
     def _likelihood(self) -> Any:
-        # SciPy's optimisers are slow to load.
+        # Independent errors need not wait for optax to load.
         from jaxmag.inversion.errors.likelihood import ErrorLikelihood
 
         assert self.tracked is not None
-        return ErrorLikelihood(self.tracked)
+        return ErrorLikelihood(self.tracked, self._shortcuts)
 
     def model(self, progress: Progress) -> CorrelatedErrors | None:
         return CorrelatedErrors(**progress.error_model) if progress.error_model else None
@@ -155,10 +158,6 @@ class ErrorChoice:
             spike[progress.spike_rows] = progress.spike_sizes
         return spike
 
-    def white_variance(self, errors: CorrelatedErrors) -> Array:
-        assert self.tracked is not None
-        return self.tracked.sampling.amplitudes(errors)[0] ** 2
-
     def factor(self, progress: Progress, sigma: Array) -> Factor | None:
         """The whitening factor, or None while the errors are taken as independent.
 
@@ -167,32 +166,34 @@ class ErrorChoice:
         """
         if (errors := self.model(progress)) is None or self.tracked is None:
             return None
-        known, self._unspiked = self._unspiked, None
-        earlier = known[1] if known and known[0] is progress.error_model else None
-        return self.tracked.factor(errors, sigma, self.spikes(progress), earlier)
+        is_unspiked, self._unspiked_model = self._unspiked_model is progress.error_model, None
+        spike = self.spikes(progress)
+        self._factor = self.tracked.factor(errors, sigma, spike, self._factor, is_unspiked)
+        return self._factor
 
-    def table(self, errors: CorrelatedErrors) -> pd.DataFrame:
+    def table(self, errors: CorrelatedErrors, variances: Array) -> pd.DataFrame:
         """The rms of each part of the errors by class of data, and their correlation scales."""
         assert self.tracked is not None
         tracks, names = self.tracked.tracks, self._data.platform_names
-        sampling = self.tracked.sampling.at(tracks.order)
-        *along, external = sampling.amplitudes(errors)
-        squares = np.column_stack([*along, np.linalg.norm(external, axis=1)]) ** 2
-        parts = pd.DataFrame(squares, columns=["white_nt", "smooth_nt", "rough_nt", "external_nt"])
-        means = (
-            parts.groupby(2 * sampling.type + (np.abs(sampling.latitude) > POLAR_LATITUDE)).mean()
-            ** 0.5
-        )
+        is_polar = np.abs(magnetic_latitude(self._data)) > POLAR_LATITUDE
+        # Class 0 is that of the data on no track.
+        classes = (2 * data_type(self._data) + is_polar + 1) * tracks.is_tracked
+        counts = np.bincount(classes)
+        used = 1 + np.flatnonzero(counts[1:])
+        sizes = {
+            name: np.sqrt(np.bincount(classes, part)[used] / counts[used])
+            for name, part in zip((*AMPLITUDES, "external_nt"), variances, strict=True)
+        }
         shape = (len(names), len(KINDS), len(COMPONENTS), 2)
-        platform, kind, component, is_polar = np.unravel_index(means.index, shape)
+        platform, kind, component, region = np.unravel_index(used - 1, shape)
         full = errors._in_full(len(names))
         return pd.DataFrame(
             {
                 "platform": np.array(names)[platform],
                 "kind": np.array(KINDS)[kind],
                 "component": np.array(COMPONENTS)[component],
-                "region": np.where(is_polar, "polar", "non-polar"),
-                **{name: means[name].to_numpy() for name in means},
+                "region": np.where(region, "polar", "non-polar"),
+                **sizes,
                 **{name: full[name][platform] for name in SCALES},
                 "scale_unit": np.where(tracks.family[platform] == LINED, "km", "s"),
             }

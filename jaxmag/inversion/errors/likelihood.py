@@ -20,28 +20,27 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
-from scipy.optimize import minimize
 
-from jaxmag.arrays import Array, einsum, slope_of, with_fields
+from jaxmag.arrays import Array, with_fields
 from jaxmag.compiling import compiled
+from jaxmag.inversion.errors.block_misfit import BATCH, BlockSample
 from jaxmag.inversion.errors.sigmas import MEDIAN_TO_SIGMA
-from jaxmag.observations.classes import KINDS
-from jaxmag.observations.correlated_errors import (
+from jaxmag.native.library import instruction_set
+from jaxmag.observations.block_covariance import (
     AMPLITUDES,
     KNOT_SPACING,
     LATITUDES,
     SCALES,
-    CorrelatedErrors,
     Parts,
     Sampling,
-    TrackedData,
-    innovations,
 )
+from jaxmag.observations.classes import KINDS
+from jaxmag.observations.correlated_errors import CorrelatedErrors, TrackedData
 from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.tracks import LINED
 from jaxmag.solvers.covariance.scattered import one_blas_thread
-from jaxmag.solvers.covariance.vecchia import factor_rows
 from jaxmag.solvers.covariance.whitening import TARGETS
+from jaxmag.solvers.quasi_newton import minimised
 from jaxmag.solvers.systematic import capped_chances, systematic_sample
 
 # The likelihood is summed over about this many data. More would fix the amplitudes better, but each
@@ -49,12 +48,6 @@ from jaxmag.solvers.systematic import capped_chances, systematic_sample
 _SAMPLED_TARGETS = 9600
 # The number of data types that one platform can have.
 _PER_PLATFORM = len(KINDS) * len(COMPONENTS)
-# The degrees of freedom of Student's t. Fewer resist outliers better, but fit normal errors less
-# efficiently.
-_FREEDOM = 8.0
-# The squared scale of Student's t at which the fit returns the true variance of normal errors. It
-# must change with _FREEDOM.
-_SPREAD = 0.812
 # The prior's standard deviation of the step in log amplitude between neighbouring knots of
 # latitude, for the white, smooth and rough parts. Smaller steps would blur the auroral zones, and
 # larger ones would follow the noise of the sample.
@@ -73,11 +66,6 @@ _MOST_EVALUATIONS = 80
 _FIRST_GAIN = 10.0
 # Later fits go on to this gain, which is what one standard error in one unknown is worth.
 _SETTLED_GAIN = 0.5
-# Blocks are evaluated this many at a time, so that their matrices stay in the processor's cache.
-_BATCH = 50
-# The corner of the bordered matrix in `misfit_and_slopes`. It must exceed r' C^-1 r for any
-# residuals, so that the matrix has a Cholesky factor.
-_VAST = 1e30
 
 Unknowns = dict[str, Any]
 
@@ -106,11 +94,41 @@ class _Layout(eqx.Module):
         )
 
 
+class _Objective(eqx.Module):
+    """That of the module's docstring. Its unknowns come as one vector, `scaled` by `unit`."""
+
+    layout: _Layout
+    guess: Unknowns
+    unit: Array
+    sample: BlockSample
+
+    def at(self, scaled: Array) -> tuple[CorrelatedErrors, Array]:
+        """The error model, and the unknowns in their own units."""
+        flat: Any = scaled * self.unit
+        return self.layout.errors(ravel_pytree(self.guess)[1](flat)), flat
+
+    def cost_and_slope(self, scaled: Array) -> tuple[Array, Array]:
+        first, unravel = ravel_pytree(self.guess)
+
+        def parts_and_prior(scaled: Array) -> tuple[Parts, Array]:
+            errors, flat = self.at(scaled)
+            steps = (
+                jnp.diff(unravel(jnp.asarray(flat))["profile"], axis=2) / _KNOT_STEP[:, None, None]
+            )
+            prior = (jnp.sum(steps**2) + jnp.sum((flat - first) ** 2) / _FROM_GUESS**2) / 2
+            return self.sample.gathered.parts(errors), prior
+
+        (parts, prior), chain = jax.vjp(parts_and_prior, scaled)
+        misfit, slopes = self.sample.misfit_and_slopes(parts)
+        return prior + misfit, chain((slopes, jnp.ones(())))[0]
+
+
 @dataclass(frozen=True)
 class ErrorLikelihood:
     """The likelihood of error models for one set of data, which can be reused for new residuals."""
 
     tracked: TrackedData
+    shortcuts: bool = True
 
     @one_blas_thread
     def likeliest(
@@ -118,29 +136,21 @@ class ErrorLikelihood:
     ) -> tuple[CorrelatedErrors, Array]:
         """The fitted error model, and the unknowns from which a later fit may `start`."""
         members, (guess, units) = self._sample, self._guess(residuals)
-        members = np.pad(members, ((0, -len(members) % _BATCH), (0, 0)), constant_values=-1)
-        members = members.reshape(-1, _BATCH, members.shape[1])
-        gathered = with_fields(self.tracked.sampling, spike=spike).at(members)
-        fixed = jax.device_put((self._layout, guess, gathered, members, residuals[members]))
-        (first, unravel), unit = ravel_pytree(guess), np.asarray(ravel_pytree(units)[0])
-        costs: list[float] = []
-        least_gain = _FIRST_GAIN if start is None else _SETTLED_GAIN
+        members = np.pad(members, ((0, -len(members) % BATCH), (0, 0)), constant_values=-1)
+        gathered = with_fields(self._sampling, spike=spike).at(members)
+        sample = BlockSample(gathered, members, residuals[members], instruction_set() or "")
+        least_gain = np.array(_FIRST_GAIN if start is None else _SETTLED_GAIN)
+        start = _flat(guess) if start is None else start
+        objective = _Objective(self._layout, guess, _flat(units), sample)
+        found = (_likeliest if self.shortcuts else _likeliest_by_scipy)(
+            objective, start, least_gain
+        )
+        return jax.tree.map(np.asarray, found)
 
-        def cost(scaled: Array) -> tuple[float, Array]:
-            value, slope = _cost_and_slope(jax.device_put(scaled * unit), *fixed)
-            return float(np.nan_to_num(value, nan=1e30)), np.nan_to_num(slope) * unit
-
-        def stop_when_settled(intermediate_result: Any) -> None:
-            costs.append(intermediate_result.fun)
-            if len(costs) > 3 and costs[-4] - costs[-1] < 3 * least_gain:
-                raise StopIteration
-
-        found = minimize(
-            cost, np.asarray(first if start is None else start) / unit, jac=True, method="L-BFGS-B",
-            callback=stop_when_settled, options={"maxfun": _MOST_EVALUATIONS, "maxcor": 30},
-        ).x * unit  # fmt: skip
-        errors = jax.tree.map(np.asarray, _errors(self._layout, unravel(found)))
-        return errors, found
+    @cached_property
+    def _sampling(self) -> Sampling:
+        """On the host, where the sample is chosen."""
+        return jax.tree.map(np.asarray, self.tracked.sampling)
 
     @cached_property
     def _sample(self) -> Array:
@@ -149,7 +159,7 @@ class ErrorLikelihood:
         Platforms with few data are drawn more often, so that their errors are estimated too.
         """
         members = self.tracked.members
-        platform = self.tracked.sampling.platform[members[:, -TARGETS]]
+        platform = self._sampling.at(members[:, -TARGETS]).platform
         chance = capped_chances(np.bincount(platform)[platform] ** -0.5, _SAMPLED_TARGETS / TARGETS)
         # An even stride could keep in step with the orbit.
         order = np.random.default_rng(0).permutation(len(members))
@@ -161,7 +171,7 @@ class ErrorLikelihood:
         family = np.maximum(self.tracked.tracks.family, 0)
         types = np.arange(_PER_PLATFORM * len(family))
         groups = family[types // _PER_PLATFORM] * _PER_PLATFORM + types % _PER_PLATFORM
-        used = np.unique(self.tracked.sampling.type[self.tracked.tracks.order])
+        used = np.flatnonzero(np.bincount(self._sampling.type[self.tracked.tracks.order]))
         profile, level = (
             np.maximum(pd.Index(np.unique(keys[used])).get_indexer(keys), 0)
             for keys in (groups, types)
@@ -175,7 +185,7 @@ class ErrorLikelihood:
         """
         tracks, layout = self.tracked.tracks, self._layout
         rows = tracks.order[:: 1 + 2 * (len(tracks.order) // 600_000) * 7]
-        sampling, sizes = self.tracked.sampling.at(rows), np.abs(residuals[rows])
+        sampling, sizes = self._sampling.at(rows), np.abs(residuals[rows])
         logs = pd.Series(np.log(MEDIAN_TO_SIGMA * (sizes + 1e-6 * sizes.mean() + 1e-30)))
         level_of, profile_of = (
             layout.level_of_type[sampling.type],
@@ -221,54 +231,46 @@ class ErrorLikelihood:
         return guess, units
 
 
-_errors = compiled(_Layout.errors, is_brief=True)
-
-
-def student(scaled: Array) -> Array:
-    """The cost of each whitened error."""
-    return (_FREEDOM + 1) / 2 * jnp.log1p(scaled**2 / (_FREEDOM * _SPREAD))
-
-
-def misfit_and_slopes(
-    gathered: Sampling, parts: Parts, members: Array, values: Array
-) -> tuple[Array, Parts]:
-    """The negative log-likelihood of these blocks, up to a constant, and its gradient."""
-    values = jnp.where(members >= 0, values, 0)
-    # With the values as one more row, the factor's last row holds C^-1 values.
-    last = jnp.pad(values, ((0, 0), (0, 1)), constant_values=_VAST)
-    bordered = jnp.concatenate([gathered.covariance(parts), values[:, :, None]], axis=2)
-    bordered = jnp.concatenate([bordered, last[:, None]], axis=1)
-    rows = factor_rows(bordered, jnp.pad(members, ((0, 0), (0, 1))), TARGETS + 1)
-    entries, solved = rows[:, :-1, :-1], -rows[:, -1:, :-1] / rows[:, -1:, -1:]
-    scaled, logs = innovations(entries, values)
-    # How each whitened error moves with the covariance (Murray 2016).
-    later = np.triu(np.ones((TARGETS, TARGETS))) - np.eye(TARGETS) / 2
-    earlier = solved - einsum("bts,bsm->btm", later[None] * scaled[:, None], entries)
-    pulls = entries / 2 - slope_of(student, scaled)[:, :, None] * earlier
-    slope = einsum("bti,btj->bij", jnp.hstack([entries, pulls]), jnp.hstack([pulls, entries]))
-    return jnp.sum(student(scaled) - logs), gathered.pull_back(parts, slope)
-
-
 @partial(compiled, is_brief=True)
-def _cost_and_slope(
-    flat: Array, layout: _Layout, guess: Unknowns, gathered: Sampling, members: Array, values: Array
-) -> tuple[Array, Array]:
-    """The objective of the module's docstring, and its gradient in the unknowns `flat`.
+def _likeliest(
+    objective: _Objective, start: Array, least_gain: Array
+) -> tuple[CorrelatedErrors, Array]:
+    scaled = start / objective.unit
+    return objective.at(minimised(objective.cost_and_slope, scaled, least_gain, _MOST_EVALUATIONS))
 
-    The blocks come as [batch, block, member], so that a batch stays in the cache.
-    """
-    first, unravel = ravel_pytree(guess)
 
-    def prior(flat: Any) -> Array:
-        steps = jnp.diff(unravel(flat)["profile"], axis=2) / _KNOT_STEP[:, None, None]
-        return (jnp.sum(steps**2) + jnp.sum((flat - first) ** 2) / _FROM_GUESS**2) / 2
+def _likeliest_by_scipy(
+    objective: _Objective, start: Array, least_gain: Array
+) -> tuple[CorrelatedErrors, Array]:
+    """The search of runs without shortcuts. Another search stops at another point, if as good."""
+    from scipy.optimize import minimize
 
-    parts, chain = jax.vjp(lambda flat: gathered.parts(layout.errors(unravel(flat))), flat)
-    misfits, slopes = jax.lax.map(
-        lambda batch: misfit_and_slopes(*batch), (gathered, parts, members, values)
+    costs: list[float] = []
+    objective, scaled = jax.device_put(objective), start / objective.unit
+
+    def cost(scaled: Array) -> tuple[float, Array]:
+        value, slope = _cost_and_slope(objective, scaled)
+        return float(np.nan_to_num(value, nan=1e30)), np.nan_to_num(slope)
+
+    def stop_when_settled(intermediate_result: Any) -> None:
+        costs.append(intermediate_result.fun)
+        if len(costs) > 3 and costs[-4] - costs[-1] < 3 * least_gain:
+            raise StopIteration
+
+    options = {"maxfun": _MOST_EVALUATIONS, "maxcor": 30}
+    found = minimize(
+        cost, scaled, jac=True, method="L-BFGS-B", callback=stop_when_settled, options=options
     )
-    cost, slope = jax.value_and_grad(prior)(flat)
-    return cost + misfits.sum(), slope + chain(slopes)[0]
+    return _errors_at(objective, found.x)
+
+
+_cost_and_slope = compiled(_Objective.cost_and_slope, is_brief=True)
+_errors_at = compiled(_Objective.at, is_brief=True)
+
+
+def _flat(unknowns: Unknowns) -> Array:
+    """In the order of `ravel_pytree`, but with nothing to compile."""
+    return np.concatenate([np.ravel(part) for part in jax.tree.leaves(unknowns)])
 
 
 def inflated(errors: CorrelatedErrors, factor: float) -> CorrelatedErrors:

@@ -19,6 +19,10 @@ _PENALTY_LENIENCE = 10
 _ROUGHEST_PENALTY = 0.01
 # A new plan and its compiling are dear, so an error within this factor of the need is let pass.
 _REPLANNING_MARGIN = 1.4
+# A second, rougher operator shapes the steps once the data's had to be refined by this factor.
+_REFINEMENT_WORTH_A_SECOND_PLAN = 0.25
+# Newton's steps are solved to 3%. A rough operator that bent them far more would add iterations.
+_LARGEST_STEP_ERROR = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +54,19 @@ class Accuracy:
     def error(self) -> float:
         """That of the data's operator, with rounding."""
         return max(self.of_data if self.is_fast else 0, _ROUNDING[self.precision])
+
+    def suits_rough_steps(self, uses_splitting: bool) -> bool:
+        """Whether an operator of the stated accuracy should shape the steps.
+
+        The gradient still comes from the fine one, so the minimiser is the same. ADMM's solves are
+        far rougher than Newton's, and do not mind how much its error is amplified.
+        """
+        if self.refinement > _REFINEMENT_WORTH_A_SECOND_PLAN:
+            return False
+        amplification = _DATA_SHARE * self.tolerance / self.of_data
+        is_at_finest = self.of_data < _REPLANNING_MARGIN * _FINEST[self.precision]
+        is_close = amplification * self.stated <= _LARGEST_STEP_ERROR and not is_at_finest
+        return uses_splitting or is_close
 
     def distance(self, amplification: float, has_surface_penalty: bool) -> float:
         """How far the operators' errors move the minimiser."""

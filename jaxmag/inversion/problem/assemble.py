@@ -32,6 +32,7 @@ def assemble(
     devices: Sequence[jax.Device] | None = None,
     tolerance: float | None = None,
     nuisance: tuple[Terms, ...] = (),
+    shortcuts: bool = True,
 ) -> Assembly:
     """Refuse what cannot work, and choose the method. Nothing is planned yet.
 
@@ -55,6 +56,7 @@ def assemble(
         method=method,
         accuracy=Accuracy(stated=accuracy, precision=placement.dtype.name, is_fast=False),
         nuisance=nuisance,
+        shortcuts=shortcuts,
     )
     if method != "dense":
         shards = 1 if devices is None else len(devices)

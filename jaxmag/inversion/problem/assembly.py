@@ -22,11 +22,13 @@ from jaxmag.observations.sampling import row_labels
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.extra_terms import WithFreeTerms, WithTerms
 from jaxmag.solvers.linear.preconditioners import Cholesky, gram
+from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import (
     Chain,
     Identity,
     InPrecision,
+    Joined,
     LinearOperator,
     Matrix,
     OnlyComponent,
@@ -36,8 +38,6 @@ from jaxmag.solvers.operators import (
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 
-# A second, rougher operator for ADMM pays once the data's had to be refined by this factor.
-_REFINEMENT_WORTH_A_SECOND_PLAN = 0.1
 # An operator this rough can run in float32, whose rounding is far below its own error.
 _FINEST_IN_FLOAT32 = 1e-5
 # The terms only need a start, so their least-squares fit may stop early.
@@ -49,6 +49,7 @@ class Assembly:
     """The choices that fix a problem's operators. `surface` is where the penalty samples B_r.
 
     The parameters are the basis's, then any others of the forward model, then the nuisance terms.
+    Without `shortcuts`, a run takes the same steps as in the releases that had none.
     """
 
     forward_model: ForwardModel
@@ -57,6 +58,7 @@ class Assembly:
     method: str
     accuracy: Accuracy
     nuisance: tuple[Terms, ...] = ()
+    shortcuts: bool = True
 
     @property
     def basis(self) -> Basis:
@@ -95,6 +97,12 @@ class Assembly:
         finer = self.accuracy.refined(amplification)
         return self if finer is self.accuracy else replace(self, accuracy=finer)
 
+    def suits_rough_steps(self, penalty: Penalty) -> bool:
+        """Whether a second, cheaper operator should shape the steps."""
+        is_allowed = self.basis._linear_solver.takes_rough_operator
+        is_allowed &= self.shortcuts or penalty.uses_splitting
+        return is_allowed and self.accuracy.suits_rough_steps(penalty.uses_splitting)
+
     @cached_property
     def values(self) -> Array:
         """The measurements, as the solver's rows."""
@@ -121,11 +129,17 @@ class Assembly:
         return parameters
 
     def problem(
-        self, sigma: Array, misfit: Misfit, penalty: Penalty, whitening: Factor | None = None
+        self,
+        sigma: Array,
+        misfit: Misfit,
+        penalty: Penalty,
+        whitening: Factor | None = None,
+        kept: Preconditioner | None = None,
     ) -> Problem:
         """With the solver and the sample that suit these sigmas. The rest is made only once.
 
-        With `whitening` the rows are its results, whose sigmas are 1.
+        With `whitening` the rows are its results, whose sigmas are 1. A preconditioner that
+        still suits them may be `kept`.
         """
         sigma = sigma if whitening is None else np.ones(self.data.size)
         weights = self.forward_model.area(self.data) / sigma**2
@@ -133,7 +147,7 @@ class Assembly:
         if self._is_sampled and whitening is None:
             sample, data, sampled_weights = self._sampler.row_sample(weights, self._plan_rough)
             seen = (data, sampled_weights)
-        solver = self.forward_model.solver(self._weighted(*seen, whitening))
+        solver = self.forward_model.solver(replace(self._weighted(*seen, whitening), kept=kept))
         if self.has_free_terms:
             terms = sparse_design(self.nuisance)
             terms = terms if whitening is None else whitening.matrix() @ terms
@@ -142,11 +156,13 @@ class Assembly:
         strength = 1.0 if penalty.is_automatic else float(penalty.strength)
         solver = solver.reweighted(lambda: weights, strength)
         forward, values = self.forward, self.values
-        rough = self._rough if penalty.uses_splitting and sample is None else None
+        rough = self._rough if sample is None and self.suits_rough_steps(penalty) else None
         if whitening is not None:
             mixing = self.placement.whitening(whitening)
-            forward, values = Chain(forward, mixing), apply(mixing, values)
-            rough = rough and Chain(rough, mixing)
+            forward, values = Joined(forward, mixing), apply(mixing, values)
+            if rough is not None:
+                rough_mixing = _as_precise_as(self.accuracy.stated, mixing)
+                rough = Chain(rough, self.placement.everywhere(rough_mixing))
         return Problem(
             forward=forward,
             values=values,
@@ -254,10 +270,7 @@ class Assembly:
         return self.method != "dense" and is_suited and self._sampler.is_worthwhile
 
     @cached_property
-    def _rough(self) -> LinearOperator | None:
-        """A cheaper `forward`, if the data's operator is so fine that a second plan pays."""
-        if self.accuracy.refinement >= _REFINEMENT_WORTH_A_SECOND_PLAN:
-            return None
+    def _rough(self) -> LinearOperator:
         return self._with_nuisance(self.placement.operator(self._plan_rough))
 
     def _plan_rough(self, data: Observations) -> LinearOperator:

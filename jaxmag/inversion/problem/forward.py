@@ -32,7 +32,8 @@ class WeightedData:
     """What a preconditioner is made for: the data or a sample of them, and their weights.
 
     With `whitening`, the weights are those of its rows. `surface` is where the penalty takes B_r,
-    if it does. The dense method brings the `exact` preconditioner along.
+    if it does. The dense method brings the `exact` preconditioner along. One that was made for
+    nearly these weights may be `kept`.
     """
 
     data: Observations
@@ -40,6 +41,7 @@ class WeightedData:
     whitening: Factor | None
     surface: Positions | None
     exact: Cholesky | None
+    kept: Preconditioner | None = None
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class ForwardModel:
         """The linear solver for these weights. The run asks again whenever the sigmas change."""
         if weighted.exact is not None:
             return ModelSpace(weighted.exact)
-        return self.basis._linear_solver(self.preconditioner(weighted))
+        return self.basis._linear_solver(weighted.kept or self.preconditioner(weighted))
 
     def preconditioner(self, weighted: WeightedData) -> Preconditioner:
         """That of `solver`, where the method is not "dense"."""

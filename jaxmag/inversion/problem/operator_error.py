@@ -12,9 +12,9 @@ from jaxmag.bases.dense_rows import column_squares
 from jaxmag.compiling import compiled, filter_jit
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.observations.sampling import draw_evenly
-from jaxmag.solvers.evidence import respond, signs
+from jaxmag.solvers.evidence import response_to, signs
 from jaxmag.solvers.operators import apply
-from jaxmag.solvers.problem import Problem
+from jaxmag.solvers.problem import Objective, Problem
 
 # The sizes of the operator's columns are estimated from this many records. Only their order of
 # magnitude matters, and each record costs a dense row.
@@ -38,7 +38,7 @@ def measure_amplification(
     """
     placement, data = assembly.placement, assembly.data
     processes = placement.processes
-    weights, misfit = map(placement.by_datum, (weights_of(problem, residual), residual))
+    weights, misfit = map(placement.by_datum, (weights_of(problem.objective, residual), residual))
     weights, misfit = weights * gains, misfit / np.sqrt(gains)
     drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)
     sample = data.select(drawn)
@@ -51,8 +51,8 @@ def measure_amplification(
     force = placement.everywhere(columns * np.asarray(_signs(2, columns)))
     if problem.penalty.is_smooth:
         # With sparse data, the weak directions are the ones that the preconditioner misses.
-        limits = np.array(_REDUCTION, force.dtype), np.array(_MOST_CG_STEPS, np.int32)
-        move = respond(problem, parameters, residual, force, np.int32(0), *limits)[1]
+        limits = (_REDUCTION, np.array(_MOST_CG_STEPS, np.int32))
+        move = response_to(problem, parameters, residual, force, *limits)
     else:
         move = _preconditioned(problem, parameters, residual, force)
     seen, size = (np.linalg.norm(apply(problem.view, x)) for x in (move, parameters))
@@ -65,7 +65,7 @@ def measure_amplification(
     return float(moved) * (1 if problem.penalty.is_smooth else _FLATNESS)
 
 
-weights_of, _signs = filter_jit(Problem.weights), filter_jit(signs)
+weights_of, _signs = filter_jit(Objective.weights), filter_jit(signs)
 
 
 @compiled

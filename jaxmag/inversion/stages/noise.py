@@ -9,13 +9,16 @@ from jaxmag.inversion.limits import ROUGH_CHANGE
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.stages.stage import Stage
 from jaxmag.inversion.stages.step import Next, Step
-from jaxmag.inversion.stages.tuning import NewSigmas, Settled, Tuning
+from jaxmag.inversion.stages.tuning import NewSigmas, Settled, Tuning, evidence_of
 from jaxmag.inversion.state import RunState
 
 # The sigmas rest only on the residuals, which move ten times less than the model does.
 _SIGMA_TOLERANCE = 1e-2
 # The error model is estimated twice, so each time log(strength) may still move by this much.
 _ROUGH_MOVE = 0.3
+# The degrees of freedom only scale the error model by their share of the data's, so that share may
+# be out by this much.
+_SHARE_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class SigmaStage(_Tuned):
         return self.tuning.after_step(run, step, settled)
 
     def close(self, run: RunState, step: Step) -> Next:
-        leverage, earlier = step.evidence.leverage, run.sigma
+        leverage, earlier = step.probed[1], run.sigma
         leverage = run.placement.by_datum(leverage) if np.ndim(leverage) else np.asarray(leverage)
         is_first_estimate = run.progress.sigma_parameters is None
         run.update(
@@ -105,6 +108,7 @@ def _find_correlation(run: RunState, step: Step) -> bool:
 
 def _estimate_error_model(run: RunState, step: Step) -> None:
     def freedom() -> float:
-        return float(step.evidence.freedom) + run.problem.free_terms
+        error = _SHARE_ERROR * step.sums.rows / run.assembly.size
+        return evidence_of(run, step, error).freedom + run.problem.free_terms
 
     run.progress = run.errors.estimated(run.progress, run.residuals(), run.sigma, freedom)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmag.arrays import Array
 from jaxmag.solvers import irls
-from jaxmag.solvers.evidence import Evidence, evidence
+from jaxmag.solvers.evidence import Freedom, Sums, probed, sums_of
 from jaxmag.solvers.problem import Problem
 
 
@@ -43,7 +44,12 @@ class Step:
         return self.entry["change"]
 
     @cached_property
-    def evidence(self) -> Evidence:
-        """The model's degrees of freedom and the strength that they call for. It takes solves."""
+    def sums(self) -> Sums:
+        """What the evidence needs of the model."""
+        return sums_of(self.problem, self.state.parameters, self.state.residual)
+
+    @cached_property
+    def probed(self) -> tuple[Freedom, Array]:
+        """The model's degrees of freedom, and the rows' leverages. They take solves."""
         limit = np.array(self.max_cg_steps, np.int32)
-        return evidence(self.problem, self.state.parameters, self.state.residual, limit)
+        return probed(self.problem, self.state.parameters, self.state.residual, self.sums, limit)

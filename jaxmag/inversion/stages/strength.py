@@ -2,10 +2,12 @@
 
 from typing import ClassVar
 
+import numpy as np
+
 from jaxmag.inversion.progress import Progress, entries_of
 from jaxmag.inversion.stages.stage import Stage, unless_cut_short
 from jaxmag.inversion.stages.step import Next, Step
-from jaxmag.inversion.stages.tuning import LEAST_FREEDOM, ByEvidence, Settled
+from jaxmag.inversion.stages.tuning import LEAST_FREEDOM, ByEvidence, Settled, evidence_of
 from jaxmag.inversion.state import RunState
 from jaxmag.solvers.evidence import LEAST_NOISE, Evidence
 
@@ -27,13 +29,14 @@ class StrengthStage(Stage):
         return ByEvidence().after_step(run, step, settled)
 
     def close(self, run: RunState, step: Step) -> Next:
-        run.update(warnings=[*run.progress.warnings, *_bound_warnings(step.evidence)])
+        warnings = _bound_warnings(evidence_of(run, step, error=np.inf))
+        run.update(warnings=[*run.progress.warnings, *warnings])
         return unless_cut_short(run)
 
 
 def _bound_warnings(evidence: Evidence) -> list[str]:
     """Whether something other than the evidence set the strength."""
-    if float(evidence.freedom) < LEAST_FREEDOM:
+    if evidence.freedom < LEAST_FREEDOM:
         return [f"{ON_A_BOUND}: the data show no signal, and the model is damped to nothing."]
     if evidence.is_bounded:
         return [

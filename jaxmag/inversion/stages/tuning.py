@@ -13,7 +13,7 @@ from jaxmag.arrays import Array
 from jaxmag.inversion.limits import ROUGH_CHANGE
 from jaxmag.inversion.stages.step import Next, Step
 from jaxmag.inversion.state import RunState
-from jaxmag.solvers.evidence import first_strength
+from jaxmag.solvers.evidence import Evidence, Freedom, evidence, first_strength
 from jaxmag.solvers.penalties import Penalty
 
 # A model with fewer degrees of freedom is as good as zero.
@@ -22,11 +22,15 @@ LEAST_FREEDOM = 0.05
 _LARGEST_MOVE = 3.0
 # A secant may scale the proposed move within these limits, since the probes make it noisy.
 _SECANT_FACTORS = (0.5, 3)
+# A secant over a longer move than this says little about the slope at its end.
+_LONGEST_SECANT = 1.0
 # A given strength damps harder while the sigmas are too large. So they are estimated again if
 # the first estimate takes them below this share of the data's size.
 _FIRST_SIGMA_FALL = 0.5
 # And from then on, until they no longer fall below this share of the last estimate.
 _LATER_SIGMA_FALL = 0.9
+# The key in `Progress.stage_state` of the last probes, after the name of their stage.
+_FREEDOM = "freedom"
 
 
 class Settled(NamedTuple):
@@ -50,6 +54,18 @@ class NewSigmas(NamedTuple):
     ratio: Array
     is_first_estimate: bool
     find_correlation: Callable[[], bool]
+
+
+def evidence_of(run: RunState, step: Step, error: float) -> Evidence:
+    """From the stage's last probes, if they give the degrees of freedom to this relative error."""
+    kept = run.progress.stage_state.get(_FREEDOM)
+    freedom = Freedom(*kept[1:]) if kept and kept[0] == step.entry["stage"] else None
+    allowed = error if run.assembly.shortcuts else 0
+    if freedom is None or not freedom.error_at(step.sums.damping) < allowed:
+        freedom = step.probed[0]
+        kept = [step.entry["stage"], *freedom]
+        run.update(stage_state=run.progress.stage_state | {_FREEDOM: kept})
+    return evidence(step.sums, freedom, step.problem.free_terms)
 
 
 class Tuning:
@@ -98,18 +114,24 @@ class ByEvidence(Tuning):
         return float(first_strength(run.posed(*run.rough_objective()), run.residual))
 
     def after_step(self, run: RunState, step: Step, settled: Settled) -> bool:
-        progress, present = run.progress, float(step.problem.penalty.strength)
-        freedom = float(step.evidence.freedom)
-        proposed = move = float(np.log(float(step.evidence.strength) / present))
-        earlier = progress.proposed_change
-        if progress.iteration > 0 and proposed * earlier > 0 and abs(proposed) < abs(earlier):
-            # The proposals only creep toward their fixed point, so a secant takes a longer move.
-            last_move = np.log(present / progress.history[-1]["strength"])
-            move *= float(np.clip(last_move / (earlier - proposed), *_SECANT_FACTORS))
+        present, found = float(step.problem.penalty.strength), evidence_of(run, step, settled.move)
+        freedom, proposed = found.freedom, float(np.log(found.strength / present))
+        move = proposed * _lengthening(run, present, proposed, found.slope)
         move = float(np.clip(move, -_LARGEST_MOVE, 0 if freedom < LEAST_FREEDOM else _LARGEST_MOVE))
         strength = present * float(np.exp(move))
         run.update(strength=strength, proposed_change=proposed, degrees_of_freedom=freedom)
         return step.change < settled.change and abs(move) < settled.move
+
+
+def _lengthening(run: RunState, present: float, proposed: float, slope: float) -> float:
+    """The proposals only creep toward their fixed point, so each move is this many times one."""
+    progress, earlier = run.progress, run.progress.proposed_change
+    if progress.iteration > 0 and proposed * earlier > 0 and abs(proposed) < abs(earlier):
+        last_move = np.log(present / progress.history[-1]["strength"])
+        if abs(last_move) < _LONGEST_SECANT or not run.assembly.shortcuts:
+            return float(np.clip(last_move / (earlier - proposed), *_SECANT_FACTORS))
+    # For a model that is typical of its prior, a proposal goes 1 + slope of the way.
+    return 1 / max(1 + slope, 1 / _SECANT_FACTORS[1]) if run.assembly.shortcuts else 1
 
 
 def usual_tuning(penalty: Penalty) -> Tuning:

@@ -28,6 +28,7 @@ from jaxmag.harmonics.band import Band
 from jaxmag.harmonics.gauss import GaussCoefficients, vector_order
 from jaxmag.memory import device_bytes
 from jaxmag.observations.data import Observations
+from jaxmag.scattering import added_at, added_to
 from jaxmag.solvers.bounded import BoundedProblem
 from jaxmag.solvers.operators import (
     Chain,
@@ -200,9 +201,7 @@ class _Differences(eqx.Module):
 
     def rmv(self, steps: Array) -> Array:
         steps = self.weight * steps
-        return (
-            jnp.zeros(self.size, steps.dtype).at[self.first].add(steps).at[self.second].add(-steps)
-        )
+        return added_to(added_at(self.size, self.first, steps), self.second, -steps)
 
 
 def _neighbour_differences(crust: Tesseroids) -> _Differences:

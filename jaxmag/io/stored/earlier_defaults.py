@@ -11,4 +11,4 @@ _CEILING_OF_SURVEYS_KM = 99.999
 def before_version_4(is_regional: bool) -> dict[str, Any]:
     """The settings with which a run.toml or a checkpoint of version 3 or less keeps its meaning."""
     ceiling_km = _CEILING_OF_SURVEYS_KM if is_regional else _CEILING_OF_JOINT_MODELS_KM
-    return {"keep_repeats": True, "near_surface": ceiling_km}
+    return {"keep_repeats": True, "near_surface": ceiling_km, "shortcuts": False}

@@ -1,4 +1,4 @@
-// The functions that jax.ffi calls. Each takes the vector, then the arrays of the plan.
+// The functions that jax.ffi calls. An operator's takes the vector, then the arrays of the plan.
 #include <string_view>
 #include <type_traits>
 
@@ -18,6 +18,10 @@ const InstructionSet* instruction_set(std::string_view name) {
   if (name == "avx512" && has_avx2 && has_avx512) return &avx512;
 #endif
   return name == "portable" ? &portable : nullptr;
+}
+
+ffi::Error cannot_run() {
+  return ffi::Error::InvalidArgument("This processor cannot run the planned kernels.");
 }
 
 // One call's buffers. `input` and `output` are those of the forward product.
@@ -100,7 +104,8 @@ struct SparseRows {
     const auto &vector = call.input, &values = call.output, &entries = call.plan[1];
     Sparse<T> s{};
     s.rows = length(entries, 0), s.channels = length(entries, 1);
-    s.width = length(entries, 2), s.depth = length(entries, 3), s.columns = length(vector, 0);
+    s.width = length(entries, 2), s.columns = length(vector, 0);
+    s.depth = entries.dimensions().size() > 3 ? length(entries, 3) : 1;
     s.index = data<std::int32_t>(call.plan[0]), s.entries = stored<T>(entries);
     s.shares = length(call.scratch, 0) + 1, s.spare = data<T>(call.scratch);
     if (call.is_adjoint) return kernels.scatter(call.workers, s, data<T>(values), data<T>(vector));
@@ -162,7 +167,7 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer vector, ffi::RemainingArg
                   ffi::Result<ffi::AnyBuffer> result, ffi::Result<ffi::AnyBuffer> scratch,
                   bool is_adjoint, std::string_view set_name) {
   const InstructionSet* set = instruction_set(set_name);
-  if (!set) return ffi::Error::InvalidArgument("This processor cannot run the planned kernels.");
+  if (!set) return cannot_run();
   Call call{{&pool, run_on_pool}, is_adjoint, vector, *result, *scratch, {}};
   if (is_adjoint) std::swap(call.input, call.output);
   for (std::size_t i = 0; i < plan.size(); ++i) call.plan.push_back(*plan.get<ffi::AnyBuffer>(i));
@@ -189,6 +194,35 @@ auto binding() {
       .Attr<std::string_view>("instruction_set");
 }
 
+TrackBlocks track_blocks(const ffi::BufferR3<ffi::F64>& columns, Index targets) {
+  return {columns.dimensions()[1], columns.dimensions()[2], targets, columns.typed_data()};
+}
+
+ffi::Error handle_whitening(ffi::ThreadPool pool, ffi::BufferR3<ffi::F64> columns,
+                            ffi::ResultBufferR3<ffi::F32> entries, std::string_view set_name) {
+  const InstructionSet* set = instruction_set(set_name);
+  if (!set) return cannot_run();
+  const TrackBlocks blocks = track_blocks(columns, entries->dimensions()[1]);
+  set->whitening_rows({&pool, run_on_pool}, blocks, entries->typed_data());
+  return ffi::Error::Success();
+}
+
+ffi::Error handle_likelihood(ffi::ThreadPool pool, ffi::BufferR3<ffi::F64> columns,
+                             ffi::BufferR2<ffi::F64> values, ffi::ResultBufferR1<ffi::F64> costs,
+                             ffi::ResultBufferR3<ffi::F64> slopes, std::int64_t targets,
+                             double freedom, double squared_width, std::string_view set_name) {
+  const InstructionSet* set = instruction_set(set_name);
+  if (!set) return cannot_run();
+  const Likelihood likelihood{freedom, squared_width, values.typed_data(), costs->typed_data(),
+                              slopes->typed_data()};
+  set->misfit_and_slopes({&pool, run_on_pool}, track_blocks(columns, targets), likelihood);
+  return ffi::Error::Success();
+}
+
+auto track_binding() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<ffi::BufferR3<ffi::F64>>();
+}
+
 }  // namespace
 }  // namespace jaxmag
 
@@ -203,6 +237,19 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_splines, jaxmag::handle<jaxmag::SplineGradi
                               jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_convolution, jaxmag::handle<jaxmag::Convolution>,
                               jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_whitening, jaxmag::handle_whitening,
+                              jaxmag::track_binding()
+                                  .Ret<ffi::BufferR3<ffi::F32>>()
+                                  .Attr<std::string_view>("instruction_set"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_likelihood, jaxmag::handle_likelihood,
+                              jaxmag::track_binding()
+                                  .Arg<ffi::BufferR2<ffi::F64>>()
+                                  .Ret<ffi::BufferR1<ffi::F64>>()
+                                  .Ret<ffi::BufferR3<ffi::F64>>()
+                                  .Attr<std::int64_t>("targets")
+                                  .Attr<double>("freedom")
+                                  .Attr<double>("squared_width")
+                                  .Attr<std::string_view>("instruction_set"));
 
 extern "C" int jaxmag_supports(const char* name) {
   return jaxmag::instruction_set(name) != nullptr;

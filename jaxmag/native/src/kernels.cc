@@ -5,6 +5,7 @@
 #include "solid_sums.h"
 #include "sparse.h"
 #include "splines.h"
+#include "track_blocks.h"
 
 namespace jaxmag {
 
@@ -14,6 +15,7 @@ static constexpr Kernels<T> kKernels = {
     gather<T>,           scatter<T>,          sum_solids<T>,      solid_moments<T>,
     spline_gradients<T>, spread_gradients<T>, convolve<T, false>, convolve<T, true>};
 
-const InstructionSet JAXMAG_SET = {kKernels<float>, kKernels<double>};
+const InstructionSet JAXMAG_SET = {kKernels<float>, kKernels<double>, whitening_rows,
+                                   misfit_and_slopes};
 
 }  // namespace jaxmag

@@ -104,6 +104,20 @@ struct Planes {
   T* waves;
 };
 
+// Blocks of `size` data along tracks, the last `targets` of which are predicted from the others.
+// `columns` is [column, block, member].
+struct TrackBlocks {
+  Index count, size, targets;
+  const double* columns;
+};
+
+// Student's t for the whitened `values` [block, member], and where its results go.
+struct Likelihood {
+  double freedom, squared_width;
+  const double* values;
+  double *costs, *slopes;
+};
+
 template <typename T>
 struct Kernels {
   void (*interpolate)(const Workers&, const Points<T>&, const T* grid, T* values);
@@ -123,6 +137,8 @@ struct Kernels {
 struct InstructionSet {
   Kernels<float> float32;
   Kernels<double> float64;
+  void (*whitening_rows)(const Workers&, const TrackBlocks&, float* entries);
+  void (*misfit_and_slopes)(const Workers&, const TrackBlocks&, const Likelihood&);
 };
 
 extern const InstructionSet portable, avx2, avx512;

@@ -28,4 +28,4 @@ def factor_rows(covariances: Array, members: Array, targets: int) -> Array:
 def factor_operator(index: Array, entries: Array, size: int, kernels: str) -> SparseRows:
     """W from a vector of `size` to [block, target]. `index` is each member's place in it."""
     shapes = ((size,), entries.shape[:2])
-    return SparseRows(np.asarray(index, np.int32), entries[..., None], shapes, kernels)
+    return SparseRows(np.asarray(index, np.int32), entries, shapes, kernels)

@@ -63,16 +63,21 @@ class Whitening(eqx.Module):
 
     def with_entries(self, entries: Array) -> "Whitening":
         """A copy with other entries, which may be traced by JAX."""
-        return with_fields(self, blocks=with_fields(self.blocks, entries=entries[..., None]))
+        return with_fields(self, blocks=with_fields(self.blocks, entries=entries))
 
 
 @dataclass(frozen=True)
 class Factor:
-    """W on the host. `entries` are [block, target, member], and `plain` is 0 for their targets."""
+    """W, with its `entries` [block, target, member] on the device and the rest on the host.
+
+    `plain` is 0 for the blocks' targets. `gains` is the diagonal of W'W: each row's weight when all
+    the others are known.
+    """
 
     members: Array
     entries: Array
     plain: Array
+    gains: Array
 
     @cached_property
     def place(self) -> Array:
@@ -80,13 +85,6 @@ class Factor:
         place = np.full(len(self.plain), -1, np.int32)
         place[targets[targets >= 0]] = np.flatnonzero(targets >= 0)
         return place
-
-    @cached_property
-    def gains(self) -> Array:
-        """The diagonal of W'W: each row's weight when all the others are known."""
-        squares = np.einsum("btm,btm->bm", self.entries, self.entries)
-        by_row = np.bincount(self.members.ravel() + 1, squares.ravel(), len(self.plain) + 1)
-        return by_row[1:] + self.plain**2
 
     def operator(self, rows: Array, count: int, kernels: str) -> Whitening:
         """For vectors of `count` entries, among which these rows have the places `rows`."""
@@ -103,7 +101,9 @@ class Factor:
         columns = np.broadcast_to(np.maximum(self.members, 0)[:, None], self.entries.shape)
         starts = np.arange(0, self.entries.size + 1, self.entries.shape[2])
         shape = (len(starts) - 1, len(self.plain))
-        blocks = sparse.csr_array((self.entries.ravel(), columns.ravel(), starts), shape)
+        blocks = sparse.csr_array(
+            (np.ravel(np.array(self.entries)), columns.ravel(), starts), shape
+        )
         banded = sparse.diags_array(1.0 * (self.place >= 0)) @ blocks[np.maximum(self.place, 0)]
         return (banded + sparse.diags_array(self.plain)).tocsr()
 
@@ -124,7 +124,7 @@ class Factor:
         plain_members = np.pad(
             np.pad(plain, spare).reshape(-1, TARGETS), ((0, 0), (0, size - TARGETS))
         )
-        entries = self.entries[blocks] * np.sqrt(shares)[:, None, None]
+        entries = np.asarray(self.entries)[blocks] * np.sqrt(shares)[:, None, None]
         return (
             np.concatenate([np.maximum(members, 0), plain_members]),
             np.concatenate([entries, roots[:, :, None] * np.eye(TARGETS, size)]),

@@ -37,6 +37,8 @@ class LinearSolver(eqx.Module):
     least_caution: ClassVar[float]
     #: With more parameters than this, the dense method is never the quicker one.
     most_dense_parameters: ClassVar[float] = float("inf")
+    #: Whether a cheaper operator than the gradient's may shape its steps.
+    takes_rough_operator: ClassVar[bool] = False
     #: Why the rows cannot be whitened for correlated errors, if they cannot.
     whitening_obstacle: ClassVar[str | None] = None
 

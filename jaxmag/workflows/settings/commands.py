@@ -107,6 +107,9 @@ class FitSettings(TableSettings):
     tolerance: float = setting(1e-3, _TOLERANCE, gt=0, lt=1)
     max_iterations: int = setting(60, "For each stage.", ge=1)
     max_cg_steps: int = setting(200, "For each iteration.", ge=1)
+    shortcuts: bool = setting(
+        True, "Find the strength and the error model the quick way. Older runs keep the long way."
+    )
     reference: AnyModel | None = setting(None, "A model to compare with in the report.")
     near_surface: float = setting(
         NEAR_SURFACE_KM,
