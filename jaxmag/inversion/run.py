@@ -178,6 +178,8 @@ class StageLoop:
             run.update(split_copy=np.asarray(state.split.copy))
             run.update(split_sign=np.asarray(state.split.sign))
         is_done = stage.after_step(run, step) and bool(state.solved)
+        # Processes that judged a close case differently would wait for each other for ever.
+        is_done = run.placement.team.gather(is_done)[0]
         if run.progress.parameters is not parameters:
             changed = run.placed(run.progress.parameters)
             state = state._replace(parameters=changed, residual=run.residual)

@@ -13,9 +13,10 @@ import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
+from jaxmag.inversion.errors.correlated import Errors
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.holdout import hold_out, score
-from jaxmag.inversion.identity import identify
+from jaxmag.inversion.identity import fingerprint, identify
 from jaxmag.inversion.limits import Limits
 from jaxmag.inversion.plan import Plan, Planner
 from jaxmag.inversion.problem.assemble import assemble
@@ -41,6 +42,7 @@ class RunOptions:
     """What is the same for every method. `invert` describes each of them.
 
     `identity` has any further settings that must be the same for a checkpoint to be resumed.
+    The data are `pooled` if each of several processes is given all of them, and not a share.
     """
 
     holdout: float = 0.0
@@ -52,6 +54,7 @@ class RunOptions:
     limits: Limits = Limits()
     shortcuts: bool = True
     devices: Sequence[jax.Device] | None = None
+    pooled: bool = False
     resume: Progress | PathLike | None = None
     checkpoint: PathLike | None = None
     progress: bool = False
@@ -75,8 +78,11 @@ def execute(planner: Planner, data: Observations, options: RunOptions) -> Fit:
 
     The planner never sees the others, so that they can judge its choices as well as the model.
     """
-    started, processes = time.perf_counter(), processes_of(options.devices)
-    checkpoints = Checkpoints(options.resume, options.checkpoint, processes)
+    started, team = time.perf_counter(), processes_of(options.devices)
+    processes = Processes() if options.pooled else team
+    if options.pooled and team.size > 1 and len(set(team.gather(fingerprint(data)))) > 1:
+        raise InputError("The processes have read different data. Give each the same files.")
+    checkpoints = Checkpoints(options.resume, options.checkpoint, team)
     split = hold_out(data, options.holdout, options.holdout_by, processes)
     plan, saved = planner(split.kept), checkpoints.saved()
     if not np.any(plan.data.values):
@@ -94,6 +100,7 @@ def execute(planner: Planner, data: Observations, options: RunOptions) -> Fit:
         tolerance=options.limits.tolerance,
         nuisance=plan.nuisance,
         shortcuts=options.shortcuts,
+        pooled=options.pooled,
     )
     identity = plan.chosen | options.identity | identify(plan, processes)
     start = checkpoints.checked(saved or Progress(assembly.start()), identity, options.progress)
@@ -111,6 +118,16 @@ def execute(planner: Planner, data: Observations, options: RunOptions) -> Fit:
     return with_record(fit, seconds=time.perf_counter() - started)
 
 
+def needs_all_data(errors: Errors, offsets: str, external_degree: int, shortcuts: bool) -> bool:
+    """Whether each of several processes must hold all the data, as it must to see whole tracks.
+
+    Earlier releases took "auto" as "independent" there, and runs without shortcuts repeat theirs.
+    """
+    is_named = isinstance(errors, str)
+    is_independent = is_named and (errors == "independent" or errors == "auto" and not shortcuts)
+    return not is_independent or offsets != "none" or external_degree > 0
+
+
 def _with_errors_of(saved: Progress | None, plan: Plan) -> Plan:
     """A run that began with independent errors keeps them."""
     is_open = isinstance(plan.errors, str) and plan.errors == "auto"
@@ -123,18 +140,21 @@ def _solved(
     plan: Plan, assembly: Assembly, start: Progress, checkpoints: Checkpoints, options: RunOptions
 ) -> Fit:
     """With checkpoints and a progress bar."""
-    devices, processes = assembly.placement.devices, assembly.placement.processes
-    size, cost = processes.total(plan.data.size), Needs(assembly).cost(plan.penalty)
+    devices, team = assembly.placement.devices, assembly.placement.team
+    size, cost = (
+        assembly.placement.processes.total(plan.data.size),
+        Needs(assembly).cost(plan.penalty),
+    )
     if options.progress:
         say(str(cost))
     opening = f"Planning and compiling for {size:,} data and {assembly.basis.size:,} parameters"
-    waits = bounded_waits(cost.seconds) if len(devices) * processes.size > 1 else nullcontext()
+    waits = bounded_waits(cost.seconds) if len(devices) * team.size > 1 else nullcontext()
     # Whatever is planned once for all the shards must suit their kind of device.
     with waits, jax.default_device(devices[0]), working(opening, options.progress) as update:
 
         def after_iteration(progress: Progress) -> None:
             checkpoints.keep(progress)
-            if processes.is_first:
+            if team.is_first:
                 update(*_status(progress, size, options.limits.tolerance))
             if options.on_iteration is not None:
                 options.on_iteration(progress)

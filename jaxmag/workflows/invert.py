@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 import jax
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,19 +15,23 @@ from jaxmag.bases.basis import Basis
 from jaxmag.inversion.appraisal.faults import core_field_fault
 from jaxmag.inversion.errors.correlated import Errors
 from jaxmag.inversion.fit import Fit
+from jaxmag.inversion.holdout import hold_out
 from jaxmag.inversion.limits import Limits
-from jaxmag.inversion.plan import Plan
+from jaxmag.inversion.plan import Plan, Planner
 from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.problem.nuisance import plan_nuisance
+from jaxmag.inversion.problem.placement import processes_of
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.result import record_of, with_record
 from jaxmag.io.files import PathLike
 from jaxmag.io.observations import read_observations
 from jaxmag.io.tables.columns import Layout
 from jaxmag.observations.data import Observations
+from jaxmag.processes import Processes
 from jaxmag.solvers.misfits import Huber, Misfit
 from jaxmag.solvers.penalties import Penalty, Quadratic
-from jaxmag.workflows.execute import RunOptions, execute
+from jaxmag.workflows.checkpoints import Checkpoints
+from jaxmag.workflows.execute import RunOptions, execute, needs_all_data
 from jaxmag.workflows.output.of_fields import results_for
 
 
@@ -110,6 +115,10 @@ def invert(
     if not isinstance(data, Observations):
         data = read_observations(data, layout=Layout(reference_radius_km=radius_km))
     misfit, penalty = misfit or Huber(), penalty or Quadratic()
+    team = processes_of(devices)
+    pooled = needs_all_data(errors, offsets, external_degree, shortcuts) and team.size > 1
+    if pooled and (saved := Checkpoints(resume, None, team).saved()):
+        pooled = saved.identity.get("the number of processes", 1) == 1
     options = RunOptions(
         holdout=holdout,
         holdout_by=holdout_by,
@@ -120,6 +129,7 @@ def invert(
         limits=Limits(tolerance, max_iterations, max_cg_steps),
         shortcuts=shortcuts,
         devices=devices,
+        pooled=pooled,
         resume=resume,
         checkpoint=checkpoint,
         progress=progress,
@@ -139,7 +149,7 @@ def invert(
             results=results_for(basis),
         )
 
-    fit = execute(plan, data, options)
+    fit = _of_own_share(plan, data, options, team) if pooled else execute(plan, data, options)
     settings = {
         "data": ["observations.nc"],
         # The data are taken as they come, and the command that repeats this must do so too.
@@ -158,3 +168,21 @@ def invert(
     }
     fit = with_record(fit, settings=settings, inputs={"observations.nc": data})
     return replace(fit, warnings=[fault, *fit.warnings]) if fault else fit
+
+
+def _of_own_share(
+    planner: Planner, share: Observations, options: RunOptions, team: Processes
+) -> Fit:
+    """Fit the shares of all the processes together, and keep the residuals of this one's."""
+    kept = hold_out(share, options.holdout, options.holdout_by, team).kept
+    first = sum(team.gather(kept.size)[: team.index])
+    fit = execute(planner, Observations.concatenate(team.gather(share)), options)
+    is_own = np.zeros(fit.data.size, bool)
+    is_own[first : first + kept.size] = True
+    return replace(
+        fit,
+        data=fit.data.select(is_own),
+        residuals=fit.residuals[is_own],
+        weights=fit.weights[is_own],
+        innovations=None if fit.innovations is None else fit.innovations[is_own],
+    )

@@ -45,11 +45,15 @@ class Method:
 
 
 class Job(Generic[Kind]):
-    """`open_job` makes it. Only the first process has the `folder`."""
+    """`open_job` makes it. Only the first of the `processes` has the `folder`.
+
+    The `holders` are the processes that the data are divided among: all of them, or only this one.
+    """
 
     def __init__(self, settings: Kind, processes: Processes, folder: Folder | None) -> None:
         self._started = time.perf_counter()
         self.settings, self.processes, self._folder = settings, processes, folder
+        self.holders = processes
         self._input_files = input_files(settings)
         self._findings: list[Findings] = []
         self._used: Set[str] = set(type(settings).model_fields)
@@ -68,9 +72,10 @@ class Job(Generic[Kind]):
         """Keep them for the verdict and the report."""
         self._findings.append(findings)
 
-    def read(self, shape: Shaping | None = None) -> Observations:
-        """This process's share of the command's tables."""
-        read = read_data(self.settings, self.entries, self.processes, shape)
+    def read(self, shape: Shaping | None = None, *, whole: bool = False) -> Observations:
+        """This process's share of the command's tables, or the `whole` of them."""
+        self.holders = Processes() if whole else self.processes
+        read = read_data(self.settings, self.entries, self.holders, shape)
         self.note(read.findings)
         self._to_store = read.to_store
         self.check_folder()
@@ -170,6 +175,7 @@ def run_method(
         limits=Limits(settings.tolerance, settings.max_iterations, settings.max_cg_steps),
         shortcuts=settings.shortcuts,
         devices=devices,
+        pooled=job.holders != job.processes,
         resume=job.resume,
         checkpoint=job.checkpoint,
         progress=settings.progress,
@@ -177,4 +183,4 @@ def run_method(
     )
     fit = execute(method.planner, method.data, options)
     job.settle(record_of(fit).settings)
-    return job.finish(fit._gathered(job.processes), **compared)
+    return job.finish(fit._gathered(job.holders), **compared)

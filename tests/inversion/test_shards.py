@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -78,11 +79,13 @@ def table(tmp_path_factory):
 
 def flags(table, out):
     model = ("--sources", 122, "--depth", 1500, "--epoch", 2020, "--strength", 5)
+    # With these errors, each process reads only its own share.
+    model += ("--errors", "independent")
     return ("invert", table, *model, "--tolerance", 1e-12, "--out", out)
 
 
 @contextmanager
-def two_processes(*arguments, second=(), slurm=False):
+def two_processes(*arguments, second=(), slurm=False, program=("-m", "jaxmag")):
     # Gloo connects the processes at the address of the host's name.
     hosts = dict.fromkeys(("localhost", socket.gethostname()))
     if not all(socket.gethostbyname(host).startswith("127.") for host in hosts):
@@ -112,7 +115,7 @@ def two_processes(*arguments, second=(), slurm=False):
                     "JAX_COORDINATOR_BIND_ADDRESS": address,
                 }
             process = subprocess.Popen(
-                [sys.executable, "-m", "jaxmag", *map(str, (*arguments, *extra, *joining))],
+                [sys.executable, *program, *map(str, (*arguments, *extra, *joining))],
                 stderr=subprocess.PIPE,
                 text=True,
                 env=environment,
@@ -181,3 +184,63 @@ def test_sigterm_stops_the_processes_and_they_resume_with_one_hold_out(table, ru
     assert [row["rms_nt"] for row in two["holdout"]] == pytest.approx(
         [row["rms_nt"] for row in one["holdout"]]
     )
+
+
+@pytest.fixture(scope="module")
+def orbits(tmp_path_factory):
+    path = tmp_path_factory.mktemp("orbits") / "orbits.nc"
+    jm.simulate("wmmhr", degrees=(16, 19), days=2, errors="correlated", out=path)
+    return path
+
+
+def one_and_two(run, tmp_path, *command):
+    """The models and summaries of a command in one process and in two."""
+    run(*command, "--out", tmp_path / "one")
+    with two_processes(*command, "--out", tmp_path / "two") as processes:
+        messages = [process.communicate(timeout=600)[1] for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], messages
+    folders = (tmp_path / "one", tmp_path / "two")
+    summaries = [json.loads((folder / "summary.json").read_text()) for folder in folders]
+    return [jm.read_model(folder / "model.nc") for folder in folders], summaries
+
+
+@pytest.mark.slow
+def test_correlated_errors_and_nuisance_terms_over_two_processes(orbits, run, tmp_path):
+    terms = ("--external-degree", 1, "--method", "fast", "--samples", 2)
+    (one, two), summaries = one_and_two(run, tmp_path, "invert", orbits, "--sources", 600, *terms)
+    assert [summary["errors"] for summary in summaries] == ["correlated"] * 2
+    assert summaries[1]["data"] == summaries[0]["data"] and len(summaries[1]["external"]) == 3
+    assert relative(two.parameters, one.parameters) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_joint_model_over_two_processes(run, tmp_path):
+    pinned = Path(__file__).parents[1] / "formats/runs-3-joint"
+    files = (pinned / "orbits.csv", pinned / "anomalies.csv")
+    model = ("--basis", "harmonics", "--lowest-degree", 3, "--degree", 10, "--epoch", 2010)
+    (one, two), summaries = one_and_two(run, tmp_path, "invert", *files, *model)
+    assert summaries[1]["converged"] and relative(two.parameters, one.parameters) < 1e-3
+
+
+IN_PYTHON = """
+import sys, jax, numpy as np, jaxmag as jm
+file, folder, _, address, _, process = sys.argv[1:]
+index = int(process[0])
+jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+share = jm.read_observations(file, share=(index, 2))
+fit = jm.invert(jm.Harmonics(16, 19), share, devices=jax.devices(), holdout=0.2)
+left = fit.data.values - fit.data.predicted(fit.model.to_gauss())
+assert fit.errors is not None and np.allclose(fit.residuals, left, atol=1e-2)
+assert np.isin(fit.data.values, share.values).all() and fit.data.size > 0.7 * share.size
+np.save(f"{folder}/{index}.npy", fit.model.parameters)
+"""
+
+
+@pytest.mark.slow
+def test_python_pools_the_shares_and_returns_each_its_own(orbits, tmp_path):
+    with two_processes(orbits, tmp_path, program=("-c", IN_PYTHON)) as processes:
+        messages = [process.communicate(timeout=600)[1] for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], messages
+    alone = jm.invert(jm.Harmonics(16, 19), jm.read_observations(orbits), holdout=0.2)
+    for index in range(2):
+        assert relative(np.load(tmp_path / f"{index}.npy"), alone.model.parameters) < 1e-3

@@ -51,7 +51,7 @@ class ErrorChoice:
                 f"errors must be a CorrelatedErrors or one of {_CHOICES}, not {errors!r}."
             )
         self._data, self._errors, self.is_robust = assembly.data, errors, is_robust
-        self._shortcuts = assembly.shortcuts
+        self._shortcuts, self._team = assembly.shortcuts, assembly.placement.team
         self._is_auto = isinstance(errors, str) and errors == "auto"
         self.tracked, self.note = None, ""
         # The latest factor, and its error model if that factor still lacks the spikes.
@@ -125,6 +125,8 @@ class ErrorChoice:
             # The model has taken up a part of the errors.
             spare = max(1 - freedom() / len(residuals), LEAST_SPARE_FREEDOM)
             errors = inflated(errors, spare**-0.5)
+            # A card sums in no fixed order, so each process's search may end at another point.
+            errors, unknowns = self._team.gather((errors, unknowns))[0]
         progress = replace(progress, error_model=errors._as_lists(), error_unknowns=unknowns)
         if not self.is_robust:
             return progress

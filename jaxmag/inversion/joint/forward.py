@@ -7,14 +7,12 @@ import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.bases.basis import MatrixFree
-from jaxmag.errors import InputError
 from jaxmag.harmonics.gauss import vector_order
 from jaxmag.inversion.joint.operator import joint_operator
 from jaxmag.inversion.joint.prior import SpectralPrior
 from jaxmag.inversion.problem.forward import ForwardModel, WeightedData
 from jaxmag.inversion.progress import Progress
 from jaxmag.observations.data import Observations
-from jaxmag.processes import Processes
 from jaxmag.solvers.linear.model_space import ModelSpace
 from jaxmag.solvers.linear.solver import LinearSolver
 from jaxmag.solvers.operators import LinearOperator
@@ -43,9 +41,8 @@ class JointModel(ForwardModel):
     def suits_sampled_rows(self) -> bool:
         return False
 
-    def check(self, data: Observations, processes: Processes) -> None:
-        if processes.size > 1:
-            raise InputError("--basis harmonics runs in one process, on one device or several.")
+    def check(self, data: Observations) -> None:
+        """The data were checked as they were sorted into sets."""
 
     def covers(self, data: Observations) -> Array:
         radius_km = self.basis.body.reference_radius_km

@@ -33,10 +33,12 @@ def assemble(
     tolerance: float | None = None,
     nuisance: tuple[Terms, ...] = (),
     shortcuts: bool = True,
+    pooled: bool = False,
 ) -> Assembly:
     """Refuse what cannot work, and choose the method. Nothing is planned yet.
 
     With a `tolerance`, the fast operators become as much finer than `accuracy` as it calls for.
+    The data are `pooled` if every process of the devices holds all of them.
     """
     basis = forward_model.basis
     check_tolerance(accuracy)
@@ -45,10 +47,8 @@ def assemble(
     count = penalty.surface_points(basis.size)
     if count is not None and basis.cap is not None:
         raise InputError("The surface penalties cover the globe, so they need a global basis.")
-    placement = place(data, precision_type(precision), devices)
-    if nuisance and placement.processes.size > 1:
-        raise InputError("Offsets and external fields are estimated in one process only.")
-    forward_model.check(data, placement.processes)
+    placement = place(data, precision_type(precision), devices, pooled)
+    forward_model.check(data)
     assembly = Assembly(
         forward_model=forward_model,
         placement=placement,

@@ -12,7 +12,6 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.regional import at_both_ends
 from jaxmag.observations.data import Observations
-from jaxmag.processes import Processes
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.model_space import ModelSpace
 from jaxmag.solvers.linear.preconditioners import Cholesky
@@ -69,7 +68,7 @@ class ForwardModel:
         """Whether an even sample of many data can stand in for them in the inner iterations."""
         return self.basis.suits_sampled_rows and self.basis.cap is None
 
-    def check(self, data: Observations, processes: Processes) -> None:
+    def check(self, data: Observations) -> None:
         """Raise InputError for what cannot work, before anything is planned."""
         self.basis.check_points(data.sites)
 

@@ -47,7 +47,7 @@ class Needs:
         is_quick &= basis.size <= basis._linear_solver.most_dense_parameters
         is_small = is_quick and self._dense_bytes < min(map(device_bytes, placement.devices)) / 3
         quicker = basis.quicker_method(placement.data.sites, _TYPICAL_PRODUCTS)
-        return placement.processes.gather("dense" if is_small else quicker)[0]
+        return placement.team.gather("dense" if is_small else quicker)[0]
 
     def check(self, penalty: Penalty) -> None:
         """Refuse what fits neither the host nor each device."""

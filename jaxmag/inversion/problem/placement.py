@@ -23,9 +23,14 @@ Planner = Callable[[Observations], LinearOperator]
 
 
 class OneDevice:
-    """Everything is on the default device, with the rows in the order of the data."""
+    """Everything is on the default device, with the rows in the order of the data.
 
-    processes, agreement = Processes(), cast(LinearOperator, Identity())
+    The `team` are all the processes of the run, and `processes` those that the data are divided
+    among. That is one, if each of the team holds all the data.
+    """
+
+    team, processes = Processes(), Processes()
+    agreement = cast(LinearOperator, Identity())
 
     def __init__(self, data: Observations, dtype: Any) -> None:
         self.data, self.dtype = data, dtype
@@ -60,11 +65,11 @@ class OneDevice:
         return np.arange(self.data.size, dtype=np.int32)
 
     def whitening(self, factor: Factor) -> Whitening:
-        """The operator that whitens the solver's rows. It works within one process only."""
+        """The operator that whitens the solver's rows. This process must hold all the data."""
         return self.everywhere(factor.operator(self.row_numbers(), *self._row_layout()))
 
     def sparse(self, index: Array, entries: Array, columns: int) -> LinearOperator:
-        """A sparse operator to the solver's rows, within one process.
+        """A sparse operator to the solver's rows. This process must hold all the data.
 
         `index` and `entries` [datum, k] are the columns and values of each datum's row.
         """
@@ -91,26 +96,35 @@ class OneDevice:
 
 
 class Shards(OneDevice):
-    """Each process cuts its data into wedges of longitude, one for each of its devices."""
+    """The data are cut into wedges of longitude, one for each device.
 
-    def __init__(self, data: Observations, dtype: Any, devices: Sequence[jax.Device]) -> None:
+    Each process cuts its own share among its own devices. If the data are `pooled`, every process
+    holds them all and cuts them alike among all the devices, but plans only its own wedges.
+    """
+
+    def __init__(
+        self, data: Observations, dtype: Any, devices: Sequence[jax.Device], pooled: bool = False
+    ) -> None:
         super().__init__(data, dtype)
-        self.processes = processes_of(devices)
+        self.team, self._pooled = processes_of(devices), pooled
+        self.processes = Processes() if pooled else self.team
         devices = sorted(devices, key=lambda device: (device.process_index, device.id))
         self.mesh = Mesh(np.array(devices), (AXIS,))
         self.devices, self.agreement = list(self.mesh.local_devices), Agreement(self.mesh)
 
+        holders = devices if pooled else self.devices
         order = np.argsort(data.positions.longitude % 360)
         counts = np.bincount(data.record, minlength=data.records)[order]
         shard = np.empty(data.records, np.int16)
-        shard[order] = (np.cumsum(counts) - counts) * len(self.devices) // data.size
-        self.members = [shard[data.record] == index for index in range(len(self.devices))]
-        self.counts = sum(self.processes.gather([int(member.sum()) for member in self.members]), [])
+        shard[order] = (np.cumsum(counts) - counts) * len(holders) // data.size
+        self._wedges = {device: shard[data.record] == k for k, device in enumerate(holders)}
+        self.members = [self._wedges[device] for device in self.devices]
+        self.counts = sum(self.team.gather([int(member.sum()) for member in self.members]), [])
         if min(self.counts) == 0:
             raise InputError(f"There are too few records to share among {len(devices)} devices.")
 
     def like(self, data: Observations) -> "Shards":
-        return Shards(data, self.dtype, list(self.mesh.devices))
+        return Shards(data, self.dtype, list(self.mesh.devices), self._pooled)
 
     def agreed(self, operator: LinearOperator) -> LinearOperator:
         is_repeatable = isinstance(operator, Identity | Scaled | Matrix)
@@ -125,7 +139,7 @@ class Shards(OneDevice):
                 (outline, {dtype: len(buffer) for dtype, buffer in shard_buffers.items()})
             )
             buffers.append(shard_buffers)
-        outlines = sum(self.processes.gather(outlines), [])
+        outlines = sum(self.team.gather(outlines), [])
         spread = {}
         for dtype in sorted({dtype for _, lengths in outlines for dtype in lengths}):
             longest = max(lengths.get(dtype, 0) for _, lengths in outlines)
@@ -142,6 +156,9 @@ class Shards(OneDevice):
         return self._spread(pieces, max(self.counts), padding)
 
     def by_datum(self, rows: Array) -> Array:
+        if self._pooled:
+            whole = jax.device_put(rows, NamedSharding(self.mesh, EVERYWHERE))
+            return np.asarray(whole, float)[self.row_numbers()]
         spread = jax.device_put(rows, NamedSharding(self.mesh, BY_SHARD))
         pieces = {shard.device: shard.data for shard in spread.addressable_shards}
         values = np.empty(self.data.size)
@@ -151,7 +168,7 @@ class Shards(OneDevice):
 
     def row_numbers(self) -> Array:
         numbers, devices = np.empty(self.data.size, np.int32), list(self.mesh.devices)
-        for member, device in zip(self.members, self.devices, strict=True):
+        for device, member in self._wedges.items():
             numbers[member] = devices.index(device) * max(self.counts) + np.arange(member.sum())
         return numbers
 
@@ -182,11 +199,13 @@ class Shards(OneDevice):
         )
 
 
-def place(data: Observations, dtype: Any, devices: Sequence[jax.Device] | None) -> OneDevice:
+def place(
+    data: Observations, dtype: Any, devices: Sequence[jax.Device] | None, pooled: bool = False
+) -> OneDevice:
     """Place the data on these devices, or on the default device if none are named."""
     if devices is None:
         return OneDevice(data, dtype)
-    return Shards(data, dtype, devices)
+    return Shards(data, dtype, devices, pooled and processes_of(devices).size > 1)
 
 
 def processes_of(devices: Sequence[jax.Device] | None) -> Processes:

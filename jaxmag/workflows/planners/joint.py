@@ -67,7 +67,8 @@ def joint_method(job: Job[GlobalSettings]) -> Method:
             results=of_globe,
         )
 
-    data = job.read(in_sets)
+    # Grids, and the neighbours of each anomaly, show only in all the data together.
+    data = job.read(in_sets, whole=True)
     job.note(near_the_ceiling(settings, data))
     return Method("a model of --basis harmonics", _USES, data, plan)
 

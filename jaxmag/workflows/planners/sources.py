@@ -17,6 +17,7 @@ from jaxmag.observations.core_field import CORE_DEGREE
 from jaxmag.observations.data import Observations
 from jaxmag.observations.polar_gap import HIGHEST_DEGREE, polar_gap_data
 from jaxmag.solvers.penalties import Entropy, Penalty, Quadratic, SurfaceL1, SurfaceL2
+from jaxmag.workflows.execute import needs_all_data
 from jaxmag.workflows.job import Job, Method
 from jaxmag.workflows.models import at_epoch, in_band, on_planet
 from jaxmag.workflows.output.of_fields import results_for
@@ -50,9 +51,9 @@ def sources_method(job: Job[GlobalSettings]) -> Method:
     penalty = _penalty(settings)
 
     def plan(data: Observations) -> Plan:
-        if settings.polar_gap is not None and job.processes.is_first:
+        if settings.polar_gap is not None and job.holders.is_first:
             data = Observations.concatenate([data, _polar_gap(job)])
-        basis, chosen = _basis(settings, job.processes.total(data.size))
+        basis, chosen = _basis(settings, job.holders.total(data.size))
         return Plan(
             forward_model=ForwardModel(basis, settings.area_weights),
             penalty=penalty,
@@ -65,7 +66,9 @@ def sources_method(job: Job[GlobalSettings]) -> Method:
     uses |= _OF_PENALTY[settings.penalty]
     uses |= {"basis_file"} if settings.basis_file else {"sources", "grid", "depth", "surface"}
     name = "the basis of --basis-file" if settings.basis_file else "global monopoles"
-    return Method(f"{name} with the {settings.penalty} penalty", uses, job.read(), plan)
+    terms = settings.picked("errors", "offsets", "external_degree", "shortcuts")
+    data = job.read(whole=needs_all_data(**terms))
+    return Method(f"{name} with the {settings.penalty} penalty", uses, data, plan)
 
 
 def _polar_gap(job: Job[GlobalSettings]) -> Observations:
