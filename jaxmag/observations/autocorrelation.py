@@ -15,6 +15,7 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.observations.classes import data_type, magnetic_latitude
+from jaxmag.observations.data import COMPONENTS
 from jaxmag.observations.tracks import Tracks
 
 # Residuals are clipped at this many times their median size, so that outliers cannot dominate. For
@@ -32,28 +33,36 @@ _MOST_PAIRS = 6000
 # How many nearest data are searched for one on another pass. The very nearest are often on the
 # datum's own pass.
 _CANDIDATES = 16
+# A datum on another pass counts within this many steps, so that it is about as far as the next one.
+_REACH_IN_STEPS = 1.5
 # A smaller excess correlation is too little to matter, however many pairs show it.
 _LEAST_CORRELATION = 0.1
 # The excess must also be this many standard errors, so that chance seldom gives it.
 _STANDARD_ERRORS = 4.0
+# The correlation between passes rests on fewer pairs, so it is taken as this many of its own
+# standard errors larger.
+_DOUBTS = 1.0
 # Each lag of the tabulated autocorrelation uses at most a tenth of this many pairs, to bound
 # memory.
 _MOST_ROWS = 300_000
 # The table ends at this many steps. At 30 s a step, that is more than one low orbit.
 _LONGEST_LAG = 300
+# Its bins are this fine in the logarithm of the lag, which is enough for a smooth curve.
+_BINS_PER_E_FOLD = 6
 
 
 class Sign(NamedTuple):
     """Evidence of correlated errors in one platform's residuals.
 
     `along` is the correlation at one step along its tracks, from this many `pairs`. `across` is the
-    correlation with data about as far away on other passes.
+    correlation with data about as far away on other passes, and `doubt` its standard error.
     """
 
     platform: int
     pairs: int
     along: float
     across: float = 0.0
+    doubt: float = 0.0
 
     @property
     def excess(self) -> float:
@@ -61,8 +70,16 @@ class Sign(NamedTuple):
 
         A field that the model misses belongs to a place, and shows across passes as well.
         """
-        least = max(_LEAST_CORRELATION, _STANDARD_ERRORS / self.pairs**0.5)
-        return (self.along - max(self.across, 0)) / least
+        return (self.along - max(self.across, 0) - _DOUBTS * self.doubt) / self._least
+
+    @property
+    def shows_missed_field(self) -> bool:
+        """Whether the residuals correlate along the tracks, but mostly as between passes."""
+        return self.along > self._least and self.across > self.along / 2
+
+    @property
+    def _least(self) -> float:
+        return max(_LEAST_CORRELATION, _STANDARD_ERRORS / self.pairs**0.5)
 
 
 def strongest_sign(tracks: Tracks, residuals: Array) -> Sign | None:
@@ -76,7 +93,8 @@ def strongest_sign(tracks: Tracks, residuals: Array) -> Sign | None:
         first, second = rows[pair_starts], rows[pair_starts + 1]
         sign = Sign(int(code), len(pair_starts), _correlation(scaled[first], scaled[second]))
         if sign.excess > 1:
-            sign = sign._replace(across=_across(tracks, scaled, first, second, sign.along))
+            across, doubt = _across(tracks, scaled, first, second, sign.along)
+            sign = sign._replace(across=across, doubt=doubt)
         signs.append(sign)
     return max(signs, key=lambda sign: sign.excess, default=None)
 
@@ -87,22 +105,22 @@ def autocorrelation(tracks: Tracks, residuals: Array, family: int) -> pd.DataFra
     is_in_family = tracks.family[data.platform[data.record[rows]]] == family
     rows, stream = rows[is_in_family], stream[is_in_family]
     clock, step = tracks.clock[data.record[rows]], np.min(tracks.step[tracks.family == family])
-    parts, starts = [], np.arange(0, len(rows), 1 + 10 * len(rows) // _MOST_ROWS)
+    starts = np.arange(0, len(rows), 1 + 10 * len(rows) // _MOST_ROWS)
+    values, component, parts = scaled[rows], data.component[rows], []
     for shift in np.unique(np.geomspace(1, _LONGEST_LAG, 50).round().astype(int)):
         first = starts[starts + shift < len(rows)]
-        first = first[
-            (stream[first] == stream[first + shift]) & (clock[first] < clock[first + shift])
-        ]
-        left, right = scaled[rows[first]], scaled[rows[first + shift]]
-        columns = {"lag": clock[first + shift] - clock[first], "product": left * right}
-        columns |= {"square": (left**2 + right**2) / 2, "component": data.component[rows[first]]}
-        parts.append(pd.DataFrame(columns))
-    pairs = pd.concat(parts).query(f"lag < {step * _LONGEST_LAG}")
-    groups = pairs.groupby(["component", np.round(6 * np.log(pairs["lag"] / step)).rename("bin")])
-    means = groups.mean()[groups.size() >= _FEWEST_PAIRS].reset_index()
-    return means.assign(correlation=means["product"] / means["square"])[
-        ["component", "lag", "correlation"]
-    ]
+        lag = clock[first + shift] - clock[first]
+        is_pair = (stream[first] == stream[first + shift]) & (lag > 0) & (lag < step * _LONGEST_LAG)
+        left, right = values[first[is_pair]], values[first[is_pair] + shift]
+        parts.append([component[first[is_pair]], lag[is_pair], left * right, left**2 + right**2])
+    components, lag, product, squares = np.hstack(parts)
+    steps = np.round(_BINS_PER_E_FOLD * np.log(lag / step))
+    bins = (steps - steps.min(initial=0)).astype(int) * len(COMPONENTS) + components.astype(int)
+    counts, lag, product, squares = (np.bincount(bins, w) for w in (None, lag, product, squares))
+    used = np.flatnonzero(counts >= _FEWEST_PAIRS)
+    table = {"component": used % len(COMPONENTS), "lag": lag[used] / counts[used]}
+    table["correlation"] = 2 * product[used] / squares[used]
+    return pd.DataFrame(table).sort_values(["component", "lag"], ignore_index=True)
 
 
 def gross_spikes(tracks: Tracks, residuals: Array) -> Array:
@@ -130,7 +148,7 @@ def gross_spikes(tracks: Tracks, residuals: Array) -> Array:
 
 
 def _classes(tracks: Tracks) -> Array:
-    return data_type(tracks.data) * 40 + magnetic_latitude(tracks.data) // 10
+    return data_type(tracks.data) * 40 + np.floor(magnetic_latitude(tracks.data) / 10).astype(int)
 
 
 def _scaled(tracks: Tracks, residuals: Array) -> Array:
@@ -143,31 +161,55 @@ def _correlation(left: Array, right: Array) -> float:
     return float(left @ right / (np.sqrt((left @ left) * (right @ right)) + 1e-300))
 
 
-def _across(tracks: Tracks, scaled: Array, first: Array, second: Array, along: float) -> float:
-    """The correlation between residuals and their nearest neighbours on other passes.
+def _across(
+    tracks: Tracks, scaled: Array, first: Array, second: Array, along: float
+) -> tuple[float, float]:
+    """The part of the correlation `along` the tracks that shows between passes, and its error.
 
-    Passes meet mostly near the poles, which are not typical. So the result is scaled by the ratio
-    of `along` to the along-track correlation at the places where they meet.
+    Passes meet mostly near the poles, where noise may drown a field that stands out elsewhere. So
+    each meeting is compared with the along-track correlation of its own class, by least squares.
+    """
+    here, beside = _meetings(tracks, first, second)
+    if len(here) < _FEWEST_PAIRS // 3:
+        return 0.0, 0.0
+    classes = pd.factorize(_classes(tracks)[first])[0]
+    pairs = np.bincount(classes)
+    squares = (scaled[first] ** 2 + scaled[second] ** 2) / 2
+    variance = np.bincount(classes, squares) / pairs + 1e-300
+    found = np.bincount(classes, scaled[first] * scaled[second]) / variance
+    # A class with few pairs is drawn toward the mean of all.
+    expected = ((found + _FEWEST_PAIRS * along) / (pairs + _FEWEST_PAIRS))[classes[here]]
+    products = scaled[first[here]] * scaled[beside] / variance[classes[here]]
+    share = expected @ products / (expected @ expected)
+    # Most meetings are found twice, once from each pass.
+    return float(min(share * along, 1)), float(along * np.sqrt(2 / (expected @ expected)))
+
+
+def _meetings(tracks: Tracks, first: Array, second: Array) -> tuple[Array, Array]:
+    """Places among `first`, and for each the nearest datum of its type on another pass.
+
+    That lies not much further away than the `second` datum of its pair.
     """
     from scipy.spatial import KDTree
 
-    data, types, passes = tracks.data, data_type(tracks.data), tracks.passes()
-    found = []
-    for kind in np.unique(types[first]):
-        rows, after = first[types[first] == kind], second[types[first] == kind]
-        record, thinned = data.record[rows], slice(None, None, 1 + len(rows) // _MOST_PAIRS)
-        places = data.sites[record].unit_vectors()
-        ahead = data.sites[data.record[after[thinned]]].unit_vectors()
-        reach = 1.5 * np.median(np.linalg.norm(places[thinned] - ahead, axis=1))
-        tree = KDTree(places, balanced_tree=False)
-        near = tree.query(places[thinned], _CANDIDATES, distance_upper_bound=reach)[1]
-        origin, other = np.broadcast_arrays(np.arange(len(rows))[thinned, None], near)
-        origin, other = origin[other < len(rows)], other[other < len(rows)]
-        is_other = passes[record[origin]] != passes[record[other]]
-        origin, nearest = np.unique(origin[is_other], return_index=True)
-        found.append([rows[origin], after[origin], rows[other[is_other][nearest]]])
-    here, following, beside = scaled[np.hstack(found)]
-    if len(here) < _FEWEST_PAIRS // 3:
-        return 0.0
-    along_at_crossings = max(_correlation(here, following), along / 2)
-    return min(_correlation(here, beside) * along / along_at_crossings, 1)
+    data, types, passes = tracks.data, data_type(tracks.data)[first], tracks.passes()
+    found, searched = [], np.zeros(0, int)
+    for kind in np.flatnonzero(np.bincount(types)):
+        of_type = np.flatnonzero(types == kind)
+        record = data.record[first[of_type]]
+        # The components of vectors share their records, and so their search.
+        if not np.array_equal(record, searched):
+            starts = np.arange(0, len(record), 1 + len(record) // _MOST_PAIRS)
+            places, searched = data.sites[record].unit_vectors(), record
+            ahead = data.sites[data.record[second[of_type[starts]]]].unit_vectors()
+            reach = _REACH_IN_STEPS * np.median(np.linalg.norm(places[starts] - ahead, axis=1))
+            tree = KDTree(places, balanced_tree=False, compact_nodes=False)
+            near = tree.query(places[starts], _CANDIDATES, distance_upper_bound=reach)[1]
+            origin, other = np.broadcast_arrays(starts[:, None], near)
+            origin, other = origin[other < len(record)], other[other < len(record)]
+            is_other = passes[record[origin]] != passes[record[other]]
+            origin, nearest = np.unique(origin[is_other], return_index=True)
+            other = other[is_other][nearest]
+        found.append([of_type[origin], first[of_type[other]]])
+    here, beside = np.hstack(found)
+    return here, beside

@@ -140,6 +140,14 @@ def test_a_field_beyond_the_basis_is_not_taken_for_correlated_errors():
     data = jm.simulate(random_gauss(12), core=None, days=6, noise=0.05).updated(sigma=np.nan)
     fit = jm.invert(jm.Harmonics(1, 8), data)
     assert fit.errors is None and "between passes" in fit.errors_note
+    assert "the basis is too coarse" in " ".join(fit.verdict())
+
+
+@pytest.mark.parametrize(("sources", "is_coarse"), [(300, True), (900, False)])
+def test_a_coarse_basis_is_named_even_under_polar_noise(sources, is_coarse):
+    truth = jm.read_model("wmmhr", epoch=2025).band(16, 24)
+    fit = jm.invert(jm.Monopoles.equal_area(sources), jm.simulate(truth, fraction=0.003))
+    assert fit.errors is None and ("too coarse" in fit.errors_note) == is_coarse
 
 
 def test_spikes_do_not_spoil_their_neighbours():

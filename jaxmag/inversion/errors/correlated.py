@@ -37,6 +37,11 @@ _SPIKE_SIGMAS = 5.0
 # noise-free data. Their correlation says nothing about the errors.
 _NEGLIGIBLE = 0.2
 _INDEPENDENT = "Errors are taken as independent"
+_CORRELATED = "Errors are taken as correlated along tracks"
+_TOO_COARSE = (
+    "What shows on every pass is field that the model misses: the basis is too coarse for these "
+    "data, unless a given strength damps it. Use more sources or a higher degree."
+)
 
 
 class ErrorChoice:
@@ -90,13 +95,14 @@ class ErrorChoice:
         reason = "too few data follow each other to tell" if sign is None else self._describe(sign)
         is_shown = sign is not None and sign.excess > 1
         scaled = np.abs(residuals / self._data.sigma)[tracks.is_tracked]
-        if is_shown and MEDIAN_TO_SIGMA * np.median(scaled) < _NEGLIGIBLE:
+        is_negligible = MEDIAN_TO_SIGMA * np.median(scaled) < _NEGLIGIBLE
+        if is_shown and is_negligible:
             is_shown, reason = False, "the residuals are too far under the given sigmas to tell"
-        if self._is_auto and not is_shown:
-            return replace(progress, errors_note=f"{_INDEPENDENT}: {reason}."), False
-        return replace(
-            progress, errors_note=f"Errors are taken as correlated along tracks: {reason}."
-        ), True
+        is_correlated = is_shown or not self._is_auto
+        note = f"{_CORRELATED if is_correlated else _INDEPENDENT}: {reason}."
+        if sign is not None and sign.shows_missed_field and not is_negligible:
+            note += " " + _TOO_COARSE
+        return replace(progress, errors_note=note), is_correlated
 
     def _describe(self, sign: Sign) -> str:
         assert self.tracked is not None
