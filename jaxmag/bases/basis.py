@@ -127,9 +127,9 @@ class Basis(eqx.Module):
     ) -> tuple[float, float]:
         """The seconds of one product on two cores, and the bytes of its plan, roughly."""
         if method == "direct":
-            return PAIR_SECONDS * points.size * self.size, 150 * self.size**1.5
+            return PAIR_SECONDS * points.size * self.size, 40 * self.size**1.5
         seconds = 0.005 + 1e-6 * self.size + 1e-7 * points.size
-        return seconds * (1 if instruction_set() else 3), 150 * self.size**1.5
+        return seconds * (1 if instruction_set() else 3), 40 * self.size**1.5
 
     def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
         """The bytes that each accelerator holds whole: tables, grids and the preconditioner."""

@@ -13,6 +13,7 @@ from jaxmag.inversion.errors.sigmas import SigmaEstimator
 from jaxmag.inversion.limits import Limits
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.progress import Progress
+from jaxmag.memory import release_freed_memory
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.misfits import Misfit
@@ -92,6 +93,7 @@ class RunState:
     def reweigh(self) -> None:
         """Make the problem anew, for the present sigmas and error model."""
         whitening = self.errors.factor(self.progress, self.sigma)
+        release_freed_memory()
         kept = self._kept_for(whitening) if self._is_whitened and whitening else None
         self.problem = self.assembly.problem(self.sigma, self.misfit, self.penalty, whitening, kept)
         if whitening is not None:
@@ -105,6 +107,7 @@ class RunState:
         finer = self.assembly.refined(amplification)
         if finer is self.assembly:
             return False
+        self.assembly.forget_operators()
         self.assembly, forward = finer, finer.forward
         if self._is_whitened:
             forward = Joined(forward, self.problem.forward.steps[-1])  # type: ignore[attr-defined]

@@ -193,7 +193,8 @@ def _meetings(tracks: Tracks, first: Array, second: Array) -> tuple[Array, Array
     from scipy.spatial import KDTree
 
     data, types, passes = tracks.data, data_type(tracks.data)[first], tracks.passes()
-    found, searched = [], np.zeros(0, int)
+    found: list[list[Array]] = []
+    searched: Array = np.zeros(0, int)
     for kind in np.flatnonzero(np.bincount(types)):
         of_type = np.flatnonzero(types == kind)
         record = data.record[first[of_type]]

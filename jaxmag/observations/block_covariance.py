@@ -84,7 +84,11 @@ class Sampling(eqx.Module):
         along = _pairs(parts.smooth) * smooth + _pairs(parts.rough) * rough
         uniform = total(_pairs(parts.external[..., axis]) for axis in range(3))
         matrices = along * self._sharing(parts) + uniform * external * _same(self.track)
-        return matrices + jnp.eye(along.shape[1])[None] * (parts.white**2 + self.spike**2)[:, None]
+        return (
+            matrices
+            + jnp.eye(along.shape[1])[None]
+            * (parts.white**2 + self.spike.astype(float) ** 2)[:, None]
+        )
 
     def pull_back(self, parts: "Parts", slope: Array) -> "Parts":
         """The gradient of a cost with respect to `parts`, by the chain rule.

@@ -232,9 +232,9 @@ class TrackedData:
             type=types.astype(np.int32),
             team=(types + per_platform * (tracks.formation[platform] - platform)).astype(np.int32),
             latitude=latitude,
-            direction=total(directions),
-            white_factor=np.nan_to_num(data.sigma / typical.to_numpy(), nan=1),
-            spike=np.zeros(data.size),
+            direction=total(directions).astype(np.float32),
+            white_factor=np.nan_to_num(data.sigma / typical.to_numpy(), nan=1).astype(np.float32),
+            spike=np.zeros(data.size, np.float32),
             platforms=len(data.platform_names),
         )
         with jax.ensure_compile_time_eval():
@@ -268,7 +268,7 @@ class TrackedData:
         """
         members, sampling, due = self.members, self.sampling, np.arange(len(self.members))
         if spike is not None:
-            sampling = with_fields(sampling, spike=spike)
+            sampling = with_fields(sampling, spike=spike.astype(np.float32))
             if only_spikes_differ:
                 due = np.flatnonzero((spike != 0)[members].any(axis=1))
         size = max(1, _BLOCKS_AT_ONCE * 48**2 // members.shape[1] ** 2)
@@ -279,7 +279,7 @@ class TrackedData:
         shape = (len(members), TARGETS, members.shape[1])
         entries = jnp.zeros(shape, np.float32) if spent is None else spent.entries
         entries, squares = _factored(given, entries, instruction_set() or "")
-        if not np.isfinite(np.sum(squares := np.asarray(squares))):
+        if not np.isfinite(np.sum(squares := np.asarray(squares, float))):
             raise InputError("The errors' covariance is singular. Give white_nt a larger value.")
         plain = np.where(self.tracks.is_tracked, 0, 1 / plain)
         return Factor(members, entries, plain, squares + plain**2)
@@ -303,5 +303,5 @@ def _factored(given: tuple[Any, ...], entries: Array, kernels: str) -> tuple[Arr
         return entries.at[batches[batch]].set(made)
 
     entries = jax.lax.fori_loop(0, count, remake, entries)
-    squares = total(entries[:, target].astype(float) ** 2 for target in range(TARGETS))
+    squares = total(entries[:, target] ** 2 for target in range(TARGETS))
     return entries, added_at(len(sampling.spike), jnp.maximum(members, 0), squares)

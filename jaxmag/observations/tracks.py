@@ -82,7 +82,7 @@ class Tracks:
     @cached_property
     def order(self) -> Array:
         """The data that are on a track, in the order of measuring."""
-        rows = np.flatnonzero(self.is_tracked)
+        rows = np.flatnonzero(self.is_tracked).astype(np.int32)
         record = self.data.record[rows]
         return rows[np.lexsort((self.clock[record], self.track[record]))]
 
@@ -90,8 +90,11 @@ class Tracks:
     def streams(self) -> tuple[Array, Array]:
         """`order` sorted by type, and a number for each run of one type on one track."""
         types = data_type(self.data)
+        # NumPy sorts the narrowest whole numbers several times faster.
+        types = types.astype(np.min_scalar_type(types.max(initial=0)))
         rows = self.order[np.argsort(types[self.order], kind="stable")]
-        return rows, joint_codes(types[rows], self.track[self.data.record[rows]])
+        is_new = (np.diff(types[rows]) != 0) | (np.diff(self.track[self.data.record[rows]]) != 0)
+        return rows, np.append(np.int32(0), np.cumsum(is_new, dtype=np.int32))[: len(rows)]
 
     @property
     def rows_per_step(self) -> float:

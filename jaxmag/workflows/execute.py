@@ -101,6 +101,7 @@ def execute(planner: Planner, data: Observations, options: RunOptions) -> Fit:
         nuisance=plan.nuisance,
         shortcuts=options.shortcuts,
         pooled=options.pooled,
+        may_whiten=not (isinstance(plan.errors, str) and plan.errors == "independent"),
     )
     identity = plan.chosen | options.identity | identify(plan, processes)
     start = checkpoints.checked(saved or Progress(assembly.start()), identity, options.progress)
@@ -143,12 +144,13 @@ def _solved(
     devices, team = assembly.placement.devices, assembly.placement.team
     size, cost = (
         assembly.placement.processes.total(plan.data.size),
-        Needs(assembly).cost(plan.penalty),
+        Needs(assembly).cost(plan.penalty, plan.errors),
     )
     if options.progress:
         say(str(cost))
     opening = f"Planning and compiling for {size:,} data and {assembly.basis.size:,} parameters"
-    waits = bounded_waits(cost.seconds) if len(devices) * team.size > 1 else nullcontext()
+    longest = (cost.if_correlated or cost).seconds
+    waits = bounded_waits(longest) if len(devices) * team.size > 1 else nullcontext()
     # Whatever is planned once for all the shards must suit their kind of device.
     with waits, jax.default_device(devices[0]), working(opening, options.progress) as update:
 

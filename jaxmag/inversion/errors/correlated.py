@@ -18,6 +18,7 @@ from jaxmag.errors import InputError
 from jaxmag.inversion.errors.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.progress import Progress
+from jaxmag.memory import release_freed_memory
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.autocorrelation import Sign, gross_spikes, strongest_sign
 from jaxmag.observations.block_covariance import AMPLITUDES, SCALES
@@ -136,6 +137,7 @@ class ErrorChoice:
         progress = replace(progress, error_model=errors._as_lists(), error_unknowns=unknowns)
         if not self.is_robust:
             return progress
+        release_freed_memory()
         factor = self._factor = self.tracked.factor(errors, sigma, None, self._factor)
         count = len(residuals)
         whitening = to_device(factor.operator(np.arange(count), count, instruction_set() or ""))

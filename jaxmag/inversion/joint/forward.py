@@ -75,7 +75,7 @@ class JointModel(ForwardModel):
         sizes = self.prior.usual_amplitude()[n] / np.sqrt((n + 1) * (2 * n + 1))
         return np.resize(self.basis._typical_parameters() * sizes, self.size)
 
-    def usual_amplification(self, data: Observations, penalty: Penalty) -> float:
+    def usual_amplification(self, data: Observations, penalty: Penalty, may_whiten: bool) -> float:
         return _USUAL_AMPLIFICATION
 
     def amplification(self, progress: Progress, sigma: Array, strength: float) -> float:

@@ -34,6 +34,7 @@ def assemble(
     nuisance: tuple[Terms, ...] = (),
     shortcuts: bool = True,
     pooled: bool = False,
+    may_whiten: bool = False,
 ) -> Assembly:
     """Refuse what cannot work, and choose the method. Nothing is planned yet.
 
@@ -68,7 +69,7 @@ def assemble(
         method = "direct"
     planned = replace(assembly.accuracy, is_fast=method == "fast")
     if tolerance is not None:
-        usual = forward_model.usual_amplification(data, penalty)
+        usual = forward_model.usual_amplification(data, penalty, may_whiten and shortcuts)
         planned = replace(planned, tolerance=tolerance).refined(usual)
     assembly = replace(assembly, method=method, accuracy=planned)
     Needs(assembly).check(penalty)

@@ -97,6 +97,11 @@ class Assembly:
         finer = self.accuracy.refined(amplification)
         return self if finer is self.accuracy else replace(self, accuracy=finer)
 
+    def forget_operators(self) -> None:
+        """Free them, once a finer assembly has taken this one's place."""
+        for name in ("forward", "_field_forward", "_rough", "values", "_fixed_parts"):
+            vars(self).pop(name, None)
+
     def suits_rough_steps(self, penalty: Penalty) -> bool:
         """Whether a second, cheaper operator should shape the steps."""
         is_allowed = self.basis._linear_solver.takes_rough_operator

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from jaxmag.memory import on_accelerator
 
-# The rates behind each estimate are those of two cores at 2 GHz.
+# The rates behind each estimate are those of two cores of a recent server.
 _CORES = 2
 # Speed is taken to grow as this power of the number of cores. It is below 1 because memory limits
 # the gain from more of them.
@@ -21,13 +21,15 @@ _HOUR = 3600
 class Cost:
     """The work's seconds on two cores, its peak bytes, and what would make it quicker.
 
-    `card_bytes` are those on each accelerator, if it runs on any.
+    `card_bytes` are those on each accelerator, if it runs on any. While it is open whether the
+    errors are correlated, `if_correlated` is the cost in that case.
     """
 
     work_seconds: float
     peak_bytes: float
     remedy: str
     card_bytes: float | None = None
+    if_correlated: "Cost | None" = None
 
     @property
     def seconds(self) -> float:
@@ -37,15 +39,18 @@ class Cost:
         )
         return STARTING_SECONDS + self.work_seconds * (_CORES / (usable or 1)) ** _SCALING
 
+    @property
+    def _figures(self) -> str:
+        return f"{_duration(self.seconds)} and {(STARTING_BYTES + self.peak_bytes) / 1e9:.1f} GB"
+
     def __str__(self) -> str:
         where = " on this computer's CPU; there is none yet for a GPU" if on_accelerator() else ""
-        text = (
-            f"Rough estimate{where}: {_duration(self.seconds)} and "
-            f"{(STARTING_BYTES + self.peak_bytes) / 1e9:.1f} GB of memory."
-        )
+        text = f"Rough estimate{where}: {self._figures} of memory."
+        if self.if_correlated is not None and self.if_correlated._figures != self._figures:
+            text += f" If the errors prove correlated, {self.if_correlated._figures}."
         if self.card_bytes is not None:
             text += f" Each card holds {self.card_bytes / 1e9:.1f} GB."
-        if self.seconds > _HOUR:
+        if (self.if_correlated or self).seconds > _HOUR:
             text += f" This will take hours. Quicker: {self.remedy}."
         return text
 

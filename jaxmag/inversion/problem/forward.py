@@ -22,6 +22,9 @@ from jaxmag.solvers.penalties import Penalty
 # The operator's error moves the minimiser about this many times as far, with a smooth penalty.
 # Planning for that at once spares a second plan. The run measures it, and refines if it must.
 _USUAL_AMPLIFICATION = 50
+# Whitening lifts the short waves, where the operator errs most. With a rough operator for the
+# steps, a finer one for the gradient costs little.
+_USUAL_AMPLIFICATION_IF_WHITENED = 200
 # A norm has no curvature between its corners, so it resists that error far less.
 _USUAL_AMPLIFICATION_OF_A_NORM = 1500
 
@@ -117,9 +120,10 @@ class ForwardModel:
         """Random ones, with which a device's operator is checked."""
         return np.resize(self.basis._typical_parameters(), self.size)
 
-    def usual_amplification(self, data: Observations, penalty: Penalty) -> float:
+    def usual_amplification(self, data: Observations, penalty: Penalty, may_whiten: bool) -> float:
         """Before any solve: the minimiser's relative error over that of the fast operator."""
-        usual = _USUAL_AMPLIFICATION if penalty.is_smooth else _USUAL_AMPLIFICATION_OF_A_NORM
+        smooth = _USUAL_AMPLIFICATION_IF_WHITENED if may_whiten else _USUAL_AMPLIFICATION
+        usual = smooth if penalty.is_smooth else _USUAL_AMPLIFICATION_OF_A_NORM
         if not penalty.is_complete or np.isnan(data.sigma).any():
             return usual
         return self.basis._amplification(data.sigma, float(penalty.strength)) or usual

@@ -1,12 +1,16 @@
 """The time and memory that an assembled problem needs, and the method that follows from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.problem.cost import Cost
 from jaxmag.inversion.problem.forward import matrix_free
 from jaxmag.memory import device_bytes, require_device_memory, require_memory
+from jaxmag.native.library import instruction_set
+from jaxmag.observations.correlated_errors import CorrelatedErrors
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.splitting import REMEMBERED_SEARCHES
 
@@ -23,9 +27,29 @@ _MOST_DENSE_WORK = 1e11
 # Reading, checking and weighing a datum on the host.
 _HOST_SECONDS_PER_DATUM = 4e-6
 # The peak of planning on the host, for each datum.
-_HOST_BYTES_PER_DATUM = 350
+_HOST_BYTES_PER_DATUM = 200
 # And for each site.
-_HOST_BYTES_PER_SITE = 250
+_HOST_BYTES_PER_SITE = 70
+# The JAX code stores each site's interpolation weights, where the native kernels make them anew.
+_BYTES_PER_SITE_IN_JAX = 400
+# Compiling it takes this much more memory.
+_COMPILING_BYTES_IN_JAX = 4e8
+# And this much more time.
+_COMPILING_SECONDS_IN_JAX = 10.0
+# Whitening a datum in one product and its adjoint.
+_WHITENING_SECONDS_PER_DATUM = 3e-8
+# Testing a datum's error, and its part of the two factors and their searches for spikes.
+_FACTOR_SECONDS_PER_DATUM = 3e-6
+# Fitting the error model and compiling for it, whatever the size.
+_ERROR_MODEL_SECONDS = 3.0
+# A datum's part of the factor for one platform, with what it is made from and the temporaries.
+_FACTOR_BYTES_PER_DATUM = 420
+# Where platforms fly at the same time, each datum has twice the neighbours.
+_FACTOR_BYTES_IN_COMPANY = 590
+# The preconditioner for whitened data has tables of this many bytes, times the parameters^1.5.
+_WHITENED_TABLE_BYTES = 30
+# Larger models get a preconditioner without such tables.
+_LARGEST_TABULATED = 60_000
 # The solver keeps this many vectors of the rows at once.
 _ROW_VECTORS = 8
 # A site has this many interpolation weights.
@@ -65,8 +89,30 @@ class Needs:
             for device in placement.devices:
                 require_device_memory(self.card_bytes(penalty), what, remedy, device)
 
-    def cost(self, penalty: Penalty) -> Cost:
+    def cost(self, penalty: Penalty, errors: str | CorrelatedErrors = "independent") -> Cost:
         """With the usual number of products."""
+        plain, data = self._plain_cost(penalty, self.assembly.sampled_share), self.assembly.data
+        is_ordered = np.isfinite(data.mjd2000) | (data.line is not None)
+        tracked = data.size * np.mean(is_ordered)
+        is_named, solver = isinstance(errors, str), self.assembly.basis._linear_solver
+        if is_named and errors == "independent" or solver.whitening_obstacle or not tracked:
+            return plain
+        # Whitened rows cannot be sampled.
+        whole, products = self._plain_cost(penalty, 1), solver.usual_products(penalty)
+        by_datum = _FACTOR_SECONDS_PER_DATUM + products * _WHITENING_SECONDS_PER_DATUM
+        is_alone = len(data.platform_names) == 1
+        factor = tracked * (_FACTOR_BYTES_PER_DATUM if is_alone else _FACTOR_BYTES_IN_COMPANY)
+        tables = _WHITENED_TABLE_BYTES * min(self.assembly.basis.size, _LARGEST_TABULATED) ** 1.5
+        correlated = replace(
+            whole,
+            work_seconds=whole.work_seconds + _ERROR_MODEL_SECONDS + tracked * by_datum,
+            peak_bytes=whole.peak_bytes + factor + tables,
+            card_bytes=whole.card_bytes and whole.card_bytes + factor + tables,
+        )
+        is_open = is_named and errors == "auto"
+        return replace(plain, if_correlated=correlated) if is_open else correlated
+
+    def _plain_cost(self, penalty: Penalty, sampled_share: float) -> Cost:
         assembly, basis, data = self.assembly, self.assembly.basis, self.assembly.data
         card_bytes = self.card_bytes(penalty) if assembly.placement.is_accelerated else None
         if assembly.method == "dense":
@@ -75,9 +121,13 @@ class Needs:
         products, remedy = basis._linear_solver.usual_products(penalty), basis._quicker_settings()
         if assembly.method == "direct" and basis.quicker_method(data.sites, products) == "fast":
             remedy = "--method fast"
-        seconds = (products * assembly.sampled_share + _EXACT_PRODUCTS) * self._product_cost[0]
-        seconds += _HOST_SECONDS_PER_DATUM * data.size
-        return Cost(seconds, self.host_bytes, remedy, card_bytes)
+        exact = _EXACT_PRODUCTS if sampled_share < 1 else 0
+        seconds = (products * sampled_share + exact) * self._product_cost[0]
+        seconds, peak_bytes = seconds + _HOST_SECONDS_PER_DATUM * data.size, self.host_bytes
+        if assembly.method == "fast" and not instruction_set():
+            peak_bytes += _COMPILING_BYTES_IN_JAX + _BYTES_PER_SITE_IN_JAX * data.sites.size
+            seconds += _COMPILING_SECONDS_IN_JAX
+        return Cost(seconds, peak_bytes, remedy, card_bytes)
 
     @property
     def host_bytes(self) -> float:

@@ -22,8 +22,6 @@ LEAST_FREEDOM = 0.05
 _LARGEST_MOVE = 3.0
 # A secant may scale the proposed move within these limits, since the probes make it noisy.
 _SECANT_FACTORS = (0.5, 3)
-# A secant over a longer move than this says little about the slope at its end.
-_LONGEST_SECANT = 1.0
 # A given strength damps harder while the sigmas are too large. So they are estimated again if
 # the first estimate takes them below this share of the data's size.
 _FIRST_SIGMA_FALL = 0.5
@@ -128,7 +126,8 @@ def _lengthening(run: RunState, present: float, proposed: float, slope: float) -
     progress, earlier = run.progress, run.progress.proposed_change
     if progress.iteration > 0 and proposed * earlier > 0 and abs(proposed) < abs(earlier):
         last_move = np.log(present / progress.history[-1]["strength"])
-        if abs(last_move) < _LONGEST_SECANT or not run.assembly.shortcuts:
+        # A proposal from a model that was still far from settled would mislead the secant.
+        if progress.history[-1]["change"] < ROUGH_CHANGE or not run.assembly.shortcuts:
             return float(np.clip(last_move / (earlier - proposed), *_SECANT_FACTORS))
     # For a model that is typical of its prior, a proposal goes 1 + slope of the way.
     return 1 / max(1 + slope, 1 / _SECANT_FACTORS[1]) if run.assembly.shortcuts else 1

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxmag.arrays import Array, with_fields
 from jaxmag.native.sparse import SparseRows
+from jaxmag.passes import in_passes
 from jaxmag.solvers.covariance.vecchia import factor_operator
 
 # This many consecutive rows share one set of neighbours and one Cholesky factor. More would mean
@@ -37,9 +38,9 @@ def sequence_blocks(order: Array, neighbours: int) -> Array:
     near = neighbours - _RUN * runs
     starts = _RUN * np.round(near / _RUN * np.geomspace(*_LAGS, runs)).astype(int)[::-1]
     lags = np.append(np.arange(_RUN) - starts[:, None], np.arange(-near, TARGETS))
-    places = np.arange(0, len(order), TARGETS, dtype=np.int32)[:, None] + lags.astype(np.int32)
-    is_real = (places >= 0) & (places < len(order))
-    return np.where(is_real, order.astype(np.int32).take(places, mode="clip"), np.int32(-1))
+    padded = np.pad(order.astype(np.int32), (-lags.min(), TARGETS), constant_values=-1)
+    firsts = np.arange(0, len(order), TARGETS)
+    return in_passes(lambda first: padded[first[:, None] + (lags - lags.min())], firsts)
 
 
 class Whitening(eqx.Module):
@@ -88,9 +89,10 @@ class Factor:
 
     def operator(self, rows: Array, count: int, kernels: str) -> Whitening:
         """For vectors of `count` entries, among which these rows have the places `rows`."""
-        place, plain = np.full(count, -1, np.int32), np.zeros(count)
-        place[rows], plain[rows] = self.place, self.plain
-        index = rows.astype(np.int32)[np.maximum(self.members, 0)]
+        place, plain, index = self.place, self.plain, np.maximum(self.members, 0)
+        if count != len(rows) or np.any(np.diff(rows) != 1):
+            place, plain = np.full(count, -1, np.int32), np.zeros(count)
+            place[rows], plain[rows], index = self.place, self.plain, rows.astype(np.int32)[index]
         blocks = factor_operator(index, self.entries, count, kernels)
         return Whitening(blocks, place, index[:, -TARGETS:].copy(), plain)
 

@@ -17,9 +17,9 @@ from jaxmag.solvers.penalties import Penalty
 # that is acceptable.
 _DRAW_REDUCTION = 3e-3
 # Roughly how many products with the operator the benchmarks' runs take with a smooth penalty.
-_USUAL_PRODUCTS = 1000
+_USUAL_PRODUCTS = 200
 # ADMM solves many systems in each iteration.
-_USUAL_PRODUCTS_OF_ADMM = 8000
+_USUAL_PRODUCTS_OF_ADMM = 2000
 
 
 class ModelSpace(LinearSolver):
