@@ -46,11 +46,13 @@ def dense_iteration_seconds(rows: int, parameters: int) -> float:
     )
 
 
-def run_python(*arguments: Any) -> tuple[float, float]:
+def run_python(*arguments: Any, stderr: Any = None, **variables: str) -> tuple[float, float]:
     """Seconds and peak GB of a fresh process that has no compiled code to reuse."""
     start = time.perf_counter()
-    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], env=environment)
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false", **variables}
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)], env=environment, stderr=stderr
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{arguments} failed.")

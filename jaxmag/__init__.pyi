@@ -84,6 +84,7 @@ from .workflows.evaluate import predict as predict
 from .workflows.global_model import invert_global as invert_global
 from .workflows.inspection import inspect as inspect
 from .workflows.invert import invert as invert
+from .workflows.machine.compiled_code import keep_compiled_code as keep_compiled_code
 from .workflows.machine.device_check import check_devices as check_devices
 from .workflows.machine.devices import describe_devices as describe_devices
 from .workflows.regional import invert_regional as invert_regional

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 
 import jaxmag as jm
-from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.cli.options import OutFolder
+from jaxmag.workflows.machine.compiled_code import keep_compiled_code
 from jaxmag.workflows.settings.base import Settings
 
 # Switches that have no --no- form.

@@ -9,11 +9,11 @@ import typer
 
 import jaxmag as jm
 from jaxmag.cli import models, options, prepare
-from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.cli.inversions import as_command
 from jaxmag.errors import InputError
 from jaxmag.io.notes import noted
 from jaxmag.workflows.console import say
+from jaxmag.workflows.machine.compiled_code import keep_compiled_code
 from jaxmag.workflows.machine.failures import describe_failure
 from jaxmag.workflows.settings.commands import (
     GlobalSettings,

@@ -8,8 +8,8 @@ import typer
 
 import jaxmag as jm
 from jaxmag.cli import options
-from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.workflows.console import say, working
+from jaxmag.workflows.machine.compiled_code import keep_compiled_code
 from jaxmag.workflows.settings.argument_types import parse_range
 
 _Limit = Annotated[str | None, typer.Option(metavar="X|A:B", help="Fix it at X, or bound it.")]

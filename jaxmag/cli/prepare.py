@@ -7,9 +7,9 @@ import typer
 
 import jaxmag as jm
 from jaxmag.cli import options
-from jaxmag.cli.cache import keep_compiled_code
 from jaxmag.errors import InputError
 from jaxmag.workflows.console import say, working
+from jaxmag.workflows.machine.compiled_code import keep_compiled_code
 from jaxmag.workflows.settings.argument_types import parse_range
 from jaxmag.workflows.settings.layouts import layouts, planet_radius_km
 

@@ -14,15 +14,20 @@ from jaxmag.geometry.positions import rotate_to_cartesian, rotate_to_local
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.oversampled import halo
 from jaxmag.harmonics.tiles import tile_points
-from jaxmag.memory import block_size
+from jaxmag.memory import block_size, on_accelerator
 from jaxmag.passes import in_passes
 from jaxmag.scattering import summing_type
+from jaxmag.sizes import rounded_up
 
 # A thread computes the weights of this many points at a time, so that its temporary arrays stay in
 # the processor's cache.
 _POINTS_IN_CACHE = 8192
 # Below this many slots for points, NumPy computes the weights sooner than JAX would compile.
 _MOST_SLOTS_ON_HOST = 1_000_000
+# A block is sized as if its temporary arrays were held this many times, so that it fits the cache.
+_COPIES = 6
+# A card has room for far larger blocks, and launches a dozen kernels for each.
+_COPIES_ON_A_CARD = 0.75
 
 
 class _Tiles(eqx.Module):
@@ -76,8 +81,9 @@ class Interpolation(eqx.Module):
         )
         count, slots = tiling.point_in_slot.shape
         lines, run = tiling.patch[0] * channels, tiling.patch[1] * series.shape[1]
-        blocks = -(-count // block_size(6 * (lines * run + slots * (lines + run))))
-        padding = ((0, -count % blocks), (0, 0))
+        rounded, copies = rounded_up(count), _COPIES_ON_A_CARD if on_accelerator() else _COPIES
+        blocks = -(-rounded // block_size(copies * (lines * run + slots * (lines + run))))
+        padding = ((0, rounded + -rounded % blocks - count), (0, 0))
         point = np.pad(tiling.point_in_slot, padding, constant_values=len(row))
         slot = np.empty(len(row) + 1, np.int32)
         slot[point.ravel()] = np.arange(point.size, dtype=np.int32)

@@ -32,7 +32,7 @@ _FEWEST_ORDERS = 8
 _LONGEST_REACH = 96
 # On a GPU, this many steps of the recurrence are unrolled into one launch. More save launches and
 # take longer to compile.
-_STEPS_PER_LAUNCH = 16
+_STEPS_PER_LAUNCH = 64
 
 
 class RecursiveSums(eqx.Module):

@@ -136,8 +136,8 @@ class Inversion(eqx.Module):
             if not isinstance(errors, CorrelatedErrors) or basis._linear_solver.whitening_obstacle:
                 raise InputError("errors must be a CorrelatedErrors, and the basis no layers.")
             tracked = TrackedData.of(data, basis.body.reference_radius_km, errors)
-            self._errors = to_device((errors, tracked.sampling, tracked.members))
             whitening = tracked.factor(errors, data.sigma)
+            self._errors = to_device((errors, tracked.sampling, whitening.members))
             lacks_sigma &= ~tracked.tracks.is_tracked
         if not penalty.is_complete or lacks_sigma.any():
             raise InputError(

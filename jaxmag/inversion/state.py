@@ -14,16 +14,10 @@ from jaxmag.inversion.limits import Limits
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.progress import Progress
 from jaxmag.memory import release_freed_memory
-from jaxmag.solvers.covariance.whitening import Factor
-from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import Joined, apply
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
-
-# A preconditioner that is dear to make is kept while the changes of log(gain) scatter by less than
-# this. That adds some tenths to the steps, which costs less than a new one.
-_SIMILAR_GAINS = 0.5
 
 
 @jit
@@ -94,8 +88,7 @@ class RunState:
         """Make the problem anew, for the present sigmas and error model."""
         whitening = self.errors.factor(self.progress, self.sigma)
         release_freed_memory()
-        kept = self._kept_for(whitening) if self._is_whitened and whitening else None
-        self.problem = self.assembly.problem(self.sigma, self.misfit, self.penalty, whitening, kept)
+        self.problem = self.assembly.problem(self.sigma, self.misfit, self.penalty, whitening)
         if whitening is not None:
             self.gains, self._is_whitened = whitening.gains, True
             self._update_residual()
@@ -142,19 +135,6 @@ class RunState:
     def placed(self, values: object) -> Array:
         """Numbers on every device, in the solver's precision."""
         return self.placement.everywhere(np.asarray(values, float))
-
-    def _kept_for(self, whitening: Factor) -> Preconditioner | None:
-        """The present preconditioner, if it can be scaled to suit this new whitening."""
-        present = self.problem.solver.preconditioner
-        present = present.preconditioner if self.assembly.has_free_terms else present
-        if not (self.assembly.shortcuts and hasattr(present, "scaled")):
-            return None
-        change = np.log(whitening.gains / self.gains)
-        sums = self.placement.processes.total(
-            np.array([len(change), change.sum(), change @ change])
-        )
-        mean, square = sums[1:] / sums[0]
-        return present.scaled(np.exp(mean)) if square - mean**2 < _SIMILAR_GAINS**2 else None
 
     def _update_residual(self) -> None:
         fitted = apply(self.problem.forward, self.placed(self.progress.parameters))

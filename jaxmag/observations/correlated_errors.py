@@ -51,6 +51,7 @@ from jaxmag.observations.data import COMPONENTS, Observations
 from jaxmag.observations.tracks import Tracks
 from jaxmag.passes import in_passes
 from jaxmag.scattering import added_at
+from jaxmag.sizes import padded, rounded_up
 from jaxmag.solvers.covariance.scattered import one_blas_thread
 from jaxmag.solvers.covariance.whitening import TARGETS, Factor, sequence_blocks
 
@@ -205,19 +206,25 @@ class TrackedData:
             errors._in_full(len(data.platform_names))
         return cls(tracks, getattr(errors, "neighbours", None))
 
-    @cached_property
+    @property
     def members(self) -> Array:
+        """The blocks, as `sequence_blocks` gives them."""
+        return self._rounded_members[: -(-len(self.tracks.order) // TARGETS)]
+
+    @cached_property
+    def _rounded_members(self) -> Array:
+        """With empty blocks at the end, so that similar data share their programs."""
         order = self.tracks.order
         steps = _REMEMBERED_STEPS * round(self.tracks.rows_per_step)
         count = self.neighbours or int(np.clip(steps, *_NEIGHBOURS))
         what = f"Correlated errors of {len(order):,} data"
         for require in (require_memory, require_device_memory):
             require(len(order) * (10.0 * count + 200), what, "Use --errors independent.")
-        return sequence_blocks(order, count)
+        return padded(sequence_blocks(order, count), -(-rounded_up(len(order)) // TARGETS), -1)
 
     @cached_property
     def sampling(self) -> Sampling:
-        """With its arrays on the device."""
+        """With its arrays on the device, and rounded up in length."""
         tracks, data = self.tracks, self.tracks.data
         rows, types, latitude = data.rows(), data_type(data), magnetic_latitude(data)
         platform, per_platform = data.platform[data.record], len(KINDS) * len(COMPONENTS)
@@ -238,12 +245,13 @@ class TrackedData:
             platforms=len(data.platform_names),
         )
         with jax.ensure_compile_time_eval():
-            return to_device(sampling)
+            length = rounded_up(data.size)
+            return jax.tree.map(lambda part: to_device(padded(part, length, None)), sampling)
 
     def variances(self, errors: CorrelatedErrors) -> Array:
         """Those of the white, smooth, rough and external parts, as [part, datum]."""
         variances = _variances(self.sampling, errors)
-        return namespace(variances).asarray(variances)
+        return namespace(variances).asarray(variances)[:, : self.tracks.data.size]
 
     def sigma(self, variances: Array, plain: Array) -> Array:
         """By datum, the rms of all the parts together, or `plain` if it is on no track."""
@@ -266,11 +274,14 @@ class TrackedData:
         are most of a run's memory, so they are written over those of a `spent` factor. If that was
         of the same model without spikes, only the blocks that hold one are computed again.
         """
-        members, sampling, due = self.members, self.sampling, np.arange(len(self.members))
+        members, sampling = self._rounded_members, self.sampling
+        due = np.arange(len(self.members))
         if spike is not None:
-            sampling = with_fields(sampling, spike=spike.astype(np.float32))
+            sampling = with_fields(
+                sampling, spike=padded(spike.astype(np.float32), len(sampling.spike))
+            )
             if only_spikes_differ:
-                due = np.flatnonzero((spike != 0)[members].any(axis=1))
+                due = np.flatnonzero((spike != 0)[self.members].any(axis=1))
         size = max(1, _BLOCKS_AT_ONCE * 48**2 // members.shape[1] ** 2)
         size = min(len(members), size * (_TIMES_MORE_ON_A_CARD if on_accelerator() else 1))
         # The list has one length whatever is due, so that one program serves.
@@ -279,7 +290,7 @@ class TrackedData:
         shape = (len(members), TARGETS, members.shape[1])
         entries = jnp.zeros(shape, np.float32) if spent is None else spent.entries
         entries, squares = _factored(given, entries, instruction_set() or "")
-        if not np.isfinite(np.sum(squares := np.asarray(squares, float))):
+        if not np.isfinite(np.sum(squares := np.asarray(squares, float)[: len(plain)])):
             raise InputError("The errors' covariance is singular. Give white_nt a larger value.")
         plain = np.where(self.tracks.is_tracked, 0, 1 / plain)
         return Factor(members, entries, plain, squares + plain**2)

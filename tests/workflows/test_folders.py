@@ -243,7 +243,7 @@ def test_sigterm_while_a_result_is_written_leaves_the_old_one(result):
 def test_the_compile_cache_mends_itself(tmp_path):
     code = """
 import sys, warnings, jax
-from jaxmag.cli.cache import keep_compiled_code
+from jaxmag.workflows.machine.compiled_code import keep_compiled_code
 keep_compiled_code()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 warnings.simplefilter("error")

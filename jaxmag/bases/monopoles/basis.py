@@ -41,6 +41,9 @@ from jaxmag.solvers.operators import LinearOperator, apply
 # From this many sources on, `view` measures the surface field by its harmonics. For fewer, direct
 # sums at points are cheap and need no transform to be planned.
 _FEWEST_TO_VIEW_AS_HARMONICS = 400
+# A penalty at the surface weighs the finest patterns most, which only the ring preconditioner
+# covers. Up to this many sources that gains more than the magnetic axis, but not for LCS-1.
+_MOST_FOR_RINGS_UNDER_ANY_SIGMAS = 5000
 
 
 class Monopoles(Basis):
@@ -215,7 +218,8 @@ class Monopoles(Basis):
     ) -> Preconditioner:
         given: Any = (data, weights, surface, whitening)
         # Rings lie around the planet's axis, as tracks do, but sigmas may follow the magnetic one.
-        suits_rings = self.cap is None and (whitening or magnetic_pole(data) is None)
+        is_small = surface is not None and self.size <= _MOST_FOR_RINGS_UNDER_ANY_SIGMAS
+        suits_rings = self.cap is None and (whitening or is_small or magnetic_pole(data) is None)
         if suits_rings and (rings := ring_preconditioner(self.sources, *given)):
             return rings
         if self.cap is None and (

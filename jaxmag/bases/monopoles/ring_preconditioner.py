@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, einsum, product, scan, total, with_fields
+from jaxmag.arrays import Array, einsum, product, scan, total
 from jaxmag.bases.harmonics.zonal_blocks import invert_used, mixed_sample
 from jaxmag.bases.monopoles.kernel import monopole_rows
 from jaxmag.compiling import compiled
@@ -20,6 +20,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.memory import block_size
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
+from jaxmag.sizes import rounded_up
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.cg import Map
 
@@ -50,10 +51,6 @@ class RingPreconditioner(eqx.Module):
     blocks: Array
     # For a curvature of 1, if the penalty is on the surface.
     penalty: Array | None
-
-    def scaled(self, factor: float) -> "RingPreconditioner":
-        """For data whose weights have all grown by about this factor."""
-        return with_fields(self, blocks=self.blocks * np.asarray(factor, self.blocks.dtype))
 
     def __call__(self, curvature: Array) -> Map:
         orders, rings = self.blocks.shape[:2]
@@ -155,9 +152,10 @@ def _blocks(sources: Array, waves: Array, ends: Array, mixing: Array) -> Array:
     The rows are made in float32, but their products are summed in float64, since the blocks'
     eigenvalues span more digits than float32 has.
     """
-    entries = len(ends) * mixing.shape[1] * len(waves) * waves.shape[2]
+    groups = rounded_up(len(ends))
+    entries = groups * mixing.shape[1] * len(waves) * waves.shape[2]
     passes = -(-entries // _ENTRIES_AT_ONCE)
-    spare, largest = -len(ends) % passes, np.abs(mixing).max()
+    spare, largest = groups + -groups % passes - len(ends), np.abs(mixing).max()
     ends = np.resize(ends, (len(ends) + spare, *ends.shape[1:]))
     mixing = np.pad(mixing / largest, ((0, spare), (0, 0), (0, 0)))
     in_passes = [part.reshape(passes, -1, *part.shape[1:]).astype("f4") for part in (ends, mixing)]

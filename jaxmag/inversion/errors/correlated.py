@@ -13,13 +13,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxmag.arrays import Array, to_device
+from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.inversion.errors.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.progress import Progress
 from jaxmag.memory import release_freed_memory
-from jaxmag.native.library import instruction_set
 from jaxmag.observations.autocorrelation import Sign, gross_spikes, strongest_sign
 from jaxmag.observations.block_covariance import AMPLITUDES, SCALES
 from jaxmag.observations.classes import KINDS, POLAR_LATITUDE, data_type, magnetic_latitude
@@ -57,7 +56,7 @@ class ErrorChoice:
                 f"errors must be a CorrelatedErrors or one of {_CHOICES}, not {errors!r}."
             )
         self._data, self._errors, self.is_robust = assembly.data, errors, is_robust
-        self._shortcuts, self._team = assembly.shortcuts, assembly.placement.team
+        self._shortcuts, self._placement = assembly.shortcuts, assembly.placement
         self._is_auto = isinstance(errors, str) and errors == "auto"
         self.tracked, self.note = None, ""
         # The latest factor, and its error model if that factor still lacks the spikes.
@@ -133,17 +132,18 @@ class ErrorChoice:
             spare = max(1 - freedom() / len(residuals), LEAST_SPARE_FREEDOM)
             errors = inflated(errors, spare**-0.5)
             # A card sums in no fixed order, so each process's search may end at another point.
-            errors, unknowns = self._team.gather((errors, unknowns))[0]
+            errors, unknowns = self._placement.team.gather((errors, unknowns))[0]
         progress = replace(progress, error_model=errors._as_lists(), error_unknowns=unknowns)
         if not self.is_robust:
             return progress
         release_freed_memory()
         factor = self._factor = self.tracked.factor(errors, sigma, None, self._factor)
-        count = len(residuals)
-        whitening = to_device(factor.operator(np.arange(count), count, instruction_set() or ""))
+        placement = self._placement
+        whitening = placement.whitening(factor)
 
         def precision(vector: Array) -> Array:
-            return np.asarray(apply_adjoint(whitening, apply(whitening, vector)))
+            whitened = apply(whitening, placement.rows(vector))
+            return placement.by_datum(apply_adjoint(whitening, whitened))
 
         spike = find_spikes(precision, factor, residuals, _SPIKE_SIGMAS)
         rows = np.flatnonzero(spike)

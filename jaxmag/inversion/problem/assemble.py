@@ -14,7 +14,7 @@ from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.problem.needs import Needs
 from jaxmag.inversion.problem.nuisance import Terms
-from jaxmag.inversion.problem.placement import place
+from jaxmag.inversion.problem.placement import OneDevice, place
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.penalties import Penalty
 
@@ -71,6 +71,8 @@ def assemble(
     if tolerance is not None:
         usual = forward_model.usual_amplification(data, penalty, may_whiten and shortcuts)
         planned = replace(planned, tolerance=tolerance).refined(usual)
-    assembly = replace(assembly, method=method, accuracy=planned)
+        if devices is None and method == "fast" and forward_model.can_round_sizes:
+            placement = OneDevice(data, placement.dtype, is_rounded=True)
+    assembly = replace(assembly, method=method, accuracy=planned, placement=placement)
     Needs(assembly).check(penalty)
     return assembly

@@ -22,7 +22,6 @@ from jaxmag.observations.sampling import row_labels
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.extra_terms import WithFreeTerms, WithTerms
 from jaxmag.solvers.linear.preconditioners import Cholesky, gram
-from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import (
     Chain,
@@ -134,17 +133,11 @@ class Assembly:
         return parameters
 
     def problem(
-        self,
-        sigma: Array,
-        misfit: Misfit,
-        penalty: Penalty,
-        whitening: Factor | None = None,
-        kept: Preconditioner | None = None,
+        self, sigma: Array, misfit: Misfit, penalty: Penalty, whitening: Factor | None = None
     ) -> Problem:
         """With the solver and the sample that suit these sigmas. The rest is made only once.
 
-        With `whitening` the rows are its results, whose sigmas are 1. A preconditioner that
-        still suits them may be `kept`.
+        With `whitening` the rows are its results, whose sigmas are 1.
         """
         sigma = sigma if whitening is None else np.ones(self.data.size)
         weights = self.forward_model.area(self.data) / sigma**2
@@ -152,7 +145,7 @@ class Assembly:
         if self._is_sampled and whitening is None:
             sample, data, sampled_weights = self._sampler.row_sample(weights, self._plan_rough)
             seen = (data, sampled_weights)
-        solver = self.forward_model.solver(replace(self._weighted(*seen, whitening), kept=kept))
+        solver = self.forward_model.solver(self._weighted(*seen, whitening))
         if self.has_free_terms:
             terms = sparse_design(self.nuisance)
             terms = terms if whitening is None else whitening.matrix() @ terms
@@ -183,7 +176,7 @@ class Assembly:
 
     def plan_forward(self, data: Observations) -> LinearOperator:
         """From the forward model's parameters to these data."""
-        return self.forward_model.operator(data, self.method, self.accuracy.of_data)
+        return self._planned(data, self.accuracy.of_data)
 
     def plan_penalised(self) -> LinearOperator:
         """From the parameters to what the penalty acts on."""
@@ -281,7 +274,12 @@ class Assembly:
     def _plan_rough(self, data: Observations) -> LinearOperator:
         """What only shapes the steps needs no more digits than the stated accuracy."""
         accuracy = self.accuracy.stated
-        return _as_precise_as(accuracy, self.forward_model.operator(data, self.method, accuracy))
+        return _as_precise_as(accuracy, self._planned(data, accuracy))
+
+    def _planned(self, data: Observations, accuracy: float) -> LinearOperator:
+        if self.placement.is_rounded and self.method == "fast":
+            return self.forward_model.rounded_operator(data, accuracy)
+        return self.forward_model.operator(data, self.method, accuracy)
 
 
 def _as_precise_as(accuracy: float, operator: LinearOperator) -> LinearOperator:

@@ -1,8 +1,10 @@
 """The forward model: from a method's parameters to its data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from jaxmag.arrays import Array, is_traced
@@ -12,6 +14,8 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.regional import at_both_ends
 from jaxmag.observations.data import Observations
+from jaxmag.observations.rows import Rows
+from jaxmag.sizes import padded, rounded_up
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.model_space import ModelSpace
 from jaxmag.solvers.linear.preconditioners import Cholesky
@@ -27,6 +31,8 @@ _USUAL_AMPLIFICATION = 50
 _USUAL_AMPLIFICATION_IF_WHITENED = 200
 # A norm has no curvature between its corners, so it resists that error far less.
 _USUAL_AMPLIFICATION_OF_A_NORM = 1500
+# The sites for each datum are rounded up in steps of one in this many. A vector's third is one.
+_SITE_STEPS = 48
 
 
 @dataclass(frozen=True)
@@ -34,8 +40,7 @@ class WeightedData:
     """What a preconditioner is made for: the data or a sample of them, and their weights.
 
     With `whitening`, the weights are those of its rows. `surface` is where the penalty takes B_r,
-    if it does. The dense method brings the `exact` preconditioner along. One that was made for
-    nearly these weights may be `kept`.
+    if it does. The dense method brings the `exact` preconditioner along.
     """
 
     data: Observations
@@ -43,7 +48,6 @@ class WeightedData:
     whitening: Factor | None
     surface: Positions | None
     exact: Cholesky | None
-    kept: Preconditioner | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,11 @@ class ForwardModel:
         """Whether an even sample of many data can stand in for them in the inner iterations."""
         return self.basis.suits_sampled_rows and self.basis.cap is None
 
+    @property
+    def can_round_sizes(self) -> bool:
+        """Whether `rounded_operator` stands for `operator`, as it does unless that is replaced."""
+        return type(self).operator is ForwardModel.operator and self.basis.cap is None
+
     def check(self, data: Observations) -> None:
         """Raise InputError for what cannot work, before anything is planned."""
         self.basis.check_points(data.sites)
@@ -83,9 +92,34 @@ class ForwardModel:
         """From the parameters to any data. For the method "dense" it must be a `Matrix`."""
         if method == "dense":
             return Matrix(design_matrix(self.basis, data.sites, data.rows()))
+        return self._matrix_free(data, data.sites, data.rows, method, accuracy)
+
+    def rounded_operator(self, data: Observations, accuracy: float) -> LinearOperator:
+        """The fast `operator`, with further rows of zeros up to `rounded_up` of the data."""
+        count = rounded_up(data.size)
+        # The sites follow from the rows, or a second data set would have to meet both their steps.
+        sites = -(-count * -(-_SITE_STEPS * data.sites.size // data.size) // _SITE_STEPS)
+
+        def rows() -> Rows:
+            plain = data.rows()
+            ends = jax.tree.map(lambda end: padded(end, count), (plain.site, plain.along))
+            return Rows(ends[0], ends[1], sites)
+
+        places = jax.tree.map(lambda coordinate: np.resize(coordinate, sites), data.sites)
+        return self._matrix_free(data, places, rows, "fast", accuracy)
+
+    def _matrix_free(
+        self,
+        data: Observations,
+        sites: Positions,
+        make_rows: Callable[[], Rows],
+        method: str,
+        accuracy: float,
+    ) -> LinearOperator:
+        """The rows are made only after the field is planned, since both take much memory."""
         is_radial = not (is_traced(data.component) or data.component.any())
-        field = self.basis.operator(data.sites, matrix_free(method), accuracy, radial=is_radial)
-        rows = data.rows().radial() if is_radial else data.rows()
+        field = self.basis.operator(sites, matrix_free(method), accuracy, radial=is_radial)
+        rows = make_rows().radial() if is_radial else make_rows()
         return Chain(field, rows.quickest(accuracy) if method == "fast" else rows)
 
     def predicted(self, parameters: Array, data: Observations, accuracy: float) -> Array:
@@ -107,7 +141,7 @@ class ForwardModel:
         """The linear solver for these weights. The run asks again whenever the sigmas change."""
         if weighted.exact is not None:
             return ModelSpace(weighted.exact)
-        return self.basis._linear_solver(weighted.kept or self.preconditioner(weighted))
+        return self.basis._linear_solver(self.preconditioner(weighted))
 
     def preconditioner(self, weighted: WeightedData) -> Preconditioner:
         """That of `solver`, where the method is not "dense"."""

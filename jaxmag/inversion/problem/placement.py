@@ -15,6 +15,7 @@ from jaxmag.native.library import instruction_set
 from jaxmag.native.sparse import SparseRows
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
+from jaxmag.sizes import padded, rounded_up
 from jaxmag.solvers.covariance.whitening import Factor, Whitening
 from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Matrix, Scaled
 from jaxmag.solvers.sharded import AXIS, BY_SHARD, EVERYWHERE, Agreement, Sharded, pack
@@ -26,14 +27,15 @@ class OneDevice:
     """Everything is on the default device, with the rows in the order of the data.
 
     The `team` are all the processes of the run, and `processes` those that the data are divided
-    among. That is one, if each of the team holds all the data.
+    among. That is one, if each of the team holds all the data. If it `is_rounded`, rows of zeros
+    follow the data's, up to `rounded_up` of their number.
     """
 
     team, processes = Processes(), Processes()
     agreement = cast(LinearOperator, Identity())
 
-    def __init__(self, data: Observations, dtype: Any) -> None:
-        self.data, self.dtype = data, dtype
+    def __init__(self, data: Observations, dtype: Any, is_rounded: bool = False) -> None:
+        self.data, self.dtype, self.is_rounded = data, dtype, is_rounded
         self.devices: list[Any] = [default_device()]
 
     @property
@@ -46,7 +48,7 @@ class OneDevice:
 
     def like(self, data: Observations) -> "OneDevice":
         """The same devices for other data."""
-        return OneDevice(data, self.dtype)
+        return OneDevice(data, self.dtype, self.is_rounded)
 
     def operator(self, plan: Planner) -> LinearOperator:
         """Plan the operator from the parameters to the solver's rows, and put it on the devices."""
@@ -54,11 +56,11 @@ class OneDevice:
 
     def rows(self, values: Array, padding: float = 0) -> Array:
         """One value for each of this process's data, as the solver's rows."""
-        return self.everywhere(values)
+        return self.everywhere(padded(values, self._row_layout()[0], padding))
 
     def by_datum(self, rows: Array) -> Array:
         """The inverse of `rows`."""
-        return np.asarray(rows, float)
+        return np.asarray(rows, float)[: self.data.size]
 
     def row_numbers(self) -> Array:
         """Each datum's place among the solver's rows."""
@@ -82,7 +84,8 @@ class OneDevice:
 
     def _row_layout(self) -> tuple[int, str]:
         """How many rows there are, and the native kernels that can take them all at once."""
-        return self.data.size, instruction_set() or ""
+        count = rounded_up(self.data.size) if self.is_rounded else self.data.size
+        return count, instruction_set() or ""
 
     def everywhere(self, tree: Tree) -> Tree:
         """With a copy of each array on every device, in the solver's precision."""

@@ -16,6 +16,7 @@ import numpy as np
 from jaxmag.arrays import Array, with_fields
 from jaxmag.native.sparse import SparseRows
 from jaxmag.passes import in_passes
+from jaxmag.sizes import padded
 from jaxmag.solvers.covariance.vecchia import factor_operator
 
 # This many consecutive rows share one set of neighbours and one Cholesky factor. More would mean
@@ -38,9 +39,9 @@ def sequence_blocks(order: Array, neighbours: int) -> Array:
     near = neighbours - _RUN * runs
     starts = _RUN * np.round(near / _RUN * np.geomspace(*_LAGS, runs)).astype(int)[::-1]
     lags = np.append(np.arange(_RUN) - starts[:, None], np.arange(-near, TARGETS))
-    padded = np.pad(order.astype(np.int32), (-lags.min(), TARGETS), constant_values=-1)
+    line = np.pad(order.astype(np.int32), (-lags.min(), TARGETS), constant_values=-1)
     firsts = np.arange(0, len(order), TARGETS)
-    return in_passes(lambda first: padded[first[:, None] + (lags - lags.min())], firsts)
+    return in_passes(lambda first: line[first[:, None] + (lags - lags.min())], firsts)
 
 
 class Whitening(eqx.Module):
@@ -89,8 +90,9 @@ class Factor:
 
     def operator(self, rows: Array, count: int, kernels: str) -> Whitening:
         """For vectors of `count` entries, among which these rows have the places `rows`."""
-        place, plain, index = self.place, self.plain, np.maximum(self.members, 0)
-        if count != len(rows) or np.any(np.diff(rows) != 1):
+        place, plain = padded(self.place, count, -1), padded(self.plain, count)
+        index = np.maximum(self.members, 0)
+        if rows[0] != 0 or np.any(np.diff(rows) != 1):
             place, plain = np.full(count, -1, np.int32), np.zeros(count)
             place[rows], plain[rows], index = self.place, self.plain, rows.astype(np.int32)[index]
         blocks = factor_operator(index, self.entries, count, kernels)

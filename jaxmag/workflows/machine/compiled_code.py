@@ -1,4 +1,4 @@
-"""A cache of compiled code. It changes JAX's global settings, so only the commands switch it on."""
+"""A cache of compiled code. It changes JAX's global settings, so Python users must ask for it."""
 
 import os
 from contextlib import suppress
@@ -6,11 +6,22 @@ from pathlib import Path
 
 # Room for some hundreds of runs' programs. JAX drops those that were used longest ago.
 _CACHE_BYTES = 10**9
+# A program that compiles sooner than this would take about as long to store and to load.
+_LEAST_SECONDS = 0.04
 
 
 def keep_compiled_code() -> None:
-    """Between runs, unless JAX is told otherwise."""
+    """Keep compiled programs between runs, in the user's cache folder, as the commands do.
+
+    Call it before the first inversion. It holds for all that JAX compiles in this process, up to
+    1 GB. The variable JAX_COMPILATION_CACHE_DIR names another folder, and leaves the settings
+    to JAX. Where the folder cannot be written, nothing is kept.
+
+    Example:
+        >>> jm.keep_compiled_code()
+    """
     import jax
+    from jax.experimental.compilation_cache import compilation_cache
     from platformdirs import user_cache_path
 
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
@@ -25,7 +36,9 @@ def keep_compiled_code() -> None:
         _mend(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+        # JAX looks for a cache only once, and may have compiled something already.
+        compilation_cache.reset_cache()
 
 
 def _mend(folder: Path) -> None:
