@@ -27,7 +27,7 @@ _MOST_SLOTS_ON_HOST = 1_000_000
 # A block is sized as if its temporary arrays were held this many times, so that it fits the cache.
 _COPIES = 6
 # A card has room for far larger blocks, and launches a dozen kernels for each.
-_COPIES_ON_A_CARD = 0.75
+_COPIES_ON_A_CARD = 1
 
 
 class _Tiles(eqx.Module):

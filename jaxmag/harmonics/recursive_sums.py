@@ -5,13 +5,16 @@ rings then undoes the smoothing of the interpolation kernel, and takes any means
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, einsum, map_blocks, scan, to_device, total
+from jaxmag.arrays import Array, einsum, map_blocks, scan, split_blocks, to_device, total
+from jaxmag.compiling import jit
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.legendre import recurrence, sectoral_growth
 from jaxmag.harmonics.shells import Shell
@@ -32,7 +35,10 @@ _FEWEST_ORDERS = 8
 _LONGEST_REACH = 96
 # On a GPU, this many steps of the recurrence are unrolled into one launch. More save launches and
 # take longer to compile.
-_STEPS_PER_LAUNCH = 64
+_STEPS_PER_LAUNCH = 16
+# There the recurrence also runs in up to this many stretches side by side, each from a stored
+# state. More save launches too, but each state is as large as two sets of seeds.
+_STRETCHES = 16
 
 
 class RecursiveSums(eqx.Module):
@@ -40,6 +46,7 @@ class RecursiveSums(eqx.Module):
 
     With the `places` (x, q) of a ring and the `steps` (a, c) of an order, the function of degree
     m + j is c[j] Q[j], where Q[0] is the seed and Q[j + 1] = a[j] x Q[j] - q Q[j - 1].
+    On a card, `restarts` [Q[j] or Q[j - 1], stretch, m, ring] are where each stretch of j begins.
     """
 
     by_degree: Array
@@ -47,6 +54,7 @@ class RecursiveSums(eqx.Module):
     places: Array
     steps: Array
     taps: Array
+    restarts: Array | None
     padded_rows: int = eqx.field(static=True)
     own_dtype: ClassVar[Any] = np.float64
 
@@ -71,7 +79,10 @@ class RecursiveSums(eqx.Module):
         self.by_degree, self.seeds, self.places, self.steps, self.taps = to_device(
             (by_degree, seeds * is_felt * np.outer(scale, lowest), places, _steps(degree), taps)
         )
-        self.padded_rows = len(rows)
+        self.padded_rows, self.restarts = len(rows), None
+        if on_accelerator():
+            with jax.ensure_compile_time_eval():
+                self.restarts = _restarts(self.seeds, self.places, self.steps)
 
     @property
     def degree(self) -> int:
@@ -109,22 +120,16 @@ class RecursiveSums(eqx.Module):
 
     def _by_order(self, function: Callable[..., Array]) -> Iterator[Array]:
         """Calls function(m, Q [pair, parity, m, ring], n [m, pair, parity], its radial terms)."""
-        size, (axial, square) = self.degree + 1, self.places[:, None]
-        # A card launches each step of each block, so it takes few blocks and many steps at once.
-        copies, unroll = (0.25, _STEPS_PER_LAUNCH) if on_accelerator() else (3, 2)
-
-        def step(state: tuple[Array, Array], factor: Array) -> tuple[Any, Array]:
-            now, before = state
-            return (factor[:, None] * axial * now - square * before, now), now
-
+        size = self.degree + 1
+        # A card launches each step of each block, so it takes few blocks.
+        copies = 0.5 if on_accelerator() else 3
         # Several runs of orders keep most of the empty half of the (n, m) square out.
         for orders in np.array_split(np.arange(size), min(_RUNS, 1 + size // 100)):
             pairs = (size - int(orders[0]) + 1) // 2
 
             def block(m: Array, pairs: int = pairs) -> Array:
                 steps = jnp.pad(self.steps[m], ((0, 0), (0, 1), (0, 0)))[:, : 2 * pairs]
-                start = (self.seeds[m], jnp.zeros_like(self.seeds[m]))
-                table = scan(step, start, steps[..., 0].T, unroll=unroll)[1]
+                table = self._table(m, steps[..., 0].T)
                 n = jnp.minimum(m[:, None] + jnp.arange(2 * pairs)[None], self.degree)
                 factors = (self.by_degree.T[n] * steps[..., 1:]).reshape(len(m), pairs, 2, -1)
                 table = table.reshape(pairs, 2, len(m), -1)
@@ -134,8 +139,39 @@ class RecursiveSums(eqx.Module):
             blocks = -(-len(orders) // most)
             yield map_blocks(block, -(-len(orders) // blocks), jnp.asarray(orders))
 
+    def _table(self, m: Array, factors: Array) -> Array:
+        """Q [j, m, ring] for these orders, from their factors a [j, m]."""
+        step = partial(_step, self.places)
+        if self.restarts is None:
+            return scan(step, (self.seeds[m], jnp.zeros_like(self.seeds[m])), factors, unroll=2)[1]
+        stretches = split_blocks(factors, _stretch_length(self.degree), pad="constant")
+        start = tuple(self.restarts[:, : len(stretches), m])
+        table = scan(step, start, jnp.swapaxes(stretches, 0, 1), unroll=_STEPS_PER_LAUNCH)[1]
+        return jnp.swapaxes(table, 0, 1).reshape(-1, *table.shape[2:])[: len(factors)]
+
     def _filtered(self, lines: Array, length: int) -> Array:
         return total(self.taps[j] * lines[..., j : j + length] for j in range(len(self.taps)))
+
+
+def _step(places: Array, state: tuple[Array, Array], factor: Array) -> tuple[Any, Array]:
+    (now, before), (axial, square) = state, places.reshape(2, *[1] * factor.ndim, -1)
+    return (factor[..., None] * axial * now - square * before, now), now
+
+
+def _stretch_length(degree: int) -> int:
+    """In whole launches."""
+    return -(-(degree + 2) // (_STRETCHES * _STEPS_PER_LAUNCH)) * _STEPS_PER_LAUNCH
+
+
+@jit
+def _restarts(seeds: Array, places: Array, steps: Array) -> Array:
+    def through(state: tuple[Array, Array], factors: Array) -> tuple[Any, Array]:
+        end = scan(lambda state, factor: (_step(places, state, factor)[0], None), state, factors)[0]
+        return end, jnp.stack(state)
+
+    factors = jnp.pad(steps[..., 0].T, ((0, 1), (0, 0)))
+    stretches = split_blocks(factors, _stretch_length(len(steps) - 1), pad="constant")
+    return jnp.swapaxes(scan(through, (seeds, jnp.zeros_like(seeds)), stretches)[1], 0, 1)
 
 
 def _steps(degree: int) -> Array:

@@ -12,12 +12,15 @@ from jax._src.lax import fft as lax_fft
 import jaxmag as jm
 from benchmarks.gpu.cards import count_kernels
 from jaxmag import compiling, memory
-from jaxmag.harmonics import interpolation
+from jaxmag.harmonics import interpolation, recursive_sums
+from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.interpolation import Interpolation
+from jaxmag.harmonics.oversampled import OversampledGrid
+from jaxmag.harmonics.shells import Shell
 from jaxmag.inversion.problem.assemble import assemble
 from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.susceptibility.problem import _Picked
-from jaxmag.solvers.operators import apply
+from jaxmag.solvers.operators import apply, apply_adjoint
 from tests.support import (
     checked_product,
     random_gauss,
@@ -234,3 +237,20 @@ def test_launches_are_counted_through_loops():
     kernels, launches = count_kernels(jax.jit(function).lower(np.ones(5000)).compile().as_text())
     # Each of the 70 passes has its sine, its counter and its test.
     assert 5 <= kernels <= 12 and 3 * 70 <= launches <= 4 * 70 + 12
+
+
+@pytest.mark.parametrize("degree", [12, 70])
+def test_a_card_s_recurrence_in_stretches_gives_the_same_sums(degree, monkeypatch, random):
+    by_degree, kernel = random.normal(size=(2, degree + 1)), Kernel(2 * degree + 8, 6, 13.0)
+    coefficients = random.normal(size=(1, 2, degree + 1, degree + 1)) * np.tri(degree + 1)
+
+    def both_ways():
+        grid = OversampledGrid(by_degree, kernel, Shell(), 1e-8)
+        values = apply(grid, coefficients)
+        return grid.sums.restarts, values, apply_adjoint(grid, values)
+
+    _, *expected = both_ways()
+    monkeypatch.setattr(recursive_sums, "on_accelerator", lambda: True)
+    restarts, *found = both_ways()
+    assert restarts.shape[1] == -(-(degree + 2) // 16)
+    assert max(map(relative, found, expected)) < 1e-12
