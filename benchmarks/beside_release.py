@@ -19,7 +19,7 @@ from benchmarks.surveys import EPOCHS, survey_file
 from jaxmag.solvers.operators import apply
 
 # Short runs scatter most, so a job is repeated until it has taken this long, and at least twice.
-LEAST_SECONDS = 300
+LEAST_SECONDS = 100
 JOBS = ("swarm", "rio", "osborne", "wdmam", "susceptibility", "lcs1", "demo")
 
 
@@ -76,12 +76,16 @@ def main(folder: Path, other: Path, jobs: list[str]) -> None:
                 before = run_jaxmag(*command, "--out", theirs, "--overwrite")
             runs.append((before, run_jaxmag(*command, "--out", ours, "--overwrite")))
         (old_seconds, old_peak), (seconds, peak) = np.min(runs, axis=0)
+        tolerance = summary(ours)["tolerance"]
         show(
             job,
             f"{old_seconds:.1f} s, {seconds:.1f} s, {seconds / old_seconds:.2f}; "
             f"{old_peak:.2f} GB, {peak:.2f} GB; {difference(ours, theirs):.1e} apart, with a "
-            f"tolerance of {summary(ours)['tolerance']:g}",
+            f"tolerance of {tolerance:g}",
         )
+        if difference(ours, theirs) > tolerance and job != "demo":
+            run_jaxmag(command[0], "--config", theirs / "run.toml", "--out", ours, "--overwrite")
+            show(f"{job}: apart, if the other's run.toml is repeated", difference(ours, theirs))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Compile the solvers for two cards, with none present. Nothing runs, so there are no times.
 
-make gpu-compile [CASES="lcs1 osborne"] installs the compiler and calls this.
+make gpu-compile [CASES="lcs1 osborne"] installs the compiler and calls this. A card's name among
+the cases, such as 4090, leaves the other card out.
 """
 
 import sys
@@ -13,6 +14,8 @@ _MOST_ERROR, _JUDGED_BYTES = 0.3, 5e8
 
 def main(names: list[str]) -> int:
     """The number of programs that do not fit, swap in loops, or are estimated over 30% out."""
+    cards = [card for card in CARDS if card.name.split()[-1] in names] or CARDS
+    names = [name for name in names if all(name != card.name.split()[-1] for card in CARDS)]
     if unknown := set(names) - set(CASES):
         sys.exit(f"There is no case {unknown.pop()}, only {', '.join(CASES)}.")
     print("Compiled and not run. Memory is in GB, and launches are for one pass of each loop.\n")
@@ -23,7 +26,7 @@ def main(names: list[str]) -> int:
         for precision in ("float64", "float32"):
             with planning_for_a_card():
                 for name, function, arguments, estimate in case(precision):
-                    for card in CARDS:
+                    for card in cards:
                         found, fault = demands(*compiled_for(card, function, *arguments)), ""
                         peak = found.peak_bytes
                         if peak > USABLE_SHARE * card.memory_bytes:

@@ -64,8 +64,10 @@ class Freedom(NamedTuple):
         return self.degrees * float(np.exp(self.slope * (damping - self.damping)))
 
     def error_at(self, damping: float) -> float:
-        """About the largest relative error of `at`, since the curve bends less than it slopes."""
-        return abs(self.slope) * (damping - self.damping) ** 2 / 2
+        """The largest relative error of `at`. The slope can grow in step with the strength."""
+        distance = abs(damping - self.damping)
+        with np.errstate(all="ignore"):
+            return float(abs(self.slope) * (np.expm1(distance) - distance))
 
 
 class Sums(NamedTuple):

@@ -16,7 +16,11 @@ _DATA = "simulated.nc"
 
 
 def demo(
-    out: PathLike = "demo", *, overwrite: bool = False, fraction: float = 0.15, sources: int = 8000
+    out: PathLike = "demo",
+    *,
+    overwrite: bool = False,
+    fraction: float = 0.15,
+    sources: int | None = None,
 ) -> Fit:
     """Simulate orbits over the real WMMHR crust, invert, and compare with the truth.
 
@@ -27,7 +31,8 @@ def demo(
         out: The folder for the simulated data and the results.
         overwrite: Whether to replace an earlier result.
         fraction: Of the 412,000 vectors of Kother et al. 2015.
-        sources: How many monopoles.
+        sources: How many monopoles. The default is that of `jaxmag invert`, which for these data
+            is 18,540: enough for the truth's 133 degrees.
 
     Returns:
         The fit, which is saved already.
@@ -42,7 +47,7 @@ def demo(
         # The fits read the data from a file, so that run.toml repeats them to the last digit.
         file = Path(scratch, _DATA)
         data = simulate("wmmhr", fraction=fraction, errors="correlated", out=file)
-        shared: Any = {"sources": sources, "reference": "wmmhr", "tolerance": 0.01}
+        shared: Any = {"sources": sources, "reference": "wmmhr"}
         with working("Inverting with the errors taken as independent"):
             plain = invert_global(file, **shared, errors="independent", progress=False)
         with working("Inverting with the errors taken as the residuals show them"):

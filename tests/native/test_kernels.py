@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxmag as jm
 from jaxmag.arrays import to_device, transpose, with_fields
 from jaxmag.bases.layers.plane_convolution import PlaneConvolution
 from jaxmag.bases.layers.spline_gradients import SplineGradients
@@ -14,8 +15,12 @@ from jaxmag.harmonics.native_stages import LaneGrid, Lanes, SortedInterpolation
 from jaxmag.harmonics.oversampled import OversampledGrid, halo
 from jaxmag.harmonics.shells import Shell
 from jaxmag.harmonics.solid_sums import SolidSums
+from jaxmag.inversion.errors.block_misfit import misfit_and_slopes, native_misfit_and_slopes
 from jaxmag.native.library import usable_sets
 from jaxmag.native.sparse import SparseRows
+from jaxmag.observations.block_covariance import rounded_entries
+from jaxmag.observations.correlated_errors import TrackedData
+from jaxmag.observations.simulated import orbits
 from tests.support import relative, scattered
 
 pytestmark = pytest.mark.usefixtures("native")
@@ -159,3 +164,34 @@ def test_nothing_unchecked_reaches_the_kernels(native):
         SortedInterpolation(*grid, **points | {"row": points["row"] + 30}, instruction_set=native)
     with pytest.raises(ValueError, match="outside its columns"):
         SparseRows(np.array([[2]], np.int32), np.ones((1, 1, 1, 1)), ((2,), (1,)), native)
+
+
+@pytest.mark.parametrize("neighbours", [1, 25])
+def test_blocks_along_tracks(neighbours):
+    """Two satellites side by side and a ground line, with gaps, spikes and a ragged last block."""
+    random, days = np.random.default_rng(0), 5500 + np.arange(23) * 30 / 86_400
+    parts = [
+        jm.Observations.from_columns(
+            orbit.positions(days, 6371.2), b_r=1.0, b_phi=1.0, mjd2000=days, platform=name
+        )
+        for name, orbit in (("A", orbits.SWARM_A), ("C", orbits.SWARM_C))
+    ]
+    line = jm.Positions(latitude=0.01 * np.arange(31), longitude=0.0, radius_km=6371.2)
+    parts.append(jm.Observations.from_columns(line, b_r=1.0, line=1, platform="ground"))
+    errors = jm.CorrelatedErrors(
+        white_nt=0.2, smooth_nt=random.uniform(1, 2, 25), rough_nt=0.4, external_nt=[1, 1, 2],
+        smooth_scale=[150, 150, 3], shared=0.7, neighbours=neighbours,
+    )  # fmt: skip
+    tracked = TrackedData.of(jm.Observations.concatenate(parts), 6371.2, errors)
+    spike = 30.0 * (random.random(len(tracked.sampling.spike)) < 0.05)
+    members = tracked.members
+    gathered = with_fields(tracked.sampling, spike=spike).at(members)
+    given = (gathered, gathered.parts(errors), members)
+    values = random.normal(size=members.shape)
+
+    entries = eqx.filter_jit(rounded_entries)(*given, "")
+    expected = jax.tree.leaves(eqx.filter_jit(misfit_and_slopes)(*given, values))
+    for name in usable_sets():
+        assert relative(rounded_entries(*given, name), entries) < 1e-7, name
+        found = jax.tree.leaves(native_misfit_and_slopes(*given, values, name))
+        assert max(map(relative, found, expected)) < 1e-10, name

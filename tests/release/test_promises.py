@@ -59,6 +59,15 @@ def test_a_checkpoint_with_correlated_errors_resumes(run, tmp_path):
     assert then.draws.shape == now.draws.shape == (4, 300)
 
 
+@pytest.mark.slow
+def test_a_run_toml_with_correlated_errors_repeats_its_run_the_long_way(run, tmp_path):
+    later = RUNS.parent / "runs-3"
+    run("invert", "--config", later / "run.toml", "--out", tmp_path)
+    now, then = (jm.read_model(folder / "model.nc") for folder in (tmp_path, later))
+    assert relative(now.parameters, then.parameters) < 1e-3
+    assert "shortcuts = false" in (tmp_path / "run.toml").read_text()
+
+
 @pytest.mark.parametrize("checkpoint", [RUNS / "l1-checkpoint.nc", RUNS.parent / "checkpoint-2.nc"])
 def test_a_checkpoint_resumes(checkpoint, run, tmp_path):
     shutil.copy(checkpoint, tmp_path / "checkpoint.nc")

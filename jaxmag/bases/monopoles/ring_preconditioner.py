@@ -17,7 +17,7 @@ from jaxmag.bases.harmonics.zonal_blocks import invert_used, mixed_sample
 from jaxmag.bases.monopoles.kernel import monopole_rows
 from jaxmag.compiling import compiled
 from jaxmag.geometry.positions import Positions
-from jaxmag.memory import block_size
+from jaxmag.memory import on_accelerator
 from jaxmag.observations.data import Observations
 from jaxmag.observations.sampling import sample_rows
 from jaxmag.sizes import rounded_up
@@ -36,6 +36,8 @@ _SURFACE_POINTS_PER_RING = 8
 # The transformed rows that are held at once have about this many entries. Fewer would make the
 # sums over them slow.
 _ENTRIES_AT_ONCE = 2**24
+# One ring's rows fit a processor's cache, but a card needs more to hide its launches.
+_RINGS_AT_ONCE_ON_A_CARD = 16
 
 
 class RingPreconditioner(eqx.Module):
@@ -176,10 +178,8 @@ def _summed_blocks(waves: Array, sources: Array, ends: Array, mixing: Array, sca
             rows = mixing * rows if ends.shape[1] == 1 else product(mixing, rows)
             return einsum("pw,rp->wr", ring[1], rows.reshape(-1, rows.shape[2]))
 
-        at_once = block_size(_ENTRIES_AT_ONCE // rings * 16)
-        parts = jax.lax.map(
-            transformed, (sources, waves), batch_size=at_once if at_once > 1 else None
-        )
+        at_once = _RINGS_AT_ONCE_ON_A_CARD if on_accelerator() else None
+        parts = jax.lax.map(transformed, (sources, waves), batch_size=at_once)
         parts = parts.reshape(rings, 2, orders, -1)
 
         def add_order(order: Array, blocks: jax.Array) -> Array:

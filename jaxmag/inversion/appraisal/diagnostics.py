@@ -114,6 +114,9 @@ def l_curve(
     if not len(strengths) or min(strengths) <= 0:
         raise InputError("An L-curve needs strengths above 0.")
     problem, (parameters, residual) = fit._problem, _point(fit)
+    if not problem.penalty.uses_splitting:
+        # The rough operator was found good enough only for the fit's own strength.
+        problem = replace(problem, rough=None)
     copy = apply(problem.penalised, parameters)
     split, rows = Split(copy, jnp.sign(copy)), []
     for strength in sorted(strengths, reverse=True):

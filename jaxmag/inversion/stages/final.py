@@ -1,5 +1,6 @@
 """The stage that minimises the objective itself, and the one that makes its start model."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -86,7 +87,14 @@ class FinalStage(Stage):
         if self._amplification is None and assembly.accuracy.error > _NEGLIGIBLE_ERROR:
             strength = float(problem.penalty.strength)
             known = assembly.forward_model.amplification(run.progress, run.sigma, strength)
-            self._amplification = known or measure_amplification(
-                assembly, problem, parameters, run.residual, run.gains
-            )
+            self._amplification = known or _measured(run, problem, parameters)
         return self._amplification or 0.0
+
+
+def _measured(run: RunState, problem: Problem, parameters: Array) -> float:
+    """A rough operator's own error hides the weakest directions, so it serves only if it stays."""
+    assembly, rest = run.assembly, (parameters, run.residual, run.gains)
+    found = measure_amplification(assembly, problem, *rest)
+    if problem.rough is None or assembly.refined(found).suits_rough_steps(problem.penalty):
+        return found
+    return measure_amplification(assembly, replace(problem, rough=None), *rest)
