@@ -74,11 +74,15 @@ def device_bytes(device: Any = None) -> int:
     return accelerator_bytes(device) or host_bytes()
 
 
-def block_size(numbers_per_row: float) -> int:
-    """Rows in a block: a cache's worth on a CPU, and on an accelerator enough to hide a launch."""
+def block_bytes() -> int:
+    """Those of a block: a cache's worth on a CPU, and on an accelerator enough to hide a launch."""
     room = accelerator_bytes()
-    budget = _CACHE_BYTES if room is None else min(room // 64, _LARGEST_BLOCK_BYTES)
-    return max(1, int(budget / (8 * numbers_per_row)))
+    return _CACHE_BYTES if room is None else min(room // 64, _LARGEST_BLOCK_BYTES)
+
+
+def block_size(numbers_per_row: float) -> int:
+    """The rows in such a block."""
+    return max(1, int(block_bytes() / (8 * numbers_per_row)))
 
 
 def require_memory(needed_bytes: float, what: str, remedy: str) -> None:

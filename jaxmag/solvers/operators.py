@@ -88,7 +88,8 @@ class Interleaved(eqx.Module):
 
     def mv(self, vector: Array) -> Array:
         stacked = jnp.concatenate([part.mv(vector) for part in self.parts])
-        return jnp.empty_like(stacked).at[jnp.concatenate(self.rows)].set(stacked)
+        rows = jnp.concatenate(self.rows)
+        return jnp.empty_like(stacked).at[rows].set(stacked, unique_indices=True)
 
     def rmv(self, vector: Array) -> Array:
         return total(

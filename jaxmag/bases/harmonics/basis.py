@@ -22,6 +22,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.band import Band
 from jaxmag.harmonics.gauss import GaussCoefficients, check_degree, vector_order
 from jaxmag.harmonics.synthesis import design_rows
+from jaxmag.memory import block_bytes
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.whitening import Factor
@@ -79,8 +80,8 @@ class Harmonics(Basis):
         return seconds / 2, 800.0 * self.size
 
     def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
-        # The Legendre functions come in blocks of bounded size.
-        return 1200.0 * self.size + min(4.0 * self.highest**3, 1.2e9)
+        # The Legendre functions come in blocks of bounded size, of which XLA holds several copies.
+        return 1200.0 * self.size + min(8.0 * self.highest**3, 10.0 * block_bytes())
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         by_term, planning = (2e-10, 0.5) if instruction_set() else (6e-9, 5)

@@ -60,12 +60,17 @@ _FIRST_SHARES = np.array([0.25, 0.6, 0.3])
 # The white part is at least this fraction of the other two, which keeps the covariance invertible.
 _LEAST_WHITE = 0.01
 # Bounds the time of a fit whose likelihood keeps creeping up.
-_MOST_EVALUATIONS = 80
+_MOST_EVALUATIONS = 200
 # The first fit only leads to better residuals, so it stops once a step gains less than this in
 # log-likelihood.
 _FIRST_GAIN = 10.0
-# Later fits go on to this gain, which is what one standard error in one unknown is worth.
-_SETTLED_GAIN = 0.5
+# Later fits go on to this gain. One standard error is worth 0.5, but a search that stops there ends
+# at a point that rounding decides, and the model then differs between devices.
+_SETTLED_GAIN = 0.002
+# SciPy's search keeps the gain at which it stopped in earlier releases.
+_SETTLED_GAIN_OF_SCIPY = 0.5
+# And their limit.
+_MOST_EVALUATIONS_OF_SCIPY = 80
 
 Unknowns = dict[str, Any]
 
@@ -139,7 +144,8 @@ class ErrorLikelihood:
         members = np.pad(members, ((0, -len(members) % BATCH), (0, 0)), constant_values=-1)
         gathered = with_fields(self._sampling, spike=spike).at(members)
         sample = BlockSample(gathered, members, residuals[members], instruction_set() or "")
-        least_gain = np.array(_FIRST_GAIN if start is None else _SETTLED_GAIN)
+        settled_gain = _SETTLED_GAIN if self.shortcuts else _SETTLED_GAIN_OF_SCIPY
+        least_gain = np.array(_FIRST_GAIN if start is None else settled_gain)
         start = _flat(guess) if start is None else start
         objective = _Objective(self._layout, guess, _flat(units), sample)
         found = (_likeliest if self.shortcuts else _likeliest_by_scipy)(
@@ -257,7 +263,7 @@ def _likeliest_by_scipy(
         if len(costs) > 3 and costs[-4] - costs[-1] < 3 * least_gain:
             raise StopIteration
 
-    options = {"maxfun": _MOST_EVALUATIONS, "maxcor": 30}
+    options = {"maxfun": _MOST_EVALUATIONS_OF_SCIPY, "maxcor": 30}
     found = minimize(
         cost, scaled, jac=True, method="L-BFGS-B", callback=stop_when_settled, options=options
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.problem.cost import Cost
 from jaxmag.inversion.problem.forward import matrix_free
-from jaxmag.memory import device_bytes, require_device_memory, require_memory
+from jaxmag.memory import block_bytes, device_bytes, require_device_memory, require_memory
 from jaxmag.native.library import instruction_set
 from jaxmag.observations.correlated_errors import CorrelatedErrors
 from jaxmag.solvers.penalties import Penalty
@@ -56,6 +56,10 @@ _ROW_VECTORS = 8
 _SITE_WEIGHTS = 28
 # They are stored in float32 unless the operator is finer than this.
 _FINEST_ROUNDED = 1e-5
+# The interpolation's temporary arrays in float64, for each site of a block.
+_BLOCK_BYTES_PER_SITE = 550
+# They reach this many times the size that the blocks are cut for.
+_BLOCK_COPIES = 1.7
 
 
 @dataclass(frozen=True)
@@ -153,6 +157,11 @@ class Needs:
         shared = assembly.basis._card_bytes(data.sites, matrix_free(method), error)
         if penalty.uses_splitting:
             shared += REMEMBERED_SEARCHES * (2 * assembly.size + self._rows - data.size) * number
+        if method == "fast":
+            in_a_block = min(_BLOCK_BYTES_PER_SITE * data.sites.size, _BLOCK_COPIES * block_bytes())
+            shared += in_a_block * number / 8
+        if assembly.sampled_share == 1 and assembly.suits_rough_steps(penalty):
+            by_row, by_site = by_row + ends * (3 * 4 + 4), by_site + (_SITE_WEIGHTS + 6) * 4
         spread = (by_row * data.size + by_site * data.sites.size) / len(assembly.placement.devices)
         return spread + shared
 
