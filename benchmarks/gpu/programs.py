@@ -103,7 +103,7 @@ def kother(precision: str) -> Iterator[Program]:
     yield (huber := iteration("Kother et al.", planned(jm.invert_global, data, **shared)))
     problem, state = huber.arguments[:2]
     at = (problem, state.parameters, state.residual)
-    yield Program("Its probes", evidence.response_to, (*at, state.parameters, 0.02, _STEPS))
+    yield Program("Its probes", evidence.response_to, (*at, state.parameters, (0.02, _STEPS)))
     yield Program("Its posterior draws", draws.draw, (*at, np.arange(15, dtype=np.uint32), _STEPS))
     loop = planned(jm.invert_global, data, **shared, penalty="entropy", omega=0.1)
     yield iteration("Maximum entropy", loop)

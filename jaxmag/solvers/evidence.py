@@ -198,15 +198,13 @@ def probed(
 
 
 def response_to(
-    problem: Problem,
-    parameters: Array,
-    residual: Array,
-    force: Array,
-    reduction: float,
-    max_cg_steps: Array,
+    problem: Problem, parameters: Array, residual: Array, force: Array, limits: tuple[float, Array]
 ) -> Array:
-    """How far the minimiser moves when this force is added to the downhill gradient."""
-    return _solved(problem, parameters, residual, force, reduction, max_cg_steps, -1)[0].value
+    """How far the minimiser moves when this force is added to the downhill gradient.
+
+    The `limits` are the reduction at which the solve ends, and its most steps.
+    """
+    return _solved(problem, parameters, residual, force, *limits, -1)[0].value
 
 
 def _solved(

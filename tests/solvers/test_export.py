@@ -148,7 +148,7 @@ def test_evidence_and_implicit_derivative(precision):
     assert_lowers(precision, gradient, problem, state)
     assert_lowers(precision, evidence.first_strength, problem, state.residual)
     force = state.parameters
-    assert_lowers(precision, evidence.response_to, problem, *state[:2], force, 0.1, STEPS)
+    assert_lowers(precision, evidence.response_to, problem, *state[:2], force, (0.1, STEPS))
 
 
 @cache

@@ -52,7 +52,7 @@ def measure_amplification(
     if problem.penalty.is_smooth:
         # With sparse data, the weak directions are the ones that the preconditioner misses.
         limits = (_REDUCTION, np.array(_MOST_CG_STEPS, np.int32))
-        move = response_to(problem, parameters, residual, force, *limits)
+        move = response_to(problem, parameters, residual, force, limits)
     else:
         move = _preconditioned(problem, parameters, residual, force)
     seen, size = (np.linalg.norm(apply(problem.view, x)) for x in (move, parameters))
