@@ -9,8 +9,10 @@ import json
 import os
 import re
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir
 from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -124,4 +126,7 @@ if __name__ == "__main__":
         if case == "cache":
             with_a_cache(scratch, chosen)
         else:
-            side_by_side(case, job_of(case, scratch, chosen), scratch, checkout)
+            # A command's peak memory starts from this process's, so another simulates the data.
+            with ProcessPoolExecutor(1, get_context("spawn")) as apart:
+                made = apart.submit(job_of, case, scratch, chosen).result()
+            side_by_side(case, made, scratch, checkout)
