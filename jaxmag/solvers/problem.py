@@ -2,7 +2,7 @@
 
 A problem has two halves, which are compiled apart. The `Objective` is cheap to compile, and changes
 with the misfit and the penalty. The `System` holds the operators, which are dear to compile, and so
-its one program serves every step, probe and stage.
+one program serves all the steps and probes that use the same operators.
 """
 
 from dataclasses import fields

@@ -31,7 +31,8 @@ _USUAL_AMPLIFICATION = 50
 _USUAL_AMPLIFICATION_IF_WHITENED = 200
 # A norm has no curvature between its corners, so it resists that error far less.
 _USUAL_AMPLIFICATION_OF_A_NORM = 1500
-# The sites for each datum are rounded up in steps of one in this many. A vector's third is one.
+# The ratio of sites to data is rounded up to a multiple of 1 over this number. It divides by 3, so
+# that vectors, with three data at each site, need no further padding.
 _SITE_STEPS = 48
 
 

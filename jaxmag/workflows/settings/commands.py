@@ -108,7 +108,9 @@ class FitSettings(TableSettings):
     max_iterations: int = setting(60, "For each stage.", ge=1)
     max_cg_steps: int = setting(200, "For each iteration.", ge=1)
     shortcuts: bool = setting(
-        True, "Find the strength and the error model the quick way. Older runs keep the long way."
+        True,
+        "Find the strength and the error model with fewer solves. The run.toml of an earlier "
+        "release switches this off, so that it gives that release's model.",
     )
     reference: AnyModel | None = setting(None, "A model to compare with in the report.")
     near_surface: float = setting(
