@@ -23,28 +23,29 @@ def is_small(points: int, degree: int) -> bool:
 
 
 def by_order(
-    points: Positions, radius_km: Scalar, degree: int
+    points: Positions, radius_km: Scalar, degree: int, most_degrees: int | None = None
 ) -> Iterator[tuple[int, Array, Array, Array]]:
     """Each order m, and the factors of B_r, B_theta and B_phi as [degree from m on, point].
 
     The first two multiply g cos(m phi) + h sin(m phi), and the last g sin(m phi) - h cos(m phi).
+    With `most_degrees`, each order has only its first so many degrees.
     """
     theta = np.maximum(np.radians(90 - np.asarray(points.latitude)), _NEAREST_TO_POLE)
     cosine, cosecant = np.cos(theta), 1 / np.sin(theta)
     degrees = np.arange(degree + 1.0)[:, None]
-    decay = np.asarray(radius_km / points.radius_km) ** (degrees + 2)
-    for m, legendre in _legendre_orders(theta, degree):
-        n = degrees[m:]
+    decays = np.asarray(radius_km / points.radius_km) ** (degrees + 2)
+    for m, legendre in _legendre_orders(theta, degree, most_degrees):
+        n, decay = degrees[m : m + len(legendre)], decays[m : m + len(legendre)]
         if m == 0:
             # The general form cancels near the poles, where order 0 does not vanish.
-            first = np.vstack([0 * theta, legendre_table(theta, np.array([1]), degree)[:, 0]])
+            first = np.vstack([0 * theta, legendre_table(theta, np.array([1]), len(n) - 1)[:, 0]])
             up, south = legendre * decay, np.sqrt(n * (n + 1) / 2) * first * decay
             yield 0, (n + 1) * up, south, np.zeros_like(up)
             continue
         south = legendre * cosine * -n
         south[1:] += np.sqrt(n[1:] ** 2 - m**2) * legendre[:-1]
-        over_sine = decay[m:] * cosecant
-        yield m, legendre * decay[m:] * (n + 1), south * over_sine, legendre * over_sine * m
+        over_sine = decay * cosecant
+        yield m, legendre * decay * (n + 1), south * over_sine, legendre * over_sine * m
 
 
 def field_at_points(coefficients: Array, radius_km: float, points: Positions) -> Array:
@@ -86,11 +87,14 @@ def _fourier_terms(coefficients: Array, radius_km: float, points: Positions) -> 
         yield np.array([[g @ up, h @ up], [g @ south, h @ south], [-h @ east, g @ east]])
 
 
-def _legendre_orders(theta: Array, degree: int) -> Iterator[tuple[int, Array]]:
+def _legendre_orders(
+    theta: Array, degree: int, most_degrees: int | None = None
+) -> Iterator[tuple[int, Array]]:
     """Each order m, and P(n, m) as [degree from m on, point]."""
-    run = max(1, _NUMBERS_PER_TABLE // (len(theta) * (degree + 1)))
+    length = most_degrees or degree + 1
+    run = max(1, _NUMBERS_PER_TABLE // (len(theta) * length))
     for first in range(0, degree + 1, run):
         orders = np.arange(first, min(first + run, degree + 1))
-        table = legendre_table(theta, orders, degree + 1 - first)
+        table = legendre_table(theta, orders, min(length, degree + 1 - first))
         for index, m in enumerate(orders):
             yield int(m), table[: degree + 1 - m, index]

@@ -15,6 +15,7 @@ import numpy as np
 from jaxmag.arrays import Array, Scalar, is_traced, namespace
 from jaxmag.compiling import compiled
 from jaxmag.solvers.distance import Trend
+from jaxmag.solvers.multipliers import multiplier_round
 from jaxmag.solvers.newton import Step, newton_step
 from jaxmag.solvers.operators import apply, dot, norm
 from jaxmag.solvers.problem import Objective, Problem
@@ -88,7 +89,9 @@ def iterate(
 
 def iteration(problem: Problem, state: State, max_cg_steps: Array) -> State:
     """Reweight and step once. Outside a jit, its parts are compiled apart and shared."""
-    take_steps: Callable[..., Any] = _rounds if problem.penalty.uses_splitting else _newton_steps
+    take_steps: Callable[..., Any] = _newton_steps
+    if problem.penalty.uses_splitting:
+        take_steps = _admm_rounds if problem.alternates else _multiplier_round
     step, state = take_steps(problem, state, max_cg_steps)
     parameters, residual = _moved(state[:2], step[:2])
     seen = tuple(apply(problem.view, vector) for vector in (step.parameters, parameters))
@@ -184,7 +187,14 @@ def _is_slow(so_far: Step, trend: Trend) -> Array:
 
 
 @compiled
-def _rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
+def _multiplier_round(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
+    known = (state.split, state.secants)
+    step, split, secants = multiplier_round(problem, *state[:2], *known, max_cg_steps)
+    return step, state._replace(split=split, secants=secants, last=step[:2])
+
+
+@compiled
+def _admm_rounds(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
     """One round of ADMM, or several where few data hold the model and reweighting is slow.
 
     Further rounds have the momentum and restarts of O'Donoghue and Candes (2015). With a sample of

@@ -5,6 +5,8 @@ It approximates the normal matrix G'WG. At low degrees it keeps one block for ea
 degrees it keeps only the diagonal.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,13 @@ _ALL_IN_BLOCKS = 200
 BLOCK_DEGREE = 133
 
 
+class Head(NamedTuple):
+    """The normal `matrix` of the coefficients at the places `terms`, in the order of .shc files."""
+
+    terms: Array
+    matrix: Array
+
+
 class HarmonicPreconditioner(eqx.Module):
     """Inverts the data's curvature, plus the penalty's.
 
@@ -35,15 +44,15 @@ class HarmonicPreconditioner(eqx.Module):
 
     In a joint model, a data set may also see a false field: further Gauss coefficients from degree
     1 on, which follow the model's among the parameters. For each false field, `false_diagonals`
-    has the diagonal of its data set, which `diagonal` leaves out. `heads` has the full matrix at
-    the lowest degrees, where scalar data are blind to whole patterns of coefficients.
+    has the diagonal of its data set, which `diagonal` leaves out. `heads` has the full matrix for
+    those of its coefficients of which the data miss whole patterns.
     """
 
     lowest: int = eqx.field(static=True)
     blocks: Array | None
     diagonal: Array
     false_diagonals: tuple[Array, ...] = ()
-    heads: tuple[Array, ...] = ()
+    heads: tuple[Head, ...] = ()
     penalty: Array | None = None
 
     def __call__(self, curvature: Array) -> Map:
@@ -66,12 +75,14 @@ class HarmonicPreconditioner(eqx.Module):
             diagonal += self._in_model(share * prior)
         solve = self._solver(diagonal)
         factors = [
-            Cholesky(head, None)(p[: len(head)]) for head, p in zip(self.heads, priors, strict=True)
+            Cholesky(head.matrix, None)(prior[head.terms])
+            for head, prior in zip(self.heads, priors, strict=True)
         ]
 
         def solve_false_field(index: int, field: Array) -> Array:
-            size = len(self.heads[index])
-            return jnp.append(factors[index](field[:size]), (field * inverses[index])[size:])
+            terms = self.heads[index].terms
+            head = factors[index](field[terms])
+            return (field * inverses[index]).at[terms].set(head, unique_indices=True)
 
         def apply(residual: Array) -> Array:
             model_residual, *fields = jnp.split(residual, ends)

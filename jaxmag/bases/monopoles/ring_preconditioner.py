@@ -23,6 +23,7 @@ from jaxmag.observations.sampling import sample_rows
 from jaxmag.sizes import rounded_up
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.cg import Map
+from jaxmag.solvers.systematic import capped_chances, systematic_sample
 
 # The numbers of sources that it serves. The table of waves grows as their power 1.5.
 _SOURCES = range(100, 60_000)
@@ -109,11 +110,21 @@ def ring_preconditioner(
     ]
     blocks, penalty = _blocks(*layout, np.stack(ends, axis=1)[groups], mixing), None
     if surface is not None:
-        stride = max(1, surface.size // (_SURFACE_POINTS_PER_RING * count))
-        points = surface[np.argsort(surface.latitude, kind="stable")[stride // 2 :: stride]]
+        points, stands_for = _even_in_latitude(surface, _SURFACE_POINTS_PER_RING * count)
         upward = _ends(points, np.eye(3)[[0] * points.size])[:, None, None]
-        penalty = _blocks(*layout, upward, np.full((points.size, 1, 1), stride**0.5))
+        penalty = _blocks(*layout, upward, np.sqrt(stands_for)[:, None, None])
     return RingPreconditioner(members, slots, waves, blocks, penalty)
+
+
+def _even_in_latitude(points: Positions, count: int) -> tuple[Positions, Array]:
+    """About so many of the points, and how many each stands for.
+
+    A sample that is even in area would leave the short rings near the poles with no point at all.
+    """
+    points = points[np.argsort(points.latitude, kind="stable")]
+    chance = capped_chances(1 / (np.cos(np.radians(points.latitude)) + 1e-9), count)
+    drawn = systematic_sample(chance)
+    return points[drawn], 1 / chance[drawn]
 
 
 def even_rings(sources: Positions) -> tuple[Array, Array] | None:

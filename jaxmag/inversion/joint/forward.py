@@ -32,6 +32,8 @@ class JointModel(ForwardModel):
 
     # A prior that varies from place to place has no dense form.
     usual_method: ClassVar[MatrixFree] = "fast"
+    # Its minimiser is far less sensitive to the operator's error than that of monopoles.
+    step_lenience: ClassVar[float] = 15.0
 
     @property
     def size(self) -> int:
@@ -67,7 +69,9 @@ class JointModel(ForwardModel):
 
     def solver(self, weighted: WeightedData) -> LinearSolver:
         # The prior's fit needs these weights even where the dense method brings a preconditioner.
-        approximate = self.prior.weigh(weighted.data, weighted.weights, weighted.whitening)
+        approximate = self.prior.weigh(
+            weighted.data, weighted.weights, weighted.whitening, weighted.shortcuts
+        )
         return ModelSpace(weighted.exact or approximate)
 
     def typical_parameters(self) -> Array:

@@ -85,13 +85,15 @@ class SpectralPrior:
         return np.sqrt(np.append(0, power))
 
     def weigh(
-        self, data: Observations, weights: Array, whitening: Factor | None
+        self, data: Observations, weights: Array, whitening: Factor | None, shortcuts: bool
     ) -> HarmonicPreconditioner:
         """Store the information that these weights give, and return their preconditioner.
 
         With `whitening`, the weights are those of the whitened rows.
         """
-        weighed = weigh_sets(self.basis, self.sets, self._middle, data, weights, whitening)
+        weighed = weigh_sets(
+            self.basis, self.sets, self._middle, data, weights, whitening, shortcuts
+        )
         self._information, self._signal = weighed.information, weighed.signal
         return weighed.preconditioner
 

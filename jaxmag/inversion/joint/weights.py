@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.arrays import Array, total
-from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.bases.harmonics.basis import Harmonics
 from jaxmag.bases.harmonics.preconditioner import (
     HarmonicPreconditioner,
@@ -16,16 +15,10 @@ from jaxmag.harmonics.band import Band
 from jaxmag.harmonics.shells import POINT
 from jaxmag.inversion.errors.sigmas import MEDIAN_TO_SIGMA
 from jaxmag.inversion.joint.data_sets import DataSet
+from jaxmag.inversion.joint.false_head import false_head
 from jaxmag.observations.data import Observations
-from jaxmag.observations.information import Information, local_information, thinned
+from jaxmag.observations.information import Information, local_information
 from jaxmag.solvers.covariance.whitening import Factor
-
-# Over part of the globe, a false field's lowest degrees are far from orthogonal, so a diagonal
-# preconditions them badly. They get a dense block up to this degree, whose memory grows as the
-# degree's fourth power.
-_HEAD_DEGREE = 24
-# That block is summed over about this many records: many times its 624 coefficients, yet quick.
-_HEAD_RECORDS = 12_000
 
 
 class Weighed(NamedTuple):
@@ -43,6 +36,7 @@ def weigh_sets(
     data: Observations,
     weights: Array,
     whitening: Factor | None,
+    shortcuts: bool,
 ) -> Weighed:
     """Each set's local information at these `degrees`, its signal, and the preconditioner.
 
@@ -72,7 +66,7 @@ def weigh_sets(
             whole[: data_set.false_size] = 0
         diagonal += beyond_blocks(whole[below:], band) if used else whole[below:]
     heads = tuple(
-        _head(basis, data_set, data, datum_weights, mask)
+        false_head(data_set.false_degree, radius_km, data, datum_weights, mask, shortcuts)
         for data_set, mask in pairs
         if data_set.false_degree
     )
@@ -115,13 +109,3 @@ def _calibrate(information: list[Information], blocks: Array) -> None:
     ratio -= np.interp(within, degrees, np.log(local + 1e-300))
     for found in information:
         found.density[...] *= np.exp(ratio)
-
-
-def _head(
-    basis: Harmonics, data_set: DataSet, data: Observations, weights: Array, rows: Array
-) -> Array:
-    """The normal matrix of a false field's lowest degrees, from a sample."""
-    lowest = Harmonics(1, min(data_set.false_degree, _HEAD_DEGREE), body=basis.body)
-    sample, weights, _ = thinned(data, weights, rows, _HEAD_RECORDS)
-    design = np.asarray(design_matrix(lowest, sample.sites, sample.rows()))
-    return design.T @ (design * weights[:, None])

@@ -23,6 +23,8 @@ _REPLANNING_MARGIN = 1.4
 _REFINEMENT_WORTH_A_SECOND_PLAN = 0.25
 # Newton's steps are solved to 3%. A rough operator that bent them far more would add iterations.
 _LARGEST_STEP_ERROR = 0.05
+# A rougher operator than this is hardly cheaper, since its grid must still hold every degree.
+_ROUGHEST_STEPS = 2e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +39,12 @@ class Accuracy:
     is_fast: bool
     tolerance: float = 1.0
     refinement: float = 1.0
+    step_lenience: float = 1.0
+
+    @property
+    def of_steps(self) -> float:
+        """What an operator that only shapes the steps is planned for."""
+        return max(self.stated, min(self.stated * self.step_lenience, _ROUGHEST_STEPS))
 
     @property
     def of_data(self) -> float:
@@ -56,16 +64,16 @@ class Accuracy:
         return max(self.of_data if self.is_fast else 0, _ROUNDING[self.precision])
 
     def suits_rough_steps(self, uses_splitting: bool) -> bool:
-        """Whether an operator of the stated accuracy should shape the steps.
+        """Whether an operator of the accuracy `of_steps` should shape the steps.
 
-        The gradient still comes from the fine one, so the minimiser is the same. ADMM's solves are
-        far rougher than Newton's, and do not mind how much its error is amplified.
+        The gradient still comes from the fine one, so the minimiser is the same. The steps for L1
+        are far rougher than Newton's, and do not mind how much its error is amplified.
         """
         if self.refinement > _REFINEMENT_WORTH_A_SECOND_PLAN:
             return False
         amplification = _DATA_SHARE * self.tolerance / self.of_data
         is_at_finest = self.of_data < _REPLANNING_MARGIN * _FINEST[self.precision]
-        is_close = amplification * self.stated <= _LARGEST_STEP_ERROR and not is_at_finest
+        is_close = amplification * self.of_steps <= _LARGEST_STEP_ERROR and not is_at_finest
         return uses_splitting or is_close
 
     def distance(self, amplification: float, has_surface_penalty: bool) -> float:

@@ -15,6 +15,7 @@ from jaxmag.inversion.problem.forward import ForwardModel
 from jaxmag.inversion.problem.needs import Needs
 from jaxmag.inversion.problem.nuisance import Terms
 from jaxmag.inversion.problem.placement import OneDevice, place
+from jaxmag.inversion.problem.row_sample import MORE_FOR_A_NORM
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.penalties import Penalty
 
@@ -58,6 +59,7 @@ def assemble(
         accuracy=Accuracy(stated=accuracy, precision=placement.dtype.name, is_fast=False),
         nuisance=nuisance,
         shortcuts=shortcuts,
+        sample_enlargement=MORE_FOR_A_NORM if shortcuts and penalty.uses_splitting else 1.0,
     )
     if method != "dense":
         shards = 1 if devices is None else len(devices)
@@ -68,6 +70,8 @@ def assemble(
     elif method == "fast" and not basis.has_fast_path:
         method = "direct"
     planned = replace(assembly.accuracy, is_fast=method == "fast")
+    if shortcuts:
+        planned = replace(planned, step_lenience=forward_model.step_lenience)
     if tolerance is not None:
         usual = forward_model.usual_amplification(data, penalty, may_whiten and shortcuts)
         planned = replace(planned, tolerance=tolerance).refined(usual)

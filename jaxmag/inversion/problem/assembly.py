@@ -58,6 +58,7 @@ class Assembly:
     accuracy: Accuracy
     nuisance: tuple[Terms, ...] = ()
     shortcuts: bool = True
+    sample_enlargement: float = 1.0
 
     @property
     def basis(self) -> Basis:
@@ -159,7 +160,7 @@ class Assembly:
             mixing = self.placement.whitening(whitening)
             forward, values = Joined(forward, mixing), apply(mixing, values)
             if rough is not None:
-                rough_mixing = _as_precise_as(self.accuracy.stated, mixing)
+                rough_mixing = _as_precise_as(self.accuracy.of_steps, mixing)
                 rough = Chain(rough, self.placement.everywhere(rough_mixing))
         return Problem(
             forward=forward,
@@ -171,6 +172,7 @@ class Assembly:
             sample=sample,
             rough=rough,
             agreement=self.placement.agreement,
+            alternates=not self.shortcuts,
             **self._fixed_parts,
         )
 
@@ -238,10 +240,12 @@ class Assembly:
     def _weighted(
         self, data: Observations, weights: Array, whitening: Factor | None
     ) -> WeightedData:
+        exact = None
         if self.method == "dense":
             exact = self._exact_preconditioner(weights, whitening)
-            return WeightedData(data, weights, whitening, self.surface, exact)
-        return WeightedData(*self._sampler.pooled(data, weights), whitening, self.surface, None)
+        else:
+            data, weights = self._sampler.pooled(data, weights)
+        return WeightedData(data, weights, whitening, self.surface, exact, self.shortcuts)
 
     def _exact_preconditioner(self, weights: Array, whitening: Factor | None) -> Cholesky:
         dense: Any = self._field_forward
@@ -260,7 +264,7 @@ class Assembly:
 
     @property
     def _sampler(self) -> Sampler:
-        return Sampler(self.placement, self.basis.size)
+        return Sampler(self.placement, self.basis.size, self.sample_enlargement)
 
     @property
     def _is_sampled(self) -> bool:
@@ -272,8 +276,8 @@ class Assembly:
         return self._with_nuisance(self.placement.operator(self._plan_rough))
 
     def _plan_rough(self, data: Observations) -> LinearOperator:
-        """What only shapes the steps needs no more digits than the stated accuracy."""
-        accuracy = self.accuracy.stated
+        """What only shapes the steps needs few digits."""
+        accuracy = self.accuracy.of_steps
         return _as_precise_as(accuracy, self._planned(data, accuracy))
 
     def _planned(self, data: Observations, accuracy: float) -> LinearOperator:

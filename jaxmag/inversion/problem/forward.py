@@ -49,6 +49,8 @@ class WeightedData:
     whitening: Factor | None
     surface: Positions | None
     exact: Cholesky | None
+    #: If false, the preconditioner must be the one of the releases that had no such setting.
+    shortcuts: bool = True
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class ForwardModel:
 
     #: What the method "auto" stands for, if not the one that the basis finds quickest.
     usual_method: ClassVar[MatrixFree | None] = None
+    #: The operator that only shapes the steps may err by this many times the stated accuracy.
+    step_lenience: ClassVar[float] = 1.0
 
     @property
     def size(self) -> int:

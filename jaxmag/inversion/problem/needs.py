@@ -155,7 +155,7 @@ class Needs:
         weight = number if error < _FINEST_ROUNDED else 4
         by_site = 3 * number + (_SITE_WEIGHTS * weight if method == "fast" else 3 * number)
         shared = assembly.basis._card_bytes(data.sites, matrix_free(method), error)
-        if penalty.uses_splitting:
+        if penalty.uses_splitting and not assembly.shortcuts:
             shared += REMEMBERED_SEARCHES * (2 * assembly.size + self._rows - data.size) * number
         if method == "fast":
             in_a_block = min(_BLOCK_BYTES_PER_SITE * data.sites.size, _BLOCK_COPIES * block_bytes())

@@ -12,6 +12,9 @@ from jaxmag.solvers.problem import RowSample
 
 # With this many, the sample's normal matrix is close enough to the true one to shape the steps.
 _SAMPLED_RECORDS_PER_PARAMETER = 5
+# An L1 norm has no curvature to fill in where the sample is too soft, so it gets this many times
+# more. That about halves its iterations.
+MORE_FOR_A_NORM = 2.0
 # With fewer records the transform costs more than the rows do, so a sample would save little.
 _FEWEST_RECORDS_TO_SAMPLE = 200_000
 # A sample needs a plan of its own, which pays only if the data are this many times larger.
@@ -22,15 +25,19 @@ _POOLED_RECORDS = 200_000
 
 @dataclass(frozen=True)
 class Sampler:
-    """For a model of so many `parameters`. Every process must make the same calls."""
+    """For a model of so many `parameters`. Every process must make the same calls.
+
+    The solver's sample has `enlargement` times the usual size.
+    """
 
     placement: OneDevice
     parameters: int
+    enlargement: float = 1.0
 
     @property
     def records(self) -> int:
         """How many the solver's sample has."""
-        return int(_SAMPLED_RECORDS_PER_PARAMETER * self.parameters)
+        return int(_SAMPLED_RECORDS_PER_PARAMETER * self.enlargement * self.parameters)
 
     @property
     def is_worthwhile(self) -> bool:

@@ -18,8 +18,8 @@ from jaxmag.solvers.penalties import Penalty
 _DRAW_REDUCTION = 3e-3
 # Roughly how many products with the operator the benchmarks' runs take with a smooth penalty.
 _USUAL_PRODUCTS = 200
-# ADMM solves many systems in each iteration.
-_USUAL_PRODUCTS_OF_ADMM = 2000
+# An L1 norm takes more, since its zeros have to be found.
+_USUAL_PRODUCTS_OF_A_NORM = 800
 
 
 class ModelSpace(LinearSolver):
@@ -33,7 +33,7 @@ class ModelSpace(LinearSolver):
 
     @classmethod
     def usual_products(cls, penalty: Penalty) -> int:
-        return _USUAL_PRODUCTS_OF_ADMM if penalty.uses_splitting else _USUAL_PRODUCTS
+        return _USUAL_PRODUCTS_OF_A_NORM if penalty.uses_splitting else _USUAL_PRODUCTS
 
     def prepare(
         self,
