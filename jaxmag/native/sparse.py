@@ -26,6 +26,7 @@ class SparseRows(NativeOperator):
     """result[row, channel] sums entries[row, channel, k, d] x vector[index[row, k], d].
 
     `shapes` may leave out the channel or the depth d where there is only one, and `entries` the d.
+    The entries are floats, or whole numbers of 16 bits.
     """
 
     index: Array

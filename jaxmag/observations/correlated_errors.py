@@ -53,7 +53,7 @@ from jaxmag.passes import in_passes
 from jaxmag.scattering import added_at
 from jaxmag.sizes import padded, rounded_up
 from jaxmag.solvers.covariance.scattered import one_blas_thread
-from jaxmag.solvers.covariance.whitening import TARGETS, Factor, sequence_blocks
+from jaxmag.solvers.covariance.whitening import TARGETS, Factor, as_whole_numbers, sequence_blocks
 
 # By default, a datum is predicted from as many earlier data as this many time steps hold.
 _REMEMBERED_STEPS = 12
@@ -65,6 +65,8 @@ _NEIGHBOURS = (24, 72)
 _BLOCKS_AT_ONCE = 256
 # On a card, this many times more hide the cost of a launch.
 _TIMES_MORE_ON_A_CARD = 16
+# From this many data on, the factor is most of a run's memory, and is kept in 16 bits.
+_FEWEST_FOR_16_BITS = 500_000
 
 
 def _numbers(default: float) -> Any:
@@ -194,6 +196,8 @@ class TrackedData:
 
     tracks: Tracks
     neighbours: int | None = None
+    #: Whether a large factor may be kept in 16 bits.
+    may_round: bool = False
 
     @classmethod
     def of(cls, data: Observations, radius_km: float, errors: Any = None) -> "TrackedData":
@@ -288,12 +292,17 @@ class TrackedData:
         batches = np.resize(due.astype(np.int32), (-(-len(members) // size), size))
         given = (errors, sampling, members, batches, np.int32(-(-len(due) // size)))
         shape = (len(members), TARGETS, members.shape[1])
-        entries = jnp.zeros(shape, np.float32) if spent is None else spent.entries
-        entries, squares = _factored(given, entries, instruction_set() or "")
+        if spent is None:
+            is_large = len(self.tracks.order) >= _FEWEST_FOR_16_BITS
+            kind = np.int16 if is_large and self.may_round else np.float32
+            stored = (jnp.zeros(shape, kind), jnp.ones(shape[:2], np.float32))
+        else:
+            stored = (spent.entries, spent.units)
+        entries, units, squares = _factored(given, stored, instruction_set() or "")
         if not np.isfinite(np.sum(squares := np.asarray(squares, float)[: len(plain)])):
             raise InputError("The errors' covariance is singular. Give white_nt a larger value.")
         plain = np.where(self.tracks.is_tracked, 0, 1 / plain)
-        return Factor(members, entries, plain, squares + plain**2)
+        return Factor(members, entries, units, plain, squares + plain**2)
 
 
 @partial(compiled, is_brief=True)
@@ -303,16 +312,22 @@ def _variances(sampling: Sampling, errors: CorrelatedErrors) -> Array:
 
 
 @partial(compiled, donates=True)
-def _factored(given: tuple[Any, ...], entries: Array, kernels: str) -> tuple[Array, Array]:
-    """The entries with the first `count` batches made anew, and their squares' sums by datum."""
+def _factored(
+    given: tuple[Any, ...], stored: tuple[Array, Array], kernels: str
+) -> tuple[Array, Array, Array]:
+    """The entries and units with the first `count` batches made anew, and W'W's diagonal."""
     errors, sampling, members, batches, count = given
 
-    def remake(batch: Array, entries: jax.Array) -> Array:
-        chosen = members[batches[batch]]
+    def remake(batch: Array, stored: Any) -> tuple[Array, Array]:
+        blocks, (entries, units) = batches[batch], stored
+        chosen = members[blocks]
         gathered = sampling.at(chosen)
         made = rounded_entries(gathered, gathered.parts(errors), chosen, kernels)
-        return entries.at[batches[batch]].set(made)
+        if entries.dtype == np.int16:
+            made, their_units = as_whole_numbers(made)
+            units = units.at[blocks].set(their_units)
+        return entries.at[blocks].set(made), units
 
-    entries = jax.lax.fori_loop(0, count, remake, entries)
-    squares = total(entries[:, target] ** 2 for target in range(TARGETS))
-    return entries, added_at(len(sampling.spike), jnp.maximum(members, 0), squares)
+    entries, units = jax.lax.fori_loop(0, count, remake, stored)
+    squares = total((entries[:, row] * units[:, row, None]) ** 2 for row in range(TARGETS))
+    return entries, units, added_at(len(sampling.spike), jnp.maximum(members, 0), squares)

@@ -75,6 +75,8 @@ class ErrorChoice:
             self.tracked = TrackedData(tracks)
         else:
             self._rule_out("the data have no times or lines that make tracks")
+        if self.tracked is not None:
+            self.tracked = replace(self.tracked, may_round=self._shortcuts)
 
     def _rule_out(self, cause: str) -> None:
         if not self._is_auto:

@@ -37,6 +37,8 @@ class OneDevice:
     def __init__(self, data: Observations, dtype: Any, is_rounded: bool = False) -> None:
         self.data, self.dtype, self.is_rounded = data, dtype, is_rounded
         self.devices: list[Any] = [default_device()]
+        # A run's factors all have the same members, and their indices take much memory.
+        self._last_whitening: tuple[Array | None, Whitening | None] = (None, None)
 
     @property
     def is_accelerated(self) -> bool:
@@ -68,7 +70,11 @@ class OneDevice:
 
     def whitening(self, factor: Factor) -> Whitening:
         """The operator that whitens the solver's rows. This process must hold all the data."""
-        return self.everywhere(factor.operator(self.row_numbers(), *self._row_layout()))
+        members, earlier = self._last_whitening
+        earlier = earlier if members is factor.members else None
+        made = self.everywhere(factor.operator(self.row_numbers(), *self._row_layout(), earlier))
+        self._last_whitening = (factor.members, made)
+        return made
 
     def sparse(self, index: Array, entries: Array, columns: int) -> LinearOperator:
         """A sparse operator to the solver's rows. This process must hold all the data.

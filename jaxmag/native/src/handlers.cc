@@ -107,6 +107,7 @@ struct SparseRows {
     s.width = length(entries, 2), s.columns = length(vector, 0);
     s.depth = entries.dimensions().size() > 3 ? length(entries, 3) : 1;
     s.index = data<std::int32_t>(call.plan[0]), s.entries = stored<T>(entries);
+    if (entries.element_type() == ffi::S16) s.whole_entries = data<std::int16_t>(entries);
     s.shares = length(call.scratch, 0) + 1, s.spare = data<T>(call.scratch);
     if (call.is_adjoint) return kernels.scatter(call.workers, s, data<T>(values), data<T>(vector));
     kernels.gather(call.workers, s, data<T>(vector), data<T>(values));

@@ -71,6 +71,8 @@ struct Sparse {
   Index rows, channels, width, depth, columns, shares;
   const std::int32_t* index;
   Stored<T> entries;
+  // Entries that are whole numbers are here instead.
+  const std::int16_t* whole_entries;
   T* spare;
 };
 

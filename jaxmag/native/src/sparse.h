@@ -95,6 +95,7 @@ void visit_rows(const Sparse<T>& s, const Kept* entries, Index first, Index end,
 
 template <typename T, bool IsAdjoint>
 void visit_rows(const Sparse<T>& s, Index first, Index end, const T* from, T* to) {
+  if (s.whole_entries) return visit_rows<T, IsAdjoint>(s, s.whole_entries, first, end, from, to);
   s.entries.full ? visit_rows<T, IsAdjoint>(s, s.entries.full, first, end, from, to)
                  : visit_rows<T, IsAdjoint>(s, s.entries.rounded, first, end, from, to);
 }

@@ -16,7 +16,6 @@ import numpy as np
 from jaxmag.arrays import Array, with_fields
 from jaxmag.native.sparse import SparseRows
 from jaxmag.passes import in_passes
-from jaxmag.sizes import padded
 from jaxmag.solvers.covariance.vecchia import factor_operator
 
 # This many consecutive rows share one set of neighbours and one Cholesky factor. More would mean
@@ -31,6 +30,7 @@ _LAGS = (1.5, 12)
 # Bounds the search for spikes. Each round takes a pass over the data, and finds at most one spike
 # in each stretch.
 _MOST_ROUNDS = 30
+_LARGEST_WHOLE = np.iinfo(np.int16).max
 
 
 def sequence_blocks(order: Array, neighbours: int) -> Array:
@@ -44,40 +44,54 @@ def sequence_blocks(order: Array, neighbours: int) -> Array:
     return in_passes(lambda first: line[first[:, None] + (lags - lags.min())], firsts)
 
 
+def as_whole_numbers(entries: Array) -> tuple[Array, Array]:
+    """Entries [block, target, member] in 16 bits, and the unit of each row as [block, target].
+
+    That halves their memory. An entry is then out by at most 1.5e-5 of its row's largest, which is
+    far less than Vecchia's approximation leaves out.
+    """
+    units = jnp.max(jnp.abs(entries), axis=2) / _LARGEST_WHOLE
+    return jnp.round(entries / jnp.where(units > 0, units, 1)[..., None]).astype(np.int16), units
+
+
 class Whitening(eqx.Module):
     """The operator W: each row less its prediction, over that prediction's standard error.
 
     A row that is in no block is only multiplied by its entry of `plain`. `place` is each row's
-    place among the blocks' targets, or -1, and `target` is the row at each such place.
+    place among the blocks' targets, or -1, and `target` is the row at each such place. The
+    blocks' rows are in these `units`.
     """
 
     blocks: SparseRows
+    units: Array
     place: Array
     target: Array
     plain: Array
 
     def mv(self, vector: Array) -> Array:
-        errors = self.blocks.mv(vector).reshape(-1)
+        errors = (self.units * self.blocks.mv(vector)).reshape(-1)
         return jnp.where(self.place >= 0, errors[self.place], self.plain * vector)
 
     def rmv(self, errors: Array) -> Array:
-        return self.blocks.rmv(jnp.asarray(errors)[self.target]) + self.plain * errors
+        return self.blocks.rmv(self.units * jnp.asarray(errors)[self.target]) + self.plain * errors
 
     def with_entries(self, entries: Array) -> "Whitening":
         """A copy with other entries, which may be traced by JAX."""
-        return with_fields(self, blocks=with_fields(self.blocks, entries=entries))
+        blocks = with_fields(self.blocks, entries=entries)
+        return with_fields(self, blocks=blocks, units=jnp.ones_like(self.units))
 
 
 @dataclass(frozen=True)
 class Factor:
-    """W, with its `entries` [block, target, member] on the device and the rest on the host.
+    """W, with its `entries` [block, target, member] in the `units` [block, target] of their rows.
 
-    `plain` is 0 for the blocks' targets. `gains` is the diagonal of W'W: each row's weight when all
-    the others are known.
+    Those two are on the device, and the rest is on the host. `plain` is 0 for the blocks' targets.
+    `gains` is the diagonal of W'W: each row's weight when all the others are known.
     """
 
     members: Array
     entries: Array
+    units: Array
     plain: Array
     gains: Array
 
@@ -88,15 +102,24 @@ class Factor:
         place[targets[targets >= 0]] = np.flatnonzero(targets >= 0)
         return place
 
-    def operator(self, rows: Array, count: int, kernels: str) -> Whitening:
-        """For vectors of `count` entries, among which these rows have the places `rows`."""
-        place, plain = padded(self.place, count, -1), padded(self.plain, count)
-        index = np.maximum(self.members, 0)
+    def operator(
+        self, rows: Array, count: int, kernels: str, earlier: Whitening | None = None
+    ) -> Whitening:
+        """For vectors of `count` entries, among which these rows have the places `rows`.
+
+        It shares its indices with any `earlier` one, which must have the same members and rows.
+        """
+        plain = np.zeros(count)
+        plain[rows] = self.plain
+        if earlier is not None:
+            blocks = with_fields(earlier.blocks, entries=self.entries)
+            return with_fields(earlier, blocks=blocks, units=self.units, plain=plain)
+        place, index = np.full(count, -1, np.int32), np.maximum(self.members, 0)
+        place[rows] = self.place
         if rows[0] != 0 or np.any(np.diff(rows) != 1):
-            place, plain = np.full(count, -1, np.int32), np.zeros(count)
-            place[rows], plain[rows], index = self.place, self.plain, rows.astype(np.int32)[index]
+            index = rows.astype(np.int32)[index]
         blocks = factor_operator(index, self.entries, count, kernels)
-        return Whitening(blocks, place, index[:, -TARGETS:].copy(), plain)
+        return Whitening(blocks, self.units, place, index[:, -TARGETS:].copy(), plain)
 
     def matrix(self) -> Any:
         """W as a sparse array of SciPy."""
@@ -106,7 +129,7 @@ class Factor:
         starts = np.arange(0, self.entries.size + 1, self.entries.shape[2])
         shape = (len(starts) - 1, len(self.plain))
         blocks = sparse.csr_array(
-            (np.ravel(np.array(self.entries)), columns.ravel(), starts), shape
+            (self._rows_of(slice(None)).ravel(), columns.ravel(), starts), shape
         )
         banded = sparse.diags_array(1.0 * (self.place >= 0)) @ blocks[np.maximum(self.place, 0)]
         return (banded + sparse.diags_array(self.plain)).tocsr()
@@ -128,11 +151,14 @@ class Factor:
         plain_members = np.pad(
             np.pad(plain, spare).reshape(-1, TARGETS), ((0, 0), (0, size - TARGETS))
         )
-        entries = np.asarray(self.entries)[blocks] * np.sqrt(shares)[:, None, None]
+        entries = self._rows_of(blocks) * np.sqrt(shares)[:, None, None]
         return (
             np.concatenate([np.maximum(members, 0), plain_members]),
             np.concatenate([entries, roots[:, :, None] * np.eye(TARGETS, size)]),
         )
+
+    def _rows_of(self, blocks: Array | slice) -> Array:
+        return np.asarray(self.entries)[blocks] * np.asarray(self.units)[blocks][..., None]
 
 
 def find_spikes(
@@ -149,11 +175,15 @@ def find_spikes(
     order, reach = order[order >= 0], factor.members.shape[1] // 2
     spikes, root = np.zeros(len(errors)), np.sqrt(factor.gains[order])
     for _ in range(_MOST_ROUNDS):
-        surprise = precision(errors - spikes)[order] / root
-        is_due = np.abs(surprise) > np.where(spikes[order] == 0, threshold, 1)
-        sizes = np.abs(surprise) * is_due
-        is_worst = is_due & (sizes == maximum_filter1d(sizes, reach | 1))
-        if not is_worst.any():
+        surprise = precision(errors - spikes)[order]
+        surprise /= root
+        # Few rows are due, and the vectors of all of them are a large part of a run's memory.
+        due = np.flatnonzero(np.abs(surprise) > 1)
+        due = due[(spikes[order[due]] != 0) | (np.abs(surprise[due]) > threshold)]
+        if not len(due):
             break
-        spikes[order[is_worst]] += (surprise / root)[is_worst]
+        sizes = np.zeros(len(order))
+        sizes[due] = np.abs(surprise[due])
+        worst = due[sizes[due] == maximum_filter1d(sizes, reach | 1)[due]]
+        spikes[order[worst]] += surprise[worst] / root[worst]
     return spikes
