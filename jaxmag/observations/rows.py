@@ -1,6 +1,7 @@
 """Data as linear functions of the field: one projection at a site, or the difference of two."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,6 +10,7 @@ from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import storage_type
 from jaxmag.native.sparse import SparseRows
 from jaxmag.scattering import added_to
+from jaxmag.sizes import padded
 from jaxmag.solvers.operators import LinearOperator
 
 
@@ -27,14 +29,19 @@ class Rows(eqx.Module):
         """The same rows, for a field that has only B_r."""
         return Rows(self.site, tuple(along[:, :1] for along in self.along), self.sites)
 
-    def quickest(self, tolerance: float) -> LinearOperator:
-        """The same operator, in its native form if that is in use. The rows must be concrete."""
+    def quickest(self, tolerance: float, count: int | None = None) -> LinearOperator:
+        """The same operator, in its native form if that is in use. The rows must be concrete.
+
+        Rows of zeros follow, up to any `count`.
+        """
+        count, depth = count or self.size, self.along[0].shape[1]
         if (name := instruction_set()) is None:
-            return self
-        index = np.stack(self.site, axis=1, dtype=np.int32)
-        shapes = ((self.sites, self.along[0].shape[1]), (self.size,))
-        entries = np.stack(self.along, axis=1, dtype=storage_type(tolerance))
-        return SparseRows(index, entries[:, None], shapes, name)
+            return jax.tree.map(lambda end: padded(end, count), self)
+        index = np.zeros((count, len(self.site)), np.int32)
+        entries = np.zeros((count, 1, len(self.site), depth), storage_type(tolerance))
+        for end, (site, along) in enumerate(zip(self.site, self.along, strict=True)):
+            index[: self.size, end], entries[: self.size, 0, end] = site, along
+        return SparseRows(index, entries, ((self.sites, depth), (count,)), name)
 
     def mv(self, field: Array) -> Array:
         ends = (

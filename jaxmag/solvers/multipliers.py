@@ -27,12 +27,16 @@ from jaxmag.solvers.splitting import Split, coupling
 # rho is this many times ADMM's. It affects the speed and not the minimiser: a large one makes the
 # steps ill conditioned, and a small one is slow to settle the zeros.
 _STIFFNESS = 18.0
+# With a sample of the rows, each round moves the zeros anyway, so a softer one is quicker.
+_STIFFNESS_WITH_A_SAMPLE = 9.0
 # Only the values near zero feel rho, so the preconditioner takes this share of it for all values.
 _PRECONDITIONED_SHARE = 0.5
 # The multipliers are updated after this many steps. Fewer would leave the model behind them.
 _STEPS_PER_UPDATE = 12
-# A round ends once its residual has fallen this far. A sample's gradient is stale by then.
+# A round ends once its residual has fallen this far, so that the run can judge its progress.
 _ROUND_REDUCTION = 0.3
+# With a sample it ends sooner, since the sample's gradient is stale by then.
+_REDUCTION_WITH_A_SAMPLE = 0.4
 # L-BFGS keeps this many steps. More gain little, since the set of zeros keeps changing.
 _REMEMBERED_STEPS = 8
 # The search along a step takes this many of Newton's iterations, and is then exact enough.
@@ -110,7 +114,10 @@ def multiplier_round(
     operator gives the changes in between.
     """
     strength, penalised = problem.penalty.strength, problem.penalised.mv(parameters)
-    rho = _STIFFNESS * coupling(problem, penalised, split)
+    stiffness, reduction = _STIFFNESS, _ROUND_REDUCTION
+    if problem.sample is not None:
+        stiffness, reduction = _STIFFNESS_WITH_A_SAMPLE, _REDUCTION_WITH_A_SAMPLE
+    rho = stiffness * coupling(problem, penalised, split)
     weights = problem.weights(residual)
     curvature = jnp.full_like(penalised, _PRECONDITIONED_SHARE * rho)
     equations = problem.normal_equations(weights, curvature)
@@ -165,7 +172,7 @@ def multiplier_round(
 
     def goes_on(now: _Round) -> Array:
         is_between_updates = now.steps % _STEPS_PER_UPDATE != 0
-        is_early = (now.steps == 0) | (now.latest > _ROUND_REDUCTION * now.first)
+        is_early = (now.steps == 0) | (now.latest > reduction * now.first)
         return (is_between_updates | is_early) & (now.steps < max_cg_steps)
 
     zeros, zero = jnp.zeros_like(parameters), jnp.zeros((), parameters.dtype)

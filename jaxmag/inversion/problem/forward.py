@@ -1,7 +1,6 @@
 """The forward model: from a method's parameters to its data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
@@ -14,8 +13,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.regional import at_both_ends
 from jaxmag.observations.data import Observations
-from jaxmag.observations.rows import Rows
-from jaxmag.sizes import padded, rounded_up
+from jaxmag.sizes import rounded_up
 from jaxmag.solvers.covariance.whitening import Factor
 from jaxmag.solvers.linear.model_space import ModelSpace
 from jaxmag.solvers.linear.preconditioners import Cholesky
@@ -97,35 +95,22 @@ class ForwardModel:
         """From the parameters to any data. For the method "dense" it must be a `Matrix`."""
         if method == "dense":
             return Matrix(design_matrix(self.basis, data.sites, data.rows()))
-        return self._matrix_free(data, data.sites, data.rows, method, accuracy)
+        is_radial = _is_radial(data)
+        field = self.basis.operator(data.sites, matrix_free(method), accuracy, radial=is_radial)
+        # The rows are made only after the field is planned, since both take much memory.
+        rows = data.rows().radial() if is_radial else data.rows()
+        return Chain(field, rows.quickest(accuracy) if method == "fast" else rows)
 
     def rounded_operator(self, data: Observations, accuracy: float) -> LinearOperator:
         """The fast `operator`, with further rows of zeros up to `rounded_up` of the data."""
         count = rounded_up(data.size)
         # The sites follow from the rows, or a second data set would have to meet both their steps.
         sites = -(-count * -(-_SITE_STEPS * data.sites.size // data.size) // _SITE_STEPS)
-
-        def rows() -> Rows:
-            plain = data.rows()
-            ends = jax.tree.map(lambda end: padded(end, count), (plain.site, plain.along))
-            return Rows(ends[0], ends[1], sites)
-
         places = jax.tree.map(lambda coordinate: np.resize(coordinate, sites), data.sites)
-        return self._matrix_free(data, places, rows, "fast", accuracy)
-
-    def _matrix_free(
-        self,
-        data: Observations,
-        sites: Positions,
-        make_rows: Callable[[], Rows],
-        method: str,
-        accuracy: float,
-    ) -> LinearOperator:
-        """The rows are made only after the field is planned, since both take much memory."""
-        is_radial = not (is_traced(data.component) or data.component.any())
-        field = self.basis.operator(sites, matrix_free(method), accuracy, radial=is_radial)
-        rows = make_rows().radial() if is_radial else make_rows()
-        return Chain(field, rows.quickest(accuracy) if method == "fast" else rows)
+        field = self.basis.operator(places, "fast", accuracy, radial=_is_radial(data))
+        del places
+        rows = replace(data.rows().radial() if _is_radial(data) else data.rows(), sites=sites)
+        return Chain(field, rows.quickest(accuracy, count))
 
     def predicted(self, parameters: Array, data: Observations, accuracy: float) -> Array:
         """One product with the operator of other data, such as those that were held out."""
@@ -174,6 +159,10 @@ class ForwardModel:
     def identity(self) -> dict[str, Any]:
         """Beyond the basis: plain values that must be the same for a checkpoint to be resumed."""
         return {"area_weights": self.area_weights}
+
+
+def _is_radial(data: Observations) -> bool:
+    return not (is_traced(data.component) or data.component.any())
 
 
 def matrix_free(method: str) -> MatrixFree:
