@@ -1,5 +1,6 @@
 """Is "Converged" true? Seeded, simulated problems on the defaults, beside dense minimisers.
 
+The errors are taken as independent, as the minimisers take them.
 python -m benchmarks.convergence [SEED [NAME...]]
 """
 
@@ -168,6 +169,7 @@ def solved(case: Case, seed: int) -> jm.Fit:
             *problem(case.problem, seed),
             misfit=MISFITS[case.misfit],
             penalty=case.penalty,
+            errors="independent",
             method="fast" if case.path == "sampled" else case.path,  # type: ignore[arg-type]
             **case.options,
         )

@@ -19,6 +19,7 @@ from jaxmag.inversion.result import percent
 from jaxmag.inversion.run import StageLoop, stages_of
 from jaxmag.inversion.stages.strength import ON_A_BOUND, strength_note
 from jaxmag.inversion.state import RunState
+from jaxmag.memory import release_freed_memory
 from jaxmag.solvers.problem import Problem
 
 _GO_ON = "Raise max_iterations (--max-iterations) and resume (--resume)"
@@ -38,6 +39,7 @@ def solve(
     check_room(assembly, samples)
     run = RunState(assembly, plan.misfit, plan.penalty, plan.errors, limits, start)
     problem = StageLoop(run, stages_of(plan, run), on_iteration).solve()
+    release_freed_memory()
     end, draws = run.progress, None
     warnings: list[str] = []
     if samples:

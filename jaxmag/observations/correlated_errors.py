@@ -66,7 +66,7 @@ _BLOCKS_AT_ONCE = 256
 # On a card, this many times more hide the cost of a launch.
 _TIMES_MORE_ON_A_CARD = 16
 # From this many data on, the factor is most of a run's memory, and is kept in 16 bits.
-_FEWEST_FOR_16_BITS = 500_000
+FEWEST_FOR_16_BITS = 500_000
 
 
 def _numbers(default: float) -> Any:
@@ -293,7 +293,7 @@ class TrackedData:
         given = (errors, sampling, members, batches, np.int32(-(-len(due) // size)))
         shape = (len(members), TARGETS, members.shape[1])
         if spent is None:
-            is_large = len(self.tracks.order) >= _FEWEST_FOR_16_BITS
+            is_large = len(self.tracks.order) >= FEWEST_FOR_16_BITS
             kind = np.int16 if is_large and self.may_round else np.float32
             stored = (jnp.zeros(shape, kind), jnp.ones(shape[:2], np.float32))
         else:

@@ -186,7 +186,6 @@ def _is_slow(so_far: Step, trend: Trend) -> Array:
     return so_far.optimality > _ITERATION_REDUCTION * jnp.nanmin(trend.residuals)
 
 
-@compiled
 def _multiplier_round(problem: Problem, state: State, max_cg_steps: Array) -> tuple[Step, State]:
     known = (state.split, state.secants)
     step, split, secants = multiplier_round(problem, *state[:2], *known, max_cg_steps)

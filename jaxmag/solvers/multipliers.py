@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array, scan
+from jaxmag.compiling import compiled
 from jaxmag.solvers.linear.cg import Map
 from jaxmag.solvers.newton import Step
 from jaxmag.solvers.operators import dot
@@ -100,6 +101,7 @@ class _Round(NamedTuple):
     latest: Array
 
 
+@compiled
 def multiplier_round(
     problem: Problem,
     parameters: Array,

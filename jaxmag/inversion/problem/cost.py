@@ -12,8 +12,8 @@ _CORES = 2
 _SCALING = 0.6
 # An allowance for loading and compiling, which even the smallest run needs.
 STARTING_SECONDS = 10.0
-# An allowance for the memory that Python and the libraries take before any data are read.
-STARTING_BYTES = 5e8
+# An allowance for the memory that Python and the libraries take, and compiling.
+STARTING_BYTES = 6e8
 _HOUR = 3600
 
 
@@ -57,6 +57,6 @@ class Cost:
 
 def _duration(seconds: float) -> str:
     for unit, length in (("days", 24 * _HOUR), ("hours", _HOUR), ("minutes", 60)):
-        if seconds >= 1.5 * length:
+        if seconds >= 2.5 * length:
             return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
     return f"{round(seconds, -1):.0f} s"

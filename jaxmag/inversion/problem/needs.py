@@ -10,14 +10,14 @@ from jaxmag.inversion.problem.cost import Cost
 from jaxmag.inversion.problem.forward import matrix_free
 from jaxmag.memory import block_bytes, device_bytes, require_device_memory, require_memory
 from jaxmag.native.library import instruction_set
-from jaxmag.observations.correlated_errors import CorrelatedErrors
+from jaxmag.observations.correlated_errors import FEWEST_FOR_16_BITS, CorrelatedErrors
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.splitting import REMEMBERED_SEARCHES
 
 # So many products are assumed when the fast method's planning is weighed against direct sums.
 _TYPICAL_PRODUCTS = 400
 # Where a sample shapes the steps, about this many products still take all the data.
-_EXACT_PRODUCTS = 40
+_EXACT_PRODUCTS = 16
 # A multiplication and an addition of a dense matrix product, on two cores.
 _DENSE_SECONDS = 3e-11
 # Making a row and the later products with it cost as much as this many more columns would.
@@ -25,9 +25,9 @@ _DENSE_OVERHEAD_COLUMNS = 4000
 # About three seconds of dense work, which is less than the fast path takes to plan and compile.
 _MOST_DENSE_WORK = 1e11
 # Reading, checking and weighing a datum on the host.
-_HOST_SECONDS_PER_DATUM = 4e-6
+_HOST_SECONDS_PER_DATUM = 2.5e-6
 # The peak of planning on the host, for each datum.
-_HOST_BYTES_PER_DATUM = 200
+_HOST_BYTES_PER_DATUM = 180
 # And for each site.
 _HOST_BYTES_PER_SITE = 70
 # The JAX code stores each site's interpolation weights, where the native kernels make them anew.
@@ -46,6 +46,8 @@ _ERROR_MODEL_SECONDS = 3.0
 _FACTOR_BYTES_PER_DATUM = 420
 # Where platforms fly at the same time, each datum has twice the neighbours.
 _FACTOR_BYTES_IN_COMPANY = 590
+# A factor in 16 bits needs this share of those.
+_SHARE_IN_16_BITS = 0.75
 # The preconditioner for whitened data has tables of this many bytes, times the parameters^1.5.
 _WHITENED_TABLE_BYTES = 30
 # Larger models get a preconditioner without such tables.
@@ -106,6 +108,8 @@ class Needs:
         by_datum = _FACTOR_SECONDS_PER_DATUM + products * _WHITENING_SECONDS_PER_DATUM
         is_alone = len(data.platform_names) == 1
         factor = tracked * (_FACTOR_BYTES_PER_DATUM if is_alone else _FACTOR_BYTES_IN_COMPANY)
+        if self.assembly.shortcuts and tracked >= FEWEST_FOR_16_BITS:
+            factor *= _SHARE_IN_16_BITS
         tables = _WHITENED_TABLE_BYTES * min(self.assembly.basis.size, _LARGEST_TABULATED) ** 1.5
         correlated = replace(
             whole,

@@ -36,16 +36,7 @@ def measure_amplification(
     The model is measured through the problem's `view`. `gains` are the weights that any whitening
     gives to independent errors.
     """
-    placement, data = assembly.placement, assembly.data
-    processes = placement.processes
-    weights, misfit = map(placement.by_datum, (weights_of(problem.objective, residual), residual))
-    weights, misfit = weights * gains, misfit / np.sqrt(gains)
-    drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)
-    sample = data.select(drawn)
-    squares = column_squares(assembly.basis, sample.sites, sample.rows(), weights[drawn] * scale)
-    count = processes.total(data.size)
-    noise, signal = (processes.total(weights @ v**2) / count for v in (misfit, data.values))
-    columns = np.sqrt(processes.total(np.asarray(squares)) * noise)
+    placement, (columns, signal) = assembly.placement, _sizes(assembly, problem, residual, gains)
     columns = np.pad(columns, (0, assembly.size - len(columns)))
     # Random signs stand for the error.
     force = placement.everywhere(columns * np.asarray(_signs(2, columns)))
@@ -63,6 +54,23 @@ def measure_amplification(
         noise_term = np.sqrt(signal * (force @ move) / np.mean(columns**2)) / np.linalg.norm(move)
         moved = np.nan_to_num(seen / size * np.hypot(1, noise_term), posinf=0)
     return float(moved) * (1 if problem.penalty.is_smooth else _FLATNESS)
+
+
+def _sizes(
+    assembly: Assembly, problem: Problem, residual: Array, gains: Array | float
+) -> tuple[Array, float]:
+    """Each parameter's gradient if the operator were all error, and the data's mean square."""
+    placement, data = assembly.placement, assembly.data
+    processes = placement.processes
+    drawn, scale = draw_evenly(data, np.ones(data.records), _RECORDS, data.positions.latitude + 90)
+    weights, misfit = map(placement.by_datum, (weights_of(problem.objective, residual), residual))
+    count = processes.total(data.size)
+    noise = processes.total(np.einsum("i,i,i->", weights, misfit, misfit)) / count
+    weights = weights * gains
+    signal = processes.total(np.einsum("i,i,i->", weights, data.values, data.values)) / count
+    sample = data.select(drawn)
+    squares = column_squares(assembly.basis, sample.sites, sample.rows(), weights[drawn] * scale)
+    return np.sqrt(processes.total(np.asarray(squares)) * noise), float(signal)
 
 
 weights_of, _signs = filter_jit(Objective.weights), filter_jit(signs)

@@ -19,7 +19,7 @@ _DRAW_REDUCTION = 3e-3
 # Roughly how many products with the operator the benchmarks' runs take with a smooth penalty.
 _USUAL_PRODUCTS = 200
 # An L1 norm takes more, since its zeros have to be found.
-_USUAL_PRODUCTS_OF_A_NORM = 800
+_USUAL_PRODUCTS_OF_A_NORM = 700
 
 
 class ModelSpace(LinearSolver):
