@@ -25,7 +25,9 @@ from benchmarks.host_time import COMPILING, HOST
 from benchmarks.measure import heading, real_file, run_python, show
 
 # How often each side runs a job. Short ones scatter most, and the least time counts.
-ROUNDS = {"champ": 2, "champ-jax": 1, "swarm": 3, "sevenfold": 1, "lcs1": 1, "720": 1, "cache": 1}
+ROUNDS = {"champ": 2, "swarm": 3} | dict.fromkeys(
+    ("champ-jax", "sevenfold", "lcs1", "lcs1-jax", "720", "cache"), 1
+)
 _PROFILED = (
     "import json, sys; from benchmarks.host_time import seconds_by_activity as spent; "
     "print(json.dumps(spent(*sys.argv[1:])), file=sys.stderr)"
@@ -56,7 +58,7 @@ def job_of(name: str, folder: Path, seed: int) -> Job:
         files = joint.simulated(folder, "emm", "sphere", truth, seed)
         return Job((*files, "--basis", "harmonics", "--degree", 720, "--epoch", joint.EPOCH), truth)
     truth = jm.read_model(real_file("models/LCS-1.shc"))
-    if name == "lcs1":
+    if name.startswith("lcs1"):
         return Job((orbits(folder, truth, seed, preset="lcs1"), "--preset", "lcs1"), truth)
     flights = 7 if name == "sevenfold" else 1
     return Job((orbits(folder, truth, seed, flights, errors="correlated"),), truth)
@@ -112,9 +114,7 @@ def with_a_cache(folder: Path, seed: int) -> None:
         ("2% more", 3, 0.204),
     ):
         data = orbits(folder, truth, 10 * seed + offset, errors="correlated", fraction=fraction)
-        seconds, _, _, compiling = run(
-            Job((data, "--sources", 8000)), folder / "cache", True, **variables
-        )
+        seconds, _, _, compiling = run(Job((data,)), folder / "cache", True, **variables)
         show(f"cache, {label}: seconds in all, and compiling", f"{seconds:.1f}, {compiling:.1f}")
 
 

@@ -54,11 +54,18 @@ class SparseRows(NativeOperator):
     def definition(self, vector: Array) -> Array:
         gathered = vector.reshape(len(vector), -1)[self.index].reshape(len(self.index), -1)
         entries = self._by_channel()
-        # A matrix product is the quicker, unless the entries would have to be converted first.
-        if entries.dtype == vector.dtype and entries.shape[1] >= _FEWEST_CHANNELS_FOR_PRODUCTS:
-            return einsum("rck,rk->rc", entries, gathered).reshape(self.shapes[1])
-        terms = entries.astype(vector.dtype) * gathered[:, None]
-        return jnp.sum(terms, axis=2).reshape(self.shapes[1])
+        if entries.shape[1] < _FEWEST_CHANNELS_FOR_PRODUCTS:
+            rows = jnp.sum(entries.astype(vector.dtype) * gathered[:, None], axis=2)
+        elif entries.dtype == vector.dtype:
+            rows = einsum("rck,rk->rc", entries, gathered)
+        else:
+            # A matrix product would first convert all the entries, and a sum is slow to do so.
+            gathered = jax.lax.optimization_barrier(gathered)
+            rows = total(
+                entries[:, :, k].astype(vector.dtype) * gathered[:, None, k]
+                for k in range(entries.shape[2])
+            )
+        return rows.reshape(self.shapes[1])
 
     def adjoint(self, vector: Array) -> Array:
         entries, values = self._by_channel(), vector.reshape(len(self.index), -1)

@@ -1,4 +1,4 @@
-"""A round of the method of multipliers for the L1 penalty (Hestenes 1969, Powell 1969).
+"""A round of the method of multipliers for the L1 penalty (Hestenes 1969).
 
 It minimises misfit(x) + 2 strength |A x|_1. As in ADMM, A x has a copy z and a multiplier, here
 strength times `Split.sign`. But the best z for each x is known, and what then remains is smooth:

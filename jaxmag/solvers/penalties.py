@@ -30,7 +30,7 @@ class Penalty(eqx.Module):
     """
 
     strength: Any = "auto"
-    #: Whether the steps are rounds of ADMM, which is for a cost of 2 x strength x magnitude.
+    #: Whether the solver splits off a copy of the values, for a cost of 2 x strength x magnitude.
     uses_splitting: ClassVar[Any] = False
     #: Whether Newton's method can start from zero. `Inversion` then skips the start model.
     is_smooth: ClassVar[bool] = True
@@ -233,8 +233,8 @@ class SurfaceL1(Penalty):
 
     Args:
         strength: The paper's alpha^2 in nT^-1, or "auto".
-        solver: "splitting" minimises the norm itself, by ADMM. "reweighting" is the paper's
-            scheme, which is far slower.
+        solver: "splitting" minimises the norm itself, by the method of multipliers. "reweighting"
+            is the paper's scheme, which is far slower.
         epsilon: Ekblom's rounding of the corner at zero in nT, for reweighting.
         points: As for `SurfaceL2`.
     """

@@ -1,5 +1,8 @@
 """A round of ADMM iterations for the L1 penalty, at fixed robust weights (Boyd et al. 2011).
 
+It serves runs without shortcuts, which repeat those of earlier releases. `multipliers.py` reaches
+the same minimum in fewer steps.
+
 ADMM, the alternating direction method of multipliers, minimises misfit(x) + 2 strength |A x|_1 by
 giving A x a copy z, with a scaled multiplier u. Each iteration does
 

@@ -181,5 +181,5 @@ def test_lines_are_stored_as_text(name, folder, tmp_path):
 
 
 def test_a_long_run_says_so_and_names_a_quicker_setting():
-    assert str(Cost(0, 1e9, "less")) == "Rough estimate: 10 s and 1.5 GB of memory."
+    assert str(Cost(0, 1e9, "less")) == "Rough estimate: 10 s and 1.6 GB of memory."
     assert "This will take hours. Quicker: less." in str(Cost(1e6, 1e9, "less"))

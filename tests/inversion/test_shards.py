@@ -193,9 +193,9 @@ def orbits(tmp_path_factory):
     return path
 
 
-def one_and_two(run, tmp_path, *command, alone=()):
+def one_and_two(run, tmp_path, *command):
     """The models and summaries of a command in one process and in two."""
-    run(*command, *alone, "--out", tmp_path / "one")
+    run(*command, "--out", tmp_path / "one")
     with two_processes(*command, "--out", tmp_path / "two") as processes:
         messages = [process.communicate(timeout=600)[1] for process in processes]
     assert [process.returncode for process in processes] == [0, 0], messages
@@ -207,9 +207,7 @@ def one_and_two(run, tmp_path, *command, alone=()):
 @pytest.mark.slow
 def test_correlated_errors_and_nuisance_terms_over_two_processes(orbits, run, tmp_path):
     command = ("invert", orbits, "--sources", 600, "--external-degree", 1, "--method", "fast")
-    # The same wedges give the same operators, and so the same estimate of the error model.
-    alone = ("--device", "cpu:0,1")
-    (one, two), summaries = one_and_two(run, tmp_path, *command, "--samples", 2, alone=alone)
+    (one, two), summaries = one_and_two(run, tmp_path, *command, "--samples", 2)
     assert [summary["errors"] for summary in summaries] == ["correlated"] * 2
     assert summaries[1]["data"] == summaries[0]["data"] and len(summaries[1]["external"]) == 3
     assert relative(two.parameters, one.parameters) < 1e-3

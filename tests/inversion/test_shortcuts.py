@@ -3,17 +3,28 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxmag as jm
+from benchmarks.reference import monopoles as reference
+from benchmarks.reference.minimiser import minimiser
+from jaxmag.arrays import to_device
+from jaxmag.bases.dense_rows import design_matrix
+from jaxmag.geometry.grids import surface_grid
+from jaxmag.inversion.joint.false_head import false_head
+from jaxmag.native.library import instruction_set
+from jaxmag.observations import correlated_errors
 from jaxmag.sizes import rounded_up
-from jaxmag.solvers import evidence
+from jaxmag.solvers import evidence, multipliers
+from jaxmag.solvers.operators import apply, apply_adjoint
 from jaxmag.solvers.quasi_newton import minimised
-from tests.support import relative, small_problem
+from tests.support import RADIUS, relative, scattered, small_problem
 
 
 def test_the_search_finds_the_bottom_of_rosenbrock_s_valley():
@@ -69,6 +80,70 @@ def test_shortcuts_move_the_model_by_far_less_than_its_error():
     assert quick.converged and quick._problem.rough is not None and long._problem.rough is None
     ours, theirs = (fit.model.to_gauss(24).coefficients for fit in (quick, long))
     assert relative(ours, theirs) < 0.2 * relative(theirs, truth.coefficients)
+
+
+@pytest.mark.parametrize("method", ["dense", "direct"])
+def test_both_solvers_for_l1_reach_the_dense_minimiser(method):
+    basis, data, design = small_problem()
+    surface = np.asarray(basis.design(surface_grid(150, basis.body), np.eye(3)[[0] * 150]))
+    posed = {"strength": 0.5, "robust": reference.huber, "penalised": surface, "zero_flux": True}
+    start = minimiser(design, data.values, data.sigma, **posed)
+    best = minimiser(design, data.values, data.sigma, kind="l1", start=start, **posed)
+    for shortcuts in (True, False):
+        penalty = jm.SurfaceL1(0.5, points=150)
+        fit = jm.invert(basis, data, penalty=penalty, method=method, shortcuts=shortcuts)
+        assert fit.converged and fit._problem.alternates is not shortcuts
+        assert relative(surface @ fit.model.parameters, surface @ best) < 1e-3
+
+
+@pytest.mark.parametrize("descent", [-40.0, 0.3, 25.0])
+def test_the_search_along_a_step_finds_the_root_of_the_broken_line(descent):
+    pull, rate = np.random.default_rng(0).normal(size=(2, 2000))
+    lever = 0.05 * rate
+
+    def left(length):
+        clipped = np.clip(pull + length * rate, -1, 1) - np.clip(pull, -1, 1)
+        return descent - 2 * length - lever @ clipped
+
+    found = multipliers._lowest_point(jnp.array(descent), jnp.array(2.0), pull, rate, lever)
+    assert found == pytest.approx(brentq(left, -100, 100), rel=1e-3)
+
+
+def test_a_false_field_s_dense_block_is_that_of_the_design_matrix():
+    points, core = scattered(300, (2, 9)), jm.read_model("igrf", epoch=2015)
+    data = jm.with_core(jm.Observations.from_columns(points, total_field_anomaly=1.0), core)
+    weights, rows = np.linspace(1, 2, data.size), np.ones(data.size, bool)
+    head, low = (false_head(40, RADIUS, data, weights, rows, wide) for wide in (True, False))
+    design = np.asarray(design_matrix(jm.Harmonics(1, 40), data.sites, data.rows()))[:, head.terms]
+    assert relative(head.matrix, design.T @ (design * weights[:, None])) < 1e-12
+    assert low.terms.tolist() == list(range(24 * 26)) and head.terms[-1] == 40 * 42 - 1
+
+
+def test_a_factor_in_16_bits_whitens_as_the_full_one_does(monkeypatch):
+    data = jm.simulate("wmmhr", degrees=(16, 18), days=0.5, errors="correlated", seed=2)
+    errors = jm.CorrelatedErrors(white_nt=0.15, smooth_nt=1.0, external_nt=2.0)
+    spike = np.where(np.arange(data.size) == 500, 300.0, 0)
+    monkeypatch.setattr(correlated_errors, "FEWEST_FOR_16_BITS", 0)
+    tracked = correlated_errors.TrackedData.of(data, RADIUS)
+    full, rounding = tracked.factor(errors, data.sigma, spike), replace(tracked, may_round=True)
+    short = rounding.factor(errors, data.sigma, spike, rounding.factor(errors, data.sigma), True)
+    assert (full.entries.dtype, short.entries.dtype) == (np.float32, np.int16)
+    assert relative(short.matrix() @ data.values, full.matrix() @ data.values) < 1e-3
+    assert short.gains == pytest.approx(full.gains, rel=1e-3)
+    for kernels in {"", instruction_set() or ""}:
+        whitening = to_device(short.operator(np.arange(data.size), data.size, kernels))
+        assert relative(apply(whitening, data.values), short.matrix() @ data.values) < 1e-5
+        assert relative(apply_adjoint(whitening, data.values), data.values @ short.matrix()) < 1e-5
+
+
+def test_similar_data_get_the_same_default_basis():
+    data = jm.simulate("wmmhr", degrees=(16, 18), fraction=0.005)
+    options = {"errors": "independent", "strength": 1.0, "progress": False}
+    sizes = [
+        jm.invert_global(data.select(data.record < records), **options).model.basis.size
+        for records in (1030, 1100)
+    ]
+    assert sizes == [332, 332]
 
 
 def test_sizes_are_rounded_to_eight_steps_an_octave():

@@ -115,11 +115,16 @@ def test_grid_by_recursion(degree, rows, channels, terms, random):
 
 @pytest.mark.parametrize(
     ("shape", "columns", "storage"),
-    [((3000, 1, 65, 1), 40, np.float32), ((9000, 1, 2, 3), 8000, float), ((5, 3, 7, 2), 1, float)],
+    [
+        ((3000, 1, 65, 1), 40, np.float32),
+        ((9000, 1, 2, 3), 8000, float),
+        ((5, 3, 7, 2), 1, float),
+        ((700, 12, 45, 1), 900, np.int16),
+    ],
 )
 def test_sparse_rows(shape, columns, storage, random):
     index = random.integers(0, columns, (shape[0], shape[2]), np.int32)
-    entries = random.normal(size=shape).astype(storage)
+    entries = random.normal(scale=5000, size=shape).astype(storage)
     check(lambda name: SparseRows(index, entries, ((columns, shape[3]), shape[:2]), name))
 
 

@@ -61,11 +61,9 @@ _FIRST_SHARES = np.array([0.25, 0.6, 0.3])
 _LEAST_WHITE = 0.01
 # Bounds the time of a fit whose likelihood keeps creeping up.
 _MOST_EVALUATIONS = 200
-# The first fit only leads to better residuals, so it stops once a step gains less than this in
-# log-likelihood. One standard error in one unknown is worth 0.5.
-_FIRST_GAIN = 0.1
-# Later fits go on to this gain. A search that stops much sooner ends at a point that rounding
-# decides, and the model then differs between devices.
+# A fit stops once a step gains less than this in log-likelihood, where one standard error in one
+# unknown is worth 0.5. If even the first fit stops much sooner, it ends at a point that rounding
+# decides, and the model then differs between devices by more than its tolerance.
 _SETTLED_GAIN = 0.002
 # SciPy's search keeps the two gains at which it stopped in earlier releases.
 _GAINS_OF_SCIPY = (10.0, 0.5)
@@ -144,8 +142,8 @@ class ErrorLikelihood:
         members = np.pad(members, ((0, -len(members) % BATCH), (0, 0)), constant_values=-1)
         gathered = with_fields(self._sampling, spike=spike).at(members)
         sample = BlockSample(gathered, members, residuals[members], instruction_set() or "")
-        gains = (_FIRST_GAIN, _SETTLED_GAIN) if self.shortcuts else _GAINS_OF_SCIPY
-        least_gain = np.array(gains[start is not None])
+        is_later = start is not None
+        least_gain = np.array(_SETTLED_GAIN if self.shortcuts else _GAINS_OF_SCIPY[is_later])
         start = _flat(guess) if start is None else start
         objective = _Objective(self._layout, guess, _flat(units), sample)
         found = (_likeliest if self.shortcuts else _likeliest_by_scipy)(

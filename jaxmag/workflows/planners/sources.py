@@ -16,6 +16,7 @@ from jaxmag.io.stored.model_file import read_model_file
 from jaxmag.observations.core_field import CORE_DEGREE
 from jaxmag.observations.data import Observations
 from jaxmag.observations.polar_gap import HIGHEST_DEGREE, polar_gap_data
+from jaxmag.sizes import rounded_up
 from jaxmag.solvers.penalties import Entropy, Penalty, Quadratic, SurfaceL1, SurfaceL2
 from jaxmag.workflows.execute import needs_all_data
 from jaxmag.workflows.job import Job, Method
@@ -88,6 +89,8 @@ def _basis(settings: GlobalSettings, data: int) -> tuple[Basis, dict[str, Any]]:
         basis = read_model_file(settings.basis_file).basis
         return basis, {"reference_radius": basis.body.reference_radius_km}
     body = body_of(settings, settings.surface == "ellipsoid")
+    # Similar data then get the same basis, and so share their compiled programs.
+    data = rounded_up(data) if settings.shortcuts else data
     count = settings.sources or min(max(data // _DATA_PER_SOURCE, _FEWEST_SOURCES), _MOST_SOURCES)
     if settings.grid == "icosahedral":
         count = settings.sources or min(_LEVELS, key=lambda size: abs(math.log(size / count)))

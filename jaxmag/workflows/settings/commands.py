@@ -109,8 +109,8 @@ class FitSettings(TableSettings):
     max_cg_steps: int = setting(200, "For each iteration.", ge=1)
     shortcuts: bool = setting(
         True,
-        "Find the strength and the error model with fewer solves. The run.toml of an earlier "
-        "release switches this off, so that it gives that release's model.",
+        "Reach the strength, the error model and the minimum in fewer steps. The run.toml of an "
+        "earlier release switches this off, so that it gives that release's model.",
     )
     reference: AnyModel | None = setting(None, "A model to compare with in the report.")
     near_surface: float = setting(
@@ -167,7 +167,7 @@ class GlobalSettings(FitSettings):
         "auto", "With harmonics, what grids hold. auto takes cell means unless the file says not."
     )
     sources: int | None = setting(
-        None, "How many; else a tenth of the data, up to 35,000.", ge=12, le=5_000_000
+        None, "How many; else about a tenth of the data, up to 35,000.", ge=12, le=5_000_000
     )
     grid: Literal["equal-area", "icosahedral"] = setting("equal-area", "The sources' grid.")
     depth: float | None = setting(
