@@ -54,6 +54,7 @@ class SparseRows(NativeOperator):
     def definition(self, vector: Array) -> Array:
         gathered = vector.reshape(len(vector), -1)[self.index].reshape(len(self.index), -1)
         entries = self._by_channel()
+        rows: Array
         if entries.shape[1] < _FEWEST_CHANNELS_FOR_PRODUCTS:
             rows = jnp.sum(entries.astype(vector.dtype) * gathered[:, None], axis=2)
         elif entries.dtype == vector.dtype:

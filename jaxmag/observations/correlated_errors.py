@@ -292,6 +292,7 @@ class TrackedData:
         batches = np.resize(due.astype(np.int32), (-(-len(members) // size), size))
         given = (errors, sampling, members, batches, np.int32(-(-len(due) // size)))
         shape = (len(members), TARGETS, members.shape[1])
+        stored: tuple[Array, Array]
         if spent is None:
             is_large = len(self.tracks.order) >= FEWEST_FOR_16_BITS
             kind = np.int16 if is_large and self.may_round else np.float32

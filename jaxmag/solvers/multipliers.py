@@ -40,6 +40,8 @@ _ROUND_REDUCTION = 0.3
 _REDUCTION_WITH_A_SAMPLE = 0.4
 # L-BFGS keeps this many steps. More gain little, since the set of zeros keeps changing.
 _REMEMBERED_STEPS = 8
+# So many earlier rounds correct a sample's curvature. Each costs a product with the sample.
+_CORRECTING_ROUNDS = 4
 # The search along a step takes this many of Newton's iterations, and is then exact enough.
 _LINE_ITERATIONS = 5
 # A move raises the objective if its lowest point lies before half of its length. So it is
@@ -126,7 +128,7 @@ def multiplier_round(
     of_misfit = problem.forward.rmv(weights * residual)
     correction: Map = jnp.zeros_like
     if problem.sample is not None:
-        correction = secants.correction(equations.data_term, of_misfit)
+        correction = secants.latest(_CORRECTING_ROUNDS).correction(equations.data_term, of_misfit)
 
     def on_rows(fitted: Array) -> tuple[Array, Array]:
         """The rows' weights after this move, and how their pull has changed."""
@@ -218,5 +220,5 @@ def _lowest_point(descent: Array, bend: Array, pull: Array, rate: Array, lever: 
         ), None
 
     zero = jnp.zeros_like(descent)
-    start = (zero, zero - jnp.inf, zero + jnp.inf)
+    start: tuple[Array, ...] = (zero, zero - jnp.inf, zero + jnp.inf)
     return jax.lax.scan(improved, start, length=_LINE_ITERATIONS)[0][0]

@@ -36,6 +36,9 @@ class Secants(NamedTuple):
         pairs = zip(self, (step, gradient), strict=True)
         return Secants(*(jnp.vstack([old[1:], new[None]]) for old, new in pairs))
 
+    def latest(self, count: int) -> "Secants":
+        return Secants(*(part[-count:] for part in self))
+
     def correction(self, matrix: Map, gradient: Array) -> Map:
         """What to add to `matrix`, given the gradient after the last step."""
         changes = self.gradients - jnp.vstack([self.gradients[1:], gradient[None]])
@@ -50,7 +53,7 @@ class Secants(NamedTuple):
             return jnp.asarray(terms).at[:, index].set(jnp.stack(both)), None
 
         blank = jnp.zeros((2, *changes.shape), changes.dtype)
-        terms = scan(update, blank, (jnp.arange(_REMEMBERED), self.steps, changes))[0]
+        terms = scan(update, blank, (jnp.arange(len(changes)), self.steps, changes))[0]
         return lambda vector: _applied(terms, vector)
 
 

@@ -82,7 +82,7 @@ class HarmonicPreconditioner(eqx.Module):
         def solve_false_field(index: int, field: Array) -> Array:
             terms = self.heads[index].terms
             head = factors[index](field[terms])
-            return (field * inverses[index]).at[terms].set(head, unique_indices=True)
+            return jnp.asarray(field * inverses[index]).at[terms].set(head, unique_indices=True)
 
         def apply(residual: Array) -> Array:
             model_residual, *fields = jnp.split(residual, ends)
