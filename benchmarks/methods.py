@@ -1,12 +1,13 @@
 """Every method on the device that JAX finds, in both precisions, beside the CPU reference.
 
-python -m benchmarks.methods [TABLE.md]. All data are simulated, and no file is needed.
+python -m benchmarks.methods [TABLE.md [WORD]]. With a word, it runs only the rows that have it in
+their name. All data are simulated, and no file is needed.
 """
 
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -147,21 +148,20 @@ def row(case: Case) -> str:
     return "| " + " | ".join(cells) + " |"
 
 
-def table() -> Iterator[str]:
+def table(word: str = "") -> Iterator[str]:
     yield f"{machine()}\n"
     yield (
         "| Method, data x parameters | CPU reference | float64: first call, again (speed-up) | "
         "Difference | float32 | Difference |"
     )
     yield "|---" * 6 + "|"
-    yield from map(row, global_cases())
-    for make in (regional_case, spectrum_case, susceptibility_case):
-        yield row(make())
+    others = (make() for make in (regional_case, spectrum_case, susceptibility_case))
+    yield from (row(case) for case in chain(global_cases(), others) if word in case.name)
 
 
 if __name__ == "__main__":
     lines = []
-    for line in table():
+    for line in table(*sys.argv[2:3]):
         print(line, flush=True)
         lines.append(line)
     Path(sys.argv[1] if len(sys.argv) > 1 else "methods.md").write_text("\n".join(lines) + "\n")

@@ -225,7 +225,9 @@ def test_l1_with_sampled_rows_reaches_the_same_minimum(monkeypatch):
     options = {"penalty": jm.SurfaceL1(0.05), "tolerance": 1e-7, "max_iterations": 600}
     exact = jm.invert(basis, data, method="dense", **options)
     monkeypatch.setattr(row_sample, "_FEWEST_RECORDS_TO_SAMPLE", 0)
-    monkeypatch.setattr(row_sample, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9)
+    monkeypatch.setattr(
+        row_sample, "_SAMPLED_RECORDS_PER_PARAMETER", 1.9 / row_sample.MORE_FOR_A_NORM
+    )
     fit = jm.invert(basis, data, method="direct", **options)
     assert fit.converged and fit._problem.sample is not None
     assert relative(fit.model.parameters, exact.model.parameters) < 1e-3

@@ -64,7 +64,7 @@ _MOST_EVALUATIONS = 200
 # A fit stops once a step gains less than this in log-likelihood, where one standard error in one
 # unknown is worth 0.5. If even the first fit stops much sooner, it ends at a point that rounding
 # decides, and the model then differs between devices by more than its tolerance.
-_SETTLED_GAIN = 0.002
+_SETTLED_GAIN = 1e-4
 # SciPy's search keeps the two gains at which it stopped in earlier releases.
 _GAINS_OF_SCIPY = (10.0, 0.5)
 # And their limit.
