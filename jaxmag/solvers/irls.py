@@ -91,7 +91,7 @@ def iteration(problem: Problem, state: State, max_cg_steps: Array) -> State:
     """Reweight and step once. Outside a jit, its parts are compiled apart and shared."""
     take_steps: Callable[..., Any] = _newton_steps
     if problem.penalty.uses_splitting:
-        take_steps = _admm_rounds if problem.alternates else _multiplier_round
+        take_steps = _admm_rounds if problem.uses_admm else _multiplier_round
     step, state = take_steps(problem, state, max_cg_steps)
     parameters, residual = _moved(state[:2], step[:2])
     seen = tuple(apply(problem.view, vector) for vector in (step.parameters, parameters))

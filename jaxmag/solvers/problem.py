@@ -120,7 +120,7 @@ class Problem(Objective):
     # The identity. On several devices it makes their copies of a vector equal.
     agreement: LinearOperator = eqx.field(default=Identity(), kw_only=True)
     # Whether an L1 penalty is minimised by ADMM, which is slower but repeats older runs.
-    alternates: bool = eqx.field(default=False, static=True, kw_only=True)
+    uses_admm: bool = eqx.field(default=False, static=True, kw_only=True)
 
     @property
     def free_terms(self) -> int:

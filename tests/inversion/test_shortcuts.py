@@ -92,7 +92,7 @@ def test_both_solvers_for_l1_reach_the_dense_minimiser(method):
     for shortcuts in (True, False):
         penalty = jm.SurfaceL1(0.5, points=150)
         fit = jm.invert(basis, data, penalty=penalty, method=method, shortcuts=shortcuts)
-        assert fit.converged and fit._problem.alternates is not shortcuts
+        assert fit.converged and fit._problem.uses_admm is not shortcuts
         assert relative(surface @ fit.model.parameters, surface @ best) < 1e-3
 
 

@@ -172,7 +172,7 @@ class Assembly:
             sample=sample,
             rough=rough,
             agreement=self.placement.agreement,
-            alternates=not self.shortcuts,
+            uses_admm=not self.shortcuts,
             **self._fixed_parts,
         )
 
