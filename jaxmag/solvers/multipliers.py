@@ -11,6 +11,7 @@ become the new multipliers. Each step costs as much as one of conjugate gradient
 weights and the set of zeros change along the way, so there is no loop within a loop.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,8 +21,8 @@ from jaxmag.arrays import Array, scan
 from jaxmag.compiling import compiled
 from jaxmag.solvers.linear.cg import Map
 from jaxmag.solvers.newton import Step
-from jaxmag.solvers.operators import dot
-from jaxmag.solvers.problem import Problem
+from jaxmag.solvers.operators import apply, apply_adjoint, dot
+from jaxmag.solvers.problem import Objective, Problem
 from jaxmag.solvers.secants import Secants
 from jaxmag.solvers.splitting import Split, coupling
 
@@ -103,7 +104,6 @@ class _Round(NamedTuple):
     latest: Array
 
 
-@compiled
 def multiplier_round(
     problem: Problem,
     parameters: Array,
@@ -115,17 +115,39 @@ def multiplier_round(
     """Run one round.
 
     Only the gradient at the start and the result use the exact operator. A sample or a rough
-    operator gives the changes in between.
+    operator gives the changes in between. The exact products are taken outside the round's own
+    program, since earlier stages have compiled them already.
     """
-    strength, penalised = problem.penalty.strength, problem.penalised.mv(parameters)
+    weights, force = _weighted(problem.objective, residual)
+    of_misfit = apply_adjoint(problem.forward, force)
+    point = (residual, weights, apply(problem.penalised, parameters), of_misfit)
+    end, rho = _quasi_newton_steps(problem, point, split, secants, max_cg_steps)
+    fitted, stiffness = apply(problem.forward, end.move), (problem.penalty.strength, rho)
+    is_sampled = problem.sample is not None
+    return _taken(end, fitted, point, split, secants, stiffness, is_sampled)
+
+
+@partial(compiled, is_brief=True)
+def _weighted(objective: Objective, residual: Array) -> tuple[Array, Array]:
+    weights = objective.weights(residual)
+    return weights, weights * residual
+
+
+@compiled
+def _quasi_newton_steps(
+    problem: Problem, point: tuple[Array, ...], split: Split, secants: Secants, max_cg_steps: Array
+) -> tuple[_Round, Array]:
+    """Where the steps end, and rho.
+
+    `point` holds the residual, its weights, A x, and the downhill gradient of the misfit.
+    """
+    (residual, weights, penalised, of_misfit), strength = point, problem.penalty.strength
     stiffness, reduction = _STIFFNESS, _ROUND_REDUCTION
     if problem.sample is not None:
         stiffness, reduction = _STIFFNESS_WITH_A_SAMPLE, _REDUCTION_WITH_A_SAMPLE
     rho = stiffness * coupling(problem, penalised, split)
-    weights = problem.weights(residual)
     curvature = jnp.full_like(penalised, _PRECONDITIONED_SHARE * rho)
     equations = problem.normal_equations(weights, curvature)
-    of_misfit = problem.forward.rmv(weights * residual)
     correction: Map = jnp.zeros_like
     if problem.sample is not None:
         correction = secants.latest(_CORRECTING_ROUNDS).correction(equations.data_term, of_misfit)
@@ -179,16 +201,29 @@ def multiplier_round(
         is_early = (now.steps == 0) | (now.latest > reduction * now.first)
         return (is_between_updates | is_early) & (now.steps < max_cg_steps)
 
-    zeros, zero = jnp.zeros_like(parameters), jnp.zeros((), parameters.dtype)
+    zeros, zero = jnp.zeros_like(of_misfit), jnp.zeros((), of_misfit.dtype)
     memory = _Memory(*jnp.zeros((2, _REMEMBERED_STEPS, len(zeros)), zeros.dtype))
     no_rows = jnp.zeros_like(equations.weights)
     start = _Round(zeros, no_rows, penalised, split, memory, zeros, zeros, jnp.int32(0), zero, zero)
-    end = jax.lax.while_loop(goes_on, step, start)
+    return jax.lax.while_loop(goes_on, step, start), rho
 
-    move, ended, fitted = end.move, end.split, problem.forward.mv(end.move)
-    if problem.sample is not None:
+
+@partial(compiled, is_brief=True)
+def _taken(
+    end: _Round,
+    fitted: Array,
+    point: tuple[Array, ...],
+    split: Split,
+    secants: Secants,
+    stiffness: tuple[Array, Array],
+    is_sampled: bool,
+) -> tuple[Step, Split, Secants]:
+    """The round's result, from what its move has `fitted` of all the data."""
+    (_, weights, penalised, of_misfit), (strength, rho) = point, stiffness
+    move, ended = end.move, end.split
+    if is_sampled:
         # All the data may have far more curvature along the move than their sample has.
-        moved, pull = end.penalised - penalised, pulls(ended.sign, penalised)
+        moved, pull = end.penalised - penalised, ended.sign + rho / strength * penalised
         descent = dot(move, of_misfit) - strength * dot(moved, jnp.clip(pull, -1, 1))
         bend = dot(fitted, weights * fitted)
         length = _lowest_point(descent, bend, pull, rho / strength * moved, strength * moved)
