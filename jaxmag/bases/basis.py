@@ -147,6 +147,10 @@ class Basis(eqx.Module):
         """The most degrees of freedom that a fit is taken to use, when its residuals are judged."""
         return self.size if estimate is None else estimate
 
+    def _identifying(self) -> list[Any]:
+        """The fields whose arrays must be the same for a checkpoint to be resumed."""
+        return list(vars(self).values())
+
     def _quicker_settings(self) -> str:
         """What to suggest for a run that will take hours."""
         if self.cap is None:

@@ -2,10 +2,12 @@
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
+from jaxmag.geometry.lattice import cells_of, keys_at
 
 # The line spacing is probed around this many places. More resolve its changes across a survey
 # better, and each costs a series of neighbour searches.
@@ -13,6 +15,14 @@ _SAMPLED = 1500
 # Larger surveys are thinned at random to this many places, so that the search tree stays quick to
 # build. Far fewer would open gaps along the lines themselves.
 _MOST_IN_TREE = 300_000
+# For a map of the spacing, the tree also holds at least one of this many records.
+_RECORDS_PER_PLACE_IN_TREE = 10
+# Such a map has one more sample for this many records, so that it shows each survey of a compilation.
+_RECORDS_PER_SAMPLE = 1000
+# More samples than this would take longer than the rest of the design.
+_MOST_SAMPLED = 10_000
+# If no more than this share of the samples has other lines beside it, the data are one profile.
+LEAST_FOUND = 0.1
 # The local spacing is the median of this many nearby samples, so that one odd sample does not
 # count. Many more would blur the border between dense and sparse lines.
 _NEIGHBOURS = 7
@@ -36,7 +46,35 @@ def line_spacings(places: Array) -> tuple[Array, Array]:
     """
     random = np.random.default_rng(0)
     places = places[random.permutation(len(places))[:_MOST_IN_TREE]]
-    tree, sampled = KDTree(places, balanced_tree=False), places[:_SAMPLED]
+    return places[:_SAMPLED], _gaps_around(places[:_SAMPLED], places)
+
+
+def local_spacings(places: Array, wanted: Array) -> tuple[Array, bool]:
+    """The line spacing around each `wanted` place, and whether the places are a single profile."""
+    random, extent = np.random.default_rng(0), float(np.hypot(*np.ptp(places, axis=0)))
+    most = max(_MOST_IN_TREE, len(places) // _RECORDS_PER_PLACE_IN_TREE)
+    some = places[random.choice(len(places), min(most, len(places)), replace=False)]
+    count = min(_SAMPLED + len(places) // _RECORDS_PER_SAMPLE, _MOST_SAMPLED)
+    # Half are spread by area, since a coarse survey beside a fine one has few of the records.
+    squares = pd.Series(keys_at(some, 0, extent / count**0.5))
+    sampled = np.vstack([some[: count // 2], some[count // 2 :][~squares[count // 2 :].duplicated()]])
+    found = _gaps_around(sampled, some)
+    if (is_found := np.isfinite(found)).mean() <= LEAST_FOUND:
+        return np.full(len(wanted), profile_spacing(places)), True
+    tree, found = KDTree(sampled[is_found]), found[is_found]
+    ranks = np.arange(1, min(_NEIGHBOURS, len(found)) + 1)
+    smooth = np.median(found[tree.query(tree.data, ranks)[1]], axis=1)
+    cell, used = pd.factorize(keys_at(wanted, 0, size := smooth.min()))
+    return smooth[tree.query((cells_of(used) + 0.5) * size, workers=-1)[1]][cell], False
+
+
+def profile_spacing(places: Array) -> float:
+    """What stands for the line spacing of a lone profile, which has only its length."""
+    return float(np.hypot(*np.ptp(places, axis=0)) / min(len(places) / 4, 300))
+
+
+def _gaps_around(sampled: Array, places: Array) -> Array:
+    tree = KDTree(places, balanced_tree=False)
     extent = float(np.hypot(*np.ptp(places, axis=0)))
     angles = np.radians([0, 60, 120, 180, 240, 300])
     directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -49,7 +87,7 @@ def line_spacings(places: Array) -> tuple[Array, Array]:
         closed = active[~is_open[active].any(axis=1)]
         found[closed] = reach[closed] / _PROBED_SHARE
         reach[active] *= _GROWTH
-    return sampled, found
+    return found
 
 
 class Coverage(eqx.Module):

@@ -5,8 +5,10 @@ point of that sphere turns it into a plane, and the distance between any two poi
 `scale(p) scale(q) |p - q|`. So a source's potential keeps its form (Kelvin's transform).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from jaxmag.geometry.positions import Positions
 
 # Flips the third axis. The inversion in a sphere that flattens the ground turns it upside down.
 _UPWARD = np.array([1.0, 1.0, -1.0])
+_STORED = ("latitude", "longitude", "turn")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +51,20 @@ class FlatFrame:
             longitude=float(centre.longitude),
             turn=float(turns[best]),
         )
+
+    @classmethod
+    def from_attributes(cls, attributes: Mapping[Any, Any], body: Body) -> "FlatFrame":
+        """The inverse of `attributes`."""
+        return cls(body=body, **{name: float(attributes[f"frame_{name}"]) for name in _STORED})
+
+    def attributes(self) -> dict[str, float]:
+        """What a file has to hold of it, besides the body."""
+        return {f"frame_{name}": getattr(self, name) for name in _STORED}
+
+    @property
+    def axes(self) -> Array:
+        """The directions of x, y and z at the centre, as rows in the planet's Cartesian frame."""
+        return self._sphere[2]
 
     @cached_property
     def _sphere(self) -> tuple[float, Array, Array]:

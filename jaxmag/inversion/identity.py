@@ -44,7 +44,7 @@ def identify(plan: Plan, processes: Processes) -> dict[str, Any]:
         **plan.forward_model.identity(),
         "data": " ".join(processes.gather(fingerprint(plan.measured or data))),
         "core": processes.gather(checksums(labels)),
-        "basis": [*shape, *checksums(list(vars(basis).values()))],
+        "basis": [*shape, *checksums(basis._identifying())],
     }
 
 

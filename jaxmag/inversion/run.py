@@ -165,6 +165,8 @@ class StageLoop:
         run, strength = self.run, float(problem.penalty.strength)
         weights = partial(weights_of, problem.objective, run.residual)
         solver = problem.solver.reweighted(weights, strength)
+        if solver is not problem.solver:
+            solver = run.placement.everywhere(solver)
         run.problem = replace(run.problem, solver=solver)
         return replace(problem, solver=solver)
 

@@ -24,9 +24,18 @@ def cell_means(data: Observations, cells: Array, on_sphere: bool = False) -> Obs
     A given sigma shrinks as that of independent errors does. With `on_sphere`, a mean keeps its
     data's radius, and does not sink under their curved surface.
     """
+    return group_means(data, cell_groups(data, cells), on_sphere)
+
+
+def cell_groups(data: Observations, cells: Array) -> Array:
+    """By record: the number of its mean in `cell_means`."""
     measured = np.bincount(data.record, 2.0**data.component, data.records)
     alone = np.where(data.second_site >= 0, 1 + np.arange(data.records), 0)
-    group = joint_codes(*cells.T, data.platform, data.line_codes(), measured, alone)
+    return joint_codes(*cells.T, data.platform, data.line_codes(), measured, alone)
+
+
+def group_means(data: Observations, group: Array, on_sphere: bool = False) -> Observations:
+    """The rest of `cell_means`, given its `cell_groups`."""
     counts = np.bincount(group)
     if len(counts) == data.records:
         return data

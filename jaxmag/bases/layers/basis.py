@@ -14,6 +14,7 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float
 
@@ -24,6 +25,7 @@ from jaxmag.bases.layers.fast import NODE_BYTES, NODE_SECONDS, fast_operator, gr
 from jaxmag.bases.layers.grids import Layer
 from jaxmag.bases.monopoles.kernel import DirectMonopoles, monopole_rows
 from jaxmag.bases.stored_fields import from_attributes, source_coordinates
+from jaxmag.bases.survey import SurveyBasis
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
@@ -39,20 +41,14 @@ from jaxmag.solvers.operators import Chain, LinearOperator, Scaled, Stacked
 
 # Closer to the top layer than this many of its spacings, single sources show.
 _CLEARANCE = 0.5
-# The most places at which `view` takes B_r. Too few miss the solver's error in narrow anomalies,
-# and more slow each check of convergence.
-_VIEW_POINTS = 20_000
-# The relative error of that B_r. It only measures a distance, so a coarse lattice serves.
-_VIEW_ACCURACY = 0.05
 # The time allowed for setting up the fast operator. Direct sums that take less are used instead.
 _PLANNING_SECONDS = 1.5
 
 
-class SourceLayers(Basis):
-    """The basis of a survey. Its parameters are in nT, layer by layer from the top.
+class SourceLayers(SurveyBasis):
+    """The basis of a survey with one prior throughout. `coverage` says where the data are.
 
-    The data's typical height in the frame is `z_of_data`. The model holds above the top layer
-    and within `region`, and `coverage` says where the data are.
+    Its parameters are in nT, layer by layer from the top.
     """
 
     body: Body = eqx.field(static=True)
@@ -62,16 +58,10 @@ class SourceLayers(Basis):
     region: Cap = eqx.field(static=True)
     coverage: Coverage
     stored_name: ClassVar[str] = "source layers"
-    has_fast_path: ClassVar[bool] = True
-    _linear_solver: ClassVar[type[LinearSolver]] = DataSpace
 
     @property
     def size(self) -> int:
         return sum(layer.size for layer in self.layers)
-
-    @property
-    def cap(self) -> Cap:
-        return self.region
 
     @property
     def sources(self) -> Positions:
@@ -79,8 +69,8 @@ class SourceLayers(Basis):
         return self.frame.positions(np.concatenate([layer.places()[0] for layer in self.layers]))
 
     @property
-    def locations(self) -> Positions:
-        return self.sources
+    def finest_depth(self) -> float:
+        return self.z_of_data - self.layers[0].z
 
     @property
     def field_rms_nt(self) -> Array:
@@ -142,13 +132,6 @@ class SourceLayers(Basis):
     def _typical_parameters(self) -> Parameters:
         return super()._typical_parameters() / self.penalty_weights()
 
-    def _spent_freedom(self, estimate: float | None) -> float:
-        """A survey's sigmas cover its roughest places, so most residuals may be far smaller."""
-        return np.inf
-
-    def _quicker_settings(self) -> str:
-        return "a larger --depth or --thinning"
-
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         direct = uses * self._product_cost(points, "direct", 0)[0]
         if direct < _PLANNING_SECONDS:
@@ -156,35 +139,21 @@ class SourceLayers(Basis):
         fast = _PLANNING_SECONDS + (uses + 2) * self._product_cost(points, "fast", 1e-5)[0]
         return "fast" if fast < direct else "direct"
 
-    def view(self) -> LinearOperator:
-        places = self.coverage.covered_places(_VIEW_POINTS)
-        points = self.frame.positions(np.insert(places, 2, self.z_of_data, axis=1))
-        return self.operator(points, "fast", _VIEW_ACCURACY, radial=True)
+    def covered_places(self, most: int) -> Array:
+        return self.coverage.covered_places(most)
 
-    def covers(self, points: Positions) -> Bool[Array, "*point"]:
-        is_above = self.frame.places(points)[..., 2] >= self._floor
-        return is_above & super().covers(points)
+    def flight_heights(self, places: Array) -> Array:
+        return np.full(len(places), self.z_of_data)
 
-    def check_points(self, points: Positions) -> None:
-        heights = self.frame.places(points)[..., 2]
-        is_low = heights < self._floor
-        if is_low.any() and self.region.contains(points.latitude, points.longitude).all():
-            raise InputError(
-                f"{is_low.sum():,} of {points.size:,} points are not above the sources. The lowest "
-                f"is at a height of {1000 * heights.min():,.0f} m, and the model holds from "
-                f"{1000 * self._floor:,.0f} m up. Heights are above the ellipsoid."
-            )
-        super().check_points(points)
+    def floor(self, places: Array) -> Array:
+        return np.full(len(places), self.layers[0].z + _CLEARANCE * self.layers[0].spacing)
 
-    def extent(self) -> str:
-        return f"{super().extent()}, from {1000 * self._floor:,.0f} m above the ellipsoid"
-
-    @property
-    def _floor(self) -> float:
-        return self.layers[0].z + _CLEARANCE * self.layers[0].spacing
+    def layer_table(self) -> pd.DataFrame:
+        rows = [(self.z_of_data - layer.z, layer.spacing, layer.size) for layer in self.layers]
+        table = pd.DataFrame(rows, columns=["depth_km", "spacing_km", "sources"])
+        return table.assign(field_rms_nt=self.field_rms_nt)
 
     def is_near_data(self, points: Positions) -> Bool[Array, "*point"]:
-        """The higher a point is above the data, the further beside them it may lie."""
         places = self.frame.places(points)
         return self.coverage.gap_km(places[..., :2]) <= np.maximum(
             places[..., 2] - self.z_of_data, 0
@@ -199,7 +168,7 @@ class SourceLayers(Basis):
         z = np.array([*(layer.z for layer in self.layers), self.layers[-1].bottom])
         covariance = LayerCovariance.of(data, self.frame, z, self.z_of_data)
         blocks = conditioning_blocks(covariance.places, data.record)
-        return ScatteredFactor(covariance, self.field_rms_nt**2, blocks.members)
+        return ScatteredFactor.of_parts(covariance, self.field_rms_nt**2, blocks.members)
 
     def to_dataset(self, parameters: Parameters) -> xr.Dataset:
         described = {"units": "nT", "comment": "of the upper monopole, over an opposite one"}
@@ -208,7 +177,7 @@ class SourceLayers(Basis):
             "gap": (("coverage_row", "coverage_column"), self.coverage.gaps, {"units": "km"}),
         }
         attributes = {
-            **{f"frame_{n}": getattr(self.frame, n) for n in ("latitude", "longitude", "turn")},
+            **self.frame.attributes(),
             "layers": json.dumps([asdict(layer) for layer in self.layers]),
             "z_of_data": self.z_of_data,
             "coverage": [*self.coverage.corner, self.coverage.spacing],
@@ -218,7 +187,6 @@ class SourceLayers(Basis):
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset, body: Body) -> tuple[Self, Parameters]:
         stored = dataset.attrs
-        centre = {n: float(stored[f"frame_{n}"]) for n in ("latitude", "longitude", "turn")}
         layers = tuple(
             Layer(**entry | {name: tuple(entry[name]) for name in ("first", "counts")})
             for entry in json.loads(stored["layers"])
@@ -226,7 +194,7 @@ class SourceLayers(Basis):
         x, y, spacing = map(float, stored["coverage"])
         basis = cls(
             body,
-            FlatFrame(body=body, **centre),
+            FlatFrame.from_attributes(stored, body),
             layers,
             float(stored["z_of_data"]),
             from_attributes(Cap, dataset, "cap_"),

@@ -32,13 +32,7 @@ class LayerCovariance(eqx.Module):
     def of(
         cls, data: Observations, frame: FlatFrame, z: Array, z_of_data: float
     ) -> "LayerCovariance":
-        rows, places = data.rows(), frame.places(data.sites)
-        gradient = frame.field_matrices(data.sites)[:, :, :3]
-        ends = [
-            np.hstack([places[site], np.einsum("di,dij->dj", along, gradient[site])])
-            for site, along in zip(rows.site, rows.along, strict=True)
-        ]
-        return cls(np.stack(ends, axis=1), z, np.asarray(z_of_data))
+        return cls(ends_of(data, frame), z, np.asarray(z_of_data))
 
     @property
     def places(self) -> Array:
@@ -75,6 +69,17 @@ class LayerCovariance(eqx.Module):
         return lambda z_sum: total(
             _of_planes(a[..., None], b[..., None, :], z_sum) for a in ends for b in ends
         )
+
+
+def ends_of(data: Observations, frame: FlatFrame) -> Array:
+    """[datum, end, 6]: a place in the frame, and the direction along which the field is taken."""
+    rows, places = data.rows(), frame.places(data.sites)
+    gradient = frame.field_matrices(data.sites)[:, :, :3]
+    ends = [
+        np.hstack([places[site], np.einsum("di,dij->dj", along, gradient[site])])
+        for site, along in zip(rows.site, rows.along, strict=True)
+    ]
+    return np.stack(ends, axis=1)
 
 
 def vertical_variance(top: Array | float, bottom: Array | float) -> Array | float:

@@ -62,8 +62,7 @@ def assemble(
         sample_enlargement=MORE_FOR_A_NORM if shortcuts and penalty.uses_splitting else 1.0,
     )
     if method != "dense":
-        shards = 1 if devices is None else len(devices)
-        basis._linear_solver.check(penalty, precision, shards, assembly.has_free_terms)
+        basis._linear_solver.check(penalty, placement.team.size, assembly.has_free_terms)
 
     if method == "auto":
         method = forward_model.usual_method or Needs(assembly).quickest_method()

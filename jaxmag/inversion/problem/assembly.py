@@ -153,7 +153,8 @@ class Assembly:
             normal = terms.T @ (terms * weights[:, None])
             solver = replace(solver, preconditioner=WithFreeTerms.of(solver.preconditioner, normal))
         strength = 1.0 if penalty.is_automatic else float(penalty.strength)
-        solver = solver.reweighted(lambda: weights, strength)
+        solver = self.placement.solver(solver)
+        solver = solver.reweighted(lambda: self.placement.rows(weights), strength)
         forward, values = self.forward, self.values
         rough = self._rough if sample is None and self.suits_rough_steps(penalty) else None
         if whitening is not None:

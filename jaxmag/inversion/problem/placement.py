@@ -17,6 +17,7 @@ from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.sizes import padded, rounded_up
 from jaxmag.solvers.covariance.whitening import Factor, Whitening
+from jaxmag.solvers.linear.solver import LinearSolver
 from jaxmag.solvers.operators import Chain, Identity, LinearOperator, Matrix, Scaled
 from jaxmag.solvers.sharded import AXIS, BY_SHARD, EVERYWHERE, Agreement, Sharded, pack
 
@@ -47,6 +48,10 @@ class OneDevice:
     def agreed(self, operator: LinearOperator) -> LinearOperator:
         """An operator that each device applies to its own copy, with the same results on all."""
         return operator
+
+    def solver(self, solver: LinearSolver) -> LinearSolver:
+        """One that was made for the data in their own order, for the solver's rows."""
+        return solver
 
     def like(self, data: Observations) -> "OneDevice":
         """The same devices for other data."""
@@ -131,6 +136,9 @@ class Shards(OneDevice):
         self.counts = sum(self.team.gather([int(member.sum()) for member in self.members]), [])
         if min(self.counts) == 0:
             raise InputError(f"There are too few records to share among {len(devices)} devices.")
+
+    def solver(self, solver: LinearSolver) -> LinearSolver:
+        return solver.on_rows(self.row_numbers())
 
     def like(self, data: Observations) -> "Shards":
         return Shards(data, self.dtype, list(self.mesh.devices), self._pooled)

@@ -5,19 +5,23 @@ by maximum likelihood (`prior.py`). Cross-validation on hidden lines then scales
 decides whether the lines have drifts. Depths are distances below the typical datum.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxmag.arrays import Array, with_fields
 from jaxmag.bases.layers.basis import SourceLayers
+from jaxmag.bases.survey import SurveyBasis
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
-from jaxmag.geometry.coverage import Coverage, line_spacings
+from jaxmag.geometry.coverage import LEAST_FOUND, Coverage, line_spacings, profile_spacing
 from jaxmag.geometry.flat_frame import FlatFrame
 from jaxmag.geometry.heights import NEAR_SURFACE_KM
 from jaxmag.inversion.problem.nuisance import Terms
+from jaxmag.inversion.survey.draping import Ground
+from jaxmag.inversion.survey.drifts import NO_LINES
 from jaxmag.inversion.survey.layout import CELLS_PER_DEPTH, SurveyLayout, rounded
 from jaxmag.inversion.survey.prior import SurveyPrior
 from jaxmag.inversion.survey.region import FEWEST_RECORDS, enclosing_cap, survey_records
@@ -31,7 +35,7 @@ _LEAST_DEPTH = 1.0
 # this fraction of the least depth, or of that datum's own depth if that is larger.
 _LEAST_CLEARANCE = 0.6
 # The model's cap is wider than the data by this fraction, so that it can be mapped past their edge.
-_REGION_MARGIN = 0.3
+REGION_MARGIN = 0.3
 # The number of sources grows as area / depth^2. The depth is raised until that ratio is at most
 # this for each record, so that a sparse survey does not get far more sources than it can fix.
 _SQUARES_PER_RECORD = 2
@@ -41,7 +45,7 @@ _SQUARES = (20_000, 200_000)
 
 # The knots of the drifts along a line are this many line spacings apart. Much closer knots would
 # let the drifts imitate the anomalies that the lines resolve.
-_DRIFT_KNOTS = 6
+DRIFT_KNOTS = 6
 # Drifts must add this much to the log-likelihood, far more than one more variance gains by chance.
 _LEAST_GAIN = 25.0
 # The likelihood alone accepts drifts on every real survey, as they take up field that the layers
@@ -53,11 +57,12 @@ _MOST_MISSES = 0.9
 class SurveyDesign:
     """What a survey's inversion needs. `data` are thinned and have sigmas. Lengths are in km."""
 
-    basis: SourceLayers
+    basis: SurveyBasis
     data: Observations
     nuisance: tuple[Terms, ...]
     preconditioner: ScatteredFactor
     line_spacing: float
+    is_profile: bool
     thinning: float
     depth: float
     noise_factor: float
@@ -65,29 +70,40 @@ class SurveyDesign:
     warnings: list[str]
 
 
-def design_survey(
-    data: Observations,
-    body: Body,
-    *,
-    cap: Cap | None = None,
-    depth_km: float | None = None,
-    thinning_km: float | None = None,
-    offsets: str = "none",
-    errors: str = "independent",
-    ceiling_km: float = NEAR_SURFACE_KM,
-) -> SurveyDesign:
-    """Design the inversion. Settings that are not given come from the data."""
-    is_low = survey_records(data, body, ceiling_km)
+@dataclass(frozen=True, kw_only=True)
+class SurveyRequest:
+    """The user's settings. `ground` gives that under some data, in their frame, if it is known."""
+
+    body: Body
+    cap: Cap | None = None
+    depth_km: float | None = None
+    thinning_km: float | None = None
+    offsets: str = "none"
+    errors: str = "independent"
+    ceiling_km: float = NEAR_SURFACE_KM
+    ground: Callable[[FlatFrame, Observations], Ground | None] | None = None
+
+
+def framed(data: Observations, request: SurveyRequest) -> tuple[FlatFrame, Array, Array]:
+    """The survey's frame, the places of all the sites, and which records are the survey's own."""
+    is_low = survey_records(data, request.body, request.ceiling_km)
     if is_low.sum() < FEWEST_RECORDS:
         raise InputError(f"{is_low.sum()} records near the surface are too few for a survey.")
-    frame = FlatFrame.around(data.positions[is_low], body)
+    frame = FlatFrame.around(data.positions[is_low], request.body)
     places = frame.places(data.sites)
-    low = places[: data.records][is_low]
-    if np.ptp(low[:, :2], axis=0).max() < 1e-3:
+    if max(np.ptp(places[: data.records, axis][is_low]) for axis in range(2)) < 1e-3:
         raise InputError("The survey's records all lie within a metre of one place.")
-    sampled, spacings = _spacings(low[:, :2])
+    return frame, places, is_low
+
+
+def design_uniform(data: Observations, request: SurveyRequest) -> SurveyDesign:
+    """Design the inversion. Settings that are not given come from the data."""
+    frame, places, is_low = framed(data, request)
+    depth_km, thinning_km = request.depth_km, request.thinning_km
+    low = places[: data.records][is_low]
+    sampled, spacings, is_profile = _spacings(low[:, :2])
     spacing = float(np.median(spacings))
-    layout = SurveyLayout(frame, places, float(np.median(low[:, 2])), offsets, ceiling_km)
+    layout = SurveyLayout(frame, places, float(np.median(low[:, 2])), request.offsets, request.ceiling_km)
     clearance = layout.z - float(places[:, 2].min())
     if depth_km is not None and depth_km <= 1.25 * clearance:
         raise InputError(
@@ -110,14 +126,14 @@ def design_survey(
         cell = rounded(depth / CELLS_PER_DEPTH)
         prior = SurveyPrior(layout, layout.thinned(data, cell))
 
-    prior, factor, errors_note = _with_errors(prior, depth, spacing, errors)
+    prior, factor, errors_note = _with_errors(prior, depth, spacing, request.errors)
     (variances, sigma), count = prior.settled(depth), len(z := layout.levels(depth)) - 1
     layers = layout.layers(z, np.sqrt(variances[:count]))
-    region = cap or enclosing_cap(prior.data.sites, _REGION_MARGIN)
+    region = request.cap or enclosing_cap(prior.data.sites, REGION_MARGIN)
     coverage = Coverage.of(low[:, :2], sampled, spacings)
     sigma *= np.where(prior.is_low, factor, 1)
     banded = variances[: count + len(prior.drifts)]
-    preconditioner = ScatteredFactor(prior.layers(depth), banded, prior.blocks.members)
+    preconditioner = ScatteredFactor.of_parts(prior.layers(depth), banded, prior.blocks.members)
     terms = [*prior.drifts, *filter(None, [prior.offsets])]
     sizes = zip(terms, np.sqrt(variances[count:]).tolist(), strict=True)
     if prior.offsets is not None:
@@ -127,11 +143,12 @@ def design_survey(
     if depth_km is None and least_depth > 3 * resolved_depth:
         warnings.append(_low_datum_warning(clearance))
     return SurveyDesign(
-        basis=SourceLayers(body, frame, layers, layout.z, region, coverage),
+        basis=SourceLayers(request.body, frame, layers, layout.z, region, coverage),
         data=prior.data.updated(sigma=sigma),
         nuisance=tuple(replace(part, rms_nt=rms) for part, rms in sizes),
         preconditioner=preconditioner,
         line_spacing=spacing,
+        is_profile=is_profile,
         thinning=cell,
         depth=depth,
         noise_factor=factor,
@@ -150,12 +167,10 @@ def _with_errors(
     factor, misses = prior.cross_validated(depth, spacing)
     if errors == "independent":
         return prior, factor, ""
-    drifting = prior.with_drifts(knots_km := rounded(_DRIFT_KNOTS * spacing))
+    drifting = prior.with_drifts(knots_km := rounded(DRIFT_KNOTS * spacing))
     if not drifting.drifts:
         if errors == "correlated":
-            raise InputError(
-                "A survey's errors are correlated along its lines: it needs a line column."
-            )
+            raise InputError(NO_LINES)
         return prior, factor, "Errors are taken as independent: the survey has no lines."
     variances, cost = drifting.fitted(depth)
     is_forced = errors == "correlated"
@@ -176,10 +191,9 @@ def _low_datum_warning(clearance: float) -> str:
     )
 
 
-def _spacings(places: Array) -> tuple[Array, Array]:
+def _spacings(places: Array) -> tuple[Array, Array, bool]:
+    """Some places, the line spacing around them, and whether they are a single profile."""
     sampled, spacings = line_spacings(places)
-    if (is_found := np.isfinite(spacings)).mean() > 0.1:
-        return sampled[is_found], spacings[is_found]
-    # A lone profile has only its length.
-    length = np.hypot(*np.ptp(places, axis=0))
-    return sampled, np.full(len(sampled), length / min(len(places) / 4, 300))
+    if (is_found := np.isfinite(spacings)).mean() > LEAST_FOUND:
+        return sampled[is_found], spacings[is_found], False
+    return sampled, np.full(len(sampled), profile_spacing(places)), True

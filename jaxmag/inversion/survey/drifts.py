@@ -4,6 +4,8 @@ A survey is solved in data space, where whitening would undo the preconditioner.
 correlated errors are nuisance terms: quadratic B-splines along each line, with a prior.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -18,19 +20,22 @@ from jaxmag.solvers.covariance.scattered import SummedCovariance
 
 # The mean along a line of the sum of the squared quadratic B-splines, which is 11 / 20.
 _MEAN_SQUARE = 0.55
+NO_LINES = "A survey's errors are correlated along its lines: it needs a line column."
 
 
-def drift_terms(data: Observations, is_low: Array, knots_km: float) -> Terms | None:
+def drift_terms(data: Observations, is_low: Array, knots_km: Any) -> Terms | None:
     """The drifts' splines on the records in `is_low` that have a line, or None if none has.
 
-    They are scaled so that independent coefficients with an rms of 1 give a drift with an rms of 1.
+    `knots_km` may differ by record, and each line takes its median. They are scaled so that
+    independent coefficients with an rms of 1 give a drift with an rms of 1.
     """
     rows = np.flatnonzero((is_low & (data.line_codes() >= 0))[data.record])
     if not len(rows):
         return None
     record = data.record[rows]
     line = joint_codes(data.platform[record], data.line_codes()[record], data.component[rows])
-    place = distance_along(line, data.sites[record].cartesian()) / knots_km
+    knots = pd.Series(np.broadcast_to(knots_km, data.records)[record]).groupby(line).median()
+    place = distance_along(line, data.sites[record].cartesian()) / knots.to_numpy()[line]
     knot, offset = np.round(place).astype(int), place - np.round(place)
     counts = pd.Series(knot).groupby(line).max().to_numpy() + 3
     first, entries = np.full(data.size, -1, np.int32), np.zeros((data.size, 3))

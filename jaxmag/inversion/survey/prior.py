@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxmag.arrays import Array, with_fields
 from jaxmag.bases.layers.covariance import LayerCovariance
+from jaxmag.geometry.bodies import Body
 from jaxmag.inversion.problem.nuisance import Terms, offset_terms
 from jaxmag.inversion.survey.drifts import WithDrifts, drift_terms
 from jaxmag.inversion.survey.layout import SurveyLayout, rounded
@@ -44,13 +45,35 @@ _LEAST_NOISE_OF_TOP = 0.01
 # No part has more than this many times the data's mean square.
 _MOST_VARIANCE = 4.0
 # Neighbours do not show a whole survey's offset, so the likelihood cannot be trusted to allow it.
-_LEAST_SURVEY_OFFSET_NT = 100.0
+LEAST_SURVEY_OFFSET_NT = 100.0
 # With more data sets than this, they share their noise variances. Each further unknown slows the
 # fit of the likelihood.
 _MOST_NOISE_CLASSES = 8
 # To cross-validate a datum that has no line, data within this many line spacings are hidden. It is
 # below 1, so that the neighbouring lines remain.
 _HIDDEN_SPACINGS = 0.75
+
+
+def levelling_terms(data: Observations, offsets: str, body: Body, is_low: Array) -> Terms | None:
+    """The offsets that are asked for, on the records that are low."""
+    if offsets == "none":
+        return None
+    terms = offset_terms(data, offsets, body.reference_radius_km, is_low)
+    what = f"Levelling {terms.size:,} lines"
+    require_memory(40 * float(terms.size) ** 2, what, "Use --offsets dataset.")
+    return terms
+
+
+def noise_classes(data: Observations, is_low: Array) -> Array:
+    """By datum: the number of its class, within which the noise has one variance to be found.
+
+    A small data set has no class to itself, nor has any if there are many. Those share one with the
+    other such data near the surface, or in orbit.
+    """
+    has_class = np.bincount(data.platform) >= FEWEST_RECORDS
+    has_class &= has_class.sum() <= _MOST_NOISE_CLASSES
+    kind = 4 * np.where(has_class[data.platform], data.platform + 1, 0) + 2 * is_low
+    return np.unique(kind + (data.second_site >= 0), return_inverse=True)[1][data.record]
 
 
 class SurveyPrior:
@@ -63,24 +86,13 @@ class SurveyPrior:
         self.data, self._layout, self.levels = data, layout, layout.levels
         self._fits: dict[float, tuple[Array, float]] = {}
         is_low = self._survey_records = survey_records(data, layout.frame.body, layout.ceiling_km)
-        self.offsets, radius_km = None, layout.frame.body.reference_radius_km
-        if layout.offsets != "none":
-            self.offsets = offset_terms(data, layout.offsets, radius_km, is_low)
-            what = f"Levelling {self.offsets.size:,} lines"
-            require_memory(40 * float(self.offsets.size) ** 2, what, "Use --offsets dataset.")
+        self.offsets = levelling_terms(data, layout.offsets, layout.frame.body, is_low)
         self.drifts: list[Terms] = []
         self.is_low = is_low[data.record]
         self.known = np.nan_to_num(data.sigma**2)
         self._covariance = LayerCovariance.of(data, layout.frame, layout.levels(1.0), layout.z)
         self.blocks = conditioning_blocks(self._covariance.places, data.record)
-        # A small data set has no noise variance to itself, nor has any if there are many. Those
-        # share one with the other such data near the surface, or in orbit.
-        has_noise_class = np.bincount(data.platform) >= FEWEST_RECORDS
-        has_noise_class &= has_noise_class.sum() <= _MOST_NOISE_CLASSES
-        kind = 4 * np.where(has_noise_class[data.platform], data.platform + 1, 0) + 2 * is_low
-        self.classes = np.unique(kind + (data.second_site >= 0), return_inverse=True)[1][
-            data.record
-        ]
+        self.classes = noise_classes(data, is_low)
 
     @cached_property
     def _sample(self) -> Sample:
@@ -180,7 +192,7 @@ class SurveyPrior:
             least = LEAST_NOISE**2 * np.append(1e-2 * shared, squares)
             most = _MOST_VARIANCE * np.append(shared, squares)
             if self._layout.offsets in ("survey", "dataset"):
-                least[len(shared) - 1] = _LEAST_SURVEY_OFFSET_NT**2
-                most[len(shared) - 1] += _LEAST_SURVEY_OFFSET_NT**2
+                least[len(shared) - 1] = LEAST_SURVEY_OFFSET_NT**2
+                most[len(shared) - 1] += LEAST_SURVEY_OFFSET_NT**2
             self._fits[depth] = likelihood.climb(start, least, most)
         return self._fits[depth]

@@ -163,6 +163,55 @@ struct Convolution {
   }
 };
 
+struct NearField {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto side = [&](std::size_t first) {
+      const auto* own = &call.plan[first];
+      return Neighbours<T>{length(own[0], 0),          length(own[3], 0),
+                           data<T>(own[0]),            data<T>(own[1]),
+                           data<std::int32_t>(own[2]), data<std::int32_t>(own[3]),
+                           data<std::int32_t>(own[4])};
+    };
+    const auto points = side(0), sources = side(5);
+    T *moments = data<T>(call.input), *field = data<T>(call.output);
+    if (call.is_adjoint) return kernels.near_field(call.workers, sources, points, field, moments);
+    kernels.near_field(call.workers, points, sources, moments, field);
+  }
+};
+
+struct Expansions {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto &terms = call.input, &field = call.output;
+    BoxExpansions<T> e{};
+    e.tiles = length(field, 0), e.boxes = length(terms, 0), e.terms = length(terms, 1);
+    e.places = data<T>(call.plan[0]), e.sizes = data<T>(call.plan[1]);
+    e.box = data<std::int32_t>(call.plan[2]);
+    e.factors = data<T>(call.plan[3]), e.size = length(call.plan[3], 0);
+    e.slope_index = data<std::int32_t>(call.plan[4]), e.slope_factors = data<T>(call.plan[5]);
+    if (call.is_adjoint) return kernels.box_moments(call.workers, e, data<T>(field), data<T>(terms));
+    kernels.box_gradients(call.workers, e, data<T>(terms), data<T>(field));
+  }
+};
+
+struct Translations {
+  template <typename T>
+  static void run(const Kernels<T>& kernels, const Call& call) {
+    const auto& given = call.is_adjoint ? call.output : call.input;
+    const auto& made = call.is_adjoint ? call.input : call.output;
+    const auto* program = &call.plan[call.is_adjoint ? 7 : 3];
+    Links<T> p{};
+    p.given = length(given, 0), p.made = length(made, 0), p.terms = length(given, 1);
+    p.matrices = data<T>(call.plan[0]), p.lengths = data<std::int32_t>(call.plan[1]);
+    p.signs = data<T>(call.plan[2]), p.copies = data<T>(call.scratch);
+    p.links = data<std::int32_t>(program[0]), p.kinds = data<std::int32_t>(program[1]);
+    p.task_ends = data<std::int32_t>(program[2]);
+    p.phase_ends = data<std::int32_t>(program[3]), p.phases = length(program[3], 0);
+    kernels.translate(call.workers, p, data<T>(given), data<T>(made));
+  }
+};
+
 template <typename Stage>
 ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer vector, ffi::RemainingArgs plan,
                   ffi::Result<ffi::AnyBuffer> result, ffi::Result<ffi::AnyBuffer> scratch,
@@ -220,6 +269,29 @@ ffi::Error handle_likelihood(ffi::ThreadPool pool, ffi::BufferR3<ffi::F64> colum
   return ffi::Error::Success();
 }
 
+// A result that is not wanted has no entries.
+ffi::Error handle_survey_blocks(ffi::ThreadPool pool, ffi::BufferR2<ffi::S32> members,
+                                ffi::RemainingArgs arrays, ffi::ResultBufferR3<ffi::F32> entries,
+                                ffi::ResultBufferR2<ffi::F64> costs,
+                                ffi::ResultBufferR3<ffi::F64> shares, double elongation,
+                                std::string_view set_name) {
+  const InstructionSet* set = instruction_set(set_name);
+  if (!set) return cannot_run();
+  const auto array = [&](std::size_t i) { return *arrays.get<ffi::AnyBuffer>(i); };
+  const auto wanted = [](auto& result) {
+    return result->element_count() ? result->typed_data() : nullptr;
+  };
+  SurveyBlocks b{};
+  b.count = members.dimensions()[0], b.size = members.dimensions()[1];
+  b.targets = entries->dimensions()[1], b.layers = length(array(2), 1);
+  b.elongation = elongation, b.members = members.typed_data();
+  b.axes = data<double>(array(0)), b.ends = data<double>(array(1));
+  b.of_layers = data<double>(array(2)), b.disturbances = data<double>(array(3));
+  b.values = arrays.size() > 4 ? data<double>(array(4)) : nullptr;
+  set->survey_blocks({&pool, run_on_pool}, b, wanted(entries), wanted(costs), wanted(shares));
+  return ffi::Error::Success();
+}
+
 auto track_binding() {
   return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<ffi::BufferR3<ffi::F64>>();
 }
@@ -238,6 +310,22 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_splines, jaxmag::handle<jaxmag::SplineGradi
                               jaxmag::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_convolution, jaxmag::handle<jaxmag::Convolution>,
                               jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_near_field, jaxmag::handle<jaxmag::NearField>,
+                              jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_expansions, jaxmag::handle<jaxmag::Expansions>,
+                              jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_translations, jaxmag::handle<jaxmag::Translations>,
+                              jaxmag::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_survey_blocks, jaxmag::handle_survey_blocks,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Arg<ffi::BufferR2<ffi::S32>>()
+                                  .RemainingArgs()
+                                  .Ret<ffi::BufferR3<ffi::F32>>()
+                                  .Ret<ffi::BufferR2<ffi::F64>>()
+                                  .Ret<ffi::BufferR3<ffi::F64>>()
+                                  .Attr<double>("elongation")
+                                  .Attr<std::string_view>("instruction_set"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmag_whitening, jaxmag::handle_whitening,
                               jaxmag::track_binding()
                                   .Ret<ffi::BufferR3<ffi::F32>>()

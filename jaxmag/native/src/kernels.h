@@ -106,6 +106,41 @@ struct Planes {
   T* waves;
 };
 
+// One set's half of the fields of NearField.
+template <typename T>
+struct Neighbours {
+  Index tiles, rows;
+  const T *places, *centres;
+  const std::int32_t *counts, *owner, *near;
+};
+
+// The fields of Expansions. `size` is one more than the degree.
+template <typename T>
+struct BoxExpansions {
+  Index tiles, boxes, terms, size;
+  const T *places, *sizes, *factors, *slope_factors;
+  const std::int32_t *box, *slope_index;
+};
+
+// The fields of Translations with one of its programs, from `given` boxes to `made` ones.
+template <typename T>
+struct Links {
+  Index given, made, terms, phases;
+  const T *matrices, *signs;
+  const std::int32_t *lengths, *links, *kinds, *task_ends, *phase_ends;
+  // Room for the given terms, which the first phases add to.
+  T* copies;
+};
+
+// The fields of LocalCovariance, for blocks of `size` members that end with the `targets`.
+struct SurveyBlocks {
+  Index count, size, targets, layers;
+  double elongation;
+  const std::int32_t* members;
+  // `values` is null if no result needs them.
+  const double *axes, *ends, *of_layers, *disturbances, *values;
+};
+
 // Blocks of `size` data along tracks, the last `targets` of which are predicted from the others.
 // `columns` is [column, block, member].
 struct TrackBlocks {
@@ -134,6 +169,11 @@ struct Kernels {
   void (*spread_gradients)(const Workers&, const Splines<T>&, const T* values, T* grid);
   void (*convolve)(const Workers&, const Planes<T>&, const T* source, T* targets);
   void (*convolve_back)(const Workers&, const Planes<T>&, const T* targets, T* source);
+  void (*near_field)(const Workers&, const Neighbours<T>& own, const Neighbours<T>& other,
+                     const T* moments, T* field);
+  void (*box_gradients)(const Workers&, const BoxExpansions<T>&, const T* terms, T* field);
+  void (*box_moments)(const Workers&, const BoxExpansions<T>&, const T* dipoles, T* terms);
+  void (*translate)(const Workers&, const Links<T>&, const T* moments, T* expansions);
 };
 
 struct InstructionSet {
@@ -141,6 +181,8 @@ struct InstructionSet {
   Kernels<double> float64;
   void (*whitening_rows)(const Workers&, const TrackBlocks&, float* entries);
   void (*misfit_and_slopes)(const Workers&, const TrackBlocks&, const Likelihood&);
+  void (*survey_blocks)(const Workers&, const SurveyBlocks&, float* entries, double* costs,
+                        double* shares);
 };
 
 extern const InstructionSet portable, avx2, avx512;

@@ -46,6 +46,20 @@ INLINE T sum_of(Vector<T, Length> value) {
 }
 
 template <typename T>
+INLINE Vector<T> inverse_root(Vector<T> value) {
+  Vector<T> root;
+  // The compiler makes this loop one instruction.
+  for (int lane = 0; lane < kLength<T>; ++lane) {
+    if constexpr (sizeof(T) == sizeof(float)) {
+      root[lane] = __builtin_sqrtf(value[lane]);
+    } else {
+      root[lane] = __builtin_sqrt(value[lane]);
+    }
+  }
+  return 1 / root;
+}
+
+template <typename T>
 INLINE void clear(T* from, Index count) {
   __builtin_memset(from, 0, count * sizeof(T));
 }

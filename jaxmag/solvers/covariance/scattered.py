@@ -1,7 +1,7 @@
 """The Vecchia factor of scattered data's covariance, which preconditions in data space."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Protocol, TypeVar
 
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmag.arrays import Array, einsum, to_device
+from jaxmag.arrays import Array, einsum
 from jaxmag.compiling import compiled
 from jaxmag.native.library import instruction_set
+from jaxmag.scattering import added_at
 from jaxmag.solvers.covariance.vecchia import factor_operator, factor_rows
 from jaxmag.solvers.operators import LinearOperator
 
@@ -29,9 +30,9 @@ _BLOCKS_PER_CALL = 64
 # A block is factorised again once one of its noise variances has changed by this ratio.
 _STALE_RATIO = 2.5
 # The factor treats a rejected datum as this much weaker than it was at first.
-_LEAST_WEIGHT = 1e-6
+_LEAST_WEIGHT = 1e-12
 # This share of the variances outweighs the rounding of the deep layers' large covariances.
-_RIDGE = 1e-13
+RIDGE = 1e-13
 
 
 def one_blas_thread(method: Callable[..., Made]) -> Callable[..., Made]:
@@ -57,23 +58,55 @@ class SummedCovariance(Covariance, Protocol):
         """The parts times their variances."""
 
 
-class ScatteredFactor(eqx.Module):
-    """whitening' whitening is about the inverse of covariance + diag(noise).
+class RowMaker(Protocol):
+    """It knows the data's covariance, and the members of the blocks."""
 
-    The covariance is that of a penalty of strength 1, so the noise is strength / weight.
+    def rows(self, noise: Array, blocks: Array) -> Array:
+        """The factor's rows [block, target, member] of these blocks, for these noise variances."""
 
-    The data of a `group` share an offset, and the group -1 has none. Neighbours cannot pass that
-    along a whole line, so Woodbury's formula adds it, through the matrix `coupling`.
-    """
 
+@dataclass(frozen=True, eq=False)
+class _RowsOfParts:
     covariance: SummedCovariance
     variances: Array
     members: Array
+
+    @one_blas_thread
+    def rows(self, noise: Array, blocks: Array) -> Array:
+        given = jax.device_put((self.covariance, self.variances, noise))
+        calls = np.resize(blocks, (-(-len(blocks) // _BLOCKS_PER_CALL), _BLOCKS_PER_CALL))
+        # One call at a time: several would deadlock, each waiting for XLA's threads in LAPACK.
+        parts = [np.asarray(_factor_rows(*given, self.members[some])) for some in calls]
+        return np.concatenate(parts)[: len(blocks)]
+
+
+class ScatteredFactor(eqx.Module):
+    """whitening' whitening is about the inverse of covariance + diag(noise).
+
+    The covariance is that of a penalty of strength 1, so the noise is strength / weight. It stays
+    with the `maker`, in float64 whatever the solver's precision.
+
+    The data of a `group` share an offset, and the group -1 has none. Neighbours cannot pass that
+    along a whole line, so Woodbury's formula adds it, through the matrix `coupling`.
+
+    `row_numbers` has each datum's place in the solver's vectors, if they are not in order.
+    """
+
+    maker: RowMaker = eqx.field(static=True)
+    members: Array
     group: Array | None = None
     offset_variance: Array | None = None
+    row_numbers: Array | None = None
     noise: Array | None = None
     coupling: Array | None = None
     whitening: LinearOperator | None = None
+
+    @classmethod
+    def of_parts(
+        cls, covariance: SummedCovariance, variances: Array, members: Array
+    ) -> "ScatteredFactor":
+        """For a covariance that is the sum of its parts times these variances."""
+        return cls(_RowsOfParts(covariance, variances, members), members)
 
     def __call__(self, curvature: Array) -> Any:
         """As a preconditioner in model space, it divides by the penalty's curvature alone."""
@@ -81,22 +114,28 @@ class ScatteredFactor(eqx.Module):
 
     def inverse(self, vector: Array) -> Array:
         """Apply the approximate inverse of the data's covariance, with any offsets."""
+        if self.row_numbers is None:
+            return self._inverse_by_datum(vector)
+        solved = self._inverse_by_datum(vector[self.row_numbers])
+        return jnp.zeros_like(vector).at[self.row_numbers].set(solved, unique_indices=True)
+
+    def _inverse_by_datum(self, vector: Array) -> Array:
         assert self.whitening is not None
         plain = self.whitening.rmv(self.whitening.mv(vector))
         if self.group is None or self.coupling is None:
             return plain
-        sums = jnp.zeros(len(self.coupling) + 1, vector.dtype).at[self.group + 1].add(plain)
+        sums = added_at(len(self.coupling) + 1, self.group + 1, plain)
         offsets = jnp.pad(einsum("ij,j->i", self.coupling, sums[1:]), (1, 0))[self.group + 1]
         return plain - self.whitening.rmv(self.whitening.mv(offsets))
 
-    @one_blas_thread
     def factorised(self, noise: Array) -> "ScatteredFactor":
         """The factor for these noise variances. Only blocks whose noise changed are recomputed."""
+        noise = noise if self.row_numbers is None else noise[np.asarray(self.row_numbers)]
         members = np.asarray(self.members)
         entries = np.zeros((len(members), TARGETS, members.shape[1]), np.float32)
         stale = np.arange(len(members))
         if self.noise is not None:
-            earlier = np.asarray(self.noise)
+            earlier = np.asarray(self.noise, float)
             noise = np.minimum(noise, np.median(earlier) / _LEAST_WEIGHT)
             is_changed = np.abs(np.log(noise / earlier)) > np.log(_STALE_RATIO)
             if not is_changed.any():
@@ -104,19 +143,12 @@ class ScatteredFactor(eqx.Module):
             noise = np.where(is_changed, noise, earlier)
             entries[:] = np.reshape(self.whitening.entries, entries.shape)  # type: ignore[union-attr]
             stale = np.flatnonzero((is_changed[members] & (members >= 0)).any(axis=1))
-        given = jax.device_put((self.covariance, self.variances, noise))
-        calls = [
-            stale[start : start + _BLOCKS_PER_CALL]
-            for start in range(0, len(stale), _BLOCKS_PER_CALL)
-        ]
-        # One call at a time: several would deadlock, each waiting for XLA's threads in LAPACK.
-        for blocks in calls:
-            padded = members[np.resize(blocks, _BLOCKS_PER_CALL)]
-            entries[blocks] = np.asarray(_factor_rows(*given, padded))[: len(blocks)]
-        index = np.maximum(members, 0)
-        whitening = factor_operator(index, entries, len(noise), instruction_set() or "")
+        entries[stale], index = self.maker.rows(noise, stale), np.maximum(members, 0)
+        # A native kernel cannot take rows that lie on several devices.
+        kernels = (self.row_numbers is None and instruction_set()) or ""
+        whitening = factor_operator(index, entries, len(noise), kernels)
         coupling = None if self.group is None else self._coupling(index, entries)
-        return to_device(replace(self, noise=noise, whitening=whitening, coupling=coupling))
+        return replace(self, noise=noise, whitening=whitening, coupling=coupling)
 
     def _coupling(self, index: Array, entries: Array) -> Array:
         from scipy import sparse
@@ -136,7 +168,7 @@ def _factor_rows(
     covariance: SummedCovariance, variances: Array, noise: Array, members: Array
 ) -> Array:
     """The factor's rows for these blocks. A preconditioner needs no more than float32."""
-    diagonal = noise[members] + _RIDGE * variances.sum()
+    diagonal = noise[members] + RIDGE * variances.sum()
     identity = jnp.eye(members.shape[1])[None]
     covariances = covariance.summed(members, variances) + identity * diagonal[:, None]
     return factor_rows(covariances, members, TARGETS).astype(np.float32)

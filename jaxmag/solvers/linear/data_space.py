@@ -46,13 +46,9 @@ class DataSpace(LinearSolver):
     )
 
     @classmethod
-    def check(cls, penalty: Penalty, precision: str, devices: int, has_free_terms: bool) -> None:
-        if precision != "float64":
-            raise InputError(
-                "Layers of sources need float64: their fields cancel over many digits."
-            )
-        if devices > 1:
-            raise InputError("Layers of sources are solved on one device, and cannot be sharded.")
+    def check(cls, penalty: Penalty, processes: int, has_free_terms: bool) -> None:
+        if processes > 1:
+            raise InputError("Layers of sources are solved by one process, on any of its devices.")
         if not (penalty.is_automatic or penalty.strength > 0):
             raise InputError(
                 "Layers of sources outnumber the data, so the strength must be above 0."
@@ -64,9 +60,13 @@ class DataSpace(LinearSolver):
     def usual_products(cls, penalty: Penalty) -> int:
         return _USUAL_PRODUCTS
 
+    def on_rows(self, row_numbers: Array) -> Self:
+        return replace(self, preconditioner=replace(self.preconditioner, row_numbers=row_numbers))
+
     def reweighted(self, weights: Callable[[], Array], strength: float) -> Self:
-        noise = strength / np.maximum(np.asarray(weights()), _LEAST_WEIGHT)
-        return replace(self, preconditioner=self.preconditioner.factorised(noise))
+        noise = strength / np.maximum(np.asarray(weights(), float), _LEAST_WEIGHT)
+        factor = self.preconditioner.factorised(noise)
+        return self if factor is self.preconditioner else replace(self, preconditioner=factor)
 
     def cold_start(self, residual: Array) -> Array:
         return 0 * residual
@@ -78,7 +78,9 @@ class DataSpace(LinearSolver):
         constraint: Array | None,
         agreement: LinearOperator,
     ) -> NormalEquations:
-        inverse = self.preconditioner.inverse
+        def inverse(vector: Array) -> Array:
+            return agreement.mv(self.preconditioner.inverse(vector))
+
         return equations._replace(precondition=inverse, krylov_loop=_solve_for_multipliers)
 
     def draws(

@@ -43,13 +43,17 @@ class LinearSolver(eqx.Module):
     whitening_obstacle: ClassVar[str | None] = None
 
     @classmethod
-    def check(cls, penalty: Penalty, precision: str, devices: int, has_free_terms: bool) -> None:
+    def check(cls, penalty: Penalty, processes: int, has_free_terms: bool) -> None:
         """Raise InputError for what this solver cannot do, before anything is planned."""
 
     @classmethod
     def usual_products(cls, penalty: Penalty) -> int:
         """How many products with the operator a whole run takes, for its estimate of time."""
         raise NotImplementedError
+
+    def on_rows(self, row_numbers: Array) -> Self:
+        """For shards, in which the data have these places among the rows."""
+        return self
 
     def reweighted(self, weights: Callable[[], Array], strength: float) -> Self:
         """On the host, before each iteration: with a preconditioner for the present weights.

@@ -11,7 +11,8 @@ from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.plan import Plan
 from jaxmag.inversion.record import Findings
 from jaxmag.inversion.stages.thresholds import ThresholdStage
-from jaxmag.inversion.survey.design import SurveyDesign, design_survey
+from jaxmag.inversion.survey.design import SurveyDesign, SurveyRequest, design_uniform
+from jaxmag.inversion.survey.adaptive import design_adaptive
 from jaxmag.inversion.survey.forward import SurveyModel
 from jaxmag.inversion.survey.region import around_survey
 from jaxmag.observations.data import Observations
@@ -24,7 +25,7 @@ from jaxmag.workflows.planners.cap import CONE_SETTINGS, in_cone, within
 from jaxmag.workflows.planners.common import body_of, misfit_of
 from jaxmag.workflows.settings.commands import RegionalSettings
 
-_USES = {"basis", "layers", "depth", "thinning", "strength", "near_surface"}
+_USES = {"basis", "layers", "depth", "thinning", "strength", "near_surface", "prior", "terrain", "screening", "self_check"}
 # Each further digit needs a much larger lattice. The operator is still made finer wherever the
 # tolerance calls for that.
 _ACCURACY = 1e-3
@@ -49,7 +50,7 @@ def survey_method(
         )
     if settings.method != "dense":
         # Choosing the layers takes a while, so this comes first.
-        DataSpace.check(penalty, settings.precision, len(devices or [0]), has_free_terms=False)
+        DataSpace.check(penalty, processes=1, has_free_terms=False)
     if cap is None:
         keep = around_survey(data, body_of(settings), settings.near_surface)
         data, uses = within(job, data, keep, "the survey's surroundings"), _USES
@@ -62,9 +63,8 @@ def _plan(
     settings: RegionalSettings, cap: Cap | None, penalty: Quadratic, data: Observations
 ) -> Plan:
     with working(f"Choosing sources and noise for {data.size:,} data", settings.progress):
-        design = design_survey(
-            data,
-            body_of(settings),
+        request = SurveyRequest(
+            body=body_of(settings),
             cap=cap,
             depth_km=settings.depth,
             thinning_km=None if settings.thinning is None else settings.thinning / 1000,
@@ -72,6 +72,7 @@ def _plan(
             errors=settings.errors,
             ceiling_km=settings.near_surface,
         )
+        design = (design_uniform if settings.prior == "uniform" else design_adaptive)(data, request)
     chosen = {
         "layers": True,
         "depth": design.depth,
@@ -119,15 +120,7 @@ def _describe(
 
 def _findings(design: SurveyDesign, given: Observations) -> dict[str, Any]:
     basis = design.basis
-    layers = [
-        {
-            "depth_km": basis.z_of_data - layer.z,
-            "spacing_km": layer.spacing,
-            "sources": layer.size,
-            "field_rms_nt": float(rms),
-        }
-        for layer, rms in zip(basis.layers, basis.field_rms_nt, strict=True)
-    ]
+    layers = basis.layer_table().to_dict("records")
     drifts_nt = [terms.rms_nt for terms in design.nuisance if terms.kind == "drifts"]
     return {
         "data_before_thinning": given.size,
@@ -143,8 +136,7 @@ def _findings(design: SurveyDesign, given: Observations) -> dict[str, Any]:
 
 
 def _choices(design: SurveyDesign, given: Observations, settings: RegionalSettings) -> list[str]:
-    basis, data, top = design.basis, design.data, design.basis.layers[0]
-    sides = " by ".join(_length(count * top.spacing) for count in top.counts)
+    basis, data, layers = design.basis, design.data, design.basis.layer_table()
     largest_first = np.argsort(-np.bincount(data.platform))[: len(set(data.platform))]
     sigmas = ", ".join(
         f"{np.median(data.sigma[data.platform[data.record] == code]):.3g} nT"
@@ -156,8 +148,7 @@ def _choices(design: SurveyDesign, given: Observations, settings: RegionalSettin
     notes = [
         f"The data lie about {_length(design.line_spacing)} apart across the lines, at a typical "
         f"height of {_length(basis.z_of_data)} above the ellipsoid.",
-        f"There are {len(basis.layers)} layers of sources. The top one is {_length(design.depth)} "
-        f"below that height, with a spacing of {_length(top.spacing)} over {sides}.",
+        f"There are {len(layers)} layers of sources.",
         f"Sigma is {sigmas}: any that was given, with the noise and unresolved detail that make "
         "the data most likely." + (widened if design.noise_factor > 1 else ""),
     ]

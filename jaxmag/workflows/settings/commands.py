@@ -222,6 +222,16 @@ class RegionalSettings(FitSettings):
     layers: bool | None = setting(
         None, "Put the monopoles in layers under a survey; else if the data are one."
     )
+    prior: Literal["adaptive", "uniform"] = setting(
+        "adaptive", "Of those layers: draped and varying from place to place, or level and uniform."
+    )
+    terrain: Any = setting(None, "A grid of ground heights in metres, for the layers to follow.")
+    screening: bool = setting(
+        True, "Leave out a survey's stray records, and split lines that share a label."
+    )
+    self_check: bool = setting(
+        True, "First fit a survey without some of its lines, and report how well they are predicted."
+    )
     kmax: int | None = setting(
         None, "The Legendre truncation; else what the data support, up to 80.", ge=1, le=160
     )

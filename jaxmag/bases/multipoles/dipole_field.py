@@ -1,0 +1,100 @@
+"""The field of dipoles at any places, at points at any other places, by the fast multipole method.
+
+Sources may lie above some of the points, and both may crowd in places or leave wide gaps. The time
+grows in proportion to their number (Greengard and Rokhlin 1987). A cell of magnetised rock is a
+dipole from afar, so the operator serves cells too, with a sparse correction for the nearest.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.bases.multipoles.expansions import Expansions
+from jaxmag.bases.multipoles.near_field import NearField
+from jaxmag.bases.multipoles.octree import Tiles, interactions
+from jaxmag.bases.multipoles.solids import padded_terms
+from jaxmag.bases.multipoles.translations import Translations
+from jaxmag.native.library import instruction_set
+from jaxmag.scattering import taken
+
+# For each relative rms error: the expansions' degree, and from how many edges on boxes are far
+# apart. They are the quickest that met it, for random dipoles in layers under hilly ground.
+_CHOICES = {
+    3e-2: (5, 2), 4e-3: (7, 2), 6e-4: (9, 2), 1e-4: (11, 2), 2e-5: (9, 8**0.5), 2e-6: (11, 8**0.5),
+    3e-7: (13, 8**0.5), 3e-8: (15, 8**0.5), 5e-10: (19, 8**0.5), 0: (23, 8**0.5),
+}  # fmt: skip
+# Two boxes are divided if they hold more pairs than this times the square of the number of terms.
+# The direct sums and the expansions then take about the same time.
+_PAIRS_PER_ENTRY = 0.5
+# A product's seconds on two cores and a plan's bytes, for each point or source and each term.
+_SECONDS, _BYTES = 2.5e-9, 4.0
+# The JAX code takes this many times as long on a processor.
+_SLOWER_IN_JAX = 8
+
+
+class Tiling(eqx.Module):
+    """From [point, axis] to [tile, slot, axis]. The adjoint only gathers too."""
+
+    members: Array
+    slots: Array
+
+    @classmethod
+    def of(cls, tiles: Tiles) -> "Tiling":
+        filled = np.flatnonzero(tiles.members >= 0)
+        slots = np.empty(len(filled), np.int32)
+        slots[tiles.members.ravel()[filled]] = filled
+        return cls(tiles.members, slots)
+
+    def mv(self, vectors: Array) -> Array:
+        gathered = taken(vectors, jnp.maximum(self.members, 0))
+        return jnp.where(self.members[..., None] >= 0, gathered, 0)
+
+    def rmv(self, tiled: Array) -> Array:
+        return taken(tiled.reshape(-1, 3), self.slots)
+
+
+class DipoleField(eqx.Module):
+    """From moments m [source, axis] to the sums of (3 (m . r) r / r^2 - m) / r^3 as [point, axis]."""
+
+    source_tiling: Tiling
+    point_tiling: Tiling
+    of_sources: Expansions
+    at_points: Expansions
+    translations: Translations
+    near: NearField
+
+    @classmethod
+    def planned(cls, sources: Array, points: Array, tolerance: float) -> "DipoleField":
+        """For places [n, axis] and a relative rms error. It is quickest if the last axis is up."""
+        degree, nearest = _choice(tolerance)
+        most_pairs = _PAIRS_PER_ENTRY * padded_terms(degree) ** 2
+        plan = interactions(points, sources, nearest, most_pairs)
+        sides = (plan.sources, plan.points)
+        return cls(
+            *(Tiling.of(side.tiles) for side in sides),
+            *(Expansions.planned(side, degree) for side in sides),
+            Translations.planned(plan, degree, nearest),
+            NearField.planned(plan),
+        )
+
+    def mv(self, moments: Array) -> Array:
+        tiled = self.source_tiling.mv(moments)
+        far = self.at_points.mv(self.translations.mv(self.of_sources.rmv(tiled)))
+        return self.point_tiling.rmv(self.near.mv(tiled) - far)
+
+    def rmv(self, field: Array) -> Array:
+        tiled = self.point_tiling.mv(field)
+        far = self.of_sources.mv(self.translations.rmv(self.at_points.rmv(tiled)))
+        return self.source_tiling.rmv(self.near.rmv(tiled) - far)
+
+
+def product_cost(count: int, tolerance: float) -> tuple[float, float]:
+    """For so many points and sources together: a product's seconds and the bytes, roughly."""
+    degree, nearest = _choice(tolerance)
+    work = count * padded_terms(degree) * nearest**2 / 4
+    return _SECONDS * work * (1 if instruction_set() else _SLOWER_IN_JAX), _BYTES * work
+
+
+def _choice(tolerance: float) -> tuple[int, float]:
+    return next(choice for error, choice in _CHOICES.items() if error <= tolerance)

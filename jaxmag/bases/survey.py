@@ -1,0 +1,114 @@
+"""What the bases of surveys have in common: sources under the data, placed in a flat frame."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxmag.arrays import Array
+from jaxmag.bases.basis import Basis
+from jaxmag.errors import InputError
+from jaxmag.geometry.caps import Cap
+from jaxmag.geometry.flat_frame import FlatFrame
+from jaxmag.geometry.positions import Positions
+from jaxmag.solvers.linear.data_space import DataSpace
+from jaxmag.solvers.linear.solver import LinearSolver
+from jaxmag.solvers.operators import LinearOperator
+
+# The most places at which `view` takes B_r. Too few miss the solver's error in narrow anomalies,
+# and more slow each check of convergence.
+_VIEW_POINTS = 20_000
+# The relative error of that B_r. It only measures a distance, so a rough operator serves.
+VIEW_ACCURACY = 0.05
+
+
+class SurveyBasis(Basis):
+    """The model holds above the sources and within `region`. Places are in km in the `frame`.
+
+    The data's typical height there is `z_of_data`.
+    """
+
+    frame: eqx.AbstractVar[FlatFrame]
+    region: eqx.AbstractVar[Cap]
+    z_of_data: eqx.AbstractVar[float]
+    has_fast_path: ClassVar[bool] = True
+    _linear_solver: ClassVar[type[LinearSolver]] = DataSpace
+
+    @property
+    @abstractmethod
+    def sources(self) -> Positions:
+        """Where they are, one for each parameter."""
+
+    @property
+    @abstractmethod
+    def finest_depth(self) -> float:
+        """How far the top layer lies below the data, which sets the finest detail."""
+
+    @abstractmethod
+    def covered_places(self, most: int) -> Array:
+        """A sample [point, 2] of the ground that the data cover."""
+
+    @abstractmethod
+    def flight_heights(self, places: Array) -> Array:
+        """The survey's own height at places [point, 2], at which its field is mapped."""
+
+    @abstractmethod
+    def floor(self, places: Array) -> Array:
+        """The least height at which the model holds, at places [point, 2 or 3]."""
+
+    @abstractmethod
+    def is_near_data(self, points: Positions) -> Bool[Array, "*point"]:
+        """The higher a point is above the data, the further beside them it may lie."""
+
+    @abstractmethod
+    def layer_table(self) -> pd.DataFrame:
+        """For each layer: depth_km, spacing_km, sources, and the prior's field_rms_nt."""
+
+    @property
+    def cap(self) -> Cap:
+        return self.region
+
+    @property
+    def locations(self) -> Positions:
+        return self.sources
+
+    def _spent_freedom(self, estimate: float | None) -> float:
+        """A survey's sigmas cover its roughest places, so most residuals may be far smaller."""
+        return np.inf
+
+    def _quicker_settings(self) -> str:
+        return "a larger --depth or --thinning"
+
+    def view(self) -> LinearOperator:
+        points = self.frame.positions(self._view_places())
+        return self.operator(points, "fast", VIEW_ACCURACY, radial=True)
+
+    def _view_places(self) -> Array:
+        places = self.covered_places(_VIEW_POINTS)
+        return np.column_stack([places, self.flight_heights(places)])
+
+    def covers(self, points: Positions) -> Bool[Array, "*point"]:
+        places = self.frame.places(points.flatten())
+        return (places[:, 2] >= self.floor(places)).reshape(points.shape) & super().covers(points)
+
+    def check_points(self, points: Positions) -> None:
+        places = self.frame.places(points.flatten())
+        floor = self.floor(places)
+        if not self.region.contains(points.latitude, points.longitude).all():
+            super().check_points(points)
+        if (is_low := places[:, 2] < floor).any():
+            worst = np.argmin(places[:, 2] - floor)
+            raise InputError(
+                f"{is_low.sum():,} of {points.size:,} points are not above the sources. The lowest "
+                f"is at a height of {1000 * places[worst, 2]:,.0f} m, and the model holds from "
+                f"{1000 * floor[worst]:,.0f} m up. Heights are above the ellipsoid."
+            )
+
+    def extent(self) -> str:
+        floor = 1000 * self.floor(self.covered_places(_VIEW_POINTS))
+        least, most = f"{floor.min():,.0f}", f"{floor.max():,.0f}"
+        heights = least if least == most else f"between {least} and {most}"
+        return f"{super().extent()}, from {heights} m above the ellipsoid"

@@ -1,0 +1,212 @@
+"""The prior of draped layers, fitted place by place: amplitudes by layer, the strike and the errors.
+
+The data are taken as a Gaussian process whose covariance changes slowly across the survey. How the
+variance is shared among the layers sets the depth of the sources at each place.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.arrays import Array
+from jaxmag.bases.draped.covariance import (
+    DRIFT,
+    GROUP,
+    KNOT,
+    KNOWN,
+    NOISE,
+    OFFSET,
+    LocalCovariance,
+    Scores,
+    TiltedBlocks,
+    amplitude_per_nt,
+)
+from jaxmag.bases.draped.sheets import Clearances, layer_depths
+from jaxmag.compiling import compiled
+from jaxmag.geometry.lattice import Lattice, Splines
+from jaxmag.inversion.problem.nuisance import Terms
+from jaxmag.inversion.survey.pyramid import Pyramid
+from jaxmag.inversion.survey.variance_maps import Sites, Unknowns, VarianceMaps
+from jaxmag.solvers.covariance.scattered import NEIGHBOURS, RIDGE
+from jaxmag.solvers.evidence import LEAST_NOISE
+
+# The maps' finest splines are about this many line spacings wide. Finer ones would hold too few data.
+_MAP_SPACINGS = 2.0
+# A layer's map has splines of at least this many octaves more than its sources' spacing. Its field
+# cannot show changes of amplitude within its own depth.
+_MAP_OCTAVES = 2
+# Rounds that find the size of the variances, rounds before the strike is sought, and rounds after.
+_ROUNDS = (2, 1, 2)
+# The errors start with this share of the data's mean square.
+_FIRST_ERRORS = 1e-4
+# Strikes are tried at this many angles, which are closer than an elongated source can tell apart.
+_ANGLES = 8
+# The largest share of a layer's variance that is elongated. The rest allows for crossing features.
+_MOST_ALIGNMENT = 0.85
+# A share below this is not worth its time.
+_LEAST_ALIGNMENT = 0.1
+# Layers down to this many line spacings are elongated. The lines resolve deeper ones anyway.
+_ALIGNED_DEPTH = 3.0
+# The evidence for a strike is pooled with these weights, from the maps' finest splines up.
+_POOLING = (0.5, 0.3, 0.05, 0.01)
+# Student's degrees of freedom in that evidence. They are few, as the variances are not fitted anew.
+_STRIKE_FREEDOM = 4.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survey:
+    """By datum: what the prior is fitted to. `spacings` are those of the lines, or 0 for satellites.
+
+    `known` are the given variances, and `members` those of `conditioning_blocks`.
+    """
+
+    ends: Array
+    values: Array
+    known: Array
+    classes: Array
+    spacings: Array
+    members: Array
+    drifts: Terms | None
+    offsets: Terms | None
+
+    def disturbances(self, drift_rms: Array, offset_rms: Array) -> Array:
+        """As in `LocalCovariance`, without the independent errors."""
+        columns = np.zeros((len(self.values), 8))
+        if self.drifts is not None:
+            columns[:, KNOT] = self.drifts.first
+            columns[:, DRIFT] = self.drifts.entries * drift_rms[:, None]
+        if self.offsets is not None:
+            columns[:, GROUP] = self.offsets.first
+            columns[:, OFFSET] = (self.offsets.first >= 0) * offset_rms
+        return columns
+
+
+class Found(NamedTuple):
+    """The variances [datum, part] as in `Scores`, and by source the fields of `Sheets`."""
+
+    variances: Array
+    rms_nt: Array
+    strike: Array
+    alignment: Array
+
+
+class _Geometry(NamedTuple):
+    """What does not change from round to round. The middle three are [datum, layer]."""
+
+    ends: Array
+    heights: Array
+    amplitudes: Array
+    is_aligned: Array
+    disturbances: Array
+    known: Array
+
+
+def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Array) -> Found:
+    """For sources at the nodes and these heights, where the lines are so far apart."""
+    places, depths, members = survey.ends[:, 0, :3], layer_depths(lattice), survey.members
+    clearances = Clearances.of(lattice, z, places)
+    blocks, counts = TiltedBlocks.of(members, clearances.surface), np.sum(members[:, NEIGHBOURS:] >= 0, axis=1)
+    maps, at_data, at_blocks, at_nodes = _planned_maps(survey, lattice, node_spacings)
+    ones, mean_square = np.ones(len(places)), np.mean(survey.values**2)
+    geometry = _Geometry(
+        survey.ends,
+        clearances.heights,
+        np.sqrt(clearances.presence) * amplitude_per_nt(depths),
+        depths <= _ALIGNED_DEPTH * survey.spacings[:, None],
+        survey.disturbances(ones, ones),
+        survey.known + LEAST_NOISE**2 * mean_square,
+    )
+    del clearances
+    geometry, values, at_data = jax.device_put((geometry, survey.values, at_data))
+    unknowns, alignment, strikes = maps.start(), 0 * ones, np.zeros(len(members))
+
+    def covariance(alignment: Array) -> LocalCovariance:
+        return _covariance(geometry, maps.variances(unknowns, at_data), alignment)
+
+    for number in range(sum(_ROUNDS)):
+        if number == sum(_ROUNDS[:2]):
+            pooled = _pooled_gains(maps.pyramid, at_blocks.splines, at_data.splines, blocks, counts, covariance, values)
+            alignment, of_data = _strikes(maps.pyramid, pooled, at_data.splines)
+            strikes = of_data[members[:, NEIGHBOURS]]
+        scores = blocks.scores(covariance(alignment), strikes, values)
+        unknowns = maps.improved(unknowns, at_blocks, scores, counts, number >= _ROUNDS[0])
+
+    variances = maps.variances(unknowns, at_nodes)[np.arange(lattice.size), lattice.levels]
+    alignment, strike = _strikes(maps.pyramid, pooled, at_nodes.splines)
+    alignment = alignment * (depths[lattice.levels] <= _ALIGNED_DEPTH * node_spacings)
+    return Found(maps.variances(unknowns, at_data), np.sqrt(variances), strike, alignment)
+
+
+def _planned_maps(
+    survey: Survey, lattice: Lattice, node_spacings: Array
+) -> tuple[VarianceMaps, Sites, Sites, Sites]:
+    """The maps, and their sites: the data, the blocks and the sources."""
+    places, layers, is_low = survey.ends[:, 0, :2], lattice.levels[-1] + 1, survey.spacings > 0
+    top = int(layers) + _MAP_OCTAVES - 1
+
+    def level(width: Array) -> Array:
+        return np.clip(np.rint(np.log2(width / lattice.spacing + 1e-9)), 0, top).astype(int)
+
+    of_data = np.where(is_low, level(_MAP_SPACINGS * survey.spacings), top)
+    of_nodes = level(np.maximum(_MAP_SPACINGS * node_spacings, 2**_MAP_OCTAVES * lattice.spacings))
+    targets = survey.members[:, NEIGHBOURS:]
+    first, spread = targets[:, 0], places[np.where(targets < 0, targets[:, :1], targets)]
+    # A wide block tells nothing of the narrow splines at its centre.
+    of_blocks = np.maximum(of_data[first], level(np.ptp(spread, axis=1).max(axis=1) / 2))
+    wanted = [(places, of_data), (spread.mean(axis=1), of_blocks), (lattice.places(), of_nodes)]
+    pyramid = Pyramid.around(*map(np.concatenate, zip(*wanted, strict=True)), lattice.spacing, top)
+    is_free = pyramid.lattice.levels[:, None] >= np.append(np.arange(layers) + _MAP_OCTAVES, [0, 0])
+
+    mean_square = np.mean(survey.values**2) + 1e-12
+    of_classes = np.bincount(survey.classes, survey.values**2) / np.bincount(survey.classes) + 1e-12
+    errors = _FIRST_ERRORS * np.append([mean_square] * 2, of_classes)
+    guess = np.log(np.append(np.full(layers, mean_square / layers), errors))
+    none = np.zeros(lattice.size, int)
+    kinds = [(survey.classes, is_low), (survey.classes[first], is_low[first]), (none, none > 0)]
+    sites = [Sites(pyramid.at(*where), *kind) for where, kind in zip(wanted, kinds, strict=True)]
+    return VarianceMaps(pyramid, is_free, guess), sites[0], sites[1], sites[2]
+
+
+@partial(compiled, is_brief=True)
+def _covariance(geometry: _Geometry, variances: Array, alignment: Array) -> LocalCovariance:
+    rms, share = jnp.sqrt(variances), alignment[:, None] * geometry.is_aligned
+    amplitudes = geometry.amplitudes * rms[:, :-3]
+    parts = (geometry.heights, amplitudes * jnp.sqrt(1 - share), amplitudes * jnp.sqrt(share))
+    columns = geometry.disturbances.at[:, DRIFT].multiply(rms[:, -3, None])
+    columns = columns.at[:, OFFSET].multiply(rms[:, -2]).at[:, NOISE].set(variances[:, -1])
+    columns = columns.at[:, KNOWN].set(geometry.known + RIDGE * variances.sum(axis=1))
+    return LocalCovariance(geometry.ends, jnp.stack(parts, axis=2), columns)
+
+
+def _pooled_gains(pyramid, at_blocks, at_data, blocks, counts, covariance, values) -> Array:
+    def cost(scores: Scores) -> Array:
+        return scores.log_sigmas + (counts + _STRIKE_FREEDOM) / 2 * np.log1p(scores.squares / _STRIKE_FREEDOM)
+
+    plain, aligned = (covariance(np.full(len(values), share)) for share in (0, _MOST_ALIGNMENT))
+    without = cost(blocks.scores(plain, 0.0, values, False))
+    angles = np.pi * np.arange(_ANGLES) / _ANGLES
+    gains = np.column_stack([without - cost(blocks.scores(aligned, a, values, False)) for a in angles])
+    sums = np.asarray(_sums(pyramid, gains, at_blocks))
+    spacing = pyramid.lattice.spacings
+    finest = np.asarray(_sums(pyramid, np.ones_like(gains), at_blocks))[:, 0]
+    # Splines that hold few blocks count fully.
+    weight = 1 / (1 + (finest / _POOLED_BLOCKS) ** _POOL_POWER)
+    return sums * weight[:, None] * _EVIDENCE
+
+
+_POOLED_BLOCKS, _POOL_POWER, _EVIDENCE = 4.0, 1.3, 0.5
+_sums = compiled(Pyramid.sums, is_brief=True)
+_maps = compiled(Pyramid.maps, is_brief=True)
+
+
+def _strikes(pyramid: Pyramid, pooled: Array, splines: Splines) -> tuple[Array, Array]:
+    gains = np.asarray(_maps(pyramid, pooled, splines))
+    best = np.maximum(gains.max(axis=1), 0)
+    odds = np.exp(gains - best[:, None]) / _ANGLES
+    mean = odds @ np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES) / (odds.sum(axis=1) + np.exp(-best))
+    alignment = _MOST_ALIGNMENT * np.abs(mean)
+    return alignment * (alignment > _LEAST_ALIGNMENT), np.angle(mean) / 2

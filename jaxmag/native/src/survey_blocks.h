@@ -1,0 +1,242 @@
+// Blocks of a survey's data: the native copies of the functions of local_covariance.py.
+//
+// The matrices are too small for vectors along their rows, so each lane holds another block.
+#pragma once
+
+#include "track_blocks.h"
+
+namespace jaxmag {
+namespace {
+
+// A member, in its block's axes. The fields from `known` on are in the order of Disturbances.
+struct Station {
+  Lanes x, y, along[3], is_real, value;
+  Lanes known, noise, knot, drift[3], group, offset;
+};
+constexpr Index kDisturbances = 8;
+
+// One lane's worth of blocks, in a thread's scratch. A triangle is stored by rows.
+struct SurveyGroup {
+  const SurveyBlocks& b;
+  Index first, count, size;
+  Station* stations;
+  // [layer, (height, round, aligned), member], a triangle, [member], and [target, member].
+  Lanes *layers, *lower, *inverse_diagonal, *rows, *spare;
+
+  static Index scratch(const SurveyBlocks& b) {
+    const Index per_member = sizeof(Station) / sizeof(Lanes) + 3 * b.layers + 5 + b.targets;
+    return kLanes * (b.size * per_member + b.size * (b.size + 1) / 2);
+  }
+
+  SurveyGroup(const SurveyBlocks& blocks, Index group, double* room)
+      : b(blocks), first(group * kLanes), count(least(kLanes, b.count - first)), size(b.size) {
+    stations = reinterpret_cast<Station*>(room), layers = reinterpret_cast<Lanes*>(stations + size);
+    lower = layers + 3 * b.layers * size, inverse_diagonal = lower + size * (size + 1) / 2;
+    rows = inverse_diagonal + size, spare = rows + b.targets * size;
+    for (Index lane = 0; lane < kLanes; ++lane) read(first + least(lane, count - 1), lane);
+    fill();
+    factorise();
+    invert_last_rows();
+  }
+
+  Lanes* row_of(Index i) const { return lower + i * (i + 1) / 2; }
+
+  void read(Index block, Index lane) {
+    const std::int32_t* members = b.members + block * size;
+    const double *axes = b.axes + 9 * block, *origin = b.ends + 6 * members[size - b.targets];
+    for (Index i = 0; i < size; ++i) {
+      const bool is_real = members[i] >= 0;
+      const Index datum = is_real ? members[i] : members[size - b.targets];
+      const double* end = b.ends + 6 * datum;
+      Station& s = stations[i];
+      double place[2] = {}, along[3] = {};
+      for (Index axis = 0; axis < 3; ++axis) {
+        for (Index k = 0; k < 2; ++k) place[k] += axes[3 * k + axis] * (end[axis] - origin[axis]);
+        for (Index k = 0; k < 3; ++k) along[k] += axes[3 * k + axis] * end[3 + axis];
+      }
+      s.x[lane] = place[0], s.y[lane] = place[1], s.is_real[lane] = is_real;
+      for (Index k = 0; k < 3; ++k) s.along[k][lane] = is_real * along[k];
+      s.value[lane] = is_real && b.values ? b.values[datum] : 0;
+      Lanes* disturbances = reinterpret_cast<Lanes*>(&s) + 7;
+      for (Index k = 0; k < kDisturbances; ++k) {
+        disturbances[k][lane] = is_real ? b.disturbances[kDisturbances * datum + k] : k == 0;
+      }
+      for (Index k = 0; k < 3 * b.layers; ++k) {
+        layers[k * size + i][lane] = b.of_layers[3 * b.layers * datum + k];
+      }
+    }
+  }
+
+  bool is_used(const Lanes* amplitudes) const {
+    Lanes sum = {};
+    for (Index i = 0; i < size; ++i) sum += amplitudes[i];
+    return sum_of<double>(sum) > 0;
+  }
+
+  // Calls visit(layer, i, j, covariance) for j <= i, once for a layer's round and aligned part each.
+  template <typename Visit>
+  INLINE void for_layers(const Visit& visit) const {
+    Lanes *squares = spare, *out = squares + size, *back = out + size, *level = back + size;
+    for (Index shape = 1; shape < 3; ++shape) {
+      const double shrink = shape == 1 ? 1 : 1 / (b.elongation * b.elongation);
+      std::uint64_t used = 0;
+      for (Index l = 0; l < b.layers; ++l) {
+        used |= std::uint64_t(is_used(layers + (3 * l + shape) * size)) << l;
+      }
+      for (Index i = 0; used && i < size; ++i) {
+        const Station& s = stations[i];
+        for (Index j = 0; j <= i; ++j) {
+          const Station& t = stations[j];
+          const Lanes x = s.x - t.x, y = s.y - t.y, short_x = shrink * x;
+          squares[j] = x * short_x + y * y;
+          out[j] = s.along[0] * short_x + s.along[1] * y;
+          back[j] = t.along[0] * short_x + t.along[1] * y;
+          level[j] = s.along[2] * t.along[2] - shrink * s.along[0] * t.along[0] -
+                     s.along[1] * t.along[1];
+        }
+        for (Index l = 0; l < b.layers; ++l) {
+          if (!(used >> l & 1)) continue;
+          const Lanes *heights = layers + 3 * l * size, *amplitudes = heights + shape * size;
+          const Lanes height = heights[i], up = s.along[2], amplitude = 3 * amplitudes[i];
+          for (Index j = 0; j <= i; ++j) {
+            const Lanes rise = height + heights[j], other_up = stations[j].along[2];
+            const Lanes inverse = inverse_root<double>(squares[j] + rise * rise);
+            const Lanes square = inverse * inverse;
+            const Lanes ours = out[j] + up * rise, theirs = other_up * rise - back[j];
+            const Lanes bracket =
+                rise * (5 * square * (ours * theirs) - level[j]) - up * theirs - other_up * ours;
+            visit(l, i, j, (amplitude * amplitudes[j]) * (square * square) * (inverse * bracket));
+          }
+        }
+      }
+    }
+  }
+
+  static INLINE Lanes of_drifts(const Station& s, const Station& t) {
+    const Lanes apart = s.knot - t.knot, *p = s.drift, *q = t.drift;
+    Lanes sum = apart == 0 ? p[0] * q[0] + p[1] * q[1] + p[2] * q[2] : Lanes{};
+    sum = apart == 1 ? p[0] * q[1] + p[1] * q[2] : sum;
+    sum = apart == -1 ? p[1] * q[0] + p[2] * q[1] : sum;
+    sum = apart == 2 ? p[0] * q[2] : sum;
+    return apart == -2 ? p[2] * q[0] : sum;
+  }
+
+  static INLINE Lanes of_offsets(const Station& s, const Station& t) {
+    return s.group == t.group ? s.offset * t.offset : Lanes{};
+  }
+
+  void fill() {
+    for (Index i = 0; i < size; ++i) {
+      const Station& s = stations[i];
+      Lanes* row = row_of(i);
+      for (Index j = 0; j <= i; ++j) row[j] = of_drifts(s, stations[j]) + of_offsets(s, stations[j]);
+      row[i] += s.known + s.noise;
+    }
+    for_layers([&](Index, Index i, Index j, Lanes covariance) { row_of(i)[j] += covariance; });
+  }
+
+  void factorise() {
+    // By columns, since the entries of one column do not wait for each other.
+    for (Index j = 0; j < size; ++j) {
+      Lanes* own = row_of(j);
+      const Lanes inverse = inverse_root<double>(own[j] - inner_product(own, own, j));
+      inverse_diagonal[j] = inverse;
+      for (Index i = j + 1; i < size; ++i) {
+        row_of(i)[j] = (row_of(i)[j] - inner_product(row_of(i), own, j)) * inverse;
+      }
+    }
+  }
+
+  // Solves L' x = vector in place, for a vector that is zero after `last`.
+  void solve_back(Lanes* vector, Index last) const {
+    for (Index i = last; i >= 0; --i) {
+      const Lanes value = vector[i] *= inverse_diagonal[i], *row = row_of(i);
+      for (Index j = 0; j < i; ++j) vector[j] -= value * row[j];
+    }
+  }
+
+  void invert_last_rows() {
+    for (Index t = 0; t < b.targets; ++t) {
+      const Index own = size - b.targets + t;
+      Lanes* row = rows + t * size;
+      for (Index i = 0; i < size; ++i) row[i] = i == own ? stations[own].is_real : Lanes{};
+      solve_back(row, own);
+    }
+  }
+
+  // `stride` numbers belong to each block.
+  template <typename T>
+  void write(Lanes value, T* to, Index stride) const {
+    for (Index lane = 0; lane < count; ++lane) to[(first + lane) * stride] = T(value[lane]);
+  }
+
+  // The sum over the targets of the log of their sigma, and that of their squared errors.
+  void write_costs(double* costs) const {
+    Lanes logs = {}, squares = {};
+    for (Index t = 0; t < b.targets; ++t) {
+      Lanes error = {};
+      for (Index i = 0; i < size; ++i) error += rows[t * size + i] * stations[i].value;
+      squares += error * error;
+      const Lanes inverse = inverse_diagonal[size - b.targets + t];
+      for (Index lane = 0; lane < kLanes; ++lane) logs[lane] -= __builtin_log(inverse[lane]);
+    }
+    write(logs, costs, 2), write(squares, costs + 1, 2);
+  }
+
+  // As [block, (expected, seen), part]. It writes over the factor.
+  void write_shares(double* shares, Lanes* room) {
+    const Index known = size - b.targets, parts = b.layers + 3;
+    Lanes *earlier = room, *later = room + size, *sums = later + size;
+    for (Index i = 0; i < size; ++i) {
+      earlier[i] = (stations[i].value - inner_product(row_of(i), earlier, i)) * inverse_diagonal[i];
+    }
+    for (Index i = 0; i < size; ++i) {
+      later[i] = i < known ? Lanes{} : earlier[i];
+      if (i >= known) earlier[i] = Lanes{};
+    }
+    solve_back(earlier, known - 1), solve_back(later, size - 1);
+    // A pair off the diagonal stands in the matrix twice.
+    Lanes* seen = sums + 2 * parts;
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j <= i; ++j) {
+        Lanes sum = {};
+        for (Index t = 0; t < b.targets; ++t) sum += rows[t * size + i] * rows[t * size + j];
+        const double times = j < i ? 2 : 1;
+        row_of(i)[j] = times * sum;
+        seen[i * (i + 1) / 2 + j] =
+            times * (later[i] * (later[j] + earlier[j]) + earlier[i] * later[j]);
+      }
+    }
+    for (Index k = 0; k < 2 * parts; ++k) sums[k] = Lanes{};
+    Lanes of_row[2] = {};
+    const auto add = [&](Index part, Index i, Index j, Lanes covariance) {
+      of_row[0] += covariance * row_of(i)[j], of_row[1] += covariance * seen[i * (i + 1) / 2 + j];
+      if (j < i) return;
+      sums[part] += of_row[0], sums[parts + part] += of_row[1];
+      of_row[0] = of_row[1] = Lanes{};
+    };
+    for_layers(add);
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j <= i; ++j) add(b.layers, i, j, of_drifts(stations[i], stations[j]));
+      for (Index j = 0; j <= i; ++j) add(b.layers + 1, i, j, of_offsets(stations[i], stations[j]));
+      add(b.layers + 2, i, i, stations[i].noise);
+    }
+    for (Index k = 0; k < 2 * parts; ++k) write(sums[k], shares + k, 2 * parts);
+  }
+};
+
+// Any of the results may be null.
+void survey_blocks(const Workers& workers, const SurveyBlocks& b, float* entries, double* costs,
+                   double* shares) {
+  const Index own = SurveyGroup::scratch(b), width = b.targets * b.size;
+  const Index more = kLanes * (2 * b.size + 2 * (b.layers + 3) + b.size * (b.size + 1) / 2);
+  in_parallel<double>(workers, (b.count + kLanes - 1) / kLanes, own + more, [&](Index k, double* room) {
+    SurveyGroup group(b, k, room);
+    for (Index i = 0; entries && i < width; ++i) group.write(group.rows[i], entries + i, width);
+    if (costs) group.write_costs(costs);
+    if (shares) group.write_shares(shares, reinterpret_cast<Lanes*>(room + own));
+  });
+}
+
+}  // namespace
+}  // namespace jaxmag
