@@ -67,6 +67,14 @@ class SurveyBasis(Basis):
     def layer_table(self) -> pd.DataFrame:
         """For each layer: depth_km, spacing_km, sources, and the prior's field_rms_nt."""
 
+    def map_height(self) -> float:
+        """Of a level map: the data's typical one, or the least that clears all the sources well."""
+        return self.z_of_data
+
+    def local_prior(self, places: Array) -> dict[str, Array]:
+        """At places [point, 2]: whatever varies of the prior. It is empty if nothing does."""
+        return {}
+
     @property
     def cap(self) -> Cap:
         return self.region

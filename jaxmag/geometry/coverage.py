@@ -57,7 +57,9 @@ def local_spacings(places: Array, wanted: Array) -> tuple[Array, bool]:
     count = min(_SAMPLED + len(places) // _RECORDS_PER_SAMPLE, _MOST_SAMPLED)
     # Half are spread by area, since a coarse survey beside a fine one has few of the records.
     squares = pd.Series(keys_at(some, 0, extent / count**0.5))
-    sampled = np.vstack([some[: count // 2], some[count // 2 :][~squares[count // 2 :].duplicated()]])
+    sampled = np.vstack(
+        [some[: count // 2], some[count // 2 :][~squares[count // 2 :].duplicated()]]
+    )
     found = _gaps_around(sampled, some)
     if (is_found := np.isfinite(found)).mean() <= LEAST_FOUND:
         return np.full(len(wanted), profile_spacing(places)), True

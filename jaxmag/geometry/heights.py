@@ -1,4 +1,4 @@
-"""Which data count as near the surface, and which as in orbit.
+"""Which data count as near the surface, and which as in orbit, and how high they are.
 
 The commands' settings load this module, so it imports no JAX.
 """
@@ -15,3 +15,13 @@ def is_near_surface(
 ) -> Any:
     """Whether each radius is at most `ceiling_km` above the reference sphere."""
     return radius_km <= reference_radius_km + ceiling_km
+
+
+def geodetic(body: Any, latitude: Any, radius_km: Any) -> tuple[Any, Any]:
+    """The inverse of `Body.geocentric`: the geodetic latitude, and the height in km."""
+    found, height_km = latitude, radius_km - body.surface_radius_km(latitude)
+    # Each pass shrinks the error by about the flattening.
+    for _ in range(4):
+        trial = body.geocentric(found, height_km)
+        found, height_km = found + latitude - trial[0], height_km + radius_km - trial[1]
+    return found, height_km

@@ -108,6 +108,20 @@ class Lattice(eqx.Module):
         index = np.minimum(np.searchsorted(self.keys, keys), self.size - 1)
         return np.where(self.keys[index] == keys, index, -1).astype(np.int32)
 
+    def deeper(self) -> Array:
+        """By node: that of the next level in whose cell it lies, or -1."""
+        return self.find(keys_of(self.levels + 1, cells_of(self.keys) >> 1))
+
+    def blurred(self, values: Array, times: int) -> Array:
+        """Each node's value replaced, so many times, by the mean over it and its neighbours."""
+        for step in (COLUMN, ROW):
+            ahead, behind = self.find(self.keys + step), self.find(self.keys - step)
+            has_ahead, has_behind = ahead >= 0, behind >= 0
+            for _ in range(times):
+                sums = values + values[ahead] * has_ahead + values[behind] * has_behind
+                values = sums / (1 + has_ahead + has_behind)
+        return values
+
     def splines(self, places: Array, choices: Any) -> Splines:
         """At these places. Each of the `choices` is one level, or a level for each place."""
         cell, keys = np.empty((len(choices), len(places)), np.int32), np.zeros(0, np.int64)

@@ -54,11 +54,18 @@ class Stations(eqx.Module):
         return smooth_heights(self.places[lowest_in_cells(self.places, self.spacings)], places)
 
 
+def cells_of_sizes(places: Array, sizes: Any) -> Array:
+    """For each place, the key of a cell of about its own size, within a factor of root 2."""
+    sizes = np.broadcast_to(sizes, len(places))
+    # The usual size is kept exactly.
+    usual = float(np.median(sizes))
+    octaves = np.rint(np.log2(sizes / usual)).astype(int)
+    return keys_at(places, octaves - octaves.min(), usual * 2.0 ** octaves.min())
+
+
 def lowest_in_cells(places: Array, sizes: Any) -> Array:
     """The numbers of the places that are the lowest in their cells, of about these sizes."""
-    octaves = np.rint(np.log2(np.broadcast_to(sizes, len(places)))).astype(int)
-    keys = keys_at(places, octaves - octaves.min(), 2.0 ** octaves.min())
-    return pd.Series(places[:, 2]).groupby(keys).idxmin().to_numpy()
+    return pd.Series(places[:, 2]).groupby(cells_of_sizes(places, sizes)).idxmin().to_numpy()
 
 
 def smooth_heights(points: Array, places: Array) -> Array:

@@ -88,8 +88,15 @@ def mark_held_out(data: Observations, fraction: float, by: str) -> tuple[Array, 
     return is_held[data.record], " and ".join(dict.fromkeys(names))
 
 
-def score(split: HoldOut, residuals_of: Callable[[Observations], Array]) -> Findings:
-    """By platform, the rms of the held data and of their residuals, which are NaN if unknown."""
+def score(
+    split: HoldOut,
+    residuals_of: Callable[[Observations], Array],
+    judge: Callable[[Observations, Array, str], Findings] = lambda *held: Findings(),
+) -> Findings:
+    """By platform, the rms of the held data and of their residuals, which are NaN if unknown.
+
+    `judge` adds the method's own word, as `Plan.judge_held_out` does.
+    """
     if split.held is None:
         nothing = f"--holdout left nothing out: the data have too few {split.units}."
         return Findings(warnings=[nothing] if split.units else [])
@@ -110,7 +117,8 @@ def score(split: HoldOut, residuals_of: Callable[[Observations], Array]) -> Find
         for row in rows
     ]
     summary = {"holdout": rows, "holdout_by": split.units}
-    return Findings(notes=notes, summary=summary, held_out=held.updated(values=residuals))
+    findings = Findings(notes=notes, summary=summary, held_out=held.updated(values=residuals))
+    return findings + judge(held, residuals, split.units)
 
 
 def _units(data: Observations, records: Array, by: str, fewest: float) -> tuple[str, Array]:

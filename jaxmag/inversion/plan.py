@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxmag.arrays import Array
 from jaxmag.inversion.errors.correlated import Errors
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.problem.forward import ForwardModel
@@ -36,6 +37,8 @@ class Plan:
         measured: The data as they came, if `data` holds estimates. The last digits of those differ
             between processors, so a checkpoint knows its data by these.
         describe: From the fit to what the method has to say of it.
+        judge_held_out: The same from the data that were held out, their residuals and the name of
+            their units, such as "lines".
     """
 
     forward_model: ForwardModel
@@ -51,6 +54,7 @@ class Plan:
     chosen: dict[str, Any] = field(default_factory=dict)
     measured: Observations | None = None
     describe: Callable[[Fit], Findings] = lambda fit: Findings()
+    judge_held_out: Callable[[Observations, Array, str], Findings] = lambda *held: Findings()
 
 
 Planner = Callable[[Observations], Plan]

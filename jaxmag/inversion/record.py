@@ -33,6 +33,15 @@ class Findings:
     held_out: Observations | None = None
     verdict: dict[str, Any] = field(default_factory=dict)
 
+    def __add__(self, other: "Findings") -> "Findings":
+        return Findings(
+            notes=self.notes + other.notes,
+            warnings=self.warnings + other.warnings,
+            summary=self.summary | other.summary,
+            held_out=other.held_out or self.held_out,
+            verdict=self.verdict | other.verdict,
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Record:

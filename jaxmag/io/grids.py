@@ -1,6 +1,8 @@
 """Latitude-longitude grids: netCDF, GeoTIFF, lists of longitude latitude value, and CRUST1.0."""
 
+import os
 import re
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
@@ -24,6 +26,9 @@ _LONGITUDE_NAMES = ("longitude", "lon", "long", "x")
 _CRUST1_BASEMENT = 5
 # The last column holds the Moho.
 _CRUST1_MOHO = 8
+_KILOMETRES = {"": 1e-3, "m": 1e-3, "km": 1.0, "ft": 0.3048e-3}
+# No planet's ground departs this far from its reference surface.
+_GREATEST_RELIEF_KM = 25
 
 
 def read_grid(path: PathLike) -> Surface:
@@ -75,6 +80,18 @@ def _read_grid(path: PathLike) -> tuple[Surface, str]:
     values = np.empty((len(latitude), len(longitude)))
     values[row, column] = rows[:, 2]
     return _surface(path, latitude, longitude, values), "m"
+
+
+def read_terrain(source: PathLike | Surface) -> Surface:
+    """Ground heights in km, from a grid that has them in metres unless it names another unit."""
+    if not isinstance(source, Surface | str | os.PathLike):
+        raise InputError(f"terrain is a grid's file or a Surface, not a {type(source).__name__}.")
+    grid, unit = (source, "") if isinstance(source, Surface) else _read_grid(source)
+    if unit not in _KILOMETRES:
+        raise InputError(f"{grid.name} is in {unit}, so it cannot be the height of the ground.")
+    heights = _KILOMETRES[unit] * np.asarray(grid.values, float)
+    # Files that declare no mark for their gaps use numbers such as -32768.
+    return replace(grid, values=np.where(np.abs(heights) < _GREATEST_RELIEF_KM, heights, np.nan))
 
 
 def _netcdf_grid(path: PathLike) -> tuple[Surface, str]:

@@ -46,6 +46,7 @@ _WRITTEN = [
     *COMPONENTS,
     *SIGMAS,
     "qd_latitude",
+    "clearance_m",
 ]
 
 

@@ -38,6 +38,7 @@ _EXTERNAL_AXES = (
     ("external_theta", "external_north"),
     ("external_phi", "external_east"),
 )
+_METRES = {"": 1.0, "m": 1.0, "km": 1000.0, "ft": 0.3048}
 # The note on unused columns lists this many, so that a wide table does not flood it.
 _MOST_NAMES = 12
 # A last row with one of these labels is a spreadsheet's row of sums, and no measurement.
@@ -96,6 +97,8 @@ def to_records(
                 columns[role] = reader.field(role)
             elif role in _AS_GIVEN or role.startswith("flags"):
                 columns[role] = reader.values(role)
+            elif role == "clearance_m":
+                columns |= _clearance(reader)
             elif role in LABELS:
                 columns[role], reader.used[role] = _labels(table, roles[role]), roles[role]
     _note_columns(reader, positions_only)
@@ -143,6 +146,18 @@ def _vector(reader: ColumnReader, axes: Any, tilt: Array | None) -> dict[str, Ar
         )
     cosine, sine = np.cos(tilt), np.sin(tilt)
     return vector | {axes[0][0]: up * cosine + south * sine, axes[1][0]: south * cosine - up * sine}
+
+
+def _clearance(reader: ColumnReader) -> dict[str, Array]:
+    """A fit can do without it, so a column that cannot be read is refused only if it was named."""
+    try:
+        return {"clearance_m": reader.values("clearance_m", _METRES)}
+    except InputError as error:
+        if reader.is_named("clearance_m"):
+            raise
+        del reader.used["clearance_m"]
+        reader.note(f"The clearances are not used. {error}")
+        return {}
 
 
 def _labels(table: Table, name: str) -> pd.Categorical:

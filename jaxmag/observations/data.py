@@ -53,6 +53,7 @@ class Observations(eqx.Module):
         platform_names: The names of the data sets.
         line: By record, an index into `line_names`, or -1. None if no record has a line.
         line_names: The labels of flight lines or tracks.
+        clearance_km: By record, its height above the ground, or NaN. None if no record has one.
     """
 
     sites: Positions
@@ -68,6 +69,7 @@ class Observations(eqx.Module):
     platform_names: tuple[str, ...] = eqx.field(static=True)
     line: Int[Array, " record"] | None = eqx.field(default=None, kw_only=True)
     line_names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    clearance_km: Float[Array, " record"] | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def from_columns(
@@ -85,6 +87,7 @@ class Observations(eqx.Module):
         qd_latitude: PointValues = np.nan,
         platform: Any = "",
         line: Any = "",
+        clearance_km: PointValues | None = None,
     ) -> "Observations":
         """Make observations from arrays, with NaN where a component is missing.
 
@@ -101,6 +104,7 @@ class Observations(eqx.Module):
             qd_latitude: Quasi-dipole latitude in degrees.
             platform: The data set's name, for all or for each record.
             line: The label of each record's flight line or track.
+            clearance_km: The height above the ground, which a survey's sources then follow.
 
         Returns:
             The observations.
@@ -154,6 +158,7 @@ class Observations(eqx.Module):
             by_datum([column("sigma", sigmas.get(name)) for name in COMPONENTS]),
             names,
             **_lines(line, count),
+            clearance_km=None if clearance_km is None else column("clearance_km", clearance_km),
         )
 
     def __check_init__(self) -> None:
@@ -256,6 +261,7 @@ class Observations(eqx.Module):
             self.platform_names,
             line=None if self.line is None else self.line[used],
             line_names=self.line_names,
+            clearance_km=None if self.clearance_km is None else self.clearance_km[used],
         )
 
     @classmethod
@@ -311,6 +317,7 @@ class Observations(eqx.Module):
             names,
             line=np.concatenate(lines, dtype=np.int32) if lines else None,
             line_names=tuple(labels),
+            clearance_km=_joined_clearances(parts),
         )
 
     def rows(self) -> Rows:
@@ -393,6 +400,8 @@ def to_frame(data: Observations) -> pd.DataFrame:
     else:
         columns |= zip((f"sigma_{name}" for name in COMPONENTS), sigma, strict=True)
     columns["qd_latitude"] = data.qd_latitude
+    if data.clearance_km is not None:
+        columns["clearance_m"] = 1000 * data.clearance_km
     frame = pd.DataFrame({n: c for n, c in columns.items() if not np.isnan(c).all()}, copy=False)
     if data.line is not None:
         names = pd.Index(dict.fromkeys([*data.line_names, ""]))
@@ -402,6 +411,14 @@ def to_frame(data: Observations) -> pd.DataFrame:
         labels = pd.Categorical.from_codes(data.platform, categories=pd.Index(data.platform_names))
         frame.insert(int("mjd2000" in frame), "platform", labels)
     return frame
+
+
+def _joined_clearances(parts: Sequence[Observations]) -> Array | None:
+    if all(part.clearance_km is None for part in parts):
+        return None
+    return np.concatenate(
+        [np.full(p.records, np.nan) if p.clearance_km is None else p.clearance_km for p in parts]
+    )
 
 
 def _encode(labels: Any) -> tuple[tuple[str, ...], Array]:

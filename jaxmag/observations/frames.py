@@ -34,4 +34,5 @@ def from_frame(frame: pd.DataFrame) -> Observations:
         qd_latitude=frame.get("qd_latitude", np.nan),
         platform=pd.Categorical(frame["platform"]) if "platform" in frame else "",
         line=pd.Categorical(frame["line"]) if "line" in frame else "",
+        clearance_km=frame["clearance_m"].to_numpy() / 1000 if "clearance_m" in frame else None,
     )

@@ -74,4 +74,5 @@ def group_means(data: Observations, group: Array, on_sphere: bool = False) -> Ob
         data.platform_names,
         line=None if data.line is None else data.line[first],
         line_names=data.line_names,
+        clearance_km=None if data.clearance_km is None else mean(data.clearance_km),
     )

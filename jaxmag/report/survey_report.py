@@ -1,17 +1,20 @@
 """The report of a survey's inversion, with maps at the survey's own scale."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
-from jaxmag.bases.layers.basis import SourceLayers
+from jaxmag.bases.survey import SurveyBasis
 from jaxmag.geometry.heights import NEAR_SURFACE_KM
+from jaxmag.geometry.positions import Positions
 from jaxmag.inversion.appraisal.misfit_table import misfit_table
 from jaxmag.inversion.fit import Fit
 from jaxmag.inversion.survey.region import survey_records
@@ -27,12 +30,19 @@ _PIXELS = 420
 # The relative error allowed in the mapped field. It is loose, since the map is only looked at and a
 # tighter one takes longer to compute.
 _MAP_ACCURACY = 0.05
+# Strokes that show the strike, along a map's longer side. More would hide the colours.
+_STROKES = 25
+_PRIOR_CAPTION = (
+    "The size and the depth of the sources that make the field's detail. A stroke lies along the "
+    "strike, and is longer where the anomalies are more elongated. The depth is that of equivalent "
+    "sources, and only a rough guide to that of the rocks."
+)
 
 
 class _Map:
     """Square pixels over the near-surface data, in km east and north of their centre."""
 
-    def __init__(self, basis: SourceLayers, data: Observations, ceiling_km: float) -> None:
+    def __init__(self, basis: SurveyBasis, data: Observations, ceiling_km: float) -> None:
         self.ceiling_km = ceiling_km
         self.basis, self.frame = basis, replace(basis.frame, turn=0.0)
         places = self.frame.places(data.positions[survey_records(data, basis.body, ceiling_km)])[
@@ -47,10 +57,19 @@ class _Map:
     def figure(self) -> tuple[Figure, list[Axes]]:
         return new_figure(1, 2, float(np.clip(4 * self.shape[0] / self.shape[1], 1.5, 7)) + 0.7)
 
-    def nodes(self) -> Array:
-        """Return the pixels' centres as [row, column, 3], at the data's typical height."""
+    @cached_property
+    def places(self) -> Array:
+        """The pixels' centres as [pixel, 2], in the basis's own frame."""
         north, east = (np.indices(self.shape) + 0.5) * self.pixel + self.corner[::-1, None, None]
-        return np.stack([east, north, np.full(self.shape, self.basis.z_of_data)], axis=-1)
+        turned = (east + 1j * north).ravel() * np.exp(-1j * np.radians(self.basis.frame.turn))
+        return np.column_stack([turned.real, turned.imag])
+
+    @cached_property
+    def nodes(self) -> tuple[Positions, Array]:
+        """Those on the flight surface as [row, column], and which of them are to be shown."""
+        places = np.column_stack([self.places, self.basis.flight_heights(self.places)])
+        points = self.basis.frame.positions(places.reshape(*self.shape, 3))
+        return points, self.basis.is_near_data(points) & self.basis.covers(points)
 
     def largest(self, data: Observations, values: Array) -> Array:
         """In each pixel, the value of largest magnitude among the near-surface data."""
@@ -80,8 +99,7 @@ class _Map:
 
 
 def _plot_field(fit: Fit, sheet: _Map) -> Figure:
-    points, data = sheet.frame.positions(sheet.nodes()), fit.data
-    is_shown = sheet.basis.is_near_data(points) & sheet.basis.covers(points)
+    (points, is_shown), data = sheet.nodes, fit.data
     field = np.full((*points.shape, 3), np.nan)
     field[is_shown] = fit.model.field(points[is_shown], tolerance=_MAP_ACCURACY)
     figure, axes = sheet.figure()
@@ -101,14 +119,29 @@ def _plot_field(fit: Fit, sheet: _Map) -> Figure:
 
 
 def _plot_uncertainty(fit: Fit, sheet: _Map) -> Figure:
-    points, (figure, axes) = sheet.frame.positions(sheet.nodes()), sheet.figure()
-    is_shown = sheet.basis.is_near_data(points) & sheet.basis.covers(points)
+    (points, is_shown), (figure, axes) = sheet.nodes, sheet.figure()
     sigma = np.full((*points.shape, 3), np.nan)
     sigma[is_shown] = fit.model.sigma(points[is_shown])
     for panel, name, axis in zip(axes, "XZ", (1, 0), strict=True):
         sheet.draw(
             panel, sigma[..., axis], f"Sigma of {name} (nT)", **sigma_scale(sigma[..., axis])
         )
+    return figure
+
+
+def _plot_prior(prior: dict[str, Array], sheet: _Map) -> Figure:
+    maps = {n: np.where(sheet.nodes[1], v.reshape(sheet.shape), np.nan) for n, v in prior.items()}
+    figure, (left, right) = sheet.figure()
+    sheet.draw(left, maps["amplitude_nt"], "Amplitude (nT), and strike", norm=LogNorm())
+    depth_m = 1000 * maps["depth_km"]
+    sheet.draw(right, depth_m, "Depth below the lines (m)", norm=LogNorm(), cmap="cividis_r")
+    step = 1 + max(sheet.shape) // _STROKES
+    some = (slice(step // 2, None, step),) * 2
+    north, east = (np.indices(sheet.shape) + 0.5) * sheet.pixel + sheet.corner[::-1, None, None]
+    angle = maps["strike"] + np.radians(sheet.basis.frame.turn)
+    stroke = (step * sheet.pixel * maps["alignment"] * np.exp(1j * angle))[some].ravel()
+    ends = (east + 1j * north)[some].ravel() + np.outer([-1, 1], stroke)
+    left.plot(ends.real, ends.imag, color="white", linewidth=0.7, scalex=False, scaley=False)
     return figure
 
 
@@ -143,19 +176,24 @@ def survey_report(
     page.add(
         "Field",
         _plot_field(fit, sheet),
-        f"At {1000 * basis.z_of_data:,.0f} m above the ellipsoid. The axes are km east and north "
-        f"of geocentric latitude {basis.frame.latitude:.4f} and longitude "
+        f"At the survey's own height, typically {1000 * basis.z_of_data:,.0f} m above the "
+        "ellipsoid. The axes are km east and north of geocentric latitude "
+        f"{basis.frame.latitude:.4f} and longitude "
         f"{basis.frame.longitude:.4f}. Grey ground is far from any data.",
     )
     if fit.model.draws is not None:
         caption = f"From {len(fit.model.draws)} posterior draws, at the same height."
         page.add("Uncertainty", _plot_uncertainty(fit, sheet), caption)
+    if prior := basis.local_prior(sheet.places):
+        page.add("The prior, place by place", _plot_prior(prior, sheet), _PRIOR_CAPTION)
     largest = "A pixel shows the largest of its data."
     page.add("Lines and residuals", _plot_lines(fit, sheet), largest)
     if held is not None:
         page.add("Hold-out errors", _plot_holdout(held, sheet), largest)
+    if findings.get("strays"):
+        page.add("Stray records", pd.DataFrame(findings["strays"]), "They were left out.")
     if "layers" in findings:
-        caption = "Depths are below the typical datum, and the rms is the prior's at its height."
+        caption = "Depths are below the data, and the rms is the prior's typical one at the data."
         page.add("Layers of sources", pd.DataFrame(findings["layers"]), caption)
     misfits = misfit_table(fit, ("platform", "kind", "component"))
     page.add("Misfit by data set", misfits, WEIGHTS_CAPTION)

@@ -115,7 +115,8 @@ def execute(planner: Planner, data: Observations, options: RunOptions) -> Fit:
     )
     fit = replace(fit, _record=record)
     fit = with_findings(fit, plan.describe(fit))
-    fit = with_findings(fit, score(split, partial(_residuals_of_held, plan, fit, options.accuracy)))
+    residuals_of = partial(_residuals_of_held, plan, fit, options.accuracy)
+    fit = with_findings(fit, score(split, residuals_of, plan.judge_held_out))
     return with_record(fit, seconds=time.perf_counter() - started)
 
 

@@ -28,7 +28,9 @@ from jaxmag.workflows.settings.commands import FitSettings, TableSettings
 
 Kind = TypeVar("Kind", bound=TableSettings)
 # The defaults of these have changed. A resumed run keeps those that it began with.
-_KEPT_ON_RESUME = ("keep_repeats", "near_surface", "layers", "shortcuts")
+_KEPT_ON_RESUME = (
+    "keep_repeats", "near_surface", "layers", "shortcuts", "prior", "screening", "self_check"
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxmag.arrays import Array
-from jaxmag.bases.layers.basis import SourceLayers
 from jaxmag.bases.model import FieldModel, Model
+from jaxmag.bases.survey import SurveyBasis
 from jaxmag.errors import InputError
 from jaxmag.geometry import projections
 from jaxmag.geometry.bodies import WGS84, Body, is_earth
@@ -90,7 +90,7 @@ def plan_map(
     x, y = (_axis(edges[low_edge], edges[low_edge + 1], step, is_exact) for low_edge in (0, 2))
 
     if height_m is None:
-        height_m = float(np.round(1000 * basis.z_of_data)) if isinstance(basis, SourceLayers) else 0
+        height_m = _usual_height_m(basis) if isinstance(basis, SurveyBasis) else 0
     if not -0.6 < height_m / 1000 / radius_km < 14:
         raise InputError(f"A height of {height_m:g} m is out of range.")
     longitude, latitude = projections.transformed(system, globe, *np.meshgrid(x, y))
@@ -100,6 +100,12 @@ def plan_map(
         latitude=latitude, longitude=np.where(is_placed, longitude, 0), radius_km=radii
     )
     return MapGrid(system, x, y, float(step), height_m, points, is_placed)
+
+
+def _usual_height_m(basis: SurveyBasis) -> float:
+    """In whole metres, or finer where a hundredth of the sources' depth is."""
+    decimals = max(int(np.ceil(-np.log10(10 * basis.finest_depth))), 0)
+    return float(np.round(1000 * basis.map_height(), decimals))
 
 
 def _edges(window: Any) -> tuple[float, ...]:
@@ -126,8 +132,8 @@ def _outline(basis: Any, body: Body) -> Array:
     """Longitudes and geodetic latitudes all over the model."""
     if basis is None or basis.cap is None:
         return _filled((-180, 180, -90, 90))
-    if isinstance(basis, SourceLayers):
-        places = basis.coverage.covered_places(_OUTLINE_POINTS)
+    if isinstance(basis, SurveyBasis):
+        places = basis.covered_places(_OUTLINE_POINTS)
         points = basis.frame.positions(np.insert(places, 2, 0, axis=1))
     else:
         points = basis.cap.spiral(_OUTLINE_POINTS, 1.0)
@@ -152,8 +158,8 @@ def _usual_projection(body: Body, outline: Array) -> Any:
 def _usual_step(basis: Any, edges: tuple[float, ...], unit_m: float) -> float:
     """A round number that resolves a survey's top layer, or gives some hundred nodes a side."""
     step = max(edges[1] - edges[0], edges[3] - edges[2]) / _USUAL_NODES
-    if isinstance(basis, SourceLayers):
-        step = 500 * (basis.z_of_data - basis.layers[0].z) / unit_m
+    if isinstance(basis, SurveyBasis):
+        step = 500 * basis.finest_depth / unit_m
     rounds = _STEPS * 10 ** np.floor(np.log10(step))
     return float(rounds[rounds <= step * (1 + 1e-9)][-1])
 

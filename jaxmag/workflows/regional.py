@@ -1,14 +1,10 @@
 """The command for models of one region, and its choice of method."""
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 
 from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.record import Findings
 from jaxmag.inversion.survey.region import FEWEST_RECORDS, enclosing_cap, survey_records
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
@@ -44,16 +40,16 @@ def invert_regional(settings: RegionalSettings) -> Fit:
         ['platform', 'data_rms_nt', 'rms_nt', 'count']
     """
     with running_on(settings.device) as devices, open_job(settings, Processes()) as job:
-        return run_method(job, partial(_chosen_method, devices=devices), devices)
+        return run_method(job, _chosen_method, devices)
 
 
-def _chosen_method(job: Job[RegionalSettings], devices: list[Any] | None) -> Method:
+def _chosen_method(job: Job[RegionalSettings]) -> Method:
     cap, data = _given_cap(job.settings), job.read()
-    if _is_survey(job, data, cap, is_sharded=devices is not None):
+    if _is_survey(job, data, cap):
         # It loads much of SciPy.
         from jaxmag.workflows.planners.survey import survey_method
 
-        return survey_method(job, data, cap, devices)
+        return survey_method(job, data, cap)
     method = rscha_method if job.settings.basis == "rscha" else cap_sources_method
     return method(job, data, cap or enclosing_cap(data.sites))
 
@@ -69,9 +65,7 @@ def _given_cap(settings: RegionalSettings) -> Cap | None:
     return Cap(**given)
 
 
-def _is_survey(
-    job: Job[RegionalSettings], data: Observations, cap: Cap | None, is_sharded: bool
-) -> bool:
+def _is_survey(job: Job[RegionalSettings], data: Observations, cap: Cap | None) -> bool:
     """Whether the monopoles are to lie in layers."""
     settings = job.settings
     asked = "--layers" if settings.layers else "" if settings.thinning is None else "--thinning"
@@ -86,14 +80,5 @@ def _is_survey(
     if cap is None or settings.offsets != "none":
         return low >= FEWEST_RECORDS
     # Sources in a cap can do all that layers cannot, but are too few for dense data.
-    if settings.depth is not None or settings.strength == 0 or low < DATA_PER_SOURCE * MOST_SOURCES:
-        return False
-    if settings.precision == "float64" and not is_sharded:
-        return True
-    cause = "several devices" if is_sharded else f"--precision {settings.precision}"
-    warning = (
-        f"Because of {cause}, the model is of monopoles in a cap. Layers of sources would follow "
-        "this survey far better, but need float64 and one device. --no-layers confirms the choice."
-    )
-    job.note(Findings(warnings=[warning]))
-    return False
+    is_dense = low >= DATA_PER_SOURCE * MOST_SOURCES
+    return is_dense and settings.depth is None and settings.strength != 0

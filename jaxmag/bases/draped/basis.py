@@ -40,6 +40,10 @@ from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
 _AMPLIFICATION = 30.0
 # Planning the fast operator takes about as long as this many of its products.
 _PRODUCTS_PER_PLAN = 5
+# A level map lies at least this many of their spacings above the sources, so that none shows singly.
+_MAP_CLEARANCE = 1.25
+# The highest source under the survey is sought at this many places.
+_MAPPED_PLACES = 200_000
 _STORED = {
     "z": ("km", "height in the flat frame"),
     "rms_nt": ("nT", "prior rms of the layer's vertical field"),
@@ -126,7 +130,9 @@ class DrapedLayers(SurveyBasis):
         local = xp.stack([points.to_local(axis[None]) for axis in self.frame.axes], axis=-1)
         # Lengths from the middle of the survey keep their digits in float32.
         middle = self.source_places[0]
-        sums: LinearOperator = DirectDipoles(self.source_places - middle[None], places - middle[None])
+        sums: LinearOperator = DirectDipoles(
+            self.source_places - middle[None], places - middle[None]
+        )
         if method == "fast":
             sums = DipoleField.planned(self.source_places, places, tolerance)
         components = _Components(local[:, :1] if radial else local)
@@ -177,6 +183,27 @@ class DrapedLayers(SurveyBasis):
     def floor(self, places: Array) -> Array:
         return self.sheets.floor(places)
 
+    def map_height(self) -> float:
+        top = self.sheets.top_under(self.covered_places(_MAPPED_PLACES))
+        clear = self.sheets.z + _MAP_CLEARANCE * self.sheets.lattice.spacings
+        return max(self.z_of_data, float(clear[top].max()))
+
+    def local_prior(self, places: Array) -> dict[str, Array]:
+        """`amplitude_nt` and `depth_km` are those of the field's detail, which its slope shows.
+
+        `strike` is in radians from x toward y, and `alignment` is the elongated share.
+        """
+        sheets, under = self.sheets, self.sheets.under(places)
+        variances, depths = sheets.variances_at(places), sheets.depths[:, None]
+        shares = variances / depths**2 / np.sum(variances / depths**2, axis=0)
+        alignment = shares * sheets.alignment[under]
+        return {
+            "amplitude_nt": np.sqrt(np.sum(shares * variances, axis=0)),
+            "depth_km": np.exp(np.sum(shares * np.log(depths), axis=0)),
+            "strike": np.angle(np.sum(alignment * np.exp(2j * sheets.strike[under]), axis=0)) / 2,
+            "alignment": alignment.sum(axis=0),
+        }
+
     def is_near_data(self, points: Positions) -> Bool[Array, "*point"]:
         return self.stations.are_near(self.frame.places(points.flatten())).reshape(points.shape)
 
@@ -207,7 +234,11 @@ class DrapedLayers(SurveyBasis):
             "line_spacing": ("stations", stations.spacings, {"units": "km"}),
         }
         for name, (unit, words) in _STORED.items():
-            variables[name] = ("source", getattr(self.sheets, name), {"units": unit, "comment": words})
+            variables[name] = (
+                "source",
+                getattr(self.sheets, name),
+                {"units": unit, "comment": words},
+            )
         attributes = self.frame.attributes() | {"finest_spacing_km": lattice.spacing}
         return xr.Dataset(variables, source_coordinates(self.sources), attributes)
 

@@ -86,15 +86,19 @@ class TiltedBlocks:
 
     def factor_rows(self, covariance: LocalCovariance, strikes: Array) -> Array:
         """Vecchia's factor as [block, target, member], for these strikes in radians."""
-        return self._in_calls(partial(_block_results, covariance, None, "rows"), strikes)
+        return self._in_calls(partial(_block_results, covariance, None), strikes)
 
-    def scores(
-        self, covariance: LocalCovariance, strikes: Any, values: Array, with_parts: bool = True
-    ) -> Scores:
+    def scores(self, covariance: LocalCovariance, strikes: Any, values: Array) -> Scores:
         """How well the blocks' neighbours predict these values at their targets."""
-        wanted = "shares" if with_parts else "costs"
-        table = self._in_calls(partial(_block_results, covariance, values, wanted), strikes)
+        table = self._in_calls(partial(_block_results, covariance, values), strikes)
         return Scores(table[:, 0], table[:, 1], *np.split(table[:, 2:], 2, axis=1))
+
+    def errors(
+        self, covariance: LocalCovariance, strikes: Any, values: Array
+    ) -> tuple[Array, Array]:
+        """The errors [block, target] of predictions from the neighbours alone, and their variances."""
+        rows = self.factor_rows(covariance, strikes)
+        return tuple(map(np.asarray, _errors(rows, self.members, values)))  # type: ignore[return-value]
 
     @one_blas_thread
     def _in_calls(self, results: Callable[..., Array], strikes: Any) -> Array:
@@ -114,24 +118,34 @@ def amplitude_per_nt(depth: Any) -> Any:
     return (2 * depth) ** 2 / 6**0.5
 
 
+@partial(compiled, is_brief=True)
+def _errors(rows: Array, members: Array, values: Array) -> tuple[Array, Array]:
+    rows, is_real = rows.astype(float), members >= 0
+    whitened = einsum("btm,bm->bt", rows, jnp.where(is_real, values[members], 0))
+    own = rows[:, :, NEIGHBOURS:] + jnp.eye(TARGETS)[None] * ~is_real[:, None, NEIGHBOURS:]
+    root = jnp.linalg.inv(own)
+    return einsum("bts,bs->bt", root, whitened), jnp.sum(root**2, axis=2)
+
+
 @compiled
 def _block_results(
     covariance: LocalCovariance,
     values: Array | None,
-    wanted: str,
     members: Array,
     axes: Array,
     kernels: str | None,
 ) -> Array:
+    """The columns of `Scores` for these values, or without them the factor's rows."""
     count, size = members.shape
     parts = covariance.of_layers.shape[1] + 3
     if not kernels or covariance.ends.shape[1] > 1:
-        defined = partial(_defined, covariance, values, wanted)
+        defined = partial(_defined, covariance, values)
         return map_blocks(defined, block_size(8 * size**2), members, axes)
+    scored = 0 if values is None else count
     results = [
-        jax.ShapeDtypeStruct((count * (wanted == "rows"), TARGETS, size), np.float32),
-        jax.ShapeDtypeStruct((count * (wanted != "rows"), 2), float),
-        jax.ShapeDtypeStruct((count * (wanted == "shares"), 2, parts), float),
+        jax.ShapeDtypeStruct((count - scored, TARGETS, size), np.float32),
+        jax.ShapeDtypeStruct((scored, 2), float),
+        jax.ShapeDtypeStruct((scored, 2, parts), float),
     ]
     rows, costs, shares = jax.ffi.ffi_call("jaxmag_survey_blocks", results)(
         members,
@@ -139,15 +153,12 @@ def _block_results(
         elongation=np.float64(ELONGATION),
         instruction_set=kernels,
     )
-    if wanted == "shares":
-        return jnp.hstack([costs, shares.reshape(count, -1)])
-    return rows if wanted == "rows" else costs
+    return rows if values is None else jnp.hstack([costs, shares.reshape(count, -1)])
 
 
 def _defined(
-    covariance: LocalCovariance, values: Array | None, wanted: str, members: Array, axes: Array
+    covariance: LocalCovariance, values: Array | None, members: Array, axes: Array
 ) -> Array:
-    """The factor's rows, or the columns of `Scores`."""
     is_real, identity = members >= 0, jnp.eye(members.shape[1])[None]
     held = jnp.where(is_real, members, members[:, NEIGHBOURS, None])
     block = jax.tree.map(lambda array: array[held], covariance)
@@ -162,8 +173,6 @@ def _defined(
     errors = einsum("bij,bj->bi", inverse, jnp.where(is_real, values[held], 0))
     diagonal = jnp.where(is_real, jnp.sum(inverse * identity, axis=2), 1)[:, NEIGHBOURS:]
     columns = [-jnp.log(diagonal).sum(axis=1), jnp.sum(errors[:, NEIGHBOURS:] ** 2, axis=1)]
-    if wanted == "costs":
-        return jnp.stack(columns, axis=1)
     earlier, later = (
         einsum("bij,bi->bj", inverse[:, rows], errors[:, rows])
         for rows in (slice(NEIGHBOURS), slice(NEIGHBOURS, None))

@@ -31,8 +31,8 @@ class DrapedRows:
     ) -> "DrapedRows":
         """For data with these `ends` and `disturbances`, as in `LocalCovariance`."""
         clearances = Clearances.of(sheets.lattice, sheets.z, ends[:, 0, :3])
-        aligned = sheets.rms_nt**2 * sheets.alignment
-        parts = np.column_stack([sheets.rms_nt**2 - aligned, aligned])
+        shares = np.column_stack([1 - sheets.alignment, sheets.alignment])
+        parts = sheets.felt_variances()[:, None] * shares
         variances = clearances.splines.evaluated(parts).swapaxes(0, 1)
         amplitudes = np.sqrt(variances) * amplitude_per_nt(sheets.depths)[:, None]
         of_layers = np.concatenate([clearances.heights[..., None], amplitudes], axis=2)

@@ -11,6 +11,7 @@ from jaxmag.geometry.lattice import Lattice, Splines, keys_at
 
 # Closer to a layer than this many of its spacings, single sources show.
 _CLEARANCE = 0.5
+_FALL, _BLURS = 16, 1
 
 
 class Sheets(eqx.Module):
@@ -39,6 +40,18 @@ class Sheets(eqx.Module):
         """Of a dipole whose parameter is 1, in nT km^3."""
         cubes = self.lattice.spacings**3
         return self.rms_nt * cubes * (2 * DEPTH_IN_SPACINGS) ** 2 / (12 * np.pi) ** 0.5
+
+    def felt_variances(self) -> Array:
+        """By source: the variance above it, with what reaches there from louder ground nearby.
+
+        From twice as far a layer looks like the next deeper one, with a 16th of the variance.
+        """
+        lattice, felt = self.lattice, self.rms_nt**2
+        deeper, levels = lattice.deeper(), lattice.levels
+        for level in range(levels[-1]):
+            own = (levels == level) & (deeper >= 0)
+            felt = np.maximum(felt, np.bincount(deeper[own], felt[own], lattice.size) / 4 / _FALL)
+        return lattice.blurred(felt, _BLURS)
 
     def under(self, places: Array) -> Array:
         """[layer, place]: the source in whose cell each place lies, or -1."""

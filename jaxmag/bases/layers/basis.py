@@ -19,14 +19,13 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from jaxmag.arrays import Array, total
-from jaxmag.bases.basis import PAIR_SECONDS, Basis, MatrixFree, Parameters
+from jaxmag.bases.basis import PAIR_SECONDS, MatrixFree, Parameters
 from jaxmag.bases.layers.covariance import LayerCovariance, vertical_variance
 from jaxmag.bases.layers.fast import NODE_BYTES, NODE_SECONDS, fast_operator, grouped
 from jaxmag.bases.layers.grids import Layer
 from jaxmag.bases.monopoles.kernel import DirectMonopoles, monopole_rows
 from jaxmag.bases.stored_fields import from_attributes, source_coordinates
 from jaxmag.bases.survey import SurveyBasis
-from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.coverage import Coverage
@@ -35,8 +34,7 @@ from jaxmag.geometry.positions import Positions
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
-from jaxmag.solvers.linear.data_space import DataSpace
-from jaxmag.solvers.linear.solver import LinearSolver, Preconditioner
+from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.operators import Chain, LinearOperator, Scaled, Stacked
 
 # Closer to the top layer than this many of its spacings, single sources show.

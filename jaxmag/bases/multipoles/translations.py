@@ -100,7 +100,9 @@ class Translations(NativeOperator):
         def step(boxes: Array, groups: tuple[Array, Array]) -> tuple[Array, None]:
             (start, end, flips), kinds = jnp.swapaxes(groups[0], 0, 1), groups[1]
             signs = all_signs[flips]
-            moved = einsum("gli,gij->glj", signs * boxes[start].astype(signs.dtype), matrices[kinds])
+            moved = einsum(
+                "gli,gij->glj", signs * boxes[start].astype(signs.dtype), matrices[kinds]
+            )
             return added_to(boxes, end, signs * moved), None
 
         boxes = jnp.pad(moments, ((0, count), (0, 0))).astype(summing_type(moments.dtype))

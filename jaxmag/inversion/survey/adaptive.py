@@ -10,11 +10,11 @@ from jaxmag.bases.draped.factor import DrapedRows
 from jaxmag.bases.draped.sheets import Sheets
 from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS
 from jaxmag.bases.layers.covariance import ends_of
-from jaxmag.geometry.lattice import Lattice, cells_of, keys_of
+from jaxmag.errors import InputError
+from jaxmag.geometry.lattice import Lattice
 from jaxmag.geometry.stations import Stations
 from jaxmag.inversion.problem.nuisance import Terms
 from jaxmag.inversion.survey.design import (
-    DRIFT_KNOTS,
     REGION_MARGIN,
     SurveyDesign,
     SurveyRequest,
@@ -22,20 +22,23 @@ from jaxmag.inversion.survey.design import (
 )
 from jaxmag.inversion.survey.draping import Covered, draped, laid_out
 from jaxmag.inversion.survey.drifts import NO_LINES, drift_terms
-from jaxmag.inversion.survey.local_prior import Found, Survey, fitted_prior
+from jaxmag.inversion.survey.ground import ground_under
+from jaxmag.inversion.survey.local_prior import LEAST_NOISE, Found, Survey, fitted_prior
 from jaxmag.inversion.survey.prior import LEAST_SURVEY_OFFSET_NT, levelling_terms, noise_classes
 from jaxmag.inversion.survey.region import enclosing_cap, survey_records
 from jaxmag.inversion.survey.resolution import CELLS_PER_DEPTH, resolved
-from jaxmag.errors import InputError
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
-from jaxmag.solvers.evidence import LEAST_NOISE
 
-# A layer's rms is at least this fraction of the next deeper one's, and the noise at least this
-# fraction of the top layer's. So there is always something that can take up the faint pattern of
-# a layer's single sources.
-_LEAST_OF_NEXT = 0.01
+# A layer's rms is at least this fraction of the next deeper one's, so that it can cancel the faint
+# pattern of that layer's single sources.
+_LEAST_OF_NEXT = 0.07
+# No layer can do that for the top one, so the noise is at least this fraction of its rms.
+_LEAST_OF_TOP = 0.05
+# The knots of the drifts are this many line spacings apart. They take up what the lines do not
+# share, which on real surveys changes over about that distance.
+_DRIFT_KNOTS = 1
 # The top layer is dropped wherever its rms is below this fraction of the noise. It has the most
 # sources, and would add almost nothing to the fit.
 _IDLE = 0.5
@@ -46,7 +49,7 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     frame, places, is_low = framed(data, request)
     cell = request.depth_km and request.depth_km / CELLS_PER_DEPTH
     resolution = resolved(data, places[: data.records], is_low, cell, request.thinning_km)
-    means, low_places = resolution.data, places[: data.records][is_low]
+    means = resolution.data
     is_low = survey_records(means, request.body, request.ceiling_km)
     spacings, ends = resolution.spacings * is_low, ends_of(means, frame)
 
@@ -55,11 +58,12 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     sites = Covered(frame.places(means.sites), resolution.levels[of_site], spacings[of_site])
     stations = Stations.of(sites.places[: means.records][is_low], spacings[is_low])
     lattice = laid_out(sites, CELLS_PER_DEPTH * resolution.cell / DEPTH_IN_SPACINGS)
-    z = draped(lattice, stations, places, request.ground and request.ground(frame, data))
+    ground = ground_under(means, frame, stations, request.terrain)
+    z = draped(lattice, stations, places, ground)
 
     drifts = None
     if request.errors != "independent":
-        drifts = drift_terms(means, is_low, DRIFT_KNOTS * resolution.spacings)
+        drifts = drift_terms(means, is_low, _DRIFT_KNOTS * resolution.spacings)
     if drifts is None and request.errors == "correlated":
         raise InputError(NO_LINES)
     survey = Survey(
@@ -80,19 +84,25 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     of_station = Stations(ends[first, 0, :3], first).nearest(stations.places)[1]
     sheets = _without_idle(lattice, z, found, noise[first[of_station]][nearest])
     top_rms = sheets.rms_nt[sheets.top_under(ends[:, 0])] * (survey.spacings > 0)
-    sigma = np.sqrt(np.maximum(noise, (_LEAST_OF_NEXT * top_rms) ** 2))
+    sigma = np.sqrt(np.maximum(noise, (_LEAST_OF_TOP * top_rms) ** 2))
     drift_rms, offset_rms = np.sqrt(found.variances[:, -3]), float(found.variances[0, -2]) ** 0.5
     if request.offsets in ("survey", "dataset"):
         offset_rms = max(offset_rms, LEAST_SURVEY_OFFSET_NT)
     disturbances = replace(survey, offsets=None).disturbances(drift_rms, drift_rms)
-    factor = ScatteredFactor(DrapedRows.of(sheets, ends, survey.members, disturbances), survey.members)
+    factor = ScatteredFactor(
+        DrapedRows.of(sheets, ends, survey.members, disturbances), survey.members
+    )
     nuisance: list[Terms] = []
     if drifts is not None:
         typical = float(np.median(drift_rms))
-        nuisance.append(replace(drifts, entries=drifts.entries * drift_rms[:, None] / typical, rms_nt=typical))
+        nuisance.append(
+            replace(drifts, entries=drifts.entries * drift_rms[:, None] / typical, rms_nt=typical)
+        )
     if survey.offsets is not None:
         nuisance.append(replace(survey.offsets, rms_nt=offset_rms))
-        factor = replace(factor, group=survey.offsets.first, offset_variance=np.array(offset_rms**2))
+        factor = replace(
+            factor, group=survey.offsets.first, offset_variance=np.array(offset_rms**2)
+        )
     region = request.cap or enclosing_cap(means.sites, REGION_MARGIN)
     basis = DrapedLayers(frame, region, sheets, stations)
     return SurveyDesign(
@@ -102,18 +112,30 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         preconditioner=factor,
         line_spacing=float(np.median(spacings[is_low])),
         is_profile=resolution.is_profile,
-        thinning=resolution.cell,
-        depth=basis.finest_depth,
+        thinning=resolution.thinning,
+        followed="the lowest lines" if ground is None else ground.name,
+        settings={},
         noise_factor=1.0,
-        errors_note="",
-        warnings=[],
+        errors_note=_errors_note(drifts, drift_rms, request.errors),
+        warnings=[] if ground is None else [*ground.warnings],
+    )
+
+
+def _errors_note(drifts: Terms | None, rms_nt: Array, errors: str) -> str:
+    if drifts is None:
+        reason = "Errors are taken as independent: the survey has no lines."
+        return "" if errors == "independent" else reason
+    least, most = np.quantile(rms_nt[drifts.first >= 0], [0.1, 0.9])
+    return (
+        "Errors are taken as correlated along the lines, with drifts of mostly "
+        f"{least:.3g} to {most:.3g} nT."
     )
 
 
 def _without_idle(lattice: Lattice, z: Array, found: Found, noise: Array) -> Sheets:
     """From the top down, without the sources that are lost in this noise variance."""
     rms, levels = found.rms_nt.copy(), lattice.levels
-    deeper = lattice.find(keys_of(levels + 1, cells_of(lattice.keys) >> 1))
+    deeper = lattice.deeper()
     for level in reversed(range(levels[-1])):
         own = (levels == level) & (deeper >= 0)
         rms[own] = np.maximum(rms[own], _LEAST_OF_NEXT * rms[deeper[own]])

@@ -4,7 +4,6 @@ A layer follows the ground if that is known, and else the lowest lines. The deep
 smoother. It lies only under the data that are fine enough, and near enough, to see it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxmag.arrays import Array
 from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS
 from jaxmag.geometry.lattice import AROUND, COLUMN, ROW, Lattice, cells_of, keys_at, keys_of
 from jaxmag.geometry.stations import Stations, lowest_in_cells, smooth_heights
+from jaxmag.inversion.survey.ground import Ground
 from jaxmag.memory import require_memory
 
 # Sources are laid in squares of 2 to this power on a side, which are quicker to plan than each one.
@@ -35,13 +35,6 @@ _LEAST_CLEARANCE = 0.6
 _CLEARANCE_QUANTILE = 0.25
 # The bytes that a source takes while a fit is designed and solved.
 _BYTES_PER_SOURCE = 1500
-
-
-class Ground(NamedTuple):
-    """`heights` gives it at places [point, 2] of the frame. It is NaN where it is not known."""
-
-    heights: Callable[[Array], Array]
-    name: str
 
 
 class Covered(NamedTuple):
@@ -105,7 +98,8 @@ def draped(lattice: Lattice, stations: Stations, places: Array, ground: Ground |
         followed[own] = _on_every_other_node(points, lattice.keys[own], lattice.spacing * 2**level)
     if ground is not None:
         known = ground.heights(nodes) + clearance
-        followed = _smoothed(lattice, np.where(np.isnan(known), followed, known))
+        # A layer does not follow relief that is narrower than its depth.
+        followed = lattice.blurred(np.where(np.isnan(known), followed, known), 2)
     # On a slope the depth is measured square to it.
     heights = followed - depths * lattice.secants(followed)
     return np.minimum(heights, _lowest_beside(lattice, places) - _LEAST_CLEARANCE * depths)
@@ -118,14 +112,6 @@ def _on_every_other_node(points: Array, keys: Array, spacing: float) -> Array:
     codes, used = pd.factorize(keys_of(0, np.concatenate(corners)))
     heights = smooth_heights(points, (2 * cells_of(used) + 0.5) * spacing)
     return heights[codes].reshape(4, -1).mean(axis=0)
-
-
-def _smoothed(lattice: Lattice, heights: Array) -> Array:
-    """Without the relief that is narrower than a layer's depth."""
-    around = np.column_stack([lattice.find(lattice.keys + step) for step in AROUND])
-    for _ in range(2):
-        heights = np.sum(heights[around] * (around >= 0), axis=1) / np.sum(around >= 0, axis=1)
-    return heights
 
 
 def _lowest_beside(lattice: Lattice, places: Array) -> Array:

@@ -6,7 +6,7 @@ variance is shared among the layers sets the depth of the sources at each place.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,17 @@ from jaxmag.bases.draped.covariance import (
     NOISE,
     OFFSET,
     LocalCovariance,
-    Scores,
     TiltedBlocks,
     amplitude_per_nt,
 )
 from jaxmag.bases.draped.sheets import Clearances, layer_depths
 from jaxmag.compiling import compiled
-from jaxmag.geometry.lattice import Lattice, Splines
+from jaxmag.geometry.lattice import Lattice
 from jaxmag.inversion.problem.nuisance import Terms
 from jaxmag.inversion.survey.pyramid import Pyramid
-from jaxmag.inversion.survey.variance_maps import Sites, Unknowns, VarianceMaps
+from jaxmag.inversion.survey.strikes import Strikes, line_pieces
+from jaxmag.inversion.survey.variance_maps import Sites, VarianceMaps
 from jaxmag.solvers.covariance.scattered import NEIGHBOURS, RIDGE
-from jaxmag.solvers.evidence import LEAST_NOISE
 
 # The maps' finest splines are about this many line spacings wide. Finer ones would hold too few data.
 _MAP_SPACINGS = 2.0
@@ -43,18 +42,10 @@ _MAP_OCTAVES = 2
 _ROUNDS = (2, 1, 2)
 # The errors start with this share of the data's mean square.
 _FIRST_ERRORS = 1e-4
-# Strikes are tried at this many angles, which are closer than an elongated source can tell apart.
-_ANGLES = 8
-# The largest share of a layer's variance that is elongated. The rest allows for crossing features.
-_MOST_ALIGNMENT = 0.85
-# A share below this is not worth its time.
-_LEAST_ALIGNMENT = 0.1
+# The noise is at least this share of the data's rms, which the fast operator can still follow.
+LEAST_NOISE = 1e-4
 # Layers down to this many line spacings are elongated. The lines resolve deeper ones anyway.
 _ALIGNED_DEPTH = 3.0
-# The evidence for a strike is pooled with these weights, from the maps' finest splines up.
-_POOLING = (0.5, 0.3, 0.05, 0.01)
-# Student's degrees of freedom in that evidence. They are few, as the variances are not fitted anew.
-_STRIKE_FREEDOM = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +100,10 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
     """For sources at the nodes and these heights, where the lines are so far apart."""
     places, depths, members = survey.ends[:, 0, :3], layer_depths(lattice), survey.members
     clearances = Clearances.of(lattice, z, places)
-    blocks, counts = TiltedBlocks.of(members, clearances.surface), np.sum(members[:, NEIGHBOURS:] >= 0, axis=1)
+    blocks, counts = (
+        TiltedBlocks.of(members, clearances.surface),
+        np.sum(members[:, NEIGHBOURS:] >= 0, axis=1),
+    )
     maps, at_data, at_blocks, at_nodes = _planned_maps(survey, lattice, node_spacings)
     ones, mean_square = np.ones(len(places)), np.mean(survey.values**2)
     geometry = _Geometry(
@@ -120,23 +114,23 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
         survey.disturbances(ones, ones),
         survey.known + LEAST_NOISE**2 * mean_square,
     )
-    del clearances
     geometry, values, at_data = jax.device_put((geometry, survey.values, at_data))
     unknowns, alignment, strikes = maps.start(), 0 * ones, np.zeros(len(members))
 
-    def covariance(alignment: Array) -> LocalCovariance:
-        return _covariance(geometry, maps.variances(unknowns, at_data), alignment)
+    def covariance(alignment: Any) -> LocalCovariance:
+        return _covariance(geometry, maps.variances(unknowns, at_data), alignment * ones)
 
     for number in range(sum(_ROUNDS)):
         if number == sum(_ROUNDS[:2]):
-            pooled = _pooled_gains(maps.pyramid, at_blocks.splines, at_data.splines, blocks, counts, covariance, values)
-            alignment, of_data = _strikes(maps.pyramid, pooled, at_data.splines)
+            pieces = TiltedBlocks.of(line_pieces(places, survey.spacings), clearances.surface)
+            found = Strikes.found(pieces, covariance, values, maps.pyramid, at_data.splines)
+            alignment, of_data = found.at(at_data.splines)
             strikes = of_data[members[:, NEIGHBOURS]]
         scores = blocks.scores(covariance(alignment), strikes, values)
         unknowns = maps.improved(unknowns, at_blocks, scores, counts, number >= _ROUNDS[0])
 
     variances = maps.variances(unknowns, at_nodes)[np.arange(lattice.size), lattice.levels]
-    alignment, strike = _strikes(maps.pyramid, pooled, at_nodes.splines)
+    alignment, strike = found.at(at_nodes.splines)
     alignment = alignment * (depths[lattice.levels] <= _ALIGNED_DEPTH * node_spacings)
     return Found(maps.variances(unknowns, at_data), np.sqrt(variances), strike, alignment)
 
@@ -180,33 +174,3 @@ def _covariance(geometry: _Geometry, variances: Array, alignment: Array) -> Loca
     columns = columns.at[:, OFFSET].multiply(rms[:, -2]).at[:, NOISE].set(variances[:, -1])
     columns = columns.at[:, KNOWN].set(geometry.known + RIDGE * variances.sum(axis=1))
     return LocalCovariance(geometry.ends, jnp.stack(parts, axis=2), columns)
-
-
-def _pooled_gains(pyramid, at_blocks, at_data, blocks, counts, covariance, values) -> Array:
-    def cost(scores: Scores) -> Array:
-        return scores.log_sigmas + (counts + _STRIKE_FREEDOM) / 2 * np.log1p(scores.squares / _STRIKE_FREEDOM)
-
-    plain, aligned = (covariance(np.full(len(values), share)) for share in (0, _MOST_ALIGNMENT))
-    without = cost(blocks.scores(plain, 0.0, values, False))
-    angles = np.pi * np.arange(_ANGLES) / _ANGLES
-    gains = np.column_stack([without - cost(blocks.scores(aligned, a, values, False)) for a in angles])
-    sums = np.asarray(_sums(pyramid, gains, at_blocks))
-    spacing = pyramid.lattice.spacings
-    finest = np.asarray(_sums(pyramid, np.ones_like(gains), at_blocks))[:, 0]
-    # Splines that hold few blocks count fully.
-    weight = 1 / (1 + (finest / _POOLED_BLOCKS) ** _POOL_POWER)
-    return sums * weight[:, None] * _EVIDENCE
-
-
-_POOLED_BLOCKS, _POOL_POWER, _EVIDENCE = 4.0, 1.3, 0.5
-_sums = compiled(Pyramid.sums, is_brief=True)
-_maps = compiled(Pyramid.maps, is_brief=True)
-
-
-def _strikes(pyramid: Pyramid, pooled: Array, splines: Splines) -> tuple[Array, Array]:
-    gains = np.asarray(_maps(pyramid, pooled, splines))
-    best = np.maximum(gains.max(axis=1), 0)
-    odds = np.exp(gains - best[:, None]) / _ANGLES
-    mean = odds @ np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES) / (odds.sum(axis=1) + np.exp(-best))
-    alignment = _MOST_ALIGNMENT * np.abs(mean)
-    return alignment * (alignment > _LEAST_ALIGNMENT), np.angle(mean) / 2

@@ -38,13 +38,15 @@ _CELLS_PER_HEIGHT = 8
 class Resolution:
     """The means, and by record their places, line `spacings` and `levels`.
 
-    Level 0 has cells of the size `cell`. Lengths are in km.
+    Level 0 has cells of the size `cell`. `thinning` has the least and the largest of the survey's
+    own means. Lengths are in km.
     """
 
     data: Observations
     spacings: Array
     levels: Array
     cell: float
+    thinning: tuple[float, float]
     is_profile: bool
 
 
@@ -68,7 +70,7 @@ def resolved(
     rise = np.maximum(places[:, 2] - typical, 0) * ~is_low / _CELLS_PER_HEIGHT
     levels = np.maximum(levels, np.log2(1 + rise / cell).astype(int))
     if thinning == 0:
-        return Resolution(data, spacings, levels, cell, is_profile)
+        return Resolution(data, spacings, levels, cell, (0.0, 0.0), is_profile)
     sizes = cell * 2.0**levels if thinning is None else np.maximum(thinning, rise)
     octaves = np.rint(np.log2(sizes / sizes.min())).astype(int)
     # The typical height is the middle of a cell, so that a level line stays whole.
@@ -77,7 +79,8 @@ def resolved(
     group = cell_groups(data, np.column_stack([square, storey]))
     member = np.zeros(group.max() + 1, int)
     member[group] = np.arange(data.records)
-    return Resolution(group_means(data, group), spacings[member], levels[member], cell, is_profile)
+    means, span = group_means(data, group), (float(sizes[is_low].min()), float(sizes[is_low].max()))
+    return Resolution(means, spacings[member], levels[member], cell, span, is_profile)
 
 
 def _coarsest_faithful(

@@ -80,7 +80,9 @@ class VarianceMaps(eqx.Module):
     def logs(self, unknowns: Unknowns, sites: Sites) -> Array:
         """The log variances [site, part], with the parts of `Scores`."""
         maps = self.pyramid.maps(unknowns.coefficients * self.is_free, sites.splines)
-        shared = jnp.pad(maps[:, :-1], ((0, 0), (0, 1))) + unknowns.constants[None, : self.layers + 2]
+        shared = (
+            jnp.pad(maps[:, :-1], ((0, 0), (0, 1))) + unknowns.constants[None, : self.layers + 2]
+        )
         noise = unknowns.constants[self.layers + 2 :][sites.classes] + sites.low * maps[:, -1]
         return jnp.column_stack([shared, noise])
 

@@ -16,6 +16,11 @@ _GPS_HEIGHTS = (
     "gps_altitude alt_gps gps_elev gps_elevation gps_z gpsz galt baro_alt baroalt barom"
 )
 SURVEY_HEIGHTS = (*_GEODETIC_HEIGHTS.split(), *_GPS_HEIGHTS.split())
+# Heights above the ground.
+_CLEARANCES = (
+    "clearance ground_clearance terrain_clearance agl height_agl alt_agl altitude_agl radar_alt "
+    "radar_altitude radar_altimeter radalt rad_alt ralt"
+)
 # The roles whose cells are text.
 LABELS = ("platform", "line")
 _POSITION = {
@@ -60,6 +65,7 @@ _ALIASES = {
         "flight_line line_number line_no line_id line_name line_and_segment flightline linenumber "
         "lineno lineid line_num line_number_segment"
     ),
+    "clearance_m": " ".join(f"{name} {name}_m" for name in _CLEARANCES.split()),
     "b_r": "br b_radial radial",
     "b_theta": "btheta bt",
     "b_phi": "bphi bp",

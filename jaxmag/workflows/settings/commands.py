@@ -82,7 +82,9 @@ class FitSettings(TableSettings):
         description="Tables or grids of crustal-field data. In run.toml or Python, each may be a "
         "table of its file and that file's own settings.",
     )
-    misfit: Literal["huber", "tukey", "squares"] = setting("huber", "The misfit.")
+    misfit: Literal["huber", "tukey", "squares"] = setting(
+        "huber", "The misfit. A survey's adaptive prior takes squares."
+    )
     threshold: float | None = setting(None, "In sigmas: 1.5 for huber, 4.5 for tukey.", gt=0)
     errors: Literal["auto", "independent", "correlated"] = setting(
         "auto", "Along tracks or lines. auto takes them as correlated if the residuals are."
@@ -209,7 +211,7 @@ class RegionalSettings(FitSettings):
     """The settings of jaxmag regional."""
 
     command: ClassVar[str] = "regional"
-    files: ClassVar[tuple[str, ...]] = ("data", "core", "reference")
+    files: ClassVar[tuple[str, ...]] = ("data", "core", "reference", "terrain")
 
     latitude: float | None = setting(
         None, "Of the cap's centre, geocentric. Monopoles need no cap.", ge=-90, le=90
@@ -230,7 +232,8 @@ class RegionalSettings(FitSettings):
         True, "Leave out a survey's stray records, and split lines that share a label."
     )
     self_check: bool = setting(
-        True, "First fit a survey without some of its lines, and report how well they are predicted."
+        True,
+        "First fit a survey without some of its lines, and report how well they are predicted.",
     )
     kmax: int | None = setting(
         None, "The Legendre truncation; else what the data support, up to 80.", ge=1, le=160
@@ -252,7 +255,7 @@ class RegionalSettings(FitSettings):
         None, "In km: of those monopoles, or of the top layer below the typical datum.", gt=0
     )
     thinning: float | None = setting(
-        None, "Average a survey over this many metres, or 0; else a quarter of the depth.", ge=0
+        None, "Average a survey over this many metres, or 0; else as its detail allows.", ge=0
     )
     strength: float | Literal["auto"] | None = setting(
         None, "Damping, or auto; else 0 for rscha, auto for monopoles."
