@@ -85,9 +85,13 @@ class Ground:
         """Add dipoles along the core field under a square. Each peaks at about that much."""
         random = np.random.default_rng(seed)
         depth = np.exp(random.uniform(*np.log(depths_km), count))
-        xyz = self.cartesian(np.c_[random.uniform(-0.5, 0.5, (count, 2)) * side_km, -depth])
-        along = np.einsum("pc,pcx->px", core_direction(xyz), local_axes(xyz))
-        moments = along * (random.laplace(size=count) * peak_nt * depth**3 / 2)[:, None]
+        places = np.c_[random.uniform(-0.5, 0.5, (count, 2)) * side_km, -depth]
+        return self.add(places, random.laplace(size=count) * peak_nt * depth**3 / 2)
+
+    def add(self, places: np.ndarray, sizes: np.ndarray) -> "Ground":
+        """Add dipoles along the core field at these places, with moments in nT km^3."""
+        xyz = self.cartesian(places)
+        moments = np.einsum("pc,pcx->px", core_direction(xyz), local_axes(xyz)) * sizes[:, None]
         self._places = np.vstack([self._places, xyz])
         self._moments = np.vstack([self._moments, moments])
         return self

@@ -94,6 +94,10 @@ class SurveyBasis(Basis):
         points = self.frame.positions(self._view_places())
         return self.operator(points, "fast", VIEW_ACCURACY, radial=True)
 
+    def _leeway(self, places: Array) -> Array | float:
+        """How far under the floor a place may be, and still be given the field at the floor."""
+        return 0.0
+
     def _view_places(self) -> Array:
         places = self.covered_places(_VIEW_POINTS)
         return np.column_stack([places, self.flight_heights(places)])
@@ -107,8 +111,8 @@ class SurveyBasis(Basis):
         floor = self.floor(places)
         if not self.region.contains(points.latitude, points.longitude).all():
             super().check_points(points)
-        if (is_low := places[:, 2] < floor).any():
-            worst = np.argmin(places[:, 2] - floor)
+        if (is_low := places[:, 2] < floor - self._leeway(places)).any():
+            worst = np.argmin(np.where(is_low, places[:, 2] - floor, np.inf))
             raise InputError(
                 f"{is_low.sum():,} of {points.size:,} points are not above the sources. The lowest "
                 f"is at a height of {1000 * places[worst, 2]:,.0f} m, and the model holds from "

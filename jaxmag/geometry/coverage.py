@@ -26,6 +26,13 @@ LEAST_FOUND = 0.1
 # The local spacing is the median of this many nearby samples, so that one odd sample does not
 # count. Many more would blur the border between dense and sparse lines.
 _NEIGHBOURS = 7
+# For a map, all samples within this many line spacings count too, since tie lines and turns narrow
+# the gaps that near to them.
+_POOLED_SPACINGS = 5.0
+# But no more than this many, which bounds the time.
+_MOST_POOLED = 60
+# Such faults only ever narrow a gap, so this quantile is taken in place of the median.
+_OPEN_SHARE = 0.6
 # A probe is still in a gap while its nearest datum is at least this fraction of the distance that
 # it has moved from its starting place.
 _EMPTY = 0.8
@@ -64,8 +71,11 @@ def local_spacings(places: Array, wanted: Array) -> tuple[Array, bool]:
     if (is_found := np.isfinite(found)).mean() <= LEAST_FOUND:
         return np.full(len(wanted), profile_spacing(places)), True
     tree, found = KDTree(sampled[is_found]), found[is_found]
-    ranks = np.arange(1, min(_NEIGHBOURS, len(found)) + 1)
-    smooth = np.median(found[tree.query(tree.data, ranks)[1]], axis=1)
+    distances, near = tree.query(tree.data, np.arange(1, min(_MOST_POOLED, len(found)) + 1))
+    around = found[near]
+    reach = _POOLED_SPACINGS * np.quantile(around[:, : 3 * _NEIGHBOURS], _OPEN_SHARE, axis=1)
+    around[:, _NEIGHBOURS:][distances[:, _NEIGHBOURS:] > reach[:, None]] = np.nan
+    smooth = np.nanquantile(around, _OPEN_SHARE, axis=1)
     cell, used = pd.factorize(keys_at(wanted, 0, size := smooth.min()))
     return smooth[tree.query((cells_of(used) + 0.5) * size, workers=-1)[1]][cell], False
 

@@ -135,8 +135,8 @@ def predict(
             field[paired] -= measured(positions_of(table, "_2"))[paired]
     except InputError as error:
         raise InputError(f"{name_of(points, 'The points')}: {error}") from None
-    if is_of_survey(source) and (far := np.sum(~source.basis.is_near_data(positions_of(table)))):
-        say(f"{far:,} of {len(table):,} points are far from the data that the model rests on.")
+    if is_of_survey(source):
+        _say_where_unsure(source.basis, positions_of(table))
     table = table.assign(**dict(zip(COMPONENTS, field.T, strict=False)))
     if drawn is not None:
         suffixes = ("", "_2") if "latitude_2" in table else ("",)
@@ -238,6 +238,16 @@ def grid(
     elif out is not None:
         write_dataset(out, dataset, None, overwrite)
     return dataset
+
+
+def _say_where_unsure(basis: Any, points: Positions) -> None:
+    if far := np.sum(~basis.is_near_data(points)):
+        say(f"{far:,} of {points.size:,} points are far from the data that the model rests on.")
+    if low := np.sum(~basis.covers(points)):
+        say(
+            f"{low:,} of {points.size:,} points are too near the sources. Each has the field of "
+            "the lowest place above it at which the model holds."
+        )
 
 
 def _with_draws(

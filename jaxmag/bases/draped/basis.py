@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from jaxmag.arrays import Array, namespace, total
+from jaxmag.arrays import Array, is_traced, namespace, total
 from jaxmag.bases.basis import PAIR_SECONDS, MatrixFree, Parameters
 from jaxmag.bases.draped.factor import DrapedRows
 from jaxmag.bases.draped.sheets import Sheets
@@ -118,7 +118,7 @@ class DrapedLayers(SurveyBasis):
     def design(
         self, points: Positions, along: Float[Array, "point 3"]
     ) -> Float[Array, "point parameter"]:
-        places, along = (self._turned(v) for v in (points.cartesian(), points.to_cartesian(along)))
+        places, along = self._places(points), self._turned(points.to_cartesian(along))
         fields = pair_fields(places, self.source_places, self.dipoles.moments)
         rows = total(field * along[:, axis, None] for axis, field in enumerate(fields))
         return jax.vmap(self.smoothing.rmv)(rows)
@@ -126,7 +126,7 @@ class DrapedLayers(SurveyBasis):
     def operator(
         self, points: Positions, method: MatrixFree, tolerance: float, *, radial: bool = False
     ) -> LinearOperator:
-        places, xp = self._turned(points.cartesian()), namespace(points)
+        places, xp = self._places(points), namespace(points)
         local = xp.stack([points.to_local(axis[None]) for axis in self.frame.axes], axis=-1)
         # Lengths from the middle of the survey keep their digits in float32.
         middle = self.source_places[0]
@@ -137,6 +137,20 @@ class DrapedLayers(SurveyBasis):
             sums = DipoleField.planned(self.source_places, places, tolerance)
         components = _Components(local[:, :1] if radial else local)
         return Chain(self.smoothing, self.dipoles, sums, components)
+
+    def _places(self, points: Positions) -> Array:
+        """Along the frame's axes. Points under the floor are raised to it, unless they are traced."""
+        cartesian = points.cartesian()
+        if not is_traced(self, points):
+            flat = self.frame.places(points)
+            if (is_low := flat[:, 2] < (floor := self.floor(flat))).any():
+                cartesian, flat[:, 2] = np.array(cartesian), floor
+                cartesian[is_low] = self.frame.positions(flat[is_low]).cartesian()
+        return self._turned(cartesian)
+
+    def _leeway(self, places: Array) -> Array:
+        """A line that the fit has not seen may lie in a valley between the others."""
+        return self.stations.spacings[self.stations.nearest(places)[1]]
 
     def _turned(self, vectors: Array) -> Array:
         return total(vectors[:, k, None] * self.frame.axes[None, :, k] for k in range(3))

@@ -10,8 +10,7 @@ from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS
 from jaxmag.geometry.lattice import Lattice, Splines, keys_at
 
 # Closer to a layer than this many of its spacings, single sources show.
-_CLEARANCE = 0.5
-_FALL, _BLURS = 16, 1
+_CLEARANCE = 1.0
 
 
 class Sheets(eqx.Module):
@@ -50,8 +49,8 @@ class Sheets(eqx.Module):
         deeper, levels = lattice.deeper(), lattice.levels
         for level in range(levels[-1]):
             own = (levels == level) & (deeper >= 0)
-            felt = np.maximum(felt, np.bincount(deeper[own], felt[own], lattice.size) / 4 / _FALL)
-        return lattice.blurred(felt, _BLURS)
+            felt = np.maximum(felt, np.bincount(deeper[own], felt[own], lattice.size) / 4 / 16)
+        return lattice.blurred(felt, 1)
 
     def under(self, places: Array) -> Array:
         """[layer, place]: the source in whose cell each place lies, or -1."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.bases.draped.basis import DrapedLayers
 from jaxmag.bases.draped.factor import DrapedRows
-from jaxmag.bases.draped.sheets import Sheets
+from jaxmag.bases.draped.sheets import Sheets, layer_depths
 from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS
 from jaxmag.bases.layers.covariance import ends_of
 from jaxmag.errors import InputError
@@ -42,6 +42,7 @@ _DRIFT_KNOTS = 1
 # The top layer is dropped wherever its rms is below this fraction of the noise. It has the most
 # sources, and would add almost nothing to the fit.
 _IDLE = 0.5
+_FADING,_OF_BETWEEN,_OF_ALL,_OF_DRIFTS=6,.1,2e-4,.3
 
 
 def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
@@ -80,6 +81,7 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     found = fitted_prior(survey, lattice, z, stations.spacings[nearest])
 
     noise = survey.known + found.variances[:, -1] + LEAST_NOISE**2 * np.mean(means.values**2)
+    noise = np.maximum(noise, _least_noise(found, layer_depths(lattice), survey.spacings))
     first = np.flatnonzero(np.diff(means.record, prepend=-1))[is_low]
     of_station = Stations(ends[first, 0, :3], first).nearest(stations.places)[1]
     sheets = _without_idle(lattice, z, found, noise[first[of_station]][nearest])
@@ -119,6 +121,13 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         errors_note=_errors_note(drifts, drift_rms, request.errors),
         warnings=[] if ground is None else [*ground.warnings],
     )
+
+
+def _least_noise(found: Found, depths: Array, spacings: Array) -> Array:
+    """By datum: a variance below which a closer fit would cost many steps, and gain nothing."""
+    variances = found.variances[:, :-3]
+    between_lines = np.sum(variances / (1 + (depths / (spacings[:, None] + 1e-9)) ** _FADING), 1)
+    return _OF_BETWEEN**2 * between_lines + _OF_DRIFTS**2 * found.variances[:, -3] + _OF_ALL**2 * variances.sum(axis=1) * (spacings > 0)
 
 
 def _errors_note(drifts: Terms | None, rms_nt: Array, errors: str) -> str:

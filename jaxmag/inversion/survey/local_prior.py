@@ -38,6 +38,9 @@ _MAP_SPACINGS = 2.0
 # A layer's map has splines of at least this many octaves more than its sources' spacing. Its field
 # cannot show changes of amplitude within its own depth.
 _MAP_OCTAVES = 2
+# The drifts' map is this many octaves coarser than the finest. With more detail it would follow
+# single anomalies, and the drifts would take those up.
+_DRIFT_OCTAVES = 3
 # Rounds that find the size of the variances, rounds before the strike is sought, and rounds after.
 _ROUNDS = (2, 1, 2)
 # The errors start with this share of the data's mean square.
@@ -153,7 +156,9 @@ def _planned_maps(
     of_blocks = np.maximum(of_data[first], level(np.ptp(spread, axis=1).max(axis=1) / 2))
     wanted = [(places, of_data), (spread.mean(axis=1), of_blocks), (lattice.places(), of_nodes)]
     pyramid = Pyramid.around(*map(np.concatenate, zip(*wanted, strict=True)), lattice.spacing, top)
-    is_free = pyramid.lattice.levels[:, None] >= np.append(np.arange(layers) + _MAP_OCTAVES, [0, 0])
+    of_drifts = min(int(np.median(of_data[is_low])) + _DRIFT_OCTAVES, top)
+    finest = np.append(np.arange(layers) + _MAP_OCTAVES, [of_drifts, 0])
+    is_free = pyramid.lattice.levels[:, None] >= finest
 
     mean_square = np.mean(survey.values**2) + 1e-12
     of_classes = np.bincount(survey.classes, survey.values**2) / np.bincount(survey.classes) + 1e-12
