@@ -6,7 +6,7 @@ the work follows the points and the sources, however they are spread.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from jaxmag.arrays import Array
 TILE = 16
 # Three coordinates of this many bits fit in one key. The smallest box is a millionth of the whole.
 _LEVELS = 20
+# A box is crowded with this many times the points of a leaf, and so is three or more levels above it.
+_CROWDED = 20
 
 
 class Tiles(NamedTuple):
@@ -53,7 +55,8 @@ class Side(NamedTuple):
 class Interactions(NamedTuple):
     """`near` [pair, 2] are a tile of points and one of sources, and `far` a box of each.
 
-    `offsets` lead from the sources' box to the points', in units of their common edge.
+    `offsets` lead from the sources' box to the points', in units of their common edge. The far
+    pairs that `are_crowded` keep further apart, as `separation` says.
     """
 
     points: Side
@@ -61,6 +64,7 @@ class Interactions(NamedTuple):
     near: Array
     far: Array
     offsets: Array
+    are_crowded: Array
 
 
 @dataclass
@@ -131,16 +135,18 @@ def interactions(points: Array, sources: Array, nearest: float, most_pairs: floa
     corner, size = _root(points, sources)
     trees = [_Tree(places - corner, size) for places in (points, sources)]
     a = b = np.zeros(1, int)
-    near, far, offsets = [], [], []
+    near, far, offsets, crowded = [], [], [], []
     while len(a):
         ours, theirs = (tree.levels[-1] for tree in trees)
         offset = ours.cell[a] - theirs.cell[b]
-        is_far = np.einsum("ij,ij->i", offset, offset) >= nearest**2 - 1e-9
         counts = [np.maximum(level.end - level.start, TILE) for level in (ours, theirs)]
+        is_crowded = counts[0][a] > _CROWDED * most_pairs**0.5
+        is_far = np.einsum("ij,ij->i", offset, offset) >= separation(nearest, is_crowded) ** 2 - 1e-9
         is_small = (counts[0][a] * counts[1][b] <= most_pairs) | (len(trees[0].levels) > _LEVELS)
         pairs = np.column_stack([a + ours.first, b + theirs.first])
         far.append(pairs[is_far])
         offsets.append(offset[is_far])
+        crowded.append(is_crowded[is_far])
         near.append(pairs[is_small & ~is_far])
         if not (goes_on := ~is_far & ~is_small).any():
             break
@@ -148,9 +154,17 @@ def interactions(points: Array, sources: Array, nearest: float, most_pairs: floa
     (of_points, *point_tiles), (of_sources, *source_tiles) = (tree.finished() for tree in trees)
     a, b = np.concatenate(near).T
     tiles = _all_pairs(*(part[a] for part in point_tiles), *(part[b] for part in source_tiles))
-    return Interactions(
-        of_points, of_sources, np.column_stack(tiles), np.concatenate(far), np.concatenate(offsets)
-    )
+    of_far = map(np.concatenate, (far, offsets, crowded))
+    return Interactions(of_points, of_sources, np.column_stack(tiles), *of_far)
+
+
+def separation(nearest: float, is_crowded: Any) -> Any:
+    """In edges, from which two boxes are far apart.
+
+    Large boxes carry the field of the deep sources, which may be a thousand times the data's noise,
+    and an expansion errs most at a box's corners. They are few, so more care costs little.
+    """
+    return nearest + 1.0 * is_crowded
 
 
 def runs(counts: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.arrays import Array, einsum, scan
-from jaxmag.bases.multipoles.octree import Boxes, Interactions, runs
+from jaxmag.bases.multipoles.octree import Boxes, Interactions, runs, separation
 from jaxmag.bases.multipoles.solids import across, padded_terms, tables
 from jaxmag.memory import block_size
 from jaxmag.native.library import instruction_set
@@ -65,14 +65,15 @@ class Translations(NativeOperator):
     def planned(cls, plan: Interactions, degree: int, nearest: float) -> "Translations":
         """Boxes that are further apart than the `nearest` need fewer degrees for the same error."""
         constants, terms, kernels = tables(degree), padded_terms(degree), instruction_set() or ""
-        codes = np.abs(plan.offsets) @ [256, 16, 1]
+        codes = np.abs(plan.offsets) @ [256, 16, 1] + 4096 * plan.are_crowded
         used = np.flatnonzero(np.bincount(codes, minlength=1))
         matrices = np.zeros((_FIRST_ACROSS + len(used), terms, terms))
         matrices[_UP], matrices[_DOWN] = constants.to_parent, constants.to_parent.T
         lengths = np.full(len(matrices), terms, np.int32)
         for kind, code in enumerate(used.tolist(), _FIRST_ACROSS):
-            offset = (code // 256, code // 16 % 16, code % 16)
-            share = np.log(nearest / _REACH) / np.log(np.linalg.norm(offset) / _REACH)
+            offset = (code // 256 % 16, code // 16 % 16, code % 16)
+            least = separation(nearest, code >= 4096)
+            share = np.log(least / _REACH) / np.log(np.linalg.norm(offset) / _REACH)
             needed = min(degree, int(np.ceil(2 + (degree - 2) * share - 1e-9)))
             block = across(offset, needed)
             matrices[kind, : len(block), : len(block)], lengths[kind] = block, padded_terms(needed)

@@ -27,7 +27,9 @@ from jaxmag.inversion.survey.local_prior import LEAST_NOISE, Found, Survey, fitt
 from jaxmag.inversion.survey.prior import LEAST_SURVEY_OFFSET_NT, levelling_terms, noise_classes
 from jaxmag.inversion.survey.region import enclosing_cap, survey_records
 from jaxmag.inversion.survey.resolution import CELLS_PER_DEPTH, resolved
+from jaxmag.inversion.survey.ties import on_tie_lines
 from jaxmag.observations.data import Observations
+from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
 
@@ -39,6 +41,7 @@ _LEAST_OF_TOP = 0.05
 # The knots of the drifts are this many line spacings apart. They take up what the lines do not
 # share, which on real surveys changes over about that distance.
 _DRIFT_KNOTS = 1
+_TIE_DRIFTS = 3
 # The top layer is dropped wherever its rms is below this fraction of the noise. It has the most
 # sources, and would add almost nothing to the fit.
 _IDLE = 0.5
@@ -62,11 +65,7 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     ground = ground_under(means, frame, stations, request.terrain)
     z = draped(lattice, stations, places, ground)
 
-    drifts = None
-    if request.errors != "independent":
-        drifts = drift_terms(means, is_low, _DRIFT_KNOTS * resolution.spacings)
-    if drifts is None and request.errors == "correlated":
-        raise InputError(NO_LINES)
+    drifts, offsets = _levelling(means, sites.places[: means.records], spacings, request)
     survey = Survey(
         ends=ends,
         values=means.values,
@@ -75,7 +74,7 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         spacings=spacings[means.record],
         members=conditioning_blocks(ends[:, 0, :3], means.record).members,
         drifts=drifts,
-        offsets=levelling_terms(means, request.offsets, request.body, is_low),
+        offsets=offsets,
     )
     nearest = stations.nearest(np.vstack([lattice.places()]))[1]
     found = fitted_prior(survey, lattice, z, stations.spacings[nearest])
@@ -121,6 +120,29 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         errors_note=_errors_note(drifts, drift_rms, request.errors),
         warnings=[] if ground is None else [*ground.warnings],
     )
+
+
+def _levelling(
+    means: Observations, places: Array, spacings: Array, request: SurveyRequest
+) -> tuple[Terms | None, Terms | None]:
+    """The drifts and the offsets. The line `spacings` are 0 far above the survey."""
+    is_low, drifts = spacings > 0, None
+    offsets = levelling_terms(means, request.offsets, request.body, is_low)
+    if request.errors != "independent":
+        drifts = drift_terms(means, is_low, _DRIFT_KNOTS * spacings)
+    if drifts is None:
+        if request.errors == "correlated":
+            raise InputError(NO_LINES)
+        return None, offsets
+    is_tie = is_low & (means.line_codes() >= 0) & (means.second_site < 0)
+    if is_tie.any():
+        line = joint_codes(means.platform[is_tie], means.line_codes()[is_tie])
+        is_tie[is_tie] = on_tie_lines(places[is_tie, :2], line, spacings[is_tie])
+    # Tie lines are often left unlevelled, and would make the drifts of all the others large.
+    if offsets is None and is_tie.any():
+        offsets = levelling_terms(means, "line", request.body, is_tie)
+    factors = np.where(is_tie, _TIE_DRIFTS, 1)[means.record, None]
+    return replace(drifts, entries=factors * drifts.entries), offsets
 
 
 def _least_noise(found: Found, depths: Array, spacings: Array) -> Array:

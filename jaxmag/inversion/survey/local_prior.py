@@ -40,7 +40,7 @@ _MAP_SPACINGS = 2.0
 _MAP_OCTAVES = 2
 # The drifts' map is this many octaves coarser than the finest. With more detail it would follow
 # single anomalies, and the drifts would take those up.
-_DRIFT_OCTAVES = 3
+_DRIFT_OCTAVES = 2
 # Rounds that find the size of the variances, rounds before the strike is sought, and rounds after.
 _ROUNDS = (2, 1, 2)
 # The errors start with this share of the data's mean square.
