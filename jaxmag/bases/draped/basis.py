@@ -35,9 +35,9 @@ from jaxmag.solvers.covariance.scattered import ScatteredFactor
 from jaxmag.solvers.linear.solver import Preconditioner
 from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
 
-# The model's error is at most about this many times the fast operator's. It grows between the
-# lines, and from the total field to the components.
-_AMPLIFICATION = 30.0
+# The model's error is at most about this many times what the fast operator is planned for. It grows
+# between the lines and from the total field to the components, and was measured at 2.
+_AMPLIFICATION = 4.0
 # Planning the fast operator takes about as long as this many of its products.
 _PRODUCTS_PER_PLAN = 5
 # A level map lies at least this many of their spacings above the sources, so that none shows singly.

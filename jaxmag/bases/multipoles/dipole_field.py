@@ -19,14 +19,15 @@ from jaxmag.native.library import instruction_set
 from jaxmag.scattering import taken
 
 # For each relative rms error: the expansions' degree, and from how many edges on boxes are far
-# apart. They are the quickest that met it, for random dipoles in layers under hilly ground.
+# apart. They met it for random dipoles in layers and in volumes, under data at several heights.
 _CHOICES = {
-    3e-2: (5, 2), 4e-3: (7, 2), 6e-4: (9, 2), 1e-4: (11, 2), 2e-5: (9, 8**0.5), 2e-6: (11, 8**0.5),
-    3e-7: (13, 8**0.5), 3e-8: (15, 8**0.5), 5e-10: (19, 8**0.5), 0: (23, 8**0.5),
+    4e-2: (5, 2), 1e-2: (7, 2), 2.5e-3: (9, 2), 7e-4: (11, 2), 5e-5: (9, 8**0.5),
+    6e-6: (11, 8**0.5), 6e-7: (13, 8**0.5), 8e-8: (15, 8**0.5), 2e-9: (19, 8**0.5),
+    0: (23, 8**0.5),
 }  # fmt: skip
 # Two boxes are divided if they hold more pairs than this times the square of the number of terms.
 # The direct sums and the expansions then take about the same time.
-_PAIRS_PER_ENTRY = 0.5
+_PAIRS_PER_ENTRY = 1.0
 # A product's seconds on two cores and a plan's bytes, for each point or source and each term.
 _SECONDS, _BYTES = 2.5e-9, 4.0
 # The JAX code takes this many times as long on a processor.

@@ -44,8 +44,9 @@ _DRIFT_KNOTS = 1
 _TIE_DRIFTS = 3
 # The top layer is dropped wherever its rms is below this fraction of the noise. It has the most
 # sources, and would add almost nothing to the fit.
-_IDLE = 0.5
-_FADING,_OF_BETWEEN,_OF_ALL,_OF_DRIFTS=6,.1,2e-4,.3
+_IDLE = 0.7
+_OF_REGIONAL,_MOST_OF_BETWEEN=4e-3,.7
+_FADING,_OF_BETWEEN,_OF_ALL,_OF_DRIFTS=6,.15,2e-4,.3
 
 
 def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
@@ -149,7 +150,10 @@ def _least_noise(found: Found, depths: Array, spacings: Array) -> Array:
     """By datum: a variance below which a closer fit would cost many steps, and gain nothing."""
     variances = found.variances[:, :-3]
     between_lines = np.sum(variances / (1 + (depths / (spacings[:, None] + 1e-9)) ** _FADING), 1)
-    return _OF_BETWEEN**2 * between_lines + _OF_DRIFTS**2 * found.variances[:, -3] + _OF_ALL**2 * variances.sum(axis=1) * (spacings > 0)
+    of_all = variances.sum(axis=1) * (spacings > 0)
+    under_regional = np.minimum(_OF_REGIONAL**2 * of_all, _MOST_OF_BETWEEN**2 * between_lines)
+    least = np.maximum(_OF_BETWEEN**2 * between_lines, under_regional)
+    return least + _OF_DRIFTS**2 * found.variances[:, -3] + _OF_ALL**2 * of_all
 
 
 def _errors_note(drifts: Terms | None, rms_nt: Array, errors: str) -> str:

@@ -111,15 +111,20 @@ class VarianceMaps(eqx.Module):
             counts=counts,
         )
         given = jax.device_put((self, blocks, stand_in, unknowns))
-        scales = _scales(*given[:3])
+        # Most coefficients are not free, and would only slow the optimiser's own work.
+        free = np.flatnonzero(np.append(self.is_free, np.ones(len(self.guess), bool)))
+        scales = np.asarray(_scales(*given[:3]))
+        step, scales = np.zeros(len(scales)), scales[free]
 
-        def cost_and_slope(step: Array) -> tuple[float, Array]:
-            cost, slope = _cost_and_slope(*given, scales, step)
-            return float(cost), np.asarray(slope)
+        def cost_and_slope(scaled: Array) -> tuple[float, Array]:
+            step[free] = scales * scaled
+            cost, slope = _cost_and_slope(*given, step)
+            return float(cost), scales * np.asarray(slope)[free]
 
-        zeros, options = np.zeros(len(scales)), {"maxiter": _STEPS, "maxcor": 5, "ftol": 0}
-        step = minimize(cost_and_slope, zeros, jac=True, method="L-BFGS-B", options=options).x
-        return _moved(unknowns, step * np.asarray(scales))
+        zeros, options = np.zeros(len(free)), {"maxiter": _STEPS, "maxcor": 5, "ftol": 0}
+        best = minimize(cost_and_slope, zeros, jac=True, method="L-BFGS-B", options=options).x
+        step[free] = scales * best
+        return _moved(unknowns, step)
 
     def precision(self) -> Array:
         """The inverse of the prior covariance of a node's coefficients."""
@@ -179,11 +184,10 @@ def _cost_and_slope(
     blocks: Sites,
     stand_in: _StandIn,
     start: Unknowns,
-    scales: Array,
     step: Array,
 ) -> tuple[Array, Array]:
     def cost(step: Array) -> Array:
-        coefficients, constants = unknowns = _moved(start, scales * step)
+        coefficients, constants = unknowns = _moved(start, step)
         prior = jnp.sum(einsum("ni,ij->nj", coefficients, maps.precision()) * coefficients)
         prior += jnp.sum((constants - maps.guess) ** 2) / _CONSTANT_RMS**2
         prior += jnp.sum(jnp.diff(constants[: maps.layers], 2) ** 2) / _BEND_RMS**2
