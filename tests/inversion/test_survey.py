@@ -13,7 +13,8 @@ from benchmarks.reference.surveys import EPOCH, Ground
 from benchmarks.simulated_surveys import STEEP, VECTOR, errors, fitted
 from jaxmag.bases.dense_rows import design_matrix
 from jaxmag.inversion.holdout import hold_out
-from jaxmag.inversion.survey.design import design_survey
+from jaxmag.inversion.survey.design import SurveyRequest
+from jaxmag.inversion.survey.uniform import design_uniform
 from jaxmag.observations.thinning import cell_means
 from tests.support import finite_difference, relative
 
@@ -35,7 +36,7 @@ def flown():
 
 @cache
 def planned():
-    return design_survey(jm.read_observations(flown(), epoch=EPOCH), jm.WGS84, depth_km=0.6)
+    return design_uniform(jm.read_observations(flown(), epoch=EPOCH), SurveyRequest(body=jm.WGS84, depth_km=0.6))
 
 
 @cache
@@ -143,7 +144,7 @@ def test_smooth_data_without_noise_or_lines_converge_quickly():
 def test_a_datum_far_too_low_gets_a_warning():
     table = flown()[::4].copy()
     table.loc[0, "radius_km"] -= 3
-    plan = design_survey(jm.read_observations(table, epoch=EPOCH), jm.WGS84)
+    plan = design_uniform(jm.read_observations(table, epoch=EPOCH), SurveyRequest(body=jm.WGS84))
     assert "Check the heights" in plan.warnings[0] and not planned().warnings
     plan.basis.check_points(plan.data.sites)
 

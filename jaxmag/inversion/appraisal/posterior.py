@@ -60,6 +60,7 @@ def posterior(
             1 - freedom / placement.processes.total(assembly.data.size), LEAST_SPARE_FREEDOM
         )
         deviations *= np.sqrt(float(_noise_variance(problem, residual)) / spare)
+    deviations += assembly.forward_model.hidden_errors(len(deviations))
     warning = (
         f"The posterior draws had not converged after {_MOST_STEPS} steps, so the error bars are "
         "too small. A larger strength may help."

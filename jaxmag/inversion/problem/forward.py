@@ -156,6 +156,10 @@ class ForwardModel:
         """The same for the final problem, if a bound is known. Otherwise the run measures it."""
         return self.basis._amplification(sigma, strength)
 
+    def hidden_errors(self, count: int) -> Array | float:
+        """[draw, parameter] of the basis: errors that the posterior of the objective leaves out."""
+        return 0.0
+
     def identity(self) -> dict[str, Any]:
         """Beyond the basis: plain values that must be the same for a checkpoint to be resumed."""
         return {"area_weights": self.area_weights}

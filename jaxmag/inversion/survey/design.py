@@ -27,13 +27,15 @@ class SurveyDesign:
     """What a survey's inversion needs. `data` are thinned and have sigmas. Lengths are in km.
 
     `thinning` has the smallest and the largest cell of the means, and `followed` names the shape
-    of the layers. With the `settings`, a run.toml repeats the design.
+    of the layers. With the `settings`, a run.toml repeats the design. `unresolved` is as in
+    `SurveyModel`.
     """
 
     basis: SurveyBasis
     data: Observations
     nuisance: tuple[Terms, ...]
     preconditioner: ScatteredFactor
+    unresolved: Array | None = None
     line_spacing: float
     is_profile: bool
     thinning: tuple[float, float]

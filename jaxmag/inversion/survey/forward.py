@@ -2,15 +2,27 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from jaxmag.arrays import Array
 from jaxmag.inversion.problem.forward import ForwardModel, WeightedData
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
 
 
 @dataclass(frozen=True)
 class SurveyModel(ForwardModel):
-    """Its `factor` of the data's covariance has the drifts and offsets, unlike the basis's."""
+    """Its `factor` of the data's covariance has the drifts and offsets, unlike the basis's.
+
+    `unresolved` is the rms, by parameter, of a field that the drifts may have taken up.
+    """
 
     factor: ScatteredFactor = field(kw_only=True)
+    unresolved: Array | None = field(default=None, kw_only=True)
 
     def preconditioner(self, weighted: WeightedData) -> ScatteredFactor:
         return self.factor
+
+    def hidden_errors(self, count: int) -> Array | float:
+        if self.unresolved is None:
+            return 0.0
+        return self.unresolved * np.random.default_rng(0).normal(size=(count, self.basis.size))

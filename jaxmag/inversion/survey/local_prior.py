@@ -42,11 +42,9 @@ _MAP_OCTAVES = 2
 # single anomalies, and the drifts would take those up.
 _DRIFT_OCTAVES = 2
 # Rounds that find the size of the variances, rounds before the strike is sought, and rounds after.
-_ROUNDS = (2, 1, 2)
+_ROUNDS = (2, 1, 1)
 # The errors start with this share of the data's mean square.
 _FIRST_ERRORS = 1e-4
-# The noise is at least this share of the data's rms, which the fast operator can still follow.
-LEAST_NOISE = 1e-4
 # Layers down to this many line spacings are elongated. The lines resolve deeper ones anyway.
 _ALIGNED_DEPTH = 3.0
 
@@ -80,9 +78,12 @@ class Survey:
 
 
 class Found(NamedTuple):
-    """The variances [datum, part] as in `Scores`, and by source the fields of `Sheets`."""
+    """Four variances, by datum but for the offsets', and by source the fields of `Sheets`."""
 
-    variances: Array
+    of_layers: Array
+    of_drifts: Array
+    of_offsets: float
+    of_noise: Array
     rms_nt: Array
     strike: Array
     alignment: Array
@@ -108,14 +109,14 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
         np.sum(members[:, NEIGHBOURS:] >= 0, axis=1),
     )
     maps, at_data, at_blocks, at_nodes = _planned_maps(survey, lattice, node_spacings)
-    ones, mean_square = np.ones(len(places)), np.mean(survey.values**2)
+    ones = np.ones(len(places))
     geometry = _Geometry(
         survey.ends,
         clearances.heights,
         np.sqrt(clearances.presence) * amplitude_per_nt(depths),
         depths <= _ALIGNED_DEPTH * survey.spacings[:, None],
         survey.disturbances(ones, ones),
-        survey.known + LEAST_NOISE**2 * mean_square,
+        survey.known,
     )
     geometry, values, at_data = jax.device_put((geometry, survey.values, at_data))
     unknowns, alignment, strikes = maps.start(), 0 * ones, np.zeros(len(members))
@@ -135,7 +136,9 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
     variances = maps.variances(unknowns, at_nodes)[np.arange(lattice.size), lattice.levels]
     alignment, strike = found.at(at_nodes.splines)
     alignment = alignment * (depths[lattice.levels] <= _ALIGNED_DEPTH * node_spacings)
-    return Found(maps.variances(unknowns, at_data), np.sqrt(variances), strike, alignment)
+    parts = maps.variances(unknowns, at_data)
+    errors = (parts[:, -3], float(parts[0, -2]), parts[:, -1])
+    return Found(parts[:, :-3], *errors, np.sqrt(variances), strike, alignment)
 
 
 def _planned_maps(

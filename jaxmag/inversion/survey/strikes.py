@@ -35,13 +35,13 @@ _PIECES_PER_PASS = 5000
 # Strikes are tried at this many angles, which are closer than an elongated source can tell apart.
 _ANGLES = 8
 # The largest share of a layer's variance that is elongated. The rest allows for crossing features.
-_MOST_ALIGNMENT = 0.85
+_MOST_ALIGNMENT = 0.7
 # A share below this is not worth its time.
 _LEAST_ALIGNMENT = 0.1
 # A piece's errors are worth about this many independent ones.
 _FREEDOM = 3.0
 # The evidence under a spline counts fully up to this many pieces.
-_POOLED_PIECES = 4.0
+_POOLED_PIECES = 8.0
 # Beyond that it fades by this power of their number. Above 1, the near pieces outweigh the far.
 _FADING = 1.3
 

@@ -1,4 +1,4 @@
-// Blocks of a survey's data: the native copies of the functions of local_covariance.py.
+// Blocks of a survey's data: the native copies of the functions of bases/draped/covariance.py.
 //
 // The matrices are too small for vectors along their rows, so each lane holds another block.
 #pragma once
