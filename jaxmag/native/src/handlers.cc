@@ -190,7 +190,8 @@ struct Expansions {
     e.box = data<std::int32_t>(call.plan[2]);
     e.factors = data<T>(call.plan[3]), e.size = length(call.plan[3], 0);
     e.slope_index = data<std::int32_t>(call.plan[4]), e.slope_factors = data<T>(call.plan[5]);
-    if (call.is_adjoint) return kernels.box_moments(call.workers, e, data<T>(field), data<T>(terms));
+    if (call.is_adjoint)
+      return kernels.box_moments(call.workers, e, data<T>(field), data<T>(terms));
     kernels.box_gradients(call.workers, e, data<T>(terms), data<T>(field));
   }
 };

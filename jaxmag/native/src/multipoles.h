@@ -10,7 +10,7 @@ constexpr Index kTile = 16, kNearRow = 8, kGroup = 8, kNoLink = 8;
 // Enough rows or tiles for a task to repay its start.
 constexpr Index kRunsPerTask = 128;
 
-// The first entry from `at` on that starts a run of equal owners. Tasks that begin there share none.
+// The first entry from `at` on that starts a run of equal owners. Tasks from there share none.
 INLINE Index start_of_run(const std::int32_t* owner, Index count, Index at) {
   at = least(at, count);
   while (at > 0 && at < count && owner[at] == owner[at - 1]) ++at;
@@ -103,7 +103,8 @@ void box_gradients(const Workers& workers, const BoxExpansions<T>& e, const T* t
       for (Index first = 0; first < kTile; first += kLength<T>) {
         V sums[3] = {};
         for_solids(e, tile, first, [&](Index term, V values) {
-          for (Index axis = 0; axis < 3; ++axis) sums[axis] += slopes[axis * e.terms + term] * values;
+          for (Index axis = 0; axis < 3; ++axis)
+            sums[axis] += slopes[axis * e.terms + term] * values;
         });
         for (Index lane = 0; lane < kLength<T>; ++lane) {
           T* to = field + (tile * kTile + first + lane) * 3;
@@ -131,7 +132,8 @@ void box_moments(const Workers& workers, const BoxExpansions<T>& e, const T* dip
           for (Index axis = 0; axis < 3; ++axis) moments[axis][lane] = from[axis];
         }
         for_solids(e, tile, first, [&](Index term, V values) {
-          for (Index axis = 0; axis < 3; ++axis) sums[axis * e.terms + term] += moments[axis] * values;
+          for (Index axis = 0; axis < 3; ++axis)
+            sums[axis * e.terms + term] += moments[axis] * values;
         });
       }
       if (tile + 1 < end && e.box[tile + 1] == e.box[tile]) continue;
@@ -152,7 +154,8 @@ INLINE void translate_group(const Links<T>& p, Index group, const Box& box, T* g
   using V = Vector<T>;
   // As many sums as leave registers for the matrix.
   constexpr Index kVectors = kLength<T> < 16 ? 2 : 1, kAtOnce = JAXMAG_VECTOR_BYTES < 64 ? 4 : 8;
-  const std::int32_t *from = p.links + group * 3 * kGroup, *to = from + kGroup, *flips = to + kGroup;
+  const std::int32_t *from = p.links + group * 3 * kGroup, *to = from + kGroup,
+                     *flips = to + kGroup;
   const Index length = p.lengths[p.kinds[group]];
   const T* matrix = p.matrices + p.kinds[group] * p.terms * p.terms;
   for (Index link = 0; link < kGroup; ++link) {
@@ -162,7 +165,8 @@ INLINE void translate_group(const Links<T>& p, Index group, const Box& box, T* g
       continue;
     }
     const T *terms = box(from[link]), *signs = p.signs + flips[link] * p.terms;
-    for (Index i = 0; i < length; i += kLength<T>) store(own + i, load(terms + i) * load(signs + i));
+    for (Index i = 0; i < length; i += kLength<T>)
+      store(own + i, load(terms + i) * load(signs + i));
   }
   for (Index first = 0; first < kGroup; first += kAtOnce) {
     for (Index j = 0; j < length; j += kVectors * kLength<T>) {
@@ -171,8 +175,8 @@ INLINE void translate_group(const Links<T>& p, Index group, const Box& box, T* g
 #pragma GCC unroll 8
         for (Index link = 0; link < kAtOnce; ++link) {
           for (Index v = 0; v < kVectors; ++v) {
-            sums[link][v] +=
-                given[(first + link) * length + i] * load(matrix + i * p.terms + j + v * kLength<T>);
+            sums[link][v] += given[(first + link) * length + i] *
+                             load(matrix + i * p.terms + j + v * kLength<T>);
           }
         }
       }
@@ -195,7 +199,8 @@ void translate(const Workers& workers, const Links<T>& p, const T* moments, T* e
   __builtin_memcpy(p.copies, moments, p.given * p.terms * sizeof(T));
   clear(expansions, p.made * p.terms);
   const auto box = [&](Index number) {
-    return number < p.given ? p.copies + number * p.terms : expansions + (number - p.given) * p.terms;
+    return number < p.given ? p.copies + number * p.terms
+                            : expansions + (number - p.given) * p.terms;
   };
   for (Index phase = 0, first = 0; phase < p.phases; first = p.phase_ends[phase++]) {
     in_parallel<T>(workers, p.phase_ends[phase] - first, kGroup * p.terms, [&](Index k, T* room) {

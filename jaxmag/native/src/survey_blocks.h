@@ -73,7 +73,7 @@ struct SurveyGroup {
     return sum_of<double>(sum) > 0;
   }
 
-  // Calls visit(layer, i, j, covariance) for j <= i, once for a layer's round and aligned part each.
+  // Calls visit(layer, i, j, covariance) for j <= i, for a layer's round and aligned parts.
   template <typename Visit>
   INLINE void for_layers(const Visit& visit) const {
     Lanes *squares = spare, *out = squares + size, *back = out + size, *level = back + size;
@@ -129,7 +129,8 @@ struct SurveyGroup {
     for (Index i = 0; i < size; ++i) {
       const Station& s = stations[i];
       Lanes* row = row_of(i);
-      for (Index j = 0; j <= i; ++j) row[j] = of_drifts(s, stations[j]) + of_offsets(s, stations[j]);
+      for (Index j = 0; j <= i; ++j)
+        row[j] = of_drifts(s, stations[j]) + of_offsets(s, stations[j]);
       row[i] += s.known + s.noise;
     }
     for_layers([&](Index, Index i, Index j, Lanes covariance) { row_of(i)[j] += covariance; });
@@ -230,12 +231,15 @@ void survey_blocks(const Workers& workers, const SurveyBlocks& b, float* entries
                    double* shares) {
   const Index own = SurveyGroup::scratch(b), width = b.targets * b.size;
   const Index more = kLanes * (2 * b.size + 2 * (b.layers + 3) + b.size * (b.size + 1) / 2);
-  in_parallel<double>(workers, (b.count + kLanes - 1) / kLanes, own + more, [&](Index k, double* room) {
-    SurveyGroup group(b, k, room);
-    for (Index i = 0; entries && i < width; ++i) group.write(group.rows[i], entries + i, width);
-    if (costs) group.write_costs(costs);
-    if (shares) group.write_shares(shares, reinterpret_cast<Lanes*>(room + own));
-  });
+  in_parallel<double>(workers, (b.count + kLanes - 1) / kLanes, own + more,
+                      [&](Index k, double* room) {
+                        SurveyGroup group(b, k, room);
+                        for (Index i = 0; entries && i < width; ++i)
+                          group.write(group.rows[i], entries + i, width);
+                        if (costs) group.write_costs(costs);
+                        if (shares)
+                          group.write_shares(shares, reinterpret_cast<Lanes*>(room + own));
+                      });
 }
 
 }  // namespace
