@@ -28,14 +28,14 @@ class Terms:
 
     Datum i depends on the consecutive terms from `first[i]` on, with the factors `entries[i]`. A
     `first` of -1 means that it depends on none. `labels` has a row for each term. With `rms_nt` the
-    terms have a Gaussian prior of that size, and without it they are free.
+    terms have a Gaussian prior of that size, one for all or for each, and without it they are free.
     """
 
     kind: str
     first: Array
     entries: Array
     labels: pd.DataFrame
-    rms_nt: float | None = None
+    rms_nt: Any = None
 
     @property
     def size(self) -> int:

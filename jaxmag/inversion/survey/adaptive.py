@@ -27,7 +27,7 @@ from jaxmag.inversion.survey.local_prior import Found, Survey, fitted_prior
 from jaxmag.inversion.survey.prior import LEAST_SURVEY_OFFSET_NT, levelling_terms, noise_classes
 from jaxmag.inversion.survey.region import enclosing_cap, survey_records
 from jaxmag.inversion.survey.resolution import CELLS_PER_DEPTH, resolved
-from jaxmag.inversion.survey.ties import on_tie_lines
+from jaxmag.inversion.survey.levelling import offset_variances, on_tie_lines
 from jaxmag.observations.data import Observations
 from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
@@ -41,9 +41,11 @@ _DRIFT_KNOTS = 1
 # Tie lines drift this many times as much as others. They are often left unlevelled, and would
 # otherwise make the drifts of all the lines large.
 _TIE_DRIFTS = 3
+# No more lines than this get an offset unasked, since the time grows as the cube of their number.
+_MOST_OFFSETS = 2500
 # Nothing tells a levelling error from a field that is too narrow to reach the next line. This share
-# of the drifts' variance is taken for such a field, and added to the error bars.
-_DRIFTS_THAT_ARE_FIELD = 0.5
+# of their variance is taken for such a field, and added to the error bars.
+_SHARE_THAT_IS_FIELD = 0.5
 
 
 def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
@@ -78,7 +80,8 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     noise = np.maximum(survey.known + found.of_noise, least_noise(found, lattice, survey.spacings))
     sheets = useful_sheets(lattice, z, found, noise[above])
     top_rms = sheets.rms_nt[sheets.top_under(ends[:, 0])] * (survey.spacings > 0)
-    nuisance, factor = _errors(survey, found, sheets, request.offsets)
+    offsets, of_lines = _with_shown_offsets(means, survey, found, request)
+    nuisance, factor = _errors(survey, found.of_drifts, offsets, sheets)
     above = above[lattice.find(sheets.lattice.keys)]
     region = request.cap or enclosing_cap(means.sites, REGION_MARGIN)
     return SurveyDesign(
@@ -86,7 +89,7 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         data=means.updated(sigma=np.maximum(np.sqrt(noise), OF_TOP_LAYER * top_rms)),
         nuisance=nuisance,
         preconditioner=factor,
-        unresolved=None if drifts is None else _unresolved(sheets, found.of_drifts[above]),
+        unresolved=None if drifts is None else _unresolved(sheets, (found.of_drifts + of_lines)[above]),
         line_spacing=float(np.median(spacings[is_low])),
         is_profile=resolution.is_profile,
         thinning=resolution.thinning,
@@ -127,11 +130,45 @@ def _nearest_low(survey: Survey, places: Array) -> Array:
     return low[tree.query(places, eps=0.3, workers=-1)[1]]
 
 
+def _with_shown_offsets(
+    means: Observations, survey: Survey, found: Found, request: SurveyRequest
+) -> tuple[Terms | None, Array]:
+    """The offsets with their priors, and by datum the variance that hidden pieces showed."""
+    offsets, shown = survey.offsets, np.zeros(means.size)
+    planned = np.zeros(means.size, bool) if offsets is None else offsets.first >= 0
+    variances = found.of_offsets * planned
+    if request.offsets in ("survey", "dataset"):
+        variances = np.maximum(variances, LEAST_SURVEY_OFFSET_NT**2)
+    elif survey.drifts is not None and request.offsets != "track":
+        record, is_unasked = means.record, request.offsets == "none"
+        line = joint_codes(means.platform[record], means.line_codes()[record], means.component)
+        has_line = (survey.drifts.first >= 0) & (means.second_site < 0)[record]
+        line = np.where(has_line & ~(planned & is_unasked), line, -1)
+        shown = offset_variances(found.hidden, survey.ends[:, 0, :2], line, survey.spacings)
+        variances = np.maximum(variances, shown)
+        if is_unasked and variances.any():
+            is_levelled = np.bincount(record, _among_largest(variances, line)) > 0
+            offsets = levelling_terms(means, "line", request.body, is_levelled)
+    if offsets is None:
+        return None, shown
+    # A line's other components may have shown no offset.
+    rms = np.full(offsets.size, _LEAST_NOISE * np.sqrt(variances.max()))
+    np.maximum.at(rms, offsets.first[offsets.first >= 0], np.sqrt(variances[offsets.first >= 0]))
+    return replace(offsets, rms_nt=rms), shown
+
+
+def _among_largest(variances: Array, line: Array) -> Array:
+    of_lines = np.zeros(line.max() + 2)
+    of_lines[line] = variances
+    least = np.sort(of_lines)[::-1][_MOST_OFFSETS:].max(initial=0)
+    return variances > np.where(line >= 0, least, 0)
+
+
 def _errors(
-    survey: Survey, found: Found, sheets: Sheets, offsets_by: str
+    survey: Survey, drift_variances: Array, offsets: Terms | None, sheets: Sheets
 ) -> tuple[tuple[Terms, ...], ScatteredFactor]:
     """The drifts and offsets with their priors, and the preconditioner that knows of them."""
-    drift_rms, drifts, offsets = np.sqrt(found.of_drifts), survey.drifts, survey.offsets
+    drift_rms, drifts = np.sqrt(drift_variances), survey.drifts
     disturbances = replace(survey, offsets=None).disturbances(drift_rms, drift_rms)
     rows = DrapedRows.of(sheets, survey.ends, survey.members, disturbances)
     factor, nuisance = ScatteredFactor(rows, survey.members), []
@@ -140,18 +177,16 @@ def _errors(
         entries = drifts.entries * drift_rms[:, None] / typical
         nuisance.append(replace(drifts, entries=entries, rms_nt=typical))
     if offsets is not None:
-        least = LEAST_SURVEY_OFFSET_NT if offsets_by in ("survey", "dataset") else 0
-        rms = max(found.of_offsets**0.5, least)
-        nuisance.append(replace(offsets, rms_nt=rms))
-        factor = replace(factor, group=offsets.first, offset_variance=np.array(rms**2))
+        nuisance.append(offsets)
+        factor = replace(factor, group=offsets.first, offset_variance=np.square(offsets.rms_nt))
     return tuple(nuisance), factor
 
 
-def _unresolved(sheets: Sheets, drift_variances: Array) -> Array:
-    """The top layer stands in for the field that the drifts above its sources may hide."""
+def _unresolved(sheets: Sheets, levelling: Array) -> Array:
+    """The top layer stands in for the field that levelling errors of these variances may be."""
     is_top = np.ones(sheets.lattice.size + 1, bool)
     is_top[sheets.lattice.deeper()] = False
-    return is_top[:-1] * np.sqrt(_DRIFTS_THAT_ARE_FIELD * drift_variances) / sheets.rms_nt
+    return is_top[:-1] * np.sqrt(_SHARE_THAT_IS_FIELD * levelling) / sheets.rms_nt
 
 
 def _errors_note(drifts: Terms | None, rms_nt: Array, errors: str) -> str:

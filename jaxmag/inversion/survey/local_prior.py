@@ -28,6 +28,7 @@ from jaxmag.bases.draped.sheets import Clearances, layer_depths
 from jaxmag.compiling import compiled
 from jaxmag.geometry.lattice import Lattice
 from jaxmag.inversion.problem.nuisance import Terms
+from jaxmag.inversion.survey.levelling import HiddenErrors
 from jaxmag.inversion.survey.pyramid import Pyramid
 from jaxmag.inversion.survey.strikes import Strikes, line_pieces
 from jaxmag.inversion.survey.variance_maps import Sites, VarianceMaps
@@ -87,6 +88,7 @@ class Found(NamedTuple):
     rms_nt: Array
     strike: Array
     alignment: Array
+    hidden: HiddenErrors
 
 
 class _Geometry(NamedTuple):
@@ -104,10 +106,8 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
     """For sources at the nodes and these heights, where the lines are so far apart."""
     places, depths, members = survey.ends[:, 0, :3], layer_depths(lattice), survey.members
     clearances = Clearances.of(lattice, z, places)
-    blocks, counts = (
-        TiltedBlocks.of(members, clearances.surface),
-        np.sum(members[:, NEIGHBOURS:] >= 0, axis=1),
-    )
+    blocks = TiltedBlocks.of(members, clearances.surface)
+    counts = np.sum(members[:, NEIGHBOURS:] >= 0, axis=1)
     maps, at_data, at_blocks, at_nodes = _planned_maps(survey, lattice, node_spacings)
     ones = np.ones(len(places))
     geometry = _Geometry(
@@ -127,7 +127,8 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
     for number in range(sum(_ROUNDS)):
         if number == sum(_ROUNDS[:2]):
             pieces = TiltedBlocks.of(line_pieces(places, survey.spacings), clearances.surface)
-            found = Strikes.found(pieces, covariance, values, maps.pyramid, at_data.splines)
+            plain = pieces.errors(covariance(0.0), 0.0, values)
+            found = Strikes.found(pieces, covariance, values, plain, maps.pyramid, at_data.splines)
             alignment, of_data = found.at(at_data.splines)
             strikes = of_data[members[:, NEIGHBOURS]]
         scores = blocks.scores(covariance(alignment), strikes, values)
@@ -138,7 +139,9 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
     alignment = alignment * (depths[lattice.levels] <= _ALIGNED_DEPTH * node_spacings)
     parts = maps.variances(unknowns, at_data)
     errors = (parts[:, -3], float(parts[0, -2]), parts[:, -1])
-    return Found(parts[:, :-3], *errors, np.sqrt(variances), strike, alignment)
+    targets = pieces.members[:, NEIGHBOURS:]
+    hidden = HiddenErrors(*(part[targets >= 0] for part in (targets, *plain)))
+    return Found(parts[:, :-3], *errors, np.sqrt(variances), strike, alignment, hidden)
 
 
 def _planned_maps(

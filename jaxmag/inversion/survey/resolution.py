@@ -25,7 +25,7 @@ CELLS_PER_DEPTH = 3.0
 _FINEST_OCTAVE, _COARSEST_OCTAVE = 3, 1
 # Within a cell, the data may stray from a straight line by this share of what they do over two line
 # spacings, which is about the error between the lines.
-_LOSS = 0.11
+_LOSS = 0.09
 # If cells of twice the size lose less than this many times as much, what is lost is only noise.
 _NOISE_RATIO = 1.5
 # The loss is pooled over squares of this many octaves more than the line spacing.

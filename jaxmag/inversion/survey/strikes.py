@@ -59,11 +59,15 @@ class Strikes:
         pieces: TiltedBlocks,
         covariance: Callable[[float], LocalCovariance],
         values: Array,
+        unaligned: tuple[Array, Array],
         pyramid: Pyramid,
         at_data: Splines,
     ) -> "Strikes":
-        """`covariance` gives that of the data for an elongated share of the variance."""
-        plain, variances = pieces.errors(covariance(0.0), 0.0, values)
+        """`covariance` gives that of the data for an elongated share of the variance.
+
+        `unaligned` is what `pieces.errors` gives without any.
+        """
+        plain, variances = unaligned
         aligned, targets = covariance(_MOST_ALIGNMENT), pieces.members[:, NEIGHBOURS:]
 
         def cost(errors: Array) -> Array:

@@ -84,9 +84,10 @@ def _choices(design: SurveyDesign, given: Observations, offsets: str) -> list[st
             f"The {given.size:,} data were thinned to {data.size:,} means over {cells}. The "
             "misfits are those of the means."
         )
-    unit = "tie line" if offsets == "none" else offsets
+    unit = "tie line and each line that shows one" if offsets == "none" else offsets
     notes += [
-        f"The {part.size:,} offsets, one for each {unit}, have a prior of {part.rms_nt:.3g} nT."
+        f"The {part.size:,} offsets, one for each {unit}, typically have a prior of "
+        f"{np.median(part.rms_nt):.3g} nT."
         for part in design.nuisance
         if part.kind == "offsets"
     ]

@@ -1,0 +1,89 @@
+"""Which lines of a survey get an offset unasked: tie lines, and those that hidden pieces show.
+
+The likelihood of neighbouring data hardly sees an offset. It shows only along a whole line, where
+all the pieces that are predicted from other lines err to the same side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from jaxmag.arrays import Array
+from jaxmag.geometry.stations import cells_of_sizes
+from jaxmag.observations.thinning import joint_codes
+
+# The usual heading is that within a square of this many line spacings, which holds about one tie.
+_SQUARE = 10.0
+# The data of a square have a usual heading if the mean of their doubled angles is this long. Then
+# at most a third of them run across it.
+_CLEAR_HEADING = 1 / 3
+# The errors of stretches of this many line spacings share nothing but their line's offset.
+_STRETCH = 8.0
+# A line shares the variance of its offset with this many near it, which are mostly of one survey.
+_POOLED_LINES = 24
+# That variance must be this many of its standard errors, or chance would give lines offsets.
+_POOLED_SIGNIFICANCE = 2.5
+# One line alone needs more, since there are many to choose from.
+_OWN_SIGNIFICANCE = 6.0
+# A prediction carries the offsets of the lines beside it, which about doubles the variance seen.
+_WITH_NEIGHBOURS = 2.0
+
+
+class HiddenErrors(NamedTuple):
+    """Some `data`, the `errors` with which other lines predict them, and their `variances`."""
+
+    data: Array
+    errors: Array
+    variances: Array
+
+
+def on_tie_lines(places: Array, line: Array, spacings: Array) -> Array:
+    """For data at places [datum, 2] on these numbered lines, with the line spacing around each."""
+    points = places @ [1, 1j]
+    headings = np.exp(1j * np.angle(_means((points - _means(points, line)[line]) ** 2, line)))[line]
+    square = pd.factorize(cells_of_sizes(places, _SQUARE * spacings))[0]
+    agreement = headings * _means(headings, square)[square].conj()
+    return _means(agreement, line).real[line] < -_CLEAR_HEADING
+
+
+def offset_variances(hidden: HiddenErrors, places: Array, line: Array, spacings: Array) -> Array:
+    """By datum: that of its line's offset, or 0 if none shows. The line -1 takes no part."""
+    data, errors, variances = (part[line[hidden.data] >= 0] for part in hidden)
+    if not len(data):
+        return np.zeros(len(line))
+    number, used = pd.factorize(line[data])
+    square = pd.factorize(cells_of_sizes(places[data], _STRETCH * spacings[data]))[0]
+    stretch = joint_codes(number, square)
+    of_stretch = np.zeros(stretch.max() + 1, int)
+    of_stretch[stretch] = number
+    errors, variances = (_means(part, stretch).real for part in (errors, variances))
+    # An anomaly that only this line crosses must not pass for an offset.
+    weights = 1 / (variances + np.median(variances) / 4 + errors**2 / 4)
+
+    def products(values: Array) -> Array:
+        """By line: their sum over all pairs of different stretches."""
+        return np.bincount(of_stretch, values) ** 2 - np.bincount(of_stretch, values**2)
+
+    # The last is the variance that the first would have by chance.
+    own = np.array([products(weights * errors), products(weights), 2 * products((weights * errors) ** 2)])
+    middles = _means(places[data] @ [1, 1j], number)
+    tree = KDTree(np.column_stack([middles.real, middles.imag]))
+    near = tree.query(tree.data, np.arange(1, min(_POOLED_LINES, len(used)) + 1))[1]
+    found = np.zeros(line.max() + 2)
+    found[used] = np.maximum(
+        _if_significant(*own, _OWN_SIGNIFICANCE),
+        _if_significant(*own[:, near].sum(axis=2), _POOLED_SIGNIFICANCE) / _WITH_NEIGHBOURS,
+    )
+    return found[line]
+
+
+def _if_significant(products: Array, weights: Array, chance: Array, times: float) -> Array:
+    is_significant = (products > times * np.sqrt(np.abs(chance))) & (weights > 0)
+    return np.divide(products, weights, out=np.zeros(len(products)), where=is_significant)
+
+
+def _means(values: Array, group: Array) -> Array:
+    sums = np.bincount(group, values.real) + 1j * np.bincount(group, values.imag)
+    return sums / np.bincount(group)
