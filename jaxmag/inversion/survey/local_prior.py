@@ -31,7 +31,7 @@ from jaxmag.inversion.problem.nuisance import Terms
 from jaxmag.inversion.survey.levelling import HiddenErrors
 from jaxmag.inversion.survey.pyramid import Pyramid
 from jaxmag.inversion.survey.strikes import Strikes, line_pieces
-from jaxmag.inversion.survey.variance_maps import Sites, VarianceMaps
+from jaxmag.inversion.survey.variance_maps import Sites, VarianceMaps, cost_of_a_datum
 from jaxmag.solvers.covariance.scattered import NEIGHBOURS, RIDGE
 
 # The maps' finest splines are about this many line spacings wide. Finer ones would hold too few data.
@@ -42,8 +42,18 @@ _MAP_OCTAVES = 2
 # The drifts' map is this many octaves coarser than the finest. With more detail it would follow
 # single anomalies, and the drifts would take those up.
 _DRIFT_OCTAVES = 2
-# Rounds that find the size of the variances, rounds before the strike is sought, and rounds after.
-_ROUNDS = (2, 1, 1)
+# The first rounds only find the size of the variances, where the start may be far off.
+_ROUGH_ROUNDS = 2
+# Later ones go on while the log-likelihood of a datum rises by this much.
+_LEAST_GAIN = 0.01
+# But there are no more than this many, and fewer once they have factorised this many blocks. Much
+# data fix the layers' constants at once, which take the longest to settle.
+_MOST_ROUNDS, _MOST_BLOCKS = 10, 8000
+# Layers deeper than this many line spacings start with equal variances.
+_KNEE_SPACINGS = 3.0
+# Those of the others start as this power of their depth. The first rounds enlarge whichever layer
+# explains most of the error, so that must not be the top one from the outset.
+_FIRST_SLOPE = 4
 # The errors start with this share of the data's mean square.
 _FIRST_ERRORS = 1e-4
 # Layers down to this many line spacings are elongated. The lines resolve deeper ones anyway.
@@ -119,20 +129,26 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
         survey.known,
     )
     geometry, values, at_data = jax.device_put((geometry, survey.values, at_data))
-    unknowns, alignment, strikes = maps.start(), 0 * ones, np.zeros(len(members))
+    unknowns = maps.start()
 
     def covariance(alignment: Any) -> LocalCovariance:
         return _covariance(geometry, maps.variances(unknowns, at_data), alignment * ones)
 
-    for number in range(sum(_ROUNDS)):
-        if number == sum(_ROUNDS[:2]):
-            pieces = TiltedBlocks.of(line_pieces(places, survey.spacings), clearances.surface)
-            plain = pieces.errors(covariance(0.0), 0.0, values)
-            found = Strikes.found(pieces, covariance, values, plain, maps.pyramid, at_data.splines)
-            alignment, of_data = found.at(at_data.splines)
-            strikes = of_data[members[:, NEIGHBOURS]]
-        scores = blocks.scores(covariance(alignment), strikes, values)
-        unknowns = maps.improved(unknowns, at_blocks, scores, counts, number >= _ROUNDS[0])
+    last_cost = np.inf
+    for number in range(_ROUGH_ROUNDS + min(1 + _MOST_BLOCKS // len(members), _MOST_ROUNDS)):
+        scores = blocks.scores(covariance(0.0), 0.0, values)
+        unknowns = maps.improved(unknowns, at_blocks, scores, counts, number >= _ROUGH_ROUNDS)
+        cost = cost_of_a_datum(scores, counts)
+        if number > _ROUGH_ROUNDS and last_cost - cost < _LEAST_GAIN:
+            break
+        last_cost = cost
+
+    pieces = TiltedBlocks.of(line_pieces(places, survey.spacings), clearances.surface)
+    plain = pieces.errors(covariance(0.0), 0.0, values)
+    found = Strikes.found(pieces, covariance, values, plain, maps.pyramid, at_data.splines)
+    alignment, strike = found.at(at_data.splines)
+    scores = blocks.scores(covariance(alignment), strike[members[:, NEIGHBOURS]], values)
+    unknowns = maps.improved(unknowns, at_blocks, scores, counts, True)
 
     variances = maps.variances(unknowns, at_nodes)[np.arange(lattice.size), lattice.levels]
     alignment, strike = found.at(at_nodes.splines)
@@ -141,7 +157,7 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
     errors = (parts[:, -3], float(parts[0, -2]), parts[:, -1])
     targets = pieces.members[:, NEIGHBOURS:]
     hidden = HiddenErrors(*(part[targets >= 0] for part in (targets, *plain)))
-    return Found(parts[:, :-3], *errors, np.sqrt(variances), strike, alignment, hidden)
+    return Found(parts[:, :-3] * clearances.presence, *errors, np.sqrt(variances), strike, alignment, hidden)
 
 
 def _planned_maps(
@@ -169,7 +185,9 @@ def _planned_maps(
     mean_square = np.mean(survey.values**2) + 1e-12
     of_classes = np.bincount(survey.classes, survey.values**2) / np.bincount(survey.classes) + 1e-12
     errors = _FIRST_ERRORS * np.append([mean_square] * 2, of_classes)
-    guess = np.log(np.append(np.full(layers, mean_square / layers), errors))
+    knee = _KNEE_SPACINGS * np.median(survey.spacings[is_low])
+    shares = 1 / (1 + (knee / layer_depths(lattice)) ** _FIRST_SLOPE)
+    guess = np.log(np.append(mean_square * shares / shares.sum(), errors))
     none = np.zeros(lattice.size, int)
     kinds = [(survey.classes, is_low), (survey.classes[first], is_low[first]), (none, none > 0)]
     sites = [Sites(pyramid.at(*where), *kind) for where, kind in zip(wanted, kinds, strict=True)]

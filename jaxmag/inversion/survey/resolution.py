@@ -25,7 +25,10 @@ CELLS_PER_DEPTH = 3.0
 _FINEST_OCTAVE, _COARSEST_OCTAVE = 3, 1
 # Within a cell, the data may stray from a straight line by this share of what they do over two line
 # spacings, which is about the error between the lines.
-_LOSS = 0.09
+_LOSS = 0.1
+# That holds for a survey of this many pools, which is about 150 lines square. A smaller one can
+# afford finer cells, and needs them to fix its prior.
+_LARGE = 1400
 # If cells of twice the size lose less than this many times as much, what is lost is only noise.
 _NOISE_RATIO = 1.5
 # The loss is pooled over squares of this many octaves more than the line spacing.
@@ -106,10 +109,13 @@ def _coarsest_faithful(
     def loss(levels: Array) -> Array:
         return np.array(losses)[levels, np.arange(len(of_pool))]
 
+    # Loud places make most of the error of the whole survey, so they may lose less than quiet ones.
+    between = loss(of_pool + 1)
+    allowed = _LOSS**2 * np.sqrt(between * np.mean(between[pools]) * min(len(of_pool) / _LARGE, 1))
     chosen = of_pool - _FINEST_OCTAVE
     for octave in range(_FINEST_OCTAVE - 1, _COARSEST_OCTAVE - 1, -1):
         level = of_pool - octave
-        is_small = loss(level) <= _LOSS**2 * loss(of_pool + 1)
+        is_small = loss(level) <= allowed
         is_noise = loss(level + 1) <= _NOISE_RATIO * loss(level)
         chosen = np.where(is_small | is_noise, level, chosen)
     return chosen[pools]

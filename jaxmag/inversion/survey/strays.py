@@ -18,6 +18,9 @@ from jaxmag.observations.thinning import joint_codes
 # A jump is this many times the steps around it. The sharpest anomaly that the records can follow,
 # over a source half a step below them, reaches about 13.
 _JUMP = 20.0
+# On a smooth slope the steps are judged by how they change. A jump must still be this many times
+# the slope's own step, or a harmless kink would count.
+_OF_SLOPE = 5.0
 # A step is compared with this many around it, less the largest two, which a stray itself makes.
 _WINDOW = 15
 # A spike lasts at most this many records. A longer one may be an anomaly.
@@ -107,12 +110,13 @@ def _are_lost_heights(heights: Array, line: Array) -> Array:
 def _are_spikes(values: Array, runs: Array, longest: int, least: float) -> Array:
     is_inside = np.diff(runs) == 0
     steps = np.diff(values) * is_inside
+    slopes = _usual(np.abs(steps))
     steps -= ndimage.median_filter(steps, _WINDOW, mode="mirror")
     sizes = np.abs(steps) * is_inside
     # Rounded values stand still in quiet places, so the whole survey's steps count too.
     moving = sizes[sizes > 0]
     usual = np.maximum(_usual(sizes), np.median(moving) if len(moving) > _RARE * len(sizes) else 0)
-    is_jump = sizes > np.maximum(_JUMP * usual, least)
+    is_jump = sizes > np.maximum(np.maximum(_JUMP * usual, _OF_SLOPE * slopes), least)
     away, back = _pairs(is_jump, runs, longest)
     returns = np.abs(steps[away] + steps[back]) < _RETURN * sizes[away]
     is_spike = _between(away[returns], back[returns], len(values))

@@ -112,7 +112,10 @@ class VarianceMaps(eqx.Module):
         )
         given = jax.device_put((self, blocks, stand_in, unknowns))
         # Most coefficients are not free, and would only slow the optimiser's own work.
-        free = np.flatnonzero(np.append(self.is_free, np.ones(len(self.guess), bool)))
+        is_free = np.array(self.is_free)
+        # The layers have the first try at an anomaly, or the errors' maps would take it up.
+        is_free[:, self.layers :] &= is_near
+        free = np.flatnonzero(np.append(is_free, np.ones(len(self.guess), bool)))
         scales = np.asarray(_scales(*given[:3]))
         step, scales = np.zeros(len(scales)), scales[free]
 
@@ -155,6 +158,12 @@ class _StandIn(NamedTuple):
         apart = change - jnp.sum(self.shares * change, axis=1, keepdims=True)
         rest = self.stiffness * apart**2 / 2 - self.pull * jnp.tanh(apart)
         return (jnp.sum(counts * jnp.log(ratio) + tails) + jnp.sum(rest)) / 2
+
+
+def cost_of_a_datum(scores: Scores, counts: Array) -> float:
+    """Minus the mean log-likelihood, less a constant."""
+    tails = (counts + FREEDOM) / 2 * np.log1p(scores.squares / FREEDOM)
+    return float(np.sum(scores.log_sigmas + tails) / counts.sum())
 
 
 _logs = compiled(VarianceMaps.logs, is_brief=True)
