@@ -1,8 +1,11 @@
 """Simulated surveys on the defaults, against the exact field of their dipoles.
 
-python -m benchmarks.simulated_surveys FOLDER SEED [components|levelling|satellites|compilation...]
+python -m benchmarks.simulated_surveys FOLDER SEED [CASE...]. The cases are components, relief,
+levelling, satellites and compilation. With JAXMAG_RELEASE set to the folder of an earlier release,
+that fits the compilation too.
 """
 
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 import jaxmag as jm
-from benchmarks.measure import heading, run_jaxmag, show, summary
+from benchmarks.measure import heading, run_jaxmag, run_python, show, summary
+from benchmarks.reference.rough_surveys import hills
 from benchmarks.reference.surveys import EPOCH, Ground
 
 VECTOR = ["b_r", "b_theta", "b_phi"]
@@ -47,6 +51,26 @@ def components(_: Path, seed: int) -> None:
         for height in (0.12, 1.0):
             found = percents(errors(fit.model, ground.square(14, height))[VECTOR])
             show(f"Inclination {inclination}: error of r, theta, phi at {height:g} km", found)
+
+
+def relief(_: Path, seed: int) -> None:
+    """Lines 100 m apart over 8 km, which follow 1 km of relief at a clearance of 100 m."""
+    for inclination, centre in ((70, STEEP), (25, SHALLOW)):
+        random, ground = np.random.default_rng(seed), Ground(*centre)
+        surface = hills(random, 8, 1.0, 4)
+
+        def draped(places: np.ndarray, lift: Any, surface: Any = surface) -> np.ndarray:
+            return np.c_[places, surface(places) + lift]
+
+        depth = np.exp(random.uniform(*np.log([0.1, 0.5]), 300))
+        sizes = random.laplace(size=300) * 150 * (depth + 0.1) ** 3 / 2
+        ground.add(draped(random.uniform(-3, 3, (300, 2)), -depth), sizes)
+        line, along = (axis.ravel() for axis in np.mgrid[0:81, -4:4:0.015])
+        table = ground.table(draped(np.c_[0.1 * line - 4, along], 0.1)).drop(columns=VECTOR)
+        table["total_field_anomaly"] += random.normal(size=len(table))
+        truth = ground.table(draped(random.uniform(-2.5, 2.5, (2000, 2)), 0.1))
+        found = percents(errors(fitted(table.assign(line=line)).model, truth)[VECTOR])
+        show(f"Under relief, inclination {inclination}: error of r, theta, phi", found)
 
 
 def levelling(_: Path, seed: int) -> None:
@@ -123,10 +147,16 @@ def compilation(folder: Path, seed: int) -> None:
          f"{held['data_rms_nt']:.1f}, {held['rms_nt']:.2f}, {straight:.2f} nT")  # fmt: skip
     found = errors(folder / "compilation" / "model.nc", ground.square(800, 5.0))
     show("Error of r, theta, phi and the anomaly at 5 km", percents(found))
+    if release := os.environ.get("JAXMAG_RELEASE"):
+        command = ("-P", "-m", "jaxmag", "regional", path, *flags, "--out", folder / "earlier")
+        theirs, peak = run_python(*command, PYTHONPATH=release)
+        error = summary(folder / "earlier")["holdout"][0]["rms_nt"]
+        show("The release: whole command, peak memory, error, time over today's",
+             f"{theirs:.0f} s, {peak:.2f} GB, {error:.2f} nT, {theirs / seconds:.1f}")  # fmt: skip
 
 
 if __name__ == "__main__":
-    scratch, cases = Path(sys.argv[1]), (components, levelling, satellites, compilation)
+    scratch, cases = Path(sys.argv[1]), (components, relief, levelling, satellites, compilation)
     scratch.mkdir(parents=True, exist_ok=True)
     heading("Simulated surveys")
     for case in cases:

@@ -47,7 +47,9 @@ def rms(values: np.ndarray) -> float:
 def misfits_of_records(fit: jm.Fit, table: pd.DataFrame, epoch: float) -> np.ndarray:
     """Of the records themselves. Each takes the offset and drift of the nearest mean on its line."""
     records, means = jm.read_observations(table, epoch=epoch), fit.data
-    levelling = means.values - np.asarray(means.predicted(fit.model, tolerance=1e-4)) - fit.residuals
+    levelling = (
+        means.values - np.asarray(means.predicted(fit.model, tolerance=1e-4)) - fit.residuals
+    )
 
     def keys(data: jm.Observations) -> np.ndarray:
         numbers = np.array([int(name.split()[0]) for name in data.line_names])
@@ -72,13 +74,21 @@ def judge(name: str, left_out: int = 3, samples: int = 16) -> None:
     fit = jm.invert_regional(seen, basis="monopoles", epoch=epoch, samples=samples, progress=False)
     found = jm.predict(fit.model, held.drop(columns=ANOMALY), total_field=True, epoch=epoch)
     errors = (found[ANOMALY] - held[ANOMALY]).to_numpy()
-    linear = LinearNDInterpolator(seen[PLACE], seen[ANOMALY])(held[PLACE]) - held[ANOMALY].to_numpy()
+    linear = (
+        LinearNDInterpolator(seen[PLACE], seen[ANOMALY])(held[PLACE]) - held[ANOMALY].to_numpy()
+    )
     between, check = np.where(np.isnan(linear), np.nan, errors), fit.summary()["check"]
     misfit = rms(misfits_of_records(fit, seen, epoch))
     show(f"{name}: error; between the lines, and linear interpolation's",
          f"{rms(errors):.1f}; {rms(between):.1f}, {rms(linear):.1f} nT")  # fmt: skip
-    show("  The fit's own check of those two", f"{check['rms_nt']:.1f}, {check['linear_rms_nt']:.1f} nT")
-    show("  Misfit of the fitted records, over the error", f"{misfit:.1f} nT, {misfit / rms(errors):.2f}")
+    show(
+        "  The fit's own check of those two",
+        f"{check['rms_nt']:.1f}, {check['linear_rms_nt']:.1f} nT",
+    )
+    show(
+        "  Misfit of the fitted records, over the error",
+        f"{misfit:.1f} nT, {misfit / rms(errors):.2f}",
+    )
     if "part" in held:
         parts = [held["part"].to_numpy() == part for part in np.unique(held["part"])]
         ratios = (rms(between[part]) / rms(linear[part]) for part in parts)

@@ -65,6 +65,7 @@ def compare(name: str, folder: Path, scans: bool) -> None:
         "jaxmag: converged, whole command, peak memory, error on the lines left out",
         f"{result['converged']}, {seconds:.1f} s, {peak:.2f} GB, {held['rms_nt']:.2f} nT",
     )
+    show("Of which reading, fitting and scoring", f"{result['seconds']:.1f} s")
     for place, factor in ((2, 0.7), (2, 1.4), (3, 1.5), (4, 0.1), (4, 10)) if scans else ():
         trials.append(trials[0] * np.where(np.arange(5) == place, factor, 1))
     for settings in trials:
@@ -76,17 +77,22 @@ def compare(name: str, folder: Path, scans: bool) -> None:
 
 
 def scaling(folder: Path) -> None:
-    """The middle tenth of Osborne's area, and all of it."""
-    table = pd.read_csv(survey_file("osborne"))
-    places = table[["longitude", "latitude"]]
-    offsets = (places - (places.max() + places.min()) / 2) / (places.max() - places.min())
+    """Osborne, and ten mirrored copies of it side by side."""
+    table, copies = pd.read_csv(survey_file("osborne")), []
+    for number in range(10):
+        copy = table.assign(flight_line=table["flight_line"] + 100_000 * number)
+        for axis, step in zip(("longitude", "latitude"), divmod(number, 2), strict=True):
+            least, side = table[axis].min(), np.ptp(table[axis]) + 0.002
+            inside = side - 0.002 - (table[axis] - least) if step % 2 else table[axis] - least
+            copy[axis] = (least + step * side + inside).round(6)
+        copies.append(copy)
     results = []
-    for part in (table[(offsets.abs() < 0.1**0.5 / 2).all(axis=1)], table):
+    for part in (table, pd.concat(copies)):
         part.to_csv(folder / "part.csv", index=False)
         results.append((len(part), *fit_with_jaxmag(folder / "part.csv", "osborne", folder)[:2]))
-    heading("From a tenth of Osborne's area to all of it")
+    heading("From Osborne to ten copies of it")
     for title, (small, large) in zip(("Data", "Seconds", "GB"), np.transpose(results), strict=True):
-        show(title, f"{small:,.6g} to {large:,.6g}: {large / small:.1f} times")
+        show(title, f"{small:,.4g} to {large:,.4g}: {large / small:.1f} times")
 
 
 if __name__ == "__main__":

@@ -139,5 +139,11 @@ def small_layers(depth_km, body=jm.WGS84, latitude=40.0):
     return SourceLayers(body, frame, layers, 0.0, region, coverage)
 
 
+def under_hills(random, count, depths):
+    """Places [count, 3] over 20 by 20, between these depths under ground with a relief of 3."""
+    x, y = random.uniform(-10, 10, (2, count))
+    return np.c_[x, y, 1.5 * np.sin(x / 2) * np.cos(y / 3) - random.uniform(*depths, count)]
+
+
 def finite_difference(function, at, step):
     return float(function(at + step) - function(at - step)) / (2 * step)

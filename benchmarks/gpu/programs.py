@@ -20,11 +20,12 @@ from benchmarks.reference.spectrum import DEGREES
 from benchmarks.spectra import simulated_spectra
 from benchmarks.surveys import EPOCHS, survey_file
 from jaxmag import memory
+from jaxmag.bases.draped import covariance
 from jaxmag.inversion.joint import local_levels
 from jaxmag.inversion.problem import assembly
 from jaxmag.inversion.problem.needs import Needs
 from jaxmag.inversion.run import StageLoop
-from jaxmag.native.library import jax_kernels
+from jaxmag.native.library import jax_kernels, usable_sets
 from jaxmag.solvers import bounded, draws, evidence, irls
 from jaxmag.spectra import spectrum_search
 from jaxmag.workflows import susceptibility
@@ -144,9 +145,11 @@ def degree_720(precision: str) -> Iterator[Program]:
 
 
 def osborne(precision: str) -> Iterator[Program]:
-    if precision == "float64":
-        settings: Any = {"basis": "monopoles", "epoch": EPOCHS["osborne"]}
-        yield iteration("Osborne", planned(jm.invert_regional, survey_file("osborne"), **settings))
+    settings: Any = {"basis": "monopoles", "epoch": EPOCHS["osborne"], "precision": precision}
+    with mock.patch.object(covariance, "instruction_set", lambda: usable_sets()[0]):
+        # The design is not what is compiled here, and takes a processor minutes in JAX.
+        loop = planned(jm.invert_regional, survey_file("osborne"), **settings)
+    yield iteration("Osborne", loop)
 
 
 def rscha(precision: str) -> Iterator[Program]:

@@ -78,7 +78,9 @@ def _flown(
     turned = (across[:, None] + 0.05 * spacing * wander(20 * spacing) + 1j * along).ravel()
     turned *= random.choice([1, 1j])
     places = np.c_[turned.real, turned.imag] + centre
-    table = ground.table(np.c_[places, heights(places) + 0.04 * spacing * wander(15 * spacing).ravel()])
+    table = ground.table(
+        np.c_[places, heights(places) + 0.04 * spacing * wander(15 * spacing).ravel()]
+    )
     levelling = random.normal(size=(len(across), 1)) + 0.5 * wander(30 * spacing)
     errors = errors_nt[0] * random.normal(size=len(table)) + errors_nt[1] * levelling.ravel()
     return table.drop(columns=["b_r", "b_theta", "b_phi"]).assign(
@@ -121,7 +123,9 @@ def compilation(seed: int) -> pd.DataFrame:
         spacing = random.choice([0.5, 1.0, 1.0, 2.0])
         lift, is_level = random.choice([0.1, 0.15, 0.3, 0.8]), random.random() < 0.3
 
-        def heights(places: np.ndarray, lift: float = lift, is_level: bool = is_level) -> np.ndarray:
+        def heights(
+            places: np.ndarray, lift: float = lift, is_level: bool = is_level
+        ) -> np.ndarray:
             return (surface(places).max() if is_level else surface(places)) + lift
 
         errors_nt = (random.uniform(0.2, 1), random.uniform(0.5, 4))

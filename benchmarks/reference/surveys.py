@@ -43,7 +43,7 @@ def core_direction(xyz: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(parallel=True, fastmath=True)
-def _dipole_sums(points: np.ndarray, places: np.ndarray, moments: np.ndarray) -> np.ndarray:
+def dipole_sums(points: np.ndarray, places: np.ndarray, moments: np.ndarray) -> np.ndarray:
     field = np.zeros(points.shape)
     for i in numba.prange(len(points)):
         a = b = c = 0.0
@@ -99,7 +99,7 @@ class Ground:
     def table(self, places: np.ndarray) -> pd.DataFrame:
         """Geocentric positions, with the exact components and total-field anomaly."""
         xyz = self.cartesian(places)
-        sums = _dipole_sums(xyz.copy(), self._places.T.copy(), self._moments.T.copy())
+        sums = dipole_sums(xyz.copy(), self._places.T.copy(), self._moments.T.copy())
         field, (radius, theta, phi) = np.einsum("pcx,px->pc", local_axes(xyz), sums), spherical(xyz)
         return pd.DataFrame(
             {

@@ -64,7 +64,16 @@ def test_the_folder_says_what_was_chosen_and_repeats(folder, run, tmp_path):
     between = (lines[3::10] + lines[5::10]) / 2 - lines[4::10]
     assert summary["holdout"][0]["count"] == between.size
     assert summary["holdout"][0]["rms_nt"] < np.sqrt(np.mean(between**2))
-    assert all(text in page for text in ("Hold-out errors", "layers of sources", "Sigma is"))
+    assert all(
+        text in page
+        for text in (
+            "Hold-out errors",
+            "place by place",
+            "linear interpolation",
+            "layers of sources",
+            "Sigma is",
+        )
+    )
     said = run("regional", "--config", folder / "run.toml", "--out", tmp_path, stderr=True)
     assert said.index("Rough estimate") < said.index("Iteration 1")
     first, again = (jm.read_model(path / "model.nc").parameters for path in (folder, tmp_path))
@@ -86,7 +95,7 @@ def test_an_unfinished_run_resumes(folder, run, tmp_path):
     )
     assert "NOT converged" in run(*command, "--max-iterations", 1, stderr=True)
     said = run(*command, "--resume", stderr=True)
-    assert "Resuming after iteration 2" in said and "NOT converged" not in said
+    assert "Resuming after iteration 1" in said and "NOT converged" not in said
     points = GROUND.square(4, 0.2, 50)
     ours, whole = (jm.predict(path / "model.nc", points)["b_r"] for path in (tmp_path, folder))
     assert relative(ours, whole) < 0.02
@@ -160,10 +169,8 @@ def test_grids_that_cannot_be_made(flags, words, folder, run, tmp_path):
         (("--epoch", EPOCH), "--basis monopoles needs no cap"),
         ((*SURVEY, "--latitude", 3), "--longitude is missing"),
         ((*SURVEY, "--sources", 100, "--thinning", 50), "with no --sources"),
-        ((*SURVEY, "--depth", 0.01), "lowest datum"),
+        ((*SURVEY, "--prior", "uniform", "--depth", 0.01), "lowest datum"),
         ((*SURVEY, "--strength", 0), "above 0"),
-        ((*SURVEY, "--precision", "float32"), "need float64"),
-        ((*SURVEY, "--device", "cpu:0,1"), "one device"),
     ],
 )
 def test_surveys_that_cannot_be_fitted(flags, words, folder, run, tmp_path):

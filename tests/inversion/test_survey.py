@@ -36,7 +36,9 @@ def flown():
 
 @cache
 def planned():
-    return design_uniform(jm.read_observations(flown(), epoch=EPOCH), SurveyRequest(body=jm.WGS84, depth_km=0.6))
+    return design_uniform(
+        jm.read_observations(flown(), epoch=EPOCH), SurveyRequest(body=jm.WGS84, depth_km=0.6)
+    )
 
 
 @cache
@@ -92,16 +94,19 @@ def test_derivatives_in_the_data_and_the_strength(random):
     assert of_strength == pytest.approx(dense, rel=1e-3)
 
 
-def test_levelling_finds_the_offsets_and_spikes_do_no_harm(random):
+@pytest.mark.parametrize("prior", ["adaptive", pytest.param("uniform", marks=pytest.mark.slow)])
+def test_levelling_finds_the_offsets_and_spikes_do_no_harm(prior, random):
     table, names = flown().copy(), flown()["line"].unique()
     injected = pd.Series(random.normal(0, 10, len(names)), names)
     injected -= injected.mean()
     table["total_field_anomaly"] += injected[table["line"]].to_numpy()
     table.loc[[1500, 4000], "total_field_anomaly"] += 100
-    fit = fitted(table, offsets="line", method="fast")
+    fit = fitted(table, offsets="line", method="fast", prior=prior, screening=prior == "adaptive")
     assert relative(fit.offsets.set_index("line")["offset_nt"][names], injected) < 0.1
     assert errors(fit.model, ground().square(5, 0.15))["total_field_anomaly"] < 0.03
-    assert np.sort(fit.weights)[1] < 0.3
+    assert (
+        len(fit.summary()["strays"]) == 2 if prior == "adaptive" else np.sort(fit.weights)[1] < 0.3
+    )
     assert len(fit.summary()["offsets"]) == len(names)
 
 

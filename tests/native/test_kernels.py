@@ -7,8 +7,10 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.arrays import to_device, transpose, with_fields
+from jaxmag.bases.draped.covariance import LocalCovariance, TiltedBlocks
 from jaxmag.bases.layers.plane_convolution import PlaneConvolution
 from jaxmag.bases.layers.spline_gradients import SplineGradients
+from jaxmag.bases.multipoles.dipole_field import DipoleField
 from jaxmag.harmonics.accuracy import Kernel
 from jaxmag.harmonics.interpolation import Interpolation
 from jaxmag.harmonics.native_stages import LaneGrid, Lanes, SortedInterpolation
@@ -16,12 +18,13 @@ from jaxmag.harmonics.oversampled import OversampledGrid, halo
 from jaxmag.harmonics.shells import Shell
 from jaxmag.harmonics.solid_sums import SolidSums
 from jaxmag.inversion.errors.block_misfit import misfit_and_slopes, native_misfit_and_slopes
-from jaxmag.native.library import usable_sets
+from jaxmag.native.library import SWITCH, usable_sets
 from jaxmag.native.sparse import SparseRows
 from jaxmag.observations.block_covariance import rounded_entries
 from jaxmag.observations.correlated_errors import TrackedData
 from jaxmag.observations.simulated import orbits
-from tests.support import relative, scattered
+from jaxmag.solvers.covariance.neighbours import conditioning_blocks
+from tests.support import relative, scattered, under_hills
 
 pytestmark = pytest.mark.usefixtures("native")
 ROUNDING = {np.float64: 1e-13, np.float32: 3e-6}
@@ -159,6 +162,38 @@ def test_spline_gradients(count, planes, channels, random):
         random.normal(size=(count, channels, 4)),
     )
     check(lambda name: with_fields(planned, instruction_set=name))
+
+
+@pytest.mark.parametrize("part", ["near", "of_sources", "at_points", "translations"])
+@pytest.mark.parametrize(("count", "tolerance"), [(1, 1e-3), (2500, 4e-2), (6000, 2.5e-3)])
+def test_multipoles(count, tolerance, part, random):
+    sources, points = under_hills(random, count, (0.5, 3)), under_hills(random, count, (0, 0))
+    planned = getattr(DipoleField.planned(sources, points, tolerance), part)
+    if count > 1 or part != "translations":
+        check(lambda name: with_fields(planned, instruction_set=name))
+    else:
+        assert not np.any(planned.mv(np.ones(planned.shapes[0])))
+
+
+def test_blocks_of_a_survey(random, monkeypatch):
+    """With three layers, drifts and offsets, and blocks that are not full."""
+    places, count = under_hills(random, 150, (0, 0)), 150
+    ends = np.hstack([places, random.normal(size=(count, 3))])[:, None]
+    of_layers = random.uniform(0.8, 1.2, (count, 3, 3)) * np.array([[1.0], [2], [4]])
+    disturbances = random.uniform(0.1, 0.2, (count, 8))
+    disturbances[:, [2, 6]] = random.integers(0, 12, (count, 2))
+    covariance, values = LocalCovariance(ends, of_layers, disturbances), random.normal(size=count)
+    blocks = TiltedBlocks.of(conditioning_blocks(places, np.arange(count)).members, places)
+    strikes = random.uniform(0, np.pi, len(blocks.members))
+
+    def results(kernels):
+        monkeypatch.setenv(SWITCH, kernels)
+        return blocks.factor_rows(covariance, strikes), *blocks.scores(covariance, strikes, values)
+
+    rows, *scores = results("jax")
+    for name in usable_sets():
+        found = results(name)
+        assert relative(found[0], rows) < 1e-6 and max(map(relative, found[1:], scores)) < 1e-10
 
 
 def test_nothing_unchecked_reaches_the_kernels(native):

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -20,6 +21,8 @@ from jaxmag.solvers.implicit import minimiser
 from jaxmag.solvers.problem import RowSample
 from jaxmag.solvers.splitting import Split
 from tests.support import random_gauss, scattered, small_bases, small_layers, small_problem
+
+FORMATS = Path(__file__).parents[1] / "formats"
 
 pytestmark = pytest.mark.parametrize("precision", ["float64", "float32"])
 STEPS = np.int32(5)
@@ -107,18 +110,18 @@ def test_reweighted_least_squares(name, method, misfit, penalty, precision):
     assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
 
 
-def test_layers_of_sources(precision, random):
-    basis = small_layers(0.5)
-    points = basis.frame.positions(random.uniform((-3, -3, 0), (3, 3, 3), (200, 3)))
-    if precision == "float32":
-        operator = to_device(basis.operator(points, "fast", 1e-3), np.float32)
-        ones = np.ones(basis.size, precision)
-        return assert_lowers(precision, lambda own, x: own.rmv(own.mv(x)), operator, ones)
+@pytest.mark.parametrize("is_draped", [False, True])
+def test_layers_of_sources(is_draped, precision, random):
+    basis = jm.read_model(FORMATS / "model-1-draped.nc").basis if is_draped else small_layers(0.5)
+    points = basis.frame.positions(random.uniform((-1, -1, 1.5), (1, 1, 3), (200, 3)))
     data, penalty = jm.Observations.from_columns(points, b_r=1, sigma=1), jm.Quadratic(1.0)
     assembly = assemble(
         ForwardModel(basis), data, penalty, method="fast", accuracy=1e-3, precision=precision
     )
-    problem, zeros = assembly.problem(data.sigma, jm.Huber(), penalty), np.zeros(basis.size)
+    problem, zeros = (
+        assembly.problem(data.sigma, jm.Huber(), penalty),
+        np.zeros(basis.size, precision),
+    )
     state = irls.begin(zeros, problem.values, Split(zeros, zeros))
     assert_lowers(precision, irls.iterate, problem, state, 1e-3, STEPS, STEPS)
 

@@ -126,33 +126,30 @@ IN_CAP = {"latitude": -24.85, "longitude": 20, "half_angle": 1}
 
 
 @pytest.mark.parametrize(
-    ("copies", "settings", "name", "warning"),
+    ("copies", "settings", "name"),
     [
-        (1, {}, "a survey", None),
-        (1, {"layers": False}, "monopoles in a cap", None),
-        (1, {"sources": 50}, "monopoles in a cap", None),
-        (1, {"near_surface": 0.001}, "monopoles in a cap", None),
-        (1, IN_CAP, "monopoles in a cap", None),
-        (1, IN_CAP | {"basis": "rscha"}, "cap harmonics", None),
-        (1, IN_CAP | {"offsets": "line"}, "a survey", None),
-        (1, IN_CAP | {"thinning": 50}, "a survey", None),
-        (25, IN_CAP, "a survey", None),
-        (25, IN_CAP | {"depth": 2}, "monopoles in a cap", None),
-        (25, IN_CAP | {"strength": 0}, "monopoles in a cap", None),
-        (25, IN_CAP | {"device": "cpu"}, "a survey", None),
-        (25, IN_CAP | {"device": "cpu:0,1"}, "monopoles in a cap", "Because of several devices"),
-        (25, IN_CAP | {"precision": "float32"}, "monopoles in a cap", "Because of --precision"),
+        (1, {}, "a survey"),
+        (1, {"layers": False}, "monopoles in a cap"),
+        (1, {"sources": 50}, "monopoles in a cap"),
+        (1, {"near_surface": 0.001}, "monopoles in a cap"),
+        (1, IN_CAP, "monopoles in a cap"),
+        (1, IN_CAP | {"basis": "rscha"}, "cap harmonics"),
+        (1, IN_CAP | {"offsets": "line"}, "a survey"),
+        (1, IN_CAP | {"thinning": 50}, "a survey"),
+        (25, IN_CAP, "a survey"),
+        (25, IN_CAP | {"depth": 2}, "monopoles in a cap"),
+        (25, IN_CAP | {"strength": 0}, "monopoles in a cap"),
+        (25, IN_CAP | {"device": "cpu"}, "a survey"),
+        (25, IN_CAP | {"device": "cpu:0,1"}, "a survey"),
+        (25, IN_CAP | {"precision": "float32"}, "a survey"),
     ],
 )
-def test_the_choice_of_basis_and_that_hardware_never_makes_it_silently(
-    copies, settings, name, warning, method_of
-):
+def test_the_choice_of_basis_and_that_hardware_never_makes_it(copies, settings, name, method_of):
     table = pd.concat([pd.read_csv(SURVEY[0])] * copies)
     assert (len(table) >= 10_000) == (copies > 1)
     method, opened = method_of(table, **settings)
     warnings = [text for findings in opened._findings for text in findings.warnings]
-    assert method.name == name
-    assert [text[: len(warning or "")] for text in warnings] == ([warning] if warning else [])
+    assert method.name == name and not warnings
 
 
 @pytest.mark.parametrize(

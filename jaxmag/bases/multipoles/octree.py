@@ -141,7 +141,9 @@ def interactions(points: Array, sources: Array, nearest: float, most_pairs: floa
         offset = ours.cell[a] - theirs.cell[b]
         counts = [np.maximum(level.end - level.start, TILE) for level in (ours, theirs)]
         is_crowded = counts[0][a] > _CROWDED * most_pairs**0.5
-        is_far = np.einsum("ij,ij->i", offset, offset) >= separation(nearest, is_crowded) ** 2 - 1e-9
+        is_far = (
+            np.einsum("ij,ij->i", offset, offset) >= separation(nearest, is_crowded) ** 2 - 1e-9
+        )
         is_small = (counts[0][a] * counts[1][b] <= most_pairs) | (len(trees[0].levels) > _LEVELS)
         pairs = np.column_stack([a + ours.first, b + theirs.first])
         far.append(pairs[is_far])

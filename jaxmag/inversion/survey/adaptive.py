@@ -23,11 +23,11 @@ from jaxmag.inversion.survey.draping import Covered, draped, laid_out
 from jaxmag.inversion.survey.drifts import NO_LINES, drift_terms
 from jaxmag.inversion.survey.floors import OF_TOP_LAYER, least_noise, useful_sheets
 from jaxmag.inversion.survey.ground import ground_under
+from jaxmag.inversion.survey.levelling import offset_variances, on_tie_lines
 from jaxmag.inversion.survey.local_prior import Found, Survey, fitted_prior
 from jaxmag.inversion.survey.prior import LEAST_SURVEY_OFFSET_NT, levelling_terms, noise_classes
 from jaxmag.inversion.survey.region import enclosing_cap, survey_records
 from jaxmag.inversion.survey.resolution import CELLS_PER_DEPTH, resolved
-from jaxmag.inversion.survey.levelling import offset_variances, on_tie_lines
 from jaxmag.observations.data import Observations
 from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
@@ -89,7 +89,9 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         data=means.updated(sigma=np.maximum(np.sqrt(noise), OF_TOP_LAYER * top_rms)),
         nuisance=nuisance,
         preconditioner=factor,
-        unresolved=None if drifts is None else _unresolved(sheets, (found.of_drifts + of_lines)[above]),
+        unresolved=None
+        if drifts is None
+        else _unresolved(sheets, (found.of_drifts + of_lines)[above]),
         line_spacing=float(np.median(spacings[is_low])),
         is_profile=resolution.is_profile,
         thinning=resolution.thinning,

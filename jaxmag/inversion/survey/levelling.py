@@ -67,7 +67,9 @@ def offset_variances(hidden: HiddenErrors, places: Array, line: Array, spacings:
         return np.bincount(of_stretch, values) ** 2 - np.bincount(of_stretch, values**2)
 
     # The last is the variance that the first would have by chance.
-    own = np.array([products(weights * errors), products(weights), 2 * products((weights * errors) ** 2)])
+    own = np.array(
+        [products(weights * errors), products(weights), 2 * products((weights * errors) ** 2)]
+    )
     middles = _means(places[data] @ [1, 1j], number)
     tree = KDTree(np.column_stack([middles.real, middles.imag]))
     near = tree.query(tree.data, np.arange(1, min(_POOLED_LINES, len(used)) + 1))[1]

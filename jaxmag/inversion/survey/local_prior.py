@@ -157,7 +157,9 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
     errors = (parts[:, -3], float(parts[0, -2]), parts[:, -1])
     targets = pieces.members[:, NEIGHBOURS:]
     hidden = HiddenErrors(*(part[targets >= 0] for part in (targets, *plain)))
-    return Found(parts[:, :-3] * clearances.presence, *errors, np.sqrt(variances), strike, alignment, hidden)
+    return Found(
+        parts[:, :-3] * clearances.presence, *errors, np.sqrt(variances), strike, alignment, hidden
+    )
 
 
 def _planned_maps(

@@ -142,7 +142,9 @@ class CheckStage(Stage):
 
     def after_step(self, run: RunState, step: Step) -> bool:
         moved = run.placement.by_datum(step.state.last[1])[self._is_hidden]
-        is_settled = np.linalg.norm(moved) < _SETTLED * np.linalg.norm(run.residuals()[self._is_hidden])
+        is_settled = np.linalg.norm(moved) < _SETTLED * np.linalg.norm(
+            run.residuals()[self._is_hidden]
+        )
         return bool(is_settled and step.change < ROUGH_CHANGE or step.change < run.limits.tolerance)
 
     def close(self, run: RunState, step: Step) -> Next:

@@ -106,7 +106,9 @@ def _plan(
         **settings.picked("reference_radius", "latitude", "longitude", "half_angle"),
     }
     return Plan(
-        forward_model=SurveyModel(design.basis, factor=design.preconditioner, unresolved=design.unresolved),
+        forward_model=SurveyModel(
+            design.basis, factor=design.preconditioner, unresolved=design.unresolved
+        ),
         data=design.data,
         measured=data,
         penalty=penalty,
