@@ -45,7 +45,7 @@ def rms(values: np.ndarray) -> float:
 
 
 def misfits_of_records(fit: jm.Fit, table: pd.DataFrame, epoch: float) -> np.ndarray:
-    """Of the records themselves. Each takes the offset and drift of the nearest mean on its line."""
+    """Of the records themselves. Each has the offset and drift of its line's nearest mean."""
     records, means = jm.read_observations(table, epoch=epoch), fit.data
     levelling = (
         means.values - np.asarray(means.predicted(fit.model, tolerance=1e-4)) - fit.residuals

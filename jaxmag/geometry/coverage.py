@@ -17,7 +17,7 @@ _SAMPLED = 1500
 _MOST_IN_TREE = 300_000
 # For a map of the spacing, the tree also holds at least one of this many records.
 _RECORDS_PER_PLACE_IN_TREE = 10
-# Such a map has one more sample for this many records, so that it shows each survey of a compilation.
+# Such a map has one more sample for this many records, to show each survey of a compilation.
 _RECORDS_PER_SAMPLE = 1000
 # More samples than this would take longer than the rest of the design.
 _MOST_SAMPLED = 10_000

@@ -35,7 +35,8 @@ def fitted(table, **settings):
 
 
 def predicted(model, table):
-    return jm.predict(model, table[[*PLACE, "height_m"]], total_field=True, epoch=2020)
+    points = table[PLACE].assign(height_ell_m=table["height_m"])
+    return jm.predict(model, points, total_field=True, epoch=2020)
 
 
 def errors(fit, table):
@@ -262,7 +263,7 @@ def test_other_kinds_of_survey_are_followed(kind):
     table, settings = level_survey((12, 60), (400, 80), depth_m=1200, bodies=8), {}
     given = table
     if kind == "few stations":
-        given = table = table.sample(40, random_state=0).drop(columns="line")
+        given = table = table.sample(40, random_state=0).assign(line="")
     elif kind == "two heights":
         upper = table.assign(height_m=1900, line=table["line"] + 50)
         upper[ANOMALY] = predicted(fitted(table).model, upper)[ANOMALY]

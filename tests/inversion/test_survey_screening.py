@@ -34,7 +34,7 @@ def screening_of(table, epoch=2020):
 def test_strays_are_left_out_and_named(rows, cells, cause, has_lines):
     table = level_survey()
     table.loc[list(rows), list(cells)] = list(cells.values())
-    data, findings, strays = screening_of(table if has_lines else table.drop(columns="line"))
+    data, findings, strays = screening_of(table if has_lines else table.assign(line=""))
     assert strays == dict.fromkeys(rows, cause) and data.size == len(table) - len(rows)
     assert f"Record {rows[0] + 1} (" in findings.warnings[0]
 

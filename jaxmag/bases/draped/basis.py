@@ -40,7 +40,7 @@ from jaxmag.solvers.operators import Chain, LinearOperator, Scaled
 _AMPLIFICATION = 4.0
 # Planning the fast operator takes about as long as this many of its products.
 _PRODUCTS_PER_PLAN = 5
-# A level map lies at least this many of their spacings above the sources, so that none shows singly.
+# A level map lies at least this many of their spacings above the sources, so that none shows.
 _MAP_CLEARANCE = 1.25
 # The highest source under the survey is sought at this many places.
 _MAPPED_PLACES = 200_000
@@ -139,7 +139,7 @@ class DrapedLayers(SurveyBasis):
         return Chain(self.smoothing, self.dipoles, sums, components)
 
     def _places(self, points: Positions) -> Array:
-        """Along the frame's axes. Points under the floor are raised to it, unless they are traced."""
+        """Along the frame's axes. Points under the floor are raised to it, unless traced."""
         cartesian = points.cartesian()
         if not is_traced(self, points):
             flat = self.frame.places(points)

@@ -40,8 +40,8 @@ _BLOCKS_PER_CALL = 512
 class Scores(NamedTuple):
     """By block: its targets' summed log sigma, and their summed squared errors over sigma.
 
-    `expected` and `seen` are [block, part]: the derivative of twice the first, and minus that of the
-    second, by the log of a part's variance. The parts are the layers, drifts, offsets and noise.
+    `expected` and `seen` are [block, part]: the derivative of twice the first, and minus that of
+    the second, by the log of a part's variance. Those are the layers, drifts, offsets and noise.
     """
 
     log_sigmas: Array
@@ -96,7 +96,7 @@ class TiltedBlocks:
     def errors(
         self, covariance: LocalCovariance, strikes: Any, values: Array
     ) -> tuple[Array, Array]:
-        """The errors [block, target] of predictions from the neighbours alone, and their variances."""
+        """The errors [block, target] of predictions from the neighbours, and their variances."""
         rows = self.factor_rows(covariance, strikes)
         return tuple(map(np.asarray, _errors(rows, self.members, values)))  # type: ignore[return-value]
 
@@ -114,7 +114,7 @@ class TiltedBlocks:
 
 
 def amplitude_per_nt(depth: Any) -> Any:
-    """The amplitude of a layer whose vertical field, at this height above it, has an rms of 1 nT."""
+    """The amplitude of a layer whose vertical field, at this height above it, is 1 nT rms."""
     return (2 * depth) ** 2 / 6**0.5
 
 

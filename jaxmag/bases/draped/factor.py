@@ -18,7 +18,7 @@ from jaxmag.solvers.covariance.scattered import NEIGHBOURS, RIDGE
 
 @dataclass(frozen=True, eq=False)
 class DrapedRows:
-    """Makes the factor's rows. It stays on the host, and the noise is not yet in its `covariance`."""
+    """Makes the factor's rows. It stays on the host, and its `covariance` lacks the noise."""
 
     covariance: LocalCovariance
     blocks: TiltedBlocks

@@ -111,4 +111,4 @@ class Clearances(NamedTuple):
 
 def layer_depths(lattice: Lattice) -> Array:
     """For each level up to the last that has nodes."""
-    return DEPTH_IN_SPACINGS * lattice.spacing * 2.0 ** np.arange(lattice.levels[-1] + 1)
+    return DEPTH_IN_SPACINGS * lattice.spacing * 2.0 ** np.arange(int(lattice.levels[-1]) + 1)

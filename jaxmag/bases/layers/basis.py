@@ -191,12 +191,12 @@ class SourceLayers(SurveyBasis):
         )
         x, y, spacing = map(float, stored["coverage"])
         basis = cls(
-            body,
-            FlatFrame.from_attributes(stored, body),
-            layers,
-            float(stored["z_of_data"]),
-            from_attributes(Cap, dataset, "cap_"),
-            Coverage(dataset["gap"].values, (x, y), spacing),
+            body=body,
+            frame=FlatFrame.from_attributes(stored, body),
+            layers=layers,
+            z_of_data=float(stored["z_of_data"]),
+            region=from_attributes(Cap, dataset, "cap_"),
+            coverage=Coverage(dataset["gap"].values, (x, y), spacing),
         )
         return basis, dataset["parameter"].values
 

@@ -56,7 +56,7 @@ class Tiling(eqx.Module):
 
 
 class DipoleField(eqx.Module):
-    """From moments m [source, axis] to the sums of (3 (m . r) r / r^2 - m) / r^3 as [point, axis]."""
+    """From moments m [source, axis] to sums of (3 (m . r) r / r^2 - m) / r^3 as [point, axis]."""
 
     source_tiling: Tiling
     point_tiling: Tiling
@@ -71,10 +71,11 @@ class DipoleField(eqx.Module):
         degree, nearest = _choice(tolerance)
         most_pairs = _PAIRS_PER_ENTRY * padded_terms(degree) ** 2
         plan = interactions(points, sources, nearest, most_pairs)
-        sides = (plan.sources, plan.points)
         return cls(
-            *(Tiling.of(side.tiles) for side in sides),
-            *(Expansions.planned(side, degree) for side in sides),
+            Tiling.of(plan.sources.tiles),
+            Tiling.of(plan.points.tiles),
+            Expansions.planned(plan.sources, degree),
+            Expansions.planned(plan.points, degree),
             Translations.planned(plan, degree, nearest),
             NearField.planned(plan),
         )

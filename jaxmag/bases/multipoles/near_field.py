@@ -37,8 +37,10 @@ class Neighbours(NamedTuple):
         lengths = np.maximum(-(-counts // _ROW), np.arange(len(counts)) == 0)
         tile, rank = runs(counts)
         rows = np.full(lengths.sum() * _ROW, -1, np.int32)
-        rows[_ROW * (np.cumsum(lengths) - lengths)[tile] + rank] = other[own.argsort(kind="stable")]
-        members = np.sum(tiles.members >= 0, axis=1, dtype=np.int32)
+        rows[_ROW * (np.cumsum(lengths) - lengths)[tile] + rank] = other[
+            np.argsort(own, kind="stable")
+        ]
+        members = np.count_nonzero(tiles.members >= 0, axis=1).astype(np.int32)
         owner = runs(lengths)[0].astype(np.int32)
         return cls(tiles.places, tiles.centres, members, owner, rows.reshape(-1, _ROW))
 

@@ -16,7 +16,7 @@ from jaxmag.arrays import Array
 TILE = 16
 # Three coordinates of this many bits fit in one key. The smallest box is a millionth of the whole.
 _LEVELS = 20
-# A box is crowded with this many times the points of a leaf, and so is three or more levels above it.
+# A box is crowded with this many times the points of a leaf, and so is some levels above it.
 _CROWDED = 20
 
 
@@ -37,7 +37,7 @@ class Tiles(NamedTuple):
 class Boxes(NamedTuple):
     """All the boxes of one set, from the root down.
 
-    A box's `corner` has the bit 1, 2 or 4 set if it is in the lower half of its parent in x, y or z.
+    A box's `corner` has the bit 1, 2 or 4 set if it is its parent's lower half in x, y or z.
     """
 
     level: Array
@@ -134,7 +134,8 @@ def interactions(points: Array, sources: Array, nearest: float, most_pairs: floa
     """
     corner, size = _root(points, sources)
     trees = [_Tree(places - corner, size) for places in (points, sources)]
-    a = b = np.zeros(1, int)
+    a: Array = np.zeros(1, int)
+    b: Array = np.zeros(1, int)
     near, far, offsets, crowded = [], [], [], []
     while len(a):
         ours, theirs = (tree.levels[-1] for tree in trees)

@@ -106,7 +106,8 @@ def tables(degree: int) -> Tables:
 def across(offset: tuple[int, ...], degree: int) -> Array:
     """[from, to]: 1 / |offset + x - y| is S(y) times this matrix times S(x)."""
     n, m = _degrees_and_orders(degree)
-    norms = np.array([(factorial(i + j) * factorial(i - j)) ** -0.5 for i, j in zip(n, m, strict=True)])  # fmt: skip
+    pairs = zip(n, m, strict=True)
+    norms = np.array([(factorial(i + j) * factorial(i - j)) ** -0.5 for i, j in pairs])
     # From the real harmonics to the conjugates of the complex ones.
     to_complex, terms = np.zeros((len(n), len(n)), complex), np.arange(len(n))
     factors = norms * np.where(m < 0, (-1.0) ** m, 1) * np.where(m, 0.5**0.5, 1)
@@ -130,8 +131,8 @@ def _on_host(places: Array, degree: int) -> Array:
         (cosine, sine), (a, b) = table[n - 1, :, n - 1], factors[n].T[:, :, None]
         table[n] = a * z * table[n - 1] - b * (x * x + y * y + z * z) * table[n - 2]
         table[n, :, n] = a[n] * np.stack([x * cosine - y * sine, x * sine + y * cosine])
-    n, m = _degrees_and_orders(degree)
-    return table[n, 1 * (m < 0), np.abs(m)].T
+    degrees, orders = _degrees_and_orders(degree)
+    return table[degrees, 1 * (orders < 0), np.abs(orders)].T
 
 
 def _irregular(place: tuple[int, ...], degree: int) -> Array:

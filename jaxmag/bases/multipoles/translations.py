@@ -79,9 +79,10 @@ class Translations(NativeOperator):
             matrices[kind, : len(block), : len(block)], lengths[kind] = block, padded_terms(needed)
         kinds = _FIRST_ACROSS + np.searchsorted(used, codes)
         sources, points = plan.sources.boxes, plan.points.boxes
-        flips, turned = ((sign * plan.offsets < 0) @ [1, 2, 4] for sign in (1, -1))
-        forward = _program(_links(sources, points, *plan.far.T[::-1], flips, kinds), terms, kernels)
-        backward = _program(_links(points, sources, *plan.far.T, turned, kinds), terms, kernels)
+        flips, turned = (np.dot(sign * plan.offsets < 0, [1, 2, 4]) for sign in (1, -1))
+        to, start = plan.far.T
+        forward = _program(_links(sources, points, start, to, flips, kinds), terms, kernels)
+        backward = _program(_links(points, sources, to, start, turned, kinds), terms, kernels)
         shapes = ((len(sources.level), terms), (len(points.level), terms))
         return cls(matrices, lengths, constants.signs, forward, backward, shapes, kernels)
 

@@ -1,7 +1,7 @@
 """Designs a survey's inversion with draped sources, and a prior that varies from place to place.
 
-In order: the cells of the means (`resolution.py`), where the sources lie (`draping.py`), the maps of
-their prior and of the errors (`local_prior.py`), and the floors under those (`floors.py`).
+In order: the cells of the means (`resolution.py`), where the sources lie (`draping.py`), the maps
+of their prior and of the errors (`local_prior.py`), and the floors under those (`floors.py`).
 """
 
 from dataclasses import replace
@@ -136,7 +136,8 @@ def _with_shown_offsets(
     means: Observations, survey: Survey, found: Found, request: SurveyRequest
 ) -> tuple[Terms | None, Array]:
     """The offsets with their priors, and by datum the variance that hidden pieces showed."""
-    offsets, shown = survey.offsets, np.zeros(means.size)
+    offsets = survey.offsets
+    shown: Array = np.zeros(means.size)
     planned = np.zeros(means.size, bool) if offsets is None else offsets.first >= 0
     variances = found.of_offsets * planned
     if request.offsets in ("survey", "dataset"):

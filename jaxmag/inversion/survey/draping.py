@@ -4,7 +4,7 @@ A layer follows the ground if that is known, and else the lowest lines. The deep
 smoother. It lies only under the data that are fine enough, and near enough, to see it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,8 @@ def _widened(keys: Array, reach: Array) -> Array:
 def draped(lattice: Lattice, stations: Stations, places: Array, ground: Ground | None) -> Array:
     """The heights of the nodes, which clear the data at all these places."""
     nodes, depths = lattice.places(), DEPTH_IN_SPACINGS * lattice.spacings
-    lowest, followed = stations.places, np.empty(lattice.size)
+    lowest = stations.places
+    followed: Any = np.empty(lattice.size)
     clearance = 0.0
     if ground is not None:
         above = lowest[:, 2] - ground.heights(lowest[:, :2])
@@ -107,7 +108,7 @@ def draped(lattice: Lattice, stations: Stations, places: Array, ground: Ground |
 
 def _on_every_other_node(points: Array, keys: Array, spacing: float) -> Array:
     """`smooth_heights` at the nodes of one level. It is smooth enough to be interpolated."""
-    cells, heights = cells_of(keys), np.zeros(len(keys))
+    cells = np.asarray(cells_of(keys))
     corners = [(cells + step) >> 1 for step in ((0, 0), (0, 1), (1, 0), (1, 1))]
     codes, used = pd.factorize(keys_of(0, np.concatenate(corners)))
     heights = smooth_heights(points, (2 * cells_of(used) + 0.5) * spacing)

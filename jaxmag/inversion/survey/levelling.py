@@ -41,7 +41,7 @@ class HiddenErrors(NamedTuple):
 
 def on_tie_lines(places: Array, line: Array, spacings: Array) -> Array:
     """For data at places [datum, 2] on these numbered lines, with the line spacing around each."""
-    points = places @ [1, 1j]
+    points = np.dot(places, [1, 1j])
     headings = np.exp(1j * np.angle(_means((points - _means(points, line)[line]) ** 2, line)))[line]
     square = pd.factorize(cells_of_sizes(places, _SQUARE * spacings))[0]
     agreement = headings * _means(headings, square)[square].conj()
@@ -70,18 +70,19 @@ def offset_variances(hidden: HiddenErrors, places: Array, line: Array, spacings:
     own = np.array(
         [products(weights * errors), products(weights), 2 * products((weights * errors) ** 2)]
     )
-    middles = _means(places[data] @ [1, 1j], number)
+    middles = _means(np.dot(places[data], [1, 1j]), number)
     tree = KDTree(np.column_stack([middles.real, middles.imag]))
     near = tree.query(tree.data, np.arange(1, min(_POOLED_LINES, len(used)) + 1))[1]
     found = np.zeros(line.max() + 2)
     found[used] = np.maximum(
-        _if_significant(*own, _OWN_SIGNIFICANCE),
-        _if_significant(*own[:, near].sum(axis=2), _POOLED_SIGNIFICANCE) / _WITH_NEIGHBOURS,
+        _if_significant(own, _OWN_SIGNIFICANCE),
+        _if_significant(own[:, near].sum(axis=2), _POOLED_SIGNIFICANCE) / _WITH_NEIGHBOURS,
     )
     return found[line]
 
 
-def _if_significant(products: Array, weights: Array, chance: Array, times: float) -> Array:
+def _if_significant(sums: Array, times: float) -> Array:
+    products, weights, chance = sums
     is_significant = (products > times * np.sqrt(np.abs(chance))) & (weights > 0)
     return np.divide(products, weights, out=np.zeros(len(products)), where=is_significant)
 

@@ -1,4 +1,4 @@
-"""The prior of draped layers, fitted place by place: amplitudes by layer, the strike and the errors.
+"""The prior of draped layers, fitted place by place: amplitudes, strikes and errors.
 
 The data are taken as a Gaussian process whose covariance changes slowly across the survey. How the
 variance is shared among the layers sets the depth of the sources at each place.
@@ -34,7 +34,7 @@ from jaxmag.inversion.survey.strikes import Strikes, line_pieces
 from jaxmag.inversion.survey.variance_maps import Sites, VarianceMaps, cost_of_a_datum
 from jaxmag.solvers.covariance.scattered import NEIGHBOURS, RIDGE
 
-# The maps' finest splines are about this many line spacings wide. Finer ones would hold too few data.
+# The maps' finest splines are about this many line spacings wide. Finer ones would lack data.
 _MAP_SPACINGS = 2.0
 # A layer's map has splines of at least this many octaves more than its sources' spacing. Its field
 # cannot show changes of amplitude within its own depth.
@@ -62,7 +62,7 @@ _ALIGNED_DEPTH = 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class Survey:
-    """By datum: what the prior is fitted to. `spacings` are those of the lines, or 0 for satellites.
+    """By datum: what the prior is fitted to. `spacings` are the lines', or 0 for satellites.
 
     `known` are the given variances, and `members` those of `conditioning_blocks`.
     """
@@ -166,8 +166,8 @@ def _planned_maps(
     survey: Survey, lattice: Lattice, node_spacings: Array
 ) -> tuple[VarianceMaps, Sites, Sites, Sites]:
     """The maps, and their sites: the data, the blocks and the sources."""
-    places, layers, is_low = survey.ends[:, 0, :2], lattice.levels[-1] + 1, survey.spacings > 0
-    top = int(layers) + _MAP_OCTAVES - 1
+    places, layers, is_low = survey.ends[:, 0, :2], int(lattice.levels[-1]) + 1, survey.spacings > 0
+    top = layers + _MAP_OCTAVES - 1
 
     def level(width: Array) -> Array:
         return np.clip(np.rint(np.log2(width / lattice.spacing + 1e-9)), 0, top).astype(int)
@@ -179,7 +179,8 @@ def _planned_maps(
     # A wide block tells nothing of the narrow splines at its centre.
     of_blocks = np.maximum(of_data[first], level(np.ptp(spread, axis=1).max(axis=1) / 2))
     wanted = [(places, of_data), (spread.mean(axis=1), of_blocks), (lattice.places(), of_nodes)]
-    pyramid = Pyramid.around(*map(np.concatenate, zip(*wanted, strict=True)), lattice.spacing, top)
+    all_places, all_levels = map(np.concatenate, zip(*wanted, strict=True))
+    pyramid = Pyramid.around(all_places, all_levels, lattice.spacing, top)
     of_drifts = min(int(np.median(of_data[is_low])) + _DRIFT_OCTAVES, top)
     finest = np.append(np.arange(layers) + _MAP_OCTAVES, [of_drifts, 0])
     is_free = pyramid.lattice.levels[:, None] >= finest
@@ -201,7 +202,7 @@ def _covariance(geometry: _Geometry, variances: Array, alignment: Array) -> Loca
     rms, share = jnp.sqrt(variances), alignment[:, None] * geometry.is_aligned
     amplitudes = geometry.amplitudes * rms[:, :-3]
     parts = (geometry.heights, amplitudes * jnp.sqrt(1 - share), amplitudes * jnp.sqrt(share))
-    columns = geometry.disturbances.at[:, DRIFT].multiply(rms[:, -3, None])
+    columns = jnp.asarray(geometry.disturbances).at[:, DRIFT].multiply(rms[:, -3, None])
     columns = columns.at[:, OFFSET].multiply(rms[:, -2]).at[:, NOISE].set(variances[:, -1])
     columns = columns.at[:, KNOWN].set(geometry.known + RIDGE * variances.sum(axis=1))
     return LocalCovariance(geometry.ends, jnp.stack(parts, axis=2), columns)

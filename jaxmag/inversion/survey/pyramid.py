@@ -35,7 +35,7 @@ class Pyramid(eqx.Module):
     def around(cls, places: Array, levels: Array, spacing: float, top: int) -> "Pyramid":
         """It can be evaluated at each place on its level, and on any coarser one up to `top`."""
         cells = pd.unique(keys_at(places, levels, spacing))
-        found = []
+        found: list[Array] = []
         for level in range(int(levels.min()), top + 1):
             own = cells[levels_of(cells) == level]
             below = _parents(found[-1]).ravel() if found else own[:0]

@@ -53,7 +53,7 @@ def _listed(data: Observations, causes: Array, body: Body) -> list[dict[str, Any
     return [
         {
             "record": int(record) + 1,
-            "cause": _CAUSES[causes[record]],
+            "cause": _CAUSES[int(causes[record])],
             "platform": data.platform_names[data.platform[record]],
             "line": labels[codes[record]],
             "latitude": round(float(latitudes[number]), 7) + 0.0,

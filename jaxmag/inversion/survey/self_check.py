@@ -47,7 +47,7 @@ class Rival:
     def compared(
         self, hidden: Observations, errors: Array, units: str, is_seen: Array | bool = True
     ) -> dict[str, Any]:
-        """The rms of a model's `errors` and of its own, on the hidden data between the seen ones."""
+        """The rms of a model's `errors` and of its own, on hidden data between seen ones."""
         is_known, linear = self.applies_to(self.data) & is_seen, np.full(hidden.size, np.nan)
         scored = np.flatnonzero(self.applies_to(hidden))
         scored = scored[:: 1 + len(scored) // _MOST_SCORED]
@@ -85,7 +85,8 @@ def check_findings(scores: dict[str, Any]) -> Findings:
         return Findings(notes=["The fit is not checked: too few data lie between others."])
     note = (
         f"On hidden {scores['by']} ({scores['count']:,} data), the model errs by "
-        f"{scores['rms_nt']:.3g} nT rms, and linear interpolation by {scores['linear_rms_nt']:.3g} nT."
+        f"{scores['rms_nt']:.3g} nT rms, and linear interpolation by "
+        f"{scores['linear_rms_nt']:.3g} nT."
     )
     warning = (
         f"The model is no better than linear interpolation on hidden {scores['by']}: it errs by "

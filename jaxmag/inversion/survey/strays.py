@@ -43,7 +43,7 @@ def stray_causes(data: Observations, is_low: Array, body: Body) -> Array:
     """By record: 0 if it is sound, else 1 for its position, 2 for its height or 3 for a spike."""
     causes = np.zeros(data.records, np.int8)
     line = joint_codes(data.platform, data.line_codes())
-    records = np.flatnonzero(is_low & (data.second_site < 0))
+    records: Array = np.flatnonzero(is_low & (data.second_site < 0))
     if len(records) < FEWEST_RECORDS:
         return causes
     records = records[np.argsort(line[records], kind="stable")]
@@ -73,7 +73,7 @@ def stray_causes(data: Observations, is_low: Array, body: Body) -> Array:
 
 def _are_isolated(places: Array) -> Array:
     """Those few places that lie further from the rest than the rest are wide."""
-    place = pd.factorize(places @ [1, np.pi, np.e])[0]
+    place = pd.factorize(np.dot(places, [1, 2**0.5, np.pi]))[0]
     distinct = np.empty((place.max() + 1, 3))
     distinct[place] = places
     some = distinct[:: 1 + len(distinct) // 20_000]

@@ -113,7 +113,7 @@ def line_pieces(places: Array, spacings: Array) -> Array:
     for start in range(0, len(seeds), _PIECES_PER_PASS):
         some = seeds[start : start + _PIECES_PER_PASS]
         near = tree.query(places[some], ranks, workers=-1)[1]
-        offsets = (places[near] - places[some, None]) @ [1, 1j] / spacings[some, None]
+        offsets = np.dot(places[near] - places[some, None], [1, 1j]) / spacings[some, None]
         heading = np.angle(np.sum(offsets[:, : _ON_THE_LINE + 1] ** 2, axis=1)) / 2
         offsets *= np.exp(-1j * heading)[:, None]
         along, across = np.abs(offsets.real), np.abs(offsets.imag)

@@ -93,7 +93,14 @@ def design_uniform(data: Observations, request: SurveyRequest) -> SurveyDesign:
     if depth_km is None and least_depth > 3 * resolved_depth:
         warnings.append(_low_datum_warning(clearance))
     return SurveyDesign(
-        basis=SourceLayers(request.body, frame, layers, layout.z, region, coverage),
+        basis=SourceLayers(
+            body=request.body,
+            frame=frame,
+            layers=layers,
+            z_of_data=layout.z,
+            region=region,
+            coverage=coverage,
+        ),
         data=prior.data.updated(sigma=sigma),
         nuisance=tuple(replace(part, rms_nt=rms) for part, rms in sizes),
         preconditioner=preconditioner,

@@ -37,7 +37,7 @@ _CONSTANT_RMS = 8.0
 _BEND_RMS = 2.0
 # Student's degrees of freedom for a block. Fewer would let an anomaly pass for an outlier.
 FREEDOM = 16.0
-# The stand-in lacks the curvature that comes from a block's weights. This share of its bound is added.
+# The stand-in lacks the curvature from a block's weights. This share of its bound is added.
 _MISSING_CURVATURE = 0.5
 # Steps of L-BFGS in a round. The stand-in is too rough to be worth more.
 _STEPS = 25
