@@ -82,7 +82,7 @@ def _summed(own: Neighbours, other: Neighbours, moments: Array) -> Array:
         there = there.reshape(len(rows), 3, -1)
         dipoles = jnp.where(rows[:, :, None, None] >= 0, taken(moments, tiles), 0)
         dipoles = jnp.swapaxes(dipoles.reshape(len(rows), -1, 3), 1, 2)
-        there, dipoles = jax.lax.optimization_barrier((there, dipoles))
+        there, dipoles = map(jax.lax.optimization_barrier, (there, dipoles))
         rays = [here[:, axis, :, None] - there[:, axis, None] for axis in range(3)]
         inverse = jax.lax.rsqrt(total(ray * ray for ray in rays))
         along = 3 * inverse**5 * total(ray * dipoles[:, a, None] for a, ray in enumerate(rays))

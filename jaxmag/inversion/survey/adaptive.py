@@ -15,37 +15,23 @@ from jaxmag.bases.draped.factor import DrapedRows
 from jaxmag.bases.draped.sheets import Sheets
 from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS
 from jaxmag.bases.layers.covariance import ends_of
-from jaxmag.errors import InputError
 from jaxmag.geometry.stations import Stations
 from jaxmag.inversion.problem.nuisance import Terms
 from jaxmag.inversion.survey.design import REGION_MARGIN, SurveyDesign, SurveyRequest, framed
 from jaxmag.inversion.survey.draping import Covered, draped, laid_out
-from jaxmag.inversion.survey.drifts import NO_LINES, drift_terms
 from jaxmag.inversion.survey.floors import OF_TOP_LAYER, least_noise, useful_sheets
 from jaxmag.inversion.survey.ground import ground_under
-from jaxmag.inversion.survey.levelling import offset_variances, on_tie_lines
-from jaxmag.inversion.survey.local_prior import Found, Survey, fitted_prior
-from jaxmag.inversion.survey.prior import LEAST_SURVEY_OFFSET_NT, levelling_terms, noise_classes
+from jaxmag.inversion.survey.line_errors import planned_terms, with_shown_offsets, with_slow_drifts
+from jaxmag.inversion.survey.local_prior import Survey, fitted_prior
+from jaxmag.inversion.survey.prior import noise_classes
 from jaxmag.inversion.survey.region import enclosing_cap, survey_records
 from jaxmag.inversion.survey.resolution import CELLS_PER_DEPTH, resolved
 from jaxmag.observations.data import Observations
-from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
 
 # The noise is at least this share of the data's rms, so that exact data have a likelihood too.
 _LEAST_NOISE = 1e-4
-# The knots of the drifts are this many line spacings apart. They take up what the lines do not
-# share, which on real surveys changes over about that distance.
-_DRIFT_KNOTS = 1
-# Tie lines drift this many times as much as others. They are often left unlevelled, and would
-# otherwise make the drifts of all the lines large.
-_TIE_DRIFTS = 3
-# No more lines than this get an offset unasked, since the time grows as the cube of their number.
-_MOST_OFFSETS = 2500
-# Nothing tells a levelling error from a field that is too narrow to reach the next line. This share
-# of their variance is taken for such a field, and added to the error bars.
-_SHARE_THAT_IS_FIELD = 0.5
 
 
 def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
@@ -64,7 +50,7 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     ground = ground_under(means, frame, stations, request.terrain)
     z = draped(lattice, stations, places, ground)
 
-    drifts, offsets = _levelling(means, sites.places[: means.records], spacings, request)
+    drifts, offsets = planned_terms(means, sites.places[: means.records], spacings, request)
     survey = Survey(
         ends=ends,
         values=means.values,
@@ -80,8 +66,9 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
     noise = np.maximum(survey.known + found.of_noise, least_noise(found, lattice, survey.spacings))
     sheets = useful_sheets(lattice, z, found, noise[above])
     top_rms = sheets.rms_nt[sheets.top_under(ends[:, 0])] * (survey.spacings > 0)
-    offsets, of_lines = _with_shown_offsets(means, survey, found, request)
-    nuisance, factor = _errors(survey, found.of_drifts, offsets, sheets)
+    offsets, of_lines = with_shown_offsets(means, survey, found, request)
+    drifts, of_drifts = with_slow_drifts(means, survey, found, of_lines)
+    nuisance, factor = _errors(replace(survey, drifts=drifts), of_drifts, offsets, sheets)
     above = above[lattice.find(sheets.lattice.keys)]
     region = request.cap or enclosing_cap(means.sites, REGION_MARGIN)
     return SurveyDesign(
@@ -89,40 +76,16 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         data=means.updated(sigma=np.maximum(np.sqrt(noise), OF_TOP_LAYER * top_rms)),
         nuisance=nuisance,
         preconditioner=factor,
-        unresolved=None
-        if drifts is None
-        else _unresolved(sheets, (found.of_drifts + of_lines)[above]),
+        unresolved=None if drifts is None else _unresolved(sheets, (of_drifts + of_lines)[above]),
         line_spacing=float(np.median(spacings[is_low])),
         is_profile=resolution.is_profile,
         thinning=resolution.thinning,
         followed="the lowest lines" if ground is None else ground.name,
         settings={},
         noise_factor=1.0,
-        errors_note=_errors_note(drifts, np.sqrt(found.of_drifts), request.errors),
+        errors_note=_errors_note(drifts, np.sqrt(of_drifts), request.errors),
         warnings=[] if ground is None else [*ground.warnings],
     )
-
-
-def _levelling(
-    means: Observations, places: Array, spacings: Array, request: SurveyRequest
-) -> tuple[Terms | None, Terms | None]:
-    """The drifts and the offsets. The line `spacings` are 0 far above the survey."""
-    is_low, drifts = spacings > 0, None
-    offsets = levelling_terms(means, request.offsets, request.body, is_low)
-    if request.errors != "independent":
-        drifts = drift_terms(means, is_low, _DRIFT_KNOTS * spacings)
-    if drifts is None:
-        if request.errors == "correlated":
-            raise InputError(NO_LINES)
-        return None, offsets
-    is_tie = is_low & (means.line_codes() >= 0) & (means.second_site < 0)
-    if is_tie.any():
-        line = joint_codes(means.platform[is_tie], means.line_codes()[is_tie])
-        is_tie[is_tie] = on_tie_lines(places[is_tie, :2], line, spacings[is_tie])
-    if offsets is None and is_tie.any():
-        offsets = levelling_terms(means, "line", request.body, is_tie)
-    factors = np.where(is_tie, _TIE_DRIFTS, 1)[means.record, None]
-    return replace(drifts, entries=factors * drifts.entries), offsets
 
 
 def _nearest_low(survey: Survey, places: Array) -> Array:
@@ -130,41 +93,6 @@ def _nearest_low(survey: Survey, places: Array) -> Array:
     low = np.flatnonzero(survey.spacings > 0)
     tree = KDTree(survey.ends[low, 0, :2], balanced_tree=False)
     return low[tree.query(places, eps=0.3, workers=-1)[1]]
-
-
-def _with_shown_offsets(
-    means: Observations, survey: Survey, found: Found, request: SurveyRequest
-) -> tuple[Terms | None, Array]:
-    """The offsets with their priors, and by datum the variance that hidden pieces showed."""
-    offsets = survey.offsets
-    shown: Array = np.zeros(means.size)
-    planned = np.zeros(means.size, bool) if offsets is None else offsets.first >= 0
-    variances = found.of_offsets * planned
-    if request.offsets in ("survey", "dataset"):
-        variances = np.maximum(variances, LEAST_SURVEY_OFFSET_NT**2)
-    elif survey.drifts is not None and request.offsets != "track":
-        record, is_unasked = means.record, request.offsets == "none"
-        line = joint_codes(means.platform[record], means.line_codes()[record], means.component)
-        has_line = (survey.drifts.first >= 0) & (means.second_site < 0)[record]
-        line = np.where(has_line & ~(planned & is_unasked), line, -1)
-        shown = offset_variances(found.hidden, survey.ends[:, 0, :2], line, survey.spacings)
-        variances = np.maximum(variances, shown)
-        if is_unasked and variances.any():
-            is_levelled = np.bincount(record, _among_largest(variances, line)) > 0
-            offsets = levelling_terms(means, "line", request.body, is_levelled)
-    if offsets is None:
-        return None, shown
-    # A line's other components may have shown no offset.
-    rms = np.full(offsets.size, _LEAST_NOISE * np.sqrt(variances.max()))
-    np.maximum.at(rms, offsets.first[offsets.first >= 0], np.sqrt(variances[offsets.first >= 0]))
-    return replace(offsets, rms_nt=rms), shown
-
-
-def _among_largest(variances: Array, line: Array) -> Array:
-    of_lines = np.zeros(line.max() + 2)
-    of_lines[line] = variances
-    least = np.sort(of_lines)[::-1][_MOST_OFFSETS:].max(initial=0)
-    return variances > np.where(line >= 0, least, 0)
 
 
 def _errors(
@@ -186,10 +114,13 @@ def _errors(
 
 
 def _unresolved(sheets: Sheets, levelling: Array) -> Array:
-    """The top layer stands in for the field that levelling errors of these variances may be."""
+    """What was taken for levelling errors of these variances may as well be a field.
+
+    One that is too narrow to reach the next line looks the same. The top layer stands in for it.
+    """
     is_top = np.ones(sheets.lattice.size + 1, bool)
     is_top[sheets.lattice.deeper()] = False
-    return is_top[:-1] * np.sqrt(_SHARE_THAT_IS_FIELD * levelling) / sheets.rms_nt
+    return is_top[:-1] * np.sqrt(levelling) / sheets.rms_nt
 
 
 def _errors_note(drifts: Terms | None, rms_nt: Array, errors: str) -> str:

@@ -21,7 +21,7 @@ _OF_WHOLE = 4e-3
 # unless that is more than this share of the error between the lines.
 _MOST_OF_BETWEEN = 0.7
 # The fast operator's own error is about this share of the whole field, so none could fit better.
-_OF_THE_OPERATOR = 2e-4
+_OF_THE_OPERATOR = 7e-4
 # With noise below this share of the drifts, neighbours would not pin a drift's splines down.
 _OF_DRIFTS = 0.3
 # A layer's rms is at least this fraction of the next deeper one's, so that it can cancel the faint

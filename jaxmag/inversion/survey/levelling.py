@@ -1,7 +1,7 @@
-"""Which lines of a survey get an offset unasked: tie lines, and those that hidden pieces show.
+"""Levelling errors that show only along whole lines: offsets, and slow drifts.
 
-The likelihood of neighbouring data hardly sees an offset. It shows only along a whole line, where
-all the pieces that are predicted from other lines err to the same side.
+The likelihood of neighbouring data hardly sees them. They show where the pieces of a line that are
+predicted from other lines all err to the same side. Tie lines are always taken to have an offset.
 """
 
 from typing import NamedTuple
@@ -27,6 +27,10 @@ _POOLED_LINES = 24
 _POOLED_SIGNIFICANCE = 2.5
 # One line alone needs more, since there are many to choose from.
 _OWN_SIGNIFICANCE = 6.0
+# The errors of geology are hardly alike at this many line spacings along a line.
+_SLOW_LAG = 3
+# If their correlation there is above this, the errors are mostly those of slow drifts.
+_SLOW_CORRELATION = 0.5
 # A prediction carries the offsets of the lines beside it, which about doubles the variance seen.
 _WITH_NEIGHBOURS = 2.0
 
@@ -59,8 +63,7 @@ def offset_variances(hidden: HiddenErrors, places: Array, line: Array, spacings:
     of_stretch = np.zeros(stretch.max() + 1, int)
     of_stretch[stretch] = number
     errors, variances = (_means(part, stretch).real for part in (errors, variances))
-    # An anomaly that only this line crosses must not pass for an offset.
-    weights = 1 / (variances + np.median(variances) / 4 + errors**2 / 4)
+    weights = _weights(errors, variances)
 
     def products(values: Array) -> Array:
         """By line: their sum over all pairs of different stretches."""
@@ -70,15 +73,49 @@ def offset_variances(hidden: HiddenErrors, places: Array, line: Array, spacings:
     own = np.array(
         [products(weights * errors), products(weights), 2 * products((weights * errors) ** 2)]
     )
-    middles = _means(np.dot(places[data], [1, 1j]), number)
-    tree = KDTree(np.column_stack([middles.real, middles.imag]))
-    near = tree.query(tree.data, np.arange(1, min(_POOLED_LINES, len(used)) + 1))[1]
     found = np.zeros(line.max() + 2)
+    pooled = _pooled(own, places[data], number)
     found[used] = np.maximum(
         _if_significant(own, _OWN_SIGNIFICANCE),
-        _if_significant(own[:, near].sum(axis=2), _POOLED_SIGNIFICANCE) / _WITH_NEIGHBOURS,
+        _if_significant(pooled, _POOLED_SIGNIFICANCE) / _WITH_NEIGHBOURS,
     )
     return found[line]
+
+
+def slow_variances(hidden: HiddenErrors, places: Array, line: Array, knot: Array) -> Array:
+    """By datum: that of errors which last for several line spacings, or 0 if they do not rule.
+
+    `knot` counts the line spacings along all the lines, one line after another.
+    """
+    data, errors, variances = (part[line[hidden.data] >= 0] for part in hidden)
+    if not len(data):
+        return np.zeros(len(line))
+    (number, used), (step, knots) = pd.factorize(line[data]), pd.factorize(knot[data])
+    of_step = np.zeros(len(knots), int)
+    of_step[step] = number
+    errors, variances = (_means(part, step).real for part in (errors, variances))
+    weights, later = _weights(errors, variances), pd.Index(knots).get_indexer(knots + _SLOW_LAG)
+    pairs = weights * weights[later] * (later >= 0) * (of_step[later] == of_step)
+    parts = (errors * errors[later], (errors**2 + errors[later] ** 2) / 2, 1)
+    own = np.array([np.bincount(of_step, pairs * part) for part in parts])
+    products, squares, weights = _pooled(own, places[data], number)
+    found = np.zeros(line.max() + 2)
+    is_slow = products > _SLOW_CORRELATION * squares
+    found[used] = is_slow * products / np.maximum(weights, 1e-300) / _WITH_NEIGHBOURS
+    return found[line]
+
+
+def _weights(errors: Array, variances: Array) -> Array:
+    """An anomaly that only one line crosses must not pass for an error of its level."""
+    return 1 / (variances + np.median(variances) / 4 + errors**2 / 4)
+
+
+def _pooled(sums: Array, places: Array, line: Array) -> Array:
+    """Each of the sums [sum, line], over the lines around, for data at these places."""
+    middles = _means(np.dot(places, [1, 1j]), line)
+    tree = KDTree(np.column_stack([middles.real, middles.imag]))
+    near = tree.query(tree.data, np.arange(1, min(_POOLED_LINES, len(middles)) + 1))[1]
+    return sums[:, near].sum(axis=2)
 
 
 def _if_significant(sums: Array, times: float) -> Array:

@@ -23,6 +23,8 @@ _JUMP = 20.0
 _OF_SLOPE = 5.0
 # A step is compared with this many around it, less the largest two, which a stray itself makes.
 _WINDOW = 15
+# Two strays close together make four large steps. They show if they are this many times larger.
+_BESIDE_ANOTHER = 10.0
 # A spike lasts at most this many records. A longer one may be an anomaly.
 _LONGEST_SPIKE = 3
 # A receiver may lose its fix for this many.
@@ -57,8 +59,8 @@ def stray_causes(data: Observations, is_low: Array, body: Body) -> Array:
             part[~is_stray] if is_stray.any() else part for part in (records, line, places, heights)
         ]
 
-    is_lost = _are_isolated(places) | _are_excursions(places, line)
-    records, line, places, heights = without(is_lost, 1)
+    records, line, places, heights = without(_are_isolated(places), 1)
+    records, line, places, heights = without(_are_excursions(places, line), 1)
     is_lost = _are_lost_heights(heights, line)
     is_lost |= _are_spikes(heights, _runs(places, line), _LONGEST_DROPOUT, _LEAST_JUMP_KM)
     records, line, places, heights = without(is_lost, 2)
@@ -95,7 +97,8 @@ def _are_excursions(places: Array, line: Array) -> Array:
     is_jump = (steps > np.maximum(_JUMP * _usual(steps), _LEAST_JUMP_KM)) & (np.diff(line) == 0)
     away, back = _pairs(is_jump, line, _LONGEST_DROPOUT)
     returns = np.linalg.norm(places[back + 1] - places[away], axis=1) < _RETURN * steps[away]
-    return _between(away[returns], back[returns], len(places))
+    is_away = _between(away[returns], back[returns], len(places))
+    return is_away & (is_away.mean() <= _RARE)
 
 
 def _are_lost_heights(heights: Array, line: Array) -> Array:
@@ -124,7 +127,7 @@ def _are_spikes(values: Array, runs: Array, longest: int, least: float) -> Array
     is_jump &= ~is_spike[:-1] & ~is_spike[1:]
     is_spike[:-1] |= is_jump & ~np.append(False, is_inside[:-1])
     is_spike[1:] |= is_jump & ~np.append(is_inside[1:], False)
-    return is_spike if is_spike.mean() <= _RARE else np.zeros(len(values), bool)
+    return is_spike & (is_spike.mean() <= _RARE)
 
 
 def _runs(places: Array, line: Array) -> Array:
@@ -134,7 +137,8 @@ def _runs(places: Array, line: Array) -> Array:
 
 
 def _usual(sizes: Array) -> Array:
-    return ndimage.rank_filter(sizes, -3, _WINDOW, mode="constant")
+    third, fifth = (ndimage.rank_filter(sizes, -rank, _WINDOW, mode="constant") for rank in (3, 5))
+    return np.minimum(third, _BESIDE_ANOTHER * fifth)
 
 
 def _pairs(is_jump: Array, runs: Array, longest: int) -> tuple[Array, Array]:

@@ -10,7 +10,8 @@ import jaxmag as jm
 from jaxmag.arrays import Array
 from jaxmag.bases.basis import Basis, MatrixFree
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
-from jaxmag.inversion.survey.design import design_survey
+from jaxmag.inversion.survey.adaptive import design_adaptive
+from jaxmag.inversion.survey.design import SurveyRequest
 
 # The year of the core field in the simulated problems. Any that IGRF covers would do.
 _EPOCH = 2020
@@ -68,7 +69,8 @@ def _survey() -> Any:
     latitude, longitude = random.uniform(0, 0.06, (2, 30))
     buried = jm.Monopoles(jm.Positions(latitude=latitude, longitude=longitude, radius_km=6377.3))
     field = np.asarray(jm.Model(buried, random.normal(size=30)).field(points, tolerance=0))
-    return design_survey(_measured(100 * field / field.std(), points, 1.0), jm.WGS84, depth_km=0.5)
+    data = _measured(100 * field / field.std(), points, 1.0)
+    return design_adaptive(data, SurveyRequest(body=jm.WGS84, depth_km=0.5))
 
 
 #: By name, what makes a basis with its points, and the method.
@@ -142,9 +144,9 @@ def _regional(precision: Any) -> Array:
     return _fitted(jm.invert(basis, data, penalty=penalty, method="fast", precision=precision))
 
 
-def _layers(_: str) -> Array:
-    plan = _survey()
-    return _fitted(jm.invert(plan.basis, plan.data, penalty=jm.Quadratic(1.0), method="fast"))
+def _layers(precision: Any) -> Array:
+    basis, data, penalty = _survey().basis, _survey().data, jm.Quadratic(1.0)
+    return _fitted(jm.invert(basis, data, penalty=penalty, method="fast", precision=precision))
 
 
 def _susceptibility(precision: Any) -> Array:
@@ -174,4 +176,4 @@ SOLVERS: dict[str, Callable[[Any], Array]] = {
     "Susceptibility": _susceptibility,
     "Statistical spectrum": _spectra,
 }
-FLOAT64_ONLY = ("Layers, fast", "Survey", "Statistical spectrum", *FIELDS)
+FLOAT64_ONLY = ("Statistical spectrum", *FIELDS)
