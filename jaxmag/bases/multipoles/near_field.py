@@ -72,8 +72,7 @@ class NearField(NativeOperator):
 
 
 def _summed(own: Neighbours, other: Neighbours, moments: Array) -> Array:
-    is_member = np.arange(TILE)[None] < other.counts[:, None]
-    moments = jnp.where(is_member[:, :, None], moments, 0)
+    moments = _of_members(other, moments)
 
     def of_rows(owner: Array, rows: Array) -> Array:
         tiles, here = jnp.maximum(rows, 0), taken(own.places, owner)
@@ -92,4 +91,8 @@ def _summed(own: Neighbours, other: Neighbours, moments: Array) -> Array:
         return radial - einsum("rps,ras->rpa", inverse**3, dipoles)
 
     by_row = map_blocks(of_rows, block_size(3 * _ROW * TILE**2), own.owner, own.rows)
-    return added_at(len(own.counts), own.owner, by_row)
+    return _of_members(own, added_at(len(own.counts), own.owner, by_row))
+
+
+def _of_members(tiles: Neighbours, vectors: Array) -> Array:
+    return jnp.where(np.arange(TILE)[None, :, None] < tiles.counts[:, None, None], vectors, 0)

@@ -27,6 +27,7 @@ from jaxmag.inversion.survey.prior import noise_classes
 from jaxmag.inversion.survey.region import enclosing_cap, survey_records
 from jaxmag.inversion.survey.resolution import CELLS_PER_DEPTH, resolved
 from jaxmag.observations.data import Observations
+from jaxmag.observations.thinning import joint_codes
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
 
@@ -57,6 +58,7 @@ def design_adaptive(data: Observations, request: SurveyRequest) -> SurveyDesign:
         known=np.nan_to_num(means.sigma**2) + _LEAST_NOISE**2 * np.mean(means.values**2),
         classes=noise_classes(means, is_low),
         spacings=spacings[means.record],
+        lines=joint_codes(means.platform, means.line_codes())[means.record],
         members=conditioning_blocks(ends[:, 0, :3], means.record).members,
         drifts=drifts,
         offsets=offsets,

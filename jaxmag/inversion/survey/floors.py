@@ -20,6 +20,11 @@ _OF_BETWEEN = 0.15
 _OF_WHOLE = 4e-3
 # unless that is more than this share of the error between the lines.
 _MOST_OF_BETWEEN = 0.7
+# Smooth, exact data leave nothing unknown between the lines, and the solver would stall on them. So
+# the noise is also at least this share of the anomalies, without the regional field.
+_OF_LOCAL = 8e-3
+# That field is of the layers more than this many line spacings deep.
+_LOCAL_DEPTH = 16
 # The fast operator's own error is about this share of the whole field, so none could fit better.
 _OF_THE_OPERATOR = 7e-4
 # With noise below this share of the drifts, neighbours would not pin a drift's splines down.
@@ -40,6 +45,8 @@ def least_noise(found: Found, lattice: Lattice, spacings: Array) -> Array:
     whole = variances.sum(axis=1)
     between = np.sum(variances / (1 + (depths / (spacings[:, None] + 1e-9)) ** _FADING), axis=1)
     least = np.clip(_OF_WHOLE**2 * whole, _OF_BETWEEN**2 * between, _MOST_OF_BETWEEN**2 * between)
+    local = np.sum(variances * (depths <= _LOCAL_DEPTH * spacings[:, None]), axis=1)
+    least = np.maximum(least, _OF_LOCAL**2 * local)
     return least + _OF_THE_OPERATOR**2 * whole + _OF_DRIFTS**2 * found.of_drifts * (spacings > 0)
 
 

@@ -30,7 +30,9 @@ _OWN_SIGNIFICANCE = 6.0
 # The errors of geology are hardly alike at this many line spacings along a line.
 _SLOW_LAG = 3
 # If their correlation there is above this, the errors are mostly those of slow drifts.
-_SLOW_CORRELATION = 0.5
+_SLOW_CORRELATION = 0.35
+# An error of more than this many of its sigmas counts less and less.
+_OUTLYING = 3.0
 # A prediction carries the offsets of the lines beside it, which about doubles the variance seen.
 _WITH_NEIGHBOURS = 2.0
 
@@ -107,7 +109,9 @@ def slow_variances(hidden: HiddenErrors, places: Array, line: Array, knot: Array
 
 def _weights(errors: Array, variances: Array) -> Array:
     """An anomaly that only one line crosses must not pass for an error of its level."""
-    return 1 / (variances + np.median(variances) / 4 + errors**2 / 4)
+    # The variances do not know of these errors yet, so they may all be far too small.
+    variances = variances * max(float(np.mean(np.minimum(errors**2 / variances, 100))), 1)
+    return 1 / (variances + np.median(variances) / 4 + errors**2 / _OUTLYING**2)
 
 
 def _pooled(sums: Array, places: Array, line: Array) -> Array:

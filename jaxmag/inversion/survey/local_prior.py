@@ -72,6 +72,7 @@ class Survey:
     known: Array
     classes: Array
     spacings: Array
+    lines: Array
     members: Array
     drifts: Terms | None
     offsets: Terms | None
@@ -143,7 +144,7 @@ def fitted_prior(survey: Survey, lattice: Lattice, z: Array, node_spacings: Arra
             break
         last_cost = cost
 
-    pieces = TiltedBlocks.of(line_pieces(places, survey.spacings), clearances.surface)
+    pieces = TiltedBlocks.of(line_pieces(places, survey.spacings, survey.lines), clearances.surface)
     plain = pieces.errors(covariance(0.0), 0.0, values)
     found = Strikes.found(pieces, covariance, values, plain, maps.pyramid, at_data.splines)
     alignment, strike = found.at(at_data.splines)

@@ -25,19 +25,20 @@ _DATA_PER_SPACING = 4
 # There is a piece in each square of this many line spacings, so that most data are in one.
 _SQUARE = 2.0
 # Data within this many line spacings of a piece's axis are on it, and are hidden with it.
+# Those with its label may lie half as far again, since a line wanders.
 _HALF_WIDTH = 0.35
 # A piece and its neighbours are sought among this many data, which reach about four lines out.
 _CANDIDATES = 220
 # The direction of the line is that of this many of them, which lie within half a line spacing.
-_ON_THE_LINE = 4
+_ON_THE_LINE = 2
 # Pieces are handled this many at a time, which bounds the memory.
 _PIECES_PER_PASS = 5000
 # Strikes are tried at this many angles, which are closer than an elongated source can tell apart.
 _ANGLES = 8
 # The largest share of a layer's variance that is elongated. The rest allows for crossing features.
 _MOST_ALIGNMENT = 0.7
-# A share below this is not worth its time.
-_LEAST_ALIGNMENT = 0.1
+# A share below this is mostly chance, and does more harm than good.
+_LEAST_ALIGNMENT = 0.25
 # A piece's errors are worth about this many independent ones.
 _FREEDOM = 3.0
 # The evidence under a spline counts fully up to this many pieces.
@@ -98,10 +99,11 @@ _sums = compiled(Pyramid.sums, is_brief=True)
 _maps = compiled(Pyramid.maps, is_brief=True)
 
 
-def line_pieces(places: Array, spacings: Array) -> Array:
+def line_pieces(places: Array, spacings: Array, lines: Array) -> Array:
     """Blocks whose targets are a piece of one line, and whose neighbours are on other lines.
 
-    It needs neither labels nor an order. Data with a line spacing of 0 take no part.
+    It needs no order, and the numbers of the `lines` only keep tie lines from misleading it.
+    Data with a line spacing of 0 take no part.
     """
     kept = np.flatnonzero(spacings > 0)
     kept = kept[_one_in_each_cell(places[kept], spacings[kept] / _DATA_PER_SPACING)]
@@ -114,14 +116,16 @@ def line_pieces(places: Array, spacings: Array) -> Array:
         some = seeds[start : start + _PIECES_PER_PASS]
         near = tree.query(places[some], ranks, workers=-1)[1]
         offsets = np.dot(places[near] - places[some, None], [1, 1j]) / spacings[some, None]
-        heading = np.angle(np.sum(offsets[:, : _ON_THE_LINE + 1] ** 2, axis=1)) / 2
+        is_own = lines[kept[near]] == lines[kept[some], None]
+        is_close = is_own & (np.cumsum(is_own, axis=1) <= _ON_THE_LINE + 1)
+        heading = np.angle(np.sum(is_close * offsets**2, axis=1)) / 2
         offsets *= np.exp(-1j * heading)[:, None]
         along, across = np.abs(offsets.real), np.abs(offsets.imag)
         beyond = np.maximum(along - TARGETS / _DATA_PER_SPACING / 2, 0)
-        is_hidden = across < _HALF_WIDTH
+        is_hidden = across < _HALF_WIDTH * (1 + 0.5 * is_own)
         for first, count, distance in (
             (0, NEIGHBOURS, np.where(is_hidden, np.inf, np.hypot(beyond, across))),
-            (NEIGHBOURS, TARGETS, np.where(is_hidden & (beyond == 0), along, np.inf)),
+            (NEIGHBOURS, TARGETS, np.where(is_hidden & is_own & (beyond == 0), along, np.inf)),
         ):
             best = np.argsort(distance, axis=1)[:, :count]
             chosen = np.take_along_axis(np.where(np.isinf(distance), -1, kept[near]), best, 1)

@@ -48,7 +48,7 @@ void near_field(const Workers& workers, const Neighbours<T>& own, const Neighbou
             sums[2] += cube * (along * z - m[2]);
           }
         }
-        for (Index lane = 0; lane < kLength<T>; ++lane) {
+        for (Index lane = 0; lane < least(kLength<T>, own.counts[tile] - first); ++lane) {
           T* to = field + (tile * kTile + first + lane) * 3;
           for (Index axis = 0; axis < 3; ++axis) to[axis] += sums[axis][lane];
         }
