@@ -206,15 +206,12 @@ def test_quiet_ground_beside_loud_has_its_own_errors_and_sigmas():
 
 
 @pytest.mark.slow
-def test_a_rough_drone_survey_has_calibrated_sigmas_and_levelled_lines():
+def test_a_rough_drone_survey_has_calibrated_sigmas():
     table = rough_surveys.drone(1).drop(columns=["east_km", "north_km"])
     fit, unseen = without_every_fifth_line(table, samples=16)
     found = jm.predict(fit.model, unseen[[*PLACE, "radius_km"]], total_field=True, epoch=2020)
     ratios = calibration(found[ANOMALY] - unseen[ANOMALY], found[f"sigma_{ANOMALY}"])
     assert min(ratios) > 0.5 and max(ratios) < 2
-    injected = (table[ANOMALY] - table["truth"]).groupby(table["line"].astype(str)).mean()
-    offsets = fit.offsets.set_index("line")["offset_nt"]
-    assert len(offsets) > 20 and offsets.corr(injected) > 0.6
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ from jaxmag.solvers.covariance.scattered import NEIGHBOURS, RIDGE
 _MAP_SPACINGS = 2.0
 # A layer's map has splines of at least this many octaves more than its sources' spacing. Its field
 # cannot show changes of amplitude within its own depth.
-_MAP_OCTAVES = 2
+_MAP_OCTAVES = 1
 # The drifts' map is this many octaves coarser than the finest. With more detail it would follow
 # single anomalies, and the drifts would take those up.
 _DRIFT_OCTAVES = 2
