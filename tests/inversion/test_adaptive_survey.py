@@ -201,7 +201,9 @@ def test_quiet_ground_beside_loud_has_its_own_errors_and_sigmas():
     misses, sigma = errors(fit, unseen), predicted(fit.model, unseen)[f"sigma_{ANOMALY}"]
     is_quiet = unseen["line"] >= 30
     assert rms(misses[is_quiet]) < 1.6 and rms(sigma[is_quiet]) < 5
-    assert rms(misses[~is_quiet]) < 250
+    seen = quiet_and_loud().query("line % 5 != 3")
+    linear = LinearNDInterpolator(seen[PLACE], seen[ANOMALY])(unseen[PLACE]) - unseen[ANOMALY]
+    assert rms(misses[~is_quiet]) < rms(linear[~is_quiet])
     assert rms(sigma[~is_quiet]) == pytest.approx(rms(misses[~is_quiet]), rel=0.5)
 
 
