@@ -90,10 +90,10 @@ def test_the_closed_form_covariance_is_that_of_wide_layers(random):
         np.arange(data.size)[None],
     )
     parts, whole = eqx.filter_jit(
-        lambda own: (own.parts(members), own.summed(members, prior.variances))
-    )(prior.covariance)
+        lambda own: (own.parts(members), own.summed(members, prior.maker.variances))
+    )(prior.maker.covariance)
     assert relative(whole[0], design @ design.T) < 3e-3
-    assert relative(np.tensordot(prior.variances, parts, 1), whole) < 1e-12
+    assert relative(np.tensordot(prior.maker.variances, parts, 1), whole) < 1e-12
 
 
 @pytest.mark.parametrize("heading", [0, 37])

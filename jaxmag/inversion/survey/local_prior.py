@@ -44,8 +44,9 @@ _MAP_OCTAVES = 1
 _DRIFT_OCTAVES = 2
 # The first rounds only find the size of the variances, where the start may be far off.
 _ROUGH_ROUNDS = 2
-# Later ones go on while the log-likelihood of a datum rises by this much.
-_LEAST_GAIN = 0.01
+# Later ones go on while the log-likelihood of a datum rises by this much. It is small, since the
+# deepest layers matter to few data, and spoil the components if they are left too large.
+_LEAST_GAIN = 0.001
 # But there are no more than this many, and fewer once they have factorised this many blocks. Much
 # data fix the layers' constants at once, which take the longest to settle.
 _MOST_ROUNDS, _MOST_BLOCKS = 10, 8000
