@@ -18,8 +18,10 @@ from jaxmag.compiling import compiled
 # A key holds a node's level, row and column. The last two have this many bits each.
 _BITS = 28
 _MIDDLE = 2 ** (_BITS - 1)
-# What a step of one column, and of one row, adds to a key.
-COLUMN, ROW = 1, 2**_BITS
+# What a step of one column adds to a key.
+COLUMN = 1
+# What a step of one row adds, since the row's bits lie above the column's.
+ROW = 2**_BITS
 # The steps to a node's neighbours and to itself, row by row.
 AROUND = np.add.outer(ROW * np.arange(-1, 2), np.arange(-1, 2)).ravel()
 

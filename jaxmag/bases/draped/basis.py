@@ -159,11 +159,11 @@ class DrapedLayers(SurveyBasis):
         self, points: Positions, method: MatrixFree, accuracy: float
     ) -> tuple[float, float]:
         # Planning and the preconditioner hold this much for each point and each source.
-        held = 2500 * points.size + 500 * self.size
+        fixed_bytes = 2500 * points.size + 500 * self.size
         if method == "direct":
-            return 2 * PAIR_SECONDS * points.size * self.size, held
+            return 2 * PAIR_SECONDS * points.size * self.size, fixed_bytes
         seconds, planned = product_cost(points.size + self.size, accuracy)
-        return seconds, held + planned
+        return seconds, fixed_bytes + planned
 
     def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
         return product_cost(points.size + self.size, accuracy)[1] + 500 * (points.size + self.size)

@@ -26,9 +26,18 @@ from jaxmag.native.library import instruction_set
 from jaxmag.solvers.covariance.scattered import NEIGHBOURS, TARGETS, one_blas_thread
 from jaxmag.solvers.covariance.vecchia import factor_rows
 
-# The columns of `LocalCovariance.disturbances`: two variances of independent errors, the first knot
-# of a datum's drift with its three splines, and its line with the rms of that line's offset.
-KNOWN, NOISE, KNOT, DRIFT, GROUP, OFFSET = 0, 1, 2, slice(3, 6), 6, 7
+# The columns of `LocalCovariance.disturbances` begin with the given variance of a datum.
+KNOWN = 0
+# The variance of its noise, which is to be found.
+NOISE = 1
+# The first knot of its drift.
+KNOT = 2
+# The three splines of that drift.
+DRIFT = slice(3, 6)
+# The number of its line.
+GROUP = 6
+# The rms of that line's offset.
+OFFSET = 7
 # A block's tilt is that of its targets and of this many of its neighbours, which are the nearest.
 _TILT_NEIGHBOURS = 28
 # The tilt is damped by this share of their spread, since they may lie in a row.
@@ -122,8 +131,8 @@ def amplitude_per_nt(depth: Any) -> Any:
 def _errors(rows: Array, members: Array, values: Array) -> tuple[Array, Array]:
     rows, is_real = rows.astype(float), members >= 0
     whitened = einsum("btm,bm->bt", rows, jnp.where(is_real, values[members], 0))
-    own = rows[:, :, NEIGHBOURS:] + jnp.eye(TARGETS)[None] * ~is_real[:, None, NEIGHBOURS:]
-    root = jnp.linalg.inv(own)
+    of_targets = rows[:, :, NEIGHBOURS:] + jnp.eye(TARGETS)[None] * ~is_real[:, None, NEIGHBOURS:]
+    root = jnp.linalg.inv(of_targets)
     return einsum("bts,bs->bt", root, whitened), jnp.sum(root**2, axis=2)
 
 
@@ -160,8 +169,8 @@ def _defined(
     covariance: LocalCovariance, values: Array | None, members: Array, axes: Array
 ) -> Array:
     is_real, identity = members >= 0, jnp.eye(members.shape[1])[None]
-    held = jnp.where(is_real, members, members[:, NEIGHBOURS, None])
-    block = jax.tree.map(lambda array: array[held], covariance)
+    filled = jnp.where(is_real, members, members[:, NEIGHBOURS, None])
+    block = jax.tree.map(lambda array: array[filled], covariance)
     of_layer, layers = _layer_covariance(block.ends, axes), jnp.moveaxis(block.of_layers, 2, 0)
     others = _disturbance_parts(block.disturbances)
     start = total(others) + identity * block.disturbances[:, None, :, KNOWN]
@@ -170,7 +179,7 @@ def _defined(
         return factor_rows(matrices, members, TARGETS).astype(np.float32)
 
     inverse = factor_rows(matrices, members, members.shape[1])
-    errors = einsum("bij,bj->bi", inverse, jnp.where(is_real, values[held], 0))
+    errors = einsum("bij,bj->bi", inverse, jnp.where(is_real, values[filled], 0))
     diagonal = jnp.where(is_real, jnp.sum(inverse * identity, axis=2), 1)[:, NEIGHBOURS:]
     columns = [-jnp.log(diagonal).sum(axis=1), jnp.sum(errors[:, NEIGHBOURS:] ** 2, axis=1)]
     earlier, later = (

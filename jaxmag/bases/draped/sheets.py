@@ -48,8 +48,10 @@ class Sheets(eqx.Module):
         lattice, felt = self.lattice, self.rms_nt**2
         deeper, levels = lattice.deeper(), lattice.levels
         for level in range(levels[-1]):
-            own = (levels == level) & (deeper >= 0)
-            felt = np.maximum(felt, np.bincount(deeper[own], felt[own], lattice.size) / 4 / 16)
+            in_layer = (levels == level) & (deeper >= 0)
+            felt = np.maximum(
+                felt, np.bincount(deeper[in_layer], felt[in_layer], lattice.size) / 4 / 16
+            )
         return lattice.blurred(felt, 1)
 
     def under(self, places: Array) -> Array:

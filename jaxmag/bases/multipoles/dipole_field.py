@@ -28,8 +28,10 @@ _CHOICES = {
 # Two boxes are divided if they hold more pairs than this times the square of the number of terms.
 # The direct sums and the expansions then take about the same time.
 _PAIRS_PER_ENTRY = 1.0
-# A product's seconds on two cores and a plan's bytes, for each point or source and each term.
-_SECONDS, _BYTES = 2.5e-9, 4.0
+# A product's seconds on two cores, for each point or source and each term.
+_SECONDS = 2.5e-9
+# A plan's bytes for each of those.
+_BYTES = 4.0
 # The JAX code takes this many times as long on a processor.
 _SLOWER_IN_JAX = 8
 

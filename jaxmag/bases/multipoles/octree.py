@@ -116,11 +116,11 @@ class _Tree:
         leaf, rank = runs(-(-(end - start)[leaves] // TILE))
         box = leaves[leaf]
         slots = (start[box] + TILE * rank)[:, None] + np.arange(TILE)
-        held = self.order[np.minimum(slots, end[box, None] - 1)]
+        filled = self.order[np.minimum(slots, end[box, None] - 1)]
         sizes = self.size / 2.0 ** level[box]
         centres = (cell[box] + 0.5) * sizes[:, None]
-        places = np.ascontiguousarray(self.places[held].swapaxes(1, 2)) - centres[:, :, None]
-        members = np.where(slots < end[box, None], held, -1).astype(np.int32)
+        places = np.ascontiguousarray(self.places[filled].swapaxes(1, 2)) - centres[:, :, None]
+        members = np.where(slots < end[box, None], filled, -1).astype(np.int32)
         tiles = Tiles(members, places, centres, sizes, box.astype(np.int32))
         first, last = (np.searchsorted(slots[:, 0], edge) for edge in (start, end))
         return Side(tiles, Boxes(level, parent, (~cell & 1) @ [1, 2, 4])), first, last - first

@@ -19,7 +19,12 @@ from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import NativeOperator, Shape
 from jaxmag.scattering import added_to, summing_type
 
-_UP, _DOWN, _FIRST_ACROSS = range(3)
+# The first kind of matrix takes a box's moments to its parent.
+_UP = 0
+# The second takes a parent's expansion to a child.
+_DOWN = 1
+# All the others lead across, one for each offset.
+_FIRST_ACROSS = 2
 # The row of `Tables.signs` that is zero, which pads a group.
 _NO_LINK = 8
 # The links of a group share a matrix. So many sums fit the native kernel's registers.

@@ -93,10 +93,12 @@ def draped(lattice: Lattice, stations: Stations, places: Array, ground: Ground |
         above = lowest[:, 2] - ground.heights(lowest[:, :2])
         clearance = float(np.nanquantile(above, _CLEARANCE_QUANTILE))
     for level in np.unique(lattice.levels):
-        own = lattice.levels == level
-        sizes = np.maximum(stations.spacings, depths[own][0])
+        in_layer = lattice.levels == level
+        sizes = np.maximum(stations.spacings, depths[in_layer][0])
         points = lowest[lowest_in_cells(lowest, sizes)]
-        followed[own] = _on_every_other_node(points, lattice.keys[own], lattice.spacing * 2**level)
+        followed[in_layer] = _on_every_other_node(
+            points, lattice.keys[in_layer], lattice.spacing * 2**level
+        )
     if ground is not None:
         known = ground.heights(nodes) + clearance
         # A layer does not follow relief that is narrower than its depth.

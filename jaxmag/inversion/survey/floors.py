@@ -54,8 +54,8 @@ def useful_sheets(lattice: Lattice, z: Array, found: Found, noise: Array) -> She
     """From the top down, without the sources that are lost in the noise variance above them."""
     rms, levels, deeper = found.rms_nt.copy(), lattice.levels, lattice.deeper()
     for level in reversed(range(levels[-1])):
-        own = (levels == level) & (deeper >= 0)
-        rms[own] = np.maximum(rms[own], _OF_NEXT_LAYER * rms[deeper[own]])
+        in_layer = (levels == level) & (deeper >= 0)
+        rms[in_layer] = np.maximum(rms[in_layer], _OF_NEXT_LAYER * rms[deeper[in_layer]])
     kept = (rms**2 >= _IDLE**2 * noise) | (levels == levels[-1])
     for level in range(levels[-1]):
         kept[deeper[kept & (levels == level) & (deeper >= 0)]] = True

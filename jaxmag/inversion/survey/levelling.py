@@ -72,13 +72,13 @@ def offset_variances(hidden: HiddenErrors, places: Array, line: Array, spacings:
         return np.bincount(of_stretch, values) ** 2 - np.bincount(of_stretch, values**2)
 
     # The last is the variance that the first would have by chance.
-    own = np.array(
+    of_lines = np.array(
         [products(weights * errors), products(weights), 2 * products((weights * errors) ** 2)]
     )
     found = np.zeros(line.max() + 2)
-    pooled = _pooled(own, places[data], number)
+    pooled = _pooled(of_lines, places[data], number)
     found[used] = np.maximum(
-        _if_significant(own, _OWN_SIGNIFICANCE),
+        _if_significant(of_lines, _OWN_SIGNIFICANCE),
         _if_significant(pooled, _POOLED_SIGNIFICANCE) / _WITH_NEIGHBOURS,
     )
     return found[line]
@@ -99,8 +99,8 @@ def slow_variances(hidden: HiddenErrors, places: Array, line: Array, knot: Array
     weights, later = _weights(errors, variances), pd.Index(knots).get_indexer(knots + _SLOW_LAG)
     pairs = weights * weights[later] * (later >= 0) * (of_step[later] == of_step)
     parts = (errors * errors[later], (errors**2 + errors[later] ** 2) / 2, 1)
-    own = np.array([np.bincount(of_step, pairs * part) for part in parts])
-    products, squares, weights = _pooled(own, places[data], number)
+    of_lines = np.array([np.bincount(of_step, pairs * part) for part in parts])
+    products, squares, weights = _pooled(of_lines, places[data], number)
     found = np.zeros(line.max() + 2)
     is_slow = products > _SLOW_CORRELATION * squares
     found[used] = is_slow * products / np.maximum(weights, 1e-300) / _WITH_NEIGHBOURS

@@ -47,9 +47,10 @@ _ROUGH_ROUNDS = 2
 # Later ones go on while the log-likelihood of a datum rises by this much. It is small, since the
 # deepest layers matter to few data, and spoil the components if they are left too large.
 _LEAST_GAIN = 0.001
-# But there are no more than this many, and fewer once they have factorised this many blocks. Much
-# data fix the layers' constants at once, which take the longest to settle.
-_MOST_ROUNDS, _MOST_BLOCKS = 10, 8000
+# More rounds than this hardly change the model.
+_MOST_ROUNDS = 10
+# They also end after this many blocks in all. Much data fix the layers' constants at once.
+_MOST_BLOCKS = 8000
 # Layers deeper than this many line spacings start with equal variances.
 _KNEE_SPACINGS = 3.0
 # Those of the others start as this power of their depth. The first rounds enlarge whichever layer

@@ -19,10 +19,11 @@ from jaxmag.observations.thinning import cell_groups, group_means, joint_codes
 
 # The top layer lies this many cells below the data. The means then hold what its sources can make.
 CELLS_PER_DEPTH = 3.0
-# The cells are at most this many octaves finer than the line spacing, and at least this many.
-# Finer ones would need a great many sources between the lines, and coarser ones could not follow
-# what the lines resolve.
-_FINEST_OCTAVE, _COARSEST_OCTAVE = 3, 1
+# The cells are at most this many octaves finer than the line spacing. Finer ones would need a great
+# many sources between the lines.
+_FINEST_OCTAVE = 3
+# They are at least this many finer, or they could not follow what the lines resolve.
+_COARSEST_OCTAVE = 1
 # Within a cell, the data may stray from a straight line by this share of what they do over two line
 # spacings, which is about the error between the lines.
 _LOSS = 0.1
