@@ -203,7 +203,7 @@ class DrapedLayers(SurveyBasis):
         return max(self.z_of_data, float(clear[top].max()))
 
     def local_prior(self, places: Array) -> dict[str, Array]:
-        """`amplitude_nt` and `depth_km` are those of the field's detail, which its slope shows.
+        """`amplitude_nt` and `depth_km` are those of the field's detail.
 
         `strike` is in radians from x toward y, and `alignment` is the elongated share.
         """
@@ -211,8 +211,11 @@ class DrapedLayers(SurveyBasis):
         variances, depths = sheets.variances_at(places), sheets.depths[:, None]
         shares = variances / depths**2 / np.sum(variances / depths**2, axis=0)
         alignment = shares * sheets.alignment[under]
+        spacings = self.stations.spacings[self.stations.nearest(places)[1]]
+        # Deep layers are strong but smooth, and must not make a quiet basin look loud.
+        of_detail = variances / (1 + (depths / spacings) ** 4)
         return {
-            "amplitude_nt": np.sqrt(np.sum(shares * variances, axis=0)),
+            "amplitude_nt": np.sqrt(of_detail.sum(axis=0)),
             "depth_km": np.exp(np.sum(shares * np.log(depths), axis=0)),
             "strike": np.angle(np.sum(alignment * np.exp(2j * sheets.strike[under]), axis=0)) / 2,
             "alignment": alignment.sum(axis=0),
