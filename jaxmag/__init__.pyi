@@ -26,10 +26,11 @@ from .inversion.appraisal.diagnostics import resolution_column as resolution_col
 from .inversion.appraisal.misfit_table import misfit_table as misfit_table
 from .inversion.appraisal.variances import coefficient_variances as coefficient_variances
 from .inversion.appraisal.variances import variance_ratio as variance_ratio
-from .inversion.differentiable import Inversion as Inversion
 from .inversion.fit import Fit as Fit
 from .inversion.progress import Progress as Progress
 from .inversion.susceptibility.fit import SusceptibilityFit as SusceptibilityFit
+from .inversion.traced.inversion import Inversion as Inversion
+from .inversion.traced.operator import operator as operator
 from .io.coefficients.shc import write_shc as write_shc
 from .io.download import download_swarm as download_swarm
 from .io.formats.tesseroid_file import read_tesseroids as read_tesseroids

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,6 +67,33 @@ def require_concrete(what: str, remedy: str, *trees: Any) -> None:
         raise NotDifferentiableError(
             f"{what} is planned on the host and cannot be traced. {remedy}"
         )
+
+
+def refusing_derivatives(tree: Tree, message: str) -> Tree:
+    """The same arrays. jit and vmap may trace them, but a derivative raises with this message."""
+    if not is_traced(tree):
+        return tree
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotDifferentiableError(message)
+
+    unchanged = eqx.filter_custom_jvp(lambda tree: tree)
+    unchanged.def_jvp(refuse)
+    return unchanged(tree)
+
+
+@jax.custom_batching.custom_vmap
+def for_any_member(condition: Array) -> Array:
+    """The condition. Under vmap it is one for all the members, which holds if it holds for any.
+
+    A `lax.cond` on a condition for each member would give each its own copy of the operators.
+    """
+    return condition
+
+
+@for_any_member.def_vmap
+def _for_any_of(count: int, is_mapped: Any, conditions: Array) -> tuple[Array, bool]:
+    return for_any_member(jnp.any(conditions)), False
 
 
 def with_fields(module: Tree, **values: Any) -> Tree:

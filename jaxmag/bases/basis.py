@@ -11,7 +11,7 @@ from jaxmag.arrays import Array
 from jaxmag.bases.dense_rows import DesignBlocks, column_squares
 from jaxmag.bases.quadrature import expanded
 from jaxmag.bases.stored_fields import fields_from_dataset, fields_to_dataset
-from jaxmag.errors import InputError
+from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.grids import surface_grid
@@ -32,6 +32,9 @@ Parameters = Float[Array, " parameter"]
 STORED_BASES: dict[str, type["Basis"]] = {}
 # The time that one pair of source and point takes in a direct sum on two cores.
 PAIR_SECONDS = 2.7e-9
+# A site may move by this many radians of the shortest wave that the basis makes there. A quadratic
+# then errs by 0.06% of that wave, and by 1% of its slope.
+REACH_IN_RADIANS = 0.15
 # The fewest and most points at which `view` takes B_r of a global model. Too few miss part of the
 # solver's error, and each one costs a direct sum over all the parameters.
 _VIEW_POINTS = (200, 4000)
@@ -138,6 +141,27 @@ class Basis(eqx.Module):
     def _amplification(self, sigma: Array, strength: float) -> float | None:
         """A bound on the model's error over the fast operator's, if one is known."""
         return None
+
+    def _site_reach_km(self, points: Positions) -> Array:
+        """By point: how far the field is nearly quadratic, and so can be interpolated."""
+        raise NotDifferentiableError(
+            f"The fast operator of {type(self).__name__} is planned for fixed sites. "
+            'Use method="direct".'
+        )
+
+    def _is_within_reach(self, moved: "Basis", points: Positions) -> Array:
+        """Whether `_adapted` holds for these points. If not, it raises unless that is traced."""
+        raise NotDifferentiableError(
+            "On the fast path only monopoles can change their depth, and no other basis can be "
+            'replaced. Use method="direct" or "dense".'
+        )
+
+    def _adapted(self, operators: Any, moved: "Basis", is_rough: bool) -> Any:
+        """A pytree of this basis's fast operators, for the `moved` one.
+
+        If it `is_rough`, the result only has to shape a solver's steps.
+        """
+        raise NotImplementedError
 
     def _typical_parameters(self) -> Parameters:
         """Random parameters, of the kind that the fast operator's accuracy is planned for."""

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxmag.arrays import Array
-from jaxmag.bases.basis import Basis
+from jaxmag.bases.basis import REACH_IN_RADIANS, Basis
 from jaxmag.errors import InputError
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.flat_frame import FlatFrame
@@ -23,6 +23,8 @@ from jaxmag.solvers.operators import LinearOperator
 _VIEW_POINTS = 20_000
 # The relative error of that B_r. It only measures a distance, so a rough operator serves.
 VIEW_ACCURACY = 0.05
+# The shortest waves of the top layer that matter have this many radians to the height above it.
+_RADIANS_PER_HEIGHT = 4.0
 
 
 class SurveyBasis(Basis):
@@ -86,6 +88,11 @@ class SurveyBasis(Basis):
     def _spent_freedom(self, estimate: float | None) -> float:
         """A survey's sigmas cover its roughest places, so most residuals may be far smaller."""
         return np.inf
+
+    def _site_reach_km(self, points: Positions) -> Array:
+        places = self.frame.places(points)
+        height = np.maximum(places[:, 2] - self.floor(places), 0) + self.finest_depth / 2
+        return REACH_IN_RADIANS * height / _RADIANS_PER_HEIGHT
 
     def _quicker_settings(self) -> str:
         return "a larger --depth or --thinning"

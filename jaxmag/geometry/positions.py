@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -12,6 +13,9 @@ from jaxmag.errors import InputError
 
 # Beyond this, a radius around any rocky body can only be metres.
 LARGEST_RADIUS_KM = 1e6
+# Derivatives are taken at least this many radians from the polar axis. Closer in, the latitude's
+# rounding would spoil them, and further out they would be those of another point.
+_LEAST_ANGLE_FROM_AXIS = 1e-9
 # One value for each point, or fewer that broadcast to them.
 PointValues = Float[ArrayLike, "*#point"]
 
@@ -65,6 +69,7 @@ class Positions(eqx.Module):
             The positions.
         """
         xp = namespace(xyz_km)
+        xyz_km = _beside_the_axis(xyz_km) if is_traced(xyz_km) else xyz_km
         x, y, z = (xyz_km[..., axis] for axis in range(3))
         from_axis = xp.hypot(x, y)
         return cls(
@@ -148,6 +153,25 @@ COORDINATE_LIMITS = {
     "longitude": (-360.0, 720.0),
     "radius_km": (1e-9, LARGEST_RADIUS_KM),
 }
+
+
+@jax.custom_jvp
+def _beside_the_axis(xyz_km: Array) -> Array:
+    """The same points. For a derivative, those on the polar axis are moved 6 mm off it.
+
+    Latitude and longitude have no derivative on the axis, although any field has one.
+    """
+    return xyz_km
+
+
+@_beside_the_axis.defjvp
+def _moved_off_the_axis(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (xyz_km,), fixed = primals, jax.lax.stop_gradient(primals[0])
+    x, y, z = (fixed[..., axis] for axis in range(3))
+    shift = jnp.maximum(_LEAST_ANGLE_FROM_AXIS * jnp.abs(z) - jnp.hypot(x, y), 0)
+    longitude = jnp.arctan2(y, x)
+    move = jnp.stack([shift * jnp.cos(longitude), shift * jnp.sin(longitude), 0 * z], axis=-1)
+    return xyz_km + move, tangents[0]
 
 
 def coordinate_fault(name: str, value: Scalar) -> str:

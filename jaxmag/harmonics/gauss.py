@@ -25,6 +25,9 @@ from jaxmag.native.library import instruction_set
 # The fast transform takes this many points at a time. Larger parts need more memory, and smaller
 # ones repeat the synthesis of the grid more often.
 _POINTS_PER_PLAN = 2_500_000
+# No model holds below this share of its reference radius. Even the Moon's small core reaches 0.19,
+# so a smaller radius can only be an altitude.
+_LEAST_RADIUS = 0.18
 
 
 class GaussCoefficients(eqx.Module):
@@ -178,6 +181,7 @@ class GaussCoefficients(eqx.Module):
         points = positions.flatten()
         if points.size == 0:
             return np.zeros((*positions.shape, 3))
+        check_radii(points.radius_km, self.reference_radius_km)
         may_plan = tolerance > 0 and not is_traced(self, points)
         if may_plan and self._is_worth_planning(points, tolerance):
             starts = range(0, points.size, _POINTS_PER_PLAN)
@@ -209,6 +213,7 @@ class GaussCoefficients(eqx.Module):
             (B_r, B_theta, B_phi) in nT on a new last axis.
         """
         meridian = Positions(latitude=latitude, longitude=0.0, radius_km=radius_km).flatten()
+        check_radii(meridian.radius_km, self.reference_radius_km)
         longitude = as_float(longitude).reshape(-1)
         arguments = (self.coefficients, self.reference_radius_km, meridian, longitude)
         if not is_traced(arguments) and on_host.is_small(meridian.size, self.degree):
@@ -248,6 +253,17 @@ def check_degree(degree: int) -> None:
     """Refuse a degree that the Legendre recurrence cannot reach."""
     if not 1 <= degree <= MAX_DEGREE:
         raise InputError(f"The degree must be from 1 to {MAX_DEGREE:,}, not {degree:,}.")
+
+
+def check_radii(radius_km: Array, reference_radius_km: float) -> None:
+    """Refuse radii that lie so deep in the planet that they must be a mistake."""
+    if is_traced(radius_km) or not radius_km.size:
+        return
+    if (lowest := radius_km.min()) < _LEAST_RADIUS * reference_radius_km:
+        raise InputError(
+            f"A point has radius_km {lowest:.6g}, deep inside a planet of {reference_radius_km:g} "
+            "km. radius_km is the distance from the centre, not the altitude."
+        )
 
 
 def vector_order(lowest: int, highest: int) -> tuple[Array, Array, Array]:

@@ -3,16 +3,17 @@
 from functools import partial
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmag.arrays import Array, as_float, require_concrete, total
+from jaxmag.arrays import Array, as_float, is_traced, require_concrete, total
 from jaxmag.compiling import jit
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import days_from_year, year_from_days
-from jaxmag.harmonics.gauss import GaussCoefficients
+from jaxmag.harmonics.gauss import GaussCoefficients, check_radii
 from jaxmag.harmonics.synthesis import cartesian_field
 from jaxmag.native.library import instruction_set
 from jaxmag.passes import in_passes
@@ -109,10 +110,13 @@ class TimeVaryingCoefficients(eqx.Module):
         Returns:
             (B_r, B_theta, B_phi) in nT on a new last axis.
         """
-        require_concrete("The choice of time pieces", "Use at(year).field.", positions, mjd2000)
+        require_concrete("The choice of time pieces", "Use at(year).field.", mjd2000)
         points = positions.flatten()
+        check_radii(points.radius_km, self.reference_radius_km)
         days = np.broadcast_to(as_float(mjd2000), positions.shape).reshape(-1)
         starts = self._piece_starts(days)
+        if is_traced(points):
+            return self._traced_field(points, days, starts).reshape(*positions.shape, 3)
         field, native = np.empty((points.size, 3)), instruction_set()
         # Calls of one size compile once. Longer ones pay if the sums are quick or the points many.
         size = _POINTS_PER_CALL * (8 if native or points.size > _MANY_POINTS else 1)
@@ -142,6 +146,15 @@ class TimeVaryingCoefficients(eqx.Module):
             raise InputError(
                 f"{when} is outside the model's span, {self.span[0]:.3f} to {self.span[1]:.3f}."
             )
+
+    def _traced_field(self, points: Positions, days: Array, starts: Array) -> Array:
+        field = jnp.zeros((points.size, 3))
+        for first in np.unique(starts):
+            members = np.flatnonzero(starts == first)
+            blend = self._blend(int(first), days[members])
+            part = _blended_field(*blend, self.reference_radius_km, points[members], None)
+            field = field.at[members].set(part)
+        return field
 
     def _blend(self, first: int, days: Array) -> tuple[Array, Array]:
         """Snapshots, and their weights at these times. Over a short span two are enough."""

@@ -1,7 +1,7 @@
 """The result of an inversion of point observations."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxmag.arrays import Array
 from jaxmag.bases.model import Model
+from jaxmag.inversion.limits import Limits
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.result import BAD_FIT, Result, percent
@@ -18,6 +19,9 @@ from jaxmag.observations.data import Observations
 from jaxmag.passes import summed_passes
 from jaxmag.processes import Processes
 from jaxmag.solvers.problem import Problem
+
+if TYPE_CHECKING:
+    from jaxmag.inversion.traced.inversion import Inversion
 
 # A datum whose robust weight is under this counts as down-weighted.
 DOWN_WEIGHTED = 0.5
@@ -77,6 +81,34 @@ class Fit(Result):
     _error_table: pd.DataFrame | None = eqx.field(default=None, kw_only=True)
     _terms: Array = eqx.field(default_factory=lambda: np.zeros(0), kw_only=True)
     _record: Record | None = eqx.field(default=None, kw_only=True)
+    _reposing: Any = eqx.field(default=None, kw_only=True)
+
+    def inversion(
+        self,
+        *,
+        precision: str = "float64",
+        tolerance: float = 1e-7,
+        max_iterations: int = 200,
+        max_cg_steps: int = 1000,
+    ) -> "Inversion":
+        """Pose the problem that this fit has solved, for jit, vmap and derivatives.
+
+        It keeps all that the run chose: sigmas, strength, the error model, offsets and drifts,
+        thresholds, and any fitted prior. Its data are `fit.data`, and it runs on one device.
+
+        Args:
+            precision: As for `Inversion`.
+            tolerance: As for `Inversion`. Each solve goes on from the fit's model to this.
+            max_iterations: As for `Inversion`.
+            max_cg_steps: As for `Inversion`.
+
+        Returns:
+            The inversion, whose `solve()` gives this model to within the fit's tolerance.
+        """
+        limits = Limits(
+            tolerance=tolerance, max_iterations=max_iterations, max_cg_steps=max_cg_steps
+        )
+        return self._reposing(limits, precision)
 
     @property
     def rms_nt(self) -> float:

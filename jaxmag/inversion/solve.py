@@ -1,6 +1,7 @@
 """Run an assembled plan, and judge the result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxmag.inversion.plan import Plan
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.inversion.problem.nuisance import tables
 from jaxmag.inversion.progress import Progress
+from jaxmag.inversion.reposing import Reposing
 from jaxmag.inversion.result import percent
 from jaxmag.inversion.run import StageLoop, stages_of
 from jaxmag.inversion.stages.strength import ON_A_BOUND, strength_note
@@ -38,7 +40,8 @@ def solve(
     """From `start` to the minimiser, or to the limits, and then to that many posterior draws."""
     check_room(assembly, samples)
     run = RunState(assembly, plan.misfit, plan.penalty, plan.errors, limits, start)
-    problem = StageLoop(run, stages_of(plan, run), on_iteration).solve()
+    stages = stages_of(plan, run)
+    problem = StageLoop(run, stages, on_iteration).solve()
     release_freed_memory()
     end, draws = run.progress, None
     warnings: list[str] = []
@@ -48,7 +51,8 @@ def solve(
         draws, warnings = posterior(
             assembly, problem, end.parameters, run.residual, samples, freedom
         )
-    return _judged(run, problem, draws)._warned(warnings)
+    fit = _judged(run, problem, draws)._warned(warnings)
+    return replace(fit, _reposing=Reposing.of(run, plan.errors, stages))
 
 
 def _judged(run: RunState, problem: Problem, draws: Array | None) -> Fit:

@@ -16,6 +16,7 @@ from jaxmag.inversion.progress import Progress
 from jaxmag.memory import release_freed_memory
 from jaxmag.solvers.misfits import Misfit
 from jaxmag.solvers.operators import Joined, apply
+from jaxmag.solvers.own_objectives import check_misfit
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 
@@ -54,6 +55,7 @@ class RunState:
     ) -> None:
         self.assembly, self.placement = assembly, assembly.placement
         self.misfit, self.penalty, self.limits, self.progress = misfit, penalty, limits, progress
+        check_misfit(misfit, len(assembly.values))
         self.errors = ErrorChoice(assembly, errors, misfit.settings()["misfit"] != "squares")
         self.sigmas = SigmaEstimator(assembly.data, assembly.basis.body, self.placement.processes)
         self.start_penalty = penalty.start(float(data_rms(assembly.values)))

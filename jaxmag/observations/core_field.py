@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmag.arrays import Array, Scalar
+from jaxmag.arrays import Array, Scalar, is_traced
 from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import days_from_year
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel
-from jaxmag.observations.data import SCALAR, Observations
+from jaxmag.observations.data import Observations
+from jaxmag.observations.projection import Projection, Projections, at_sites, field_directions
 from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
-from jaxmag.passes import in_passes
 
 # Above this degree, an internal field model of the Earth is crustal.
 CORE_DEGREE = 15
@@ -35,8 +35,10 @@ def core_field(core: CoreModel, points: Positions, mjd2000: Scalar) -> Array:
 def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None) -> Observations:
     """Project scalar anomalies on a core model, and fill in quasi-dipole latitudes.
 
+    The data remember the model, so that the directions follow any sites that are moved.
+
     Args:
-        data: Any observations.
+        data: Any observations. With traced sites, the latitudes stay as they are.
         core: Its degrees 1 to 15 are used.
         epoch: A decimal year for all records. The default is each record's time.
 
@@ -54,18 +56,20 @@ def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None
     is_timed: Array = np.isfinite(days) | isinstance(core, GaussCoefficients)
 
     direction = None
-    scalar = data.record[data.component == SCALAR]
-    if len(scalar):
-        if not is_timed[scalar].all():
+    projections: Projections = ()
+    sites, records = data._scalar_sites()
+    if len(sites):
+        if not is_timed[records].all():
             raise InputError(
                 "Scalar anomalies need the core field's direction, but some have no time. "
                 "Add a time column or give an epoch (--epoch)."
             )
-        direction = np.zeros((data.sites.size, 3))
-        paired = scalar[data.second_site[scalar] >= 0]
-        for sites, records in ((scalar, scalar), (data.second_site[paired], paired)):
-            field = core_field(core, data.sites[sites], days[records])
-            direction[sites] = in_passes(_unit_vectors, field)
+        found = field_directions(core, data.sites[sites], days[records])
+        direction = at_sites(data.sites.size, [(sites, found)])
+        projections = () if is_traced(core) else (Projection.on(core, epoch),)
+    data = replace(data, core_direction=direction, _projections=projections)
+    if is_traced(data.sites, core):
+        return data
 
     latitude = np.array(data.qd_latitude)
     if not isinstance(core, GaussCoefficients):
@@ -74,13 +78,7 @@ def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None
     missing = np.flatnonzero(np.isnan(latitude) & is_timed)
     if len(missing):
         latitude[missing] = quasi_dipole_latitude(core, data.sites[missing], mjd2000=days[missing])
-    return replace(data, core_direction=direction, qd_latitude=latitude)
-
-
-def _unit_vectors(field: Array) -> Array:
-    if not (strength := np.sqrt(np.einsum("pi,pi->p", field, field))).all():
-        raise InputError("The core model has no field at degrees 1 to 15.")
-    return field / strength[:, None]
+    return replace(data, qd_latitude=latitude)
 
 
 def holds_core_field(data: Observations) -> str | None:

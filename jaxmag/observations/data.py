@@ -1,6 +1,5 @@
 """Measurements of the crustal field, with their positions, uncertainties and labels."""
 
-import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
@@ -11,17 +10,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
+from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace, require_concrete
 from jaxmag.compiling import jit
-from jaxmag.errors import InputError
+from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.positions import COORDINATE_LIMITS, PointValues, Positions
 from jaxmag.geometry.time import datetime_from_days
+from jaxmag.observations.labels import encode, joined_labels, line_fields
+from jaxmag.observations.projection import Projections, at_sites, by_platform, joined_projections
+from jaxmag.observations.rows import COMPONENTS as COMPONENTS
+from jaxmag.observations.rows import SCALAR as SCALAR
 from jaxmag.observations.rows import Rows
 from jaxmag.passes import in_passes
-
-COMPONENTS = ("b_r", "b_theta", "b_phi", "total_field_anomaly")
-# The index of the total-field anomaly in COMPONENTS.
-SCALAR = 3
 
 
 class HasField(Protocol):
@@ -70,6 +69,7 @@ class Observations(eqx.Module):
     line: Int[Array, " record"] | None = eqx.field(default=None, kw_only=True)
     line_names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     clearance_km: Float[Array, " record"] | None = eqx.field(default=None, kw_only=True)
+    _projections: Projections = eqx.field(static=True, default=(), kw_only=True)
 
     @classmethod
     def from_columns(
@@ -144,7 +144,7 @@ class Observations(eqx.Module):
             paired = np.flatnonzero(np.broadcast_to(is_difference, count))
             second_site[paired] = count + np.arange(len(paired))
             positions = Positions.concatenate([positions, second.flatten()[paired]])
-        names, codes = _encode(platform)
+        names, codes = encode(platform)
         return cls(
             positions,
             None,
@@ -157,7 +157,7 @@ class Observations(eqx.Module):
             by_datum(measured),
             by_datum([column("sigma", sigmas.get(name)) for name in COMPONENTS]),
             names,
-            **_lines(line, count),
+            **line_fields(line, count),
             clearance_km=None if clearance_km is None else column("clearance_km", clearance_km),
         )
 
@@ -214,7 +214,7 @@ class Observations(eqx.Module):
         Args:
             values: In nT.
             sigma: In nT.
-            sites: As many as before.
+            sites: As many as before. Scalar anomalies take the core field's direction there.
 
         Returns:
             A copy.
@@ -225,9 +225,11 @@ class Observations(eqx.Module):
                 if np.shape(new) not in ((), (self.size,)):
                     raise InputError(f"{name} has the shape {np.shape(new)} for {self.size} data.")
                 changes[name] = namespace(new).broadcast_to(as_float(new), (self.size,))
-        if sites is not None and sites.shape != self.sites.shape:
-            raise InputError(f"There are {self.sites.size} sites, not {sites.shape}.")
-        return replace(self, **changes, sites=self.sites if sites is None else sites)
+        if sites is not None:
+            if sites.shape != self.sites.shape:
+                raise InputError(f"There are {self.sites.size} sites, not {sites.shape}.")
+            changes |= {"sites": sites, "core_direction": self._directions_at(sites)}
+        return replace(self, **changes)
 
     def select(self, keep: Bool[Array, " datum"]) -> "Observations":
         """Keep only some data.
@@ -262,6 +264,7 @@ class Observations(eqx.Module):
             line=None if self.line is None else self.line[used],
             line_names=self.line_names,
             clearance_km=None if self.clearance_km is None else self.clearance_km[used],
+            _projections=self._projections,
         )
 
     @classmethod
@@ -290,17 +293,9 @@ class Observations(eqx.Module):
         directions = None
         if any(part.core_direction is not None for part in parts):
             directions = by_site([part._directions() for part in parts])
-        names = tuple(dict.fromkeys(name for part in parts for name in part.platform_names))
-        codes = [
-            np.array([names.index(n) for n in p.platform_names], np.int32)[p.platform]
-            for p in parts
-        ]
-        labels = pd.Index([name for part in parts for name in part.line_names], object).unique()
-        lines = [
-            np.append(labels.get_indexer(p.line_names), -1)[p.line_codes()]
-            for p in parts
-            if len(labels)
-        ]
+        names, codes = joined_labels([(part.platform_names, part.platform) for part in parts])
+        line_names, lines = joined_labels([(part.line_names, part.line_codes()) for part in parts])
+        projected = [(p.platform_names, p._projections) for p in parts if p._has_scalars]
         starts = np.cumsum([0, *(part.records for part in parts)], dtype=np.int32)
         paired = joined("second_site") >= 0
         return cls(
@@ -309,44 +304,26 @@ class Observations(eqx.Module):
             np.where(paired, starts[-1] + np.cumsum(paired) - 1, -1).astype(np.int32),
             joined("mjd2000"),
             joined("qd_latitude"),
-            np.concatenate(codes),
+            codes,
             np.concatenate([p.record + start for p, start in zip(parts, starts, strict=False)]),
             joined("component"),
             joined("values"),
             joined("sigma"),
             names,
-            line=np.concatenate(lines, dtype=np.int32) if lines else None,
-            line_names=tuple(labels),
+            line=lines if line_names else None,
+            line_names=line_names,
             clearance_km=_joined_clearances(parts),
+            _projections=joined_projections(projected, names),
         )
 
     def rows(self) -> Rows:
         """The operator from the field at the sites to the data."""
-        xp = namespace(self.component, self.core_direction)
-        directions = self.core_direction
-        if directions is None and xp is np and np.any(self.component == SCALAR):
+        if self.core_direction is None and not is_traced(self.component) and self._has_scalars:
             raise InputError(
                 "Scalar anomalies need a core model: call with_core(data, core) first."
             )
-
-        def along(component: Array, site: Array) -> Array:
-            axes = xp.eye(4, 3).take(component, axis=0)
-            if directions is None:
-                return axes
-            is_scalar = (component == SCALAR)[:, None]
-            return xp.where(is_scalar, xp.asarray(directions).take(site, axis=0), axes)
-
-        def against(component: Array, site: Array, second: Array) -> Array:
-            return along(component, site) * xp.where(second >= 0, -1.0, 0.0)[:, None]
-
-        call: Any = in_passes if xp is np else operator.call
-        first = call(along, self.component, self.record)
-        if self.sites.size == self.records:
-            return Rows((self.record,), (first,), self.sites.size)
-        second = self.second_site[self.record]
-        other = xp.where(second >= 0, second, self.record)
-        last = call(against, self.component, other, second)
-        return Rows((self.record, other), (first, last), self.sites.size)
+        given = (self.component, self.record, self.second_site, self.core_direction)
+        return Rows.of(*given, self.sites.size)
 
     def predicted(self, model: HasField, **options: Any) -> Float[Array, " datum"]:
         """Evaluate a model as these data measure it.
@@ -371,10 +348,44 @@ class Observations(eqx.Module):
             frame["mjd2000"] = datetime_from_days(frame["mjd2000"].to_numpy())
         return frame.rename(columns={"mjd2000": "time"})
 
+    @property
+    def _has_scalars(self) -> bool:
+        return bool(np.any(self.component == SCALAR))
+
+    def _scalar_sites(self) -> tuple[Array, Array]:
+        """The sites at which scalar anomalies are measured, and the record of each."""
+        scalar = self.record[self.component == SCALAR]
+        paired = scalar[self.second_site[scalar] >= 0]
+        return np.append(scalar, self.second_site[paired]), np.append(scalar, paired)
+
+    def _directions_at(self, sites: Positions) -> Array | None:
+        """`core_direction` for these sites. Directions that the user gave stay as they are."""
+        if self.core_direction is None:
+            return None
+        remedy = "Let the function close over the data, in place of taking them as an argument."
+        require_concrete("The choice of the sites with scalar anomalies", remedy, self.component)
+        numbers, records = self._scalar_sites()
+        projections, parts = by_platform(self._projections, len(self.platform_names)), []
+        for projection in dict.fromkeys(projections):
+            is_its = np.array([own == projection for own in projections])[self.platform[records]]
+            if not len(own := numbers[is_its]):
+                continue
+            if projection is not None:
+                directions = projection.directions(sites[own], self.mjd2000[records[is_its]])
+            elif is_traced(sites):
+                raise NotDifferentiableError(
+                    "These scalar anomalies do not know their core model, so their sites cannot "
+                    "move. Call with_core(data, core) first."
+                )
+            else:
+                directions = self.core_direction[own]
+            parts.append((own, directions))
+        return at_sites(sites.size, parts)
+
     def _directions(self) -> Array:
         if self.core_direction is not None:
             return self.core_direction
-        if np.any(self.component == SCALAR):
+        if self._has_scalars:
             raise InputError("Give every set with scalar anomalies its core model before joining.")
         return np.zeros((self.sites.size, 3))
 
@@ -419,22 +430,3 @@ def _joined_clearances(parts: Sequence[Observations]) -> Array | None:
     return np.concatenate(
         [np.full(p.records, np.nan) if p.clearance_km is None else p.clearance_km for p in parts]
     )
-
-
-def _encode(labels: Any) -> tuple[tuple[str, ...], Array]:
-    """Distinct names, and each label's place among them. Categoricals are taken as they are."""
-    if hasattr(labels, "categories"):
-        return tuple(map(str, labels.categories)), np.asarray(labels.codes, np.int32)
-    names, codes = np.unique(np.asarray(labels, str).reshape(-1), return_inverse=True)
-    return tuple(map(str, names)), codes.astype(np.int32)
-
-
-def _lines(labels: Any, count: int) -> dict[str, Any]:
-    """The fields `line` and `line_names`. An empty label means no line."""
-    names, codes = _encode(labels)
-    if len(codes) not in (1, count):
-        raise InputError(f"line has {len(codes):,} values for {count:,} positions.")
-    if not any(names):
-        return {}
-    codes = np.where(np.array([*names, ""])[codes] == "", -1, codes)
-    return {"line": np.broadcast_to(codes, count), "line_names": names}

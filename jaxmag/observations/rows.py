@@ -1,17 +1,25 @@
 """Data as linear functions of the field: one projection at a site, or the difference of two."""
 
+import operator
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, total
+from jaxmag.arrays import Array, namespace, total
 from jaxmag.native.library import instruction_set
 from jaxmag.native.linear import storage_type
 from jaxmag.native.sparse import SparseRows
+from jaxmag.passes import in_passes
 from jaxmag.scattering import added_to
 from jaxmag.sizes import padded
 from jaxmag.solvers.operators import LinearOperator
+
+COMPONENTS = ("b_r", "b_theta", "b_phi", "total_field_anomaly")
+# The index of the total-field anomaly in COMPONENTS.
+SCALAR = 3
 
 
 class Rows(eqx.Module):
@@ -20,6 +28,36 @@ class Rows(eqx.Module):
     site: tuple[Array, ...]
     along: tuple[Array, ...]
     sites: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        component: Array,
+        record: Array,
+        second_site: Array,
+        directions: Array | None,
+        sites: int,
+    ) -> "Rows":
+        """From those fields of `Observations`. The `directions` are the core field's."""
+        xp = namespace(component, directions)
+
+        def along(component: Array, site: Array) -> Array:
+            axes = xp.eye(4, 3).take(component, axis=0)
+            if directions is None:
+                return axes
+            is_scalar = (component == SCALAR)[:, None]
+            return xp.where(is_scalar, xp.asarray(directions).take(site, axis=0), axes)
+
+        def against(component: Array, site: Array, second: Array) -> Array:
+            return along(component, site) * xp.where(second >= 0, -1.0, 0.0)[:, None]
+
+        call: Any = in_passes if xp is np else operator.call
+        first = call(along, component, record)
+        if sites == len(second_site):
+            return cls((record,), (first,), sites)
+        second = second_site[record]
+        other = xp.where(second >= 0, second, record)
+        return cls((record, other), (first, call(against, component, other, second)), sites)
 
     @property
     def size(self) -> int:

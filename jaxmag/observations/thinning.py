@@ -75,4 +75,5 @@ def group_means(data: Observations, group: Array, on_sphere: bool = False) -> Ob
         line=None if data.line is None else data.line[first],
         line_names=data.line_names,
         clearance_km=None if data.clearance_km is None else mean(data.clearance_km),
+        _projections=data._projections,
     )

@@ -15,8 +15,16 @@ _Scaled = Float[Array, " datum"]
 class Misfit(eqx.Module):
     """What a residual costs. A subclass needs only `cost`, written with `jax.numpy`.
 
-    The cost must be even, and tend to the square for small residuals.
+    The cost must be even, and tend to the square for small residuals. A `weight` that does not
+    follow from it is refused.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # The closed form that a built-in misfit has for its weight holds only for its own cost.
+        has_built_in_weight = cls.weight.__module__ == __name__
+        if "cost" in vars(cls) and "weight" not in vars(cls) and has_built_in_weight:
+            cls.weight = Misfit.weight  # type: ignore[method-assign]
 
     def cost(self, scaled: _Scaled) -> _Scaled:
         """The cost of each residual.
@@ -69,11 +77,17 @@ class Misfit(eqx.Module):
         return {"misfit": setting_name(self), **vars(self)}
 
 
+def is_built_in(part: object) -> bool:
+    """Whether a misfit or penalty is of one of jaxmag's own classes, and not of a user's."""
+    return type(part).__module__.startswith("jaxmag.")
+
+
 def setting_name(part: object, name: str | None = None) -> str:
     """The commands' name for one of jaxmag's classes. A subclass must not pass for it."""
     kind = type(part)
-    is_built_in = kind.__module__.startswith("jaxmag.")
-    return (name or kind.__name__.lower()) if is_built_in else f"{kind.__name__} (Python only)"
+    return (
+        (name or kind.__name__.lower()) if is_built_in(part) else f"{kind.__name__} (Python only)"
+    )
 
 
 class Squares(Misfit):

@@ -16,14 +16,16 @@ _Values = Float[Array, " value"]
 _OMEGA_FRACTION = 0.4
 # The L1 norm has no curvature, so diagnostics round it at this fraction of the mean magnitude.
 _L1_ROUNDING = 0.1
+# Within this share of its epsilon from zero, the rounded norm is a parabola.
+_NEARLY_ZERO = 1e-6
 
 
 class Penalty(eqx.Module):
     """What a model costs. A subclass needs only `cost`, written with `jax.numpy`.
 
     The cost must be convex, twice differentiable and proportional to the strength. It acts on
-    the parameters, unless `surface_points` says otherwise. Fields that a subclass adds can be
-    differentiated through `Inversion.solve`.
+    each parameter alone, unless `surface_points` says otherwise. A `slope` that does not follow
+    from it is refused. Fields that a subclass adds can be differentiated through `Inversion.solve`.
 
     Args:
         strength: The factor of the cost, 0 or more, or "auto" to choose it from the data.
@@ -263,7 +265,9 @@ class SurfaceL1(Penalty):
         return 2 * self.strength * jnp.sqrt(values**2 + self.epsilon**2)
 
     def curvature(self, values: _Values) -> _Values:
-        return self.strength / jnp.sqrt(values**2 + self.epsilon**2)
+        # It is taken from the slope, so that it also suits a subclass with another cost.
+        size = jnp.maximum(jnp.abs(values), _NEARLY_ZERO * self.epsilon)
+        return self.slope(size) / size
 
     def resolving_curvature(self, values: _Values) -> _Values:
         return self.curvature(jnp.hypot(values, _L1_ROUNDING * jnp.mean(jnp.abs(values))))

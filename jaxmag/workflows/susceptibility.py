@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
-from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, precision_type, to_device
+from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, precision_type
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids.basis import Tesseroids
 from jaxmag.errors import InputError, NotDifferentiableError
@@ -23,8 +23,9 @@ from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Findings, Record
 from jaxmag.inversion.result import with_findings, with_record
 from jaxmag.inversion.susceptibility.fit import SusceptibilityFit
+from jaxmag.inversion.susceptibility.planned import CrustPlan
 from jaxmag.inversion.susceptibility.problem import Terms
-from jaxmag.inversion.susceptibility.solve import SOLVERS, CrustSolver
+from jaxmag.inversion.susceptibility.solve import SOLVERS
 from jaxmag.io.files import PathLike
 from jaxmag.memory import on_accelerator
 from jaxmag.observations.data import Observations
@@ -125,17 +126,17 @@ def invert_susceptibility(
     if on_accelerator() and is_concrete:
         probe = np.random.default_rng(0).normal(size=crust.size)
         check_against_the_cpu(lambda: terms.problem(crust, fitted, first).forward, probe, dtype)
-    problem, placed = to_device((terms.problem(crust, fitted, first), first), dtype)
-    posed = CrustSolver(
-        crust=crust,
-        problem=problem,
-        start=placed,
-        solver=solver,
-        target_rms_nt=target_rms_nt,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
+    stopping = {
+        "solver": solver,
+        "target_rms_nt": target_rms_nt,
+        "tolerance": tolerance,
+        "max_iterations": max_iterations,
+    }
+    plan = CrustPlan(
+        crust=crust, data=fitted, start=first, terms=terms, dtype=dtype, stopping=stopping
     )
-    if is_traced(problem, placed):
+    posed = plan.posed()
+    if is_traced(posed.problem, posed.start):
         return posed.traced()
 
     def after_entry(progress: Progress) -> None:
@@ -164,7 +165,7 @@ def invert_susceptibility(
     }
     if holdout:
         settings |= {"holdout": holdout, "holdout_by": holdout_by}
-    fit = replace(fit, _record=_record(settings, data, Model(crust, first), outside))
+    fit = replace(fit, _record=_record(settings, data, Model(crust, first), outside), _plan=plan)
     fit = with_findings(fit, Findings(warnings=[fault] if fault else []))
     if split is not None:
         fit = with_findings(fit, score(split, partial(terms.residuals, fit.model)))

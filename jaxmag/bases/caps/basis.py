@@ -18,7 +18,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmag.arrays import Array
-from jaxmag.bases.basis import Basis, MatrixFree, Parameters
+from jaxmag.bases.basis import REACH_IN_RADIANS, Basis, MatrixFree, Parameters
 from jaxmag.bases.caps.fast import fast_cap_operator
 from jaxmag.bases.caps.functions import angular_tables
 from jaxmag.bases.caps.preconditioner import cap_preconditioner
@@ -174,6 +174,10 @@ class CapHarmonics(Basis):
                 self.tables, points, max(_CANCELLATION * tolerance, 1e-11), 1 if radial else 3
             )
         return InPrecision(DirectCap(self.tables, points, 1 if radial else 3), np.float64)
+
+    def _site_reach_km(self, points: Positions) -> Array:
+        steepest = max(self.tables.degrees.max(), self.tables.tau.max())
+        return REACH_IN_RADIANS * points.radius_km / (steepest + 2)
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         return "fast" if uses * points.size * self.size * 1e-7 > 4 else "direct"

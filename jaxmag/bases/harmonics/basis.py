@@ -13,7 +13,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmag.arrays import Array
-from jaxmag.bases.basis import Basis, MatrixFree, Parameters
+from jaxmag.bases.basis import REACH_IN_RADIANS, Basis, MatrixFree, Parameters
 from jaxmag.bases.harmonics.fields import DirectField, fast_field
 from jaxmag.bases.harmonics.preconditioner import HarmonicPreconditioner, data_curvature
 from jaxmag.errors import InputError
@@ -82,6 +82,9 @@ class Harmonics(Basis):
     def _card_bytes(self, points: Positions, method: MatrixFree, accuracy: float) -> float:
         # The Legendre functions come in blocks of bounded size, of which XLA holds several copies.
         return 1200.0 * self.size + min(8.0 * self.highest**3, 10.0 * block_bytes())
+
+    def _site_reach_km(self, points: Positions) -> Array:
+        return REACH_IN_RADIANS * points.radius_km / (self.highest + 2)
 
     def quicker_method(self, points: Positions, uses: int) -> MatrixFree:
         by_term, planning = (2e-10, 0.5) if instruction_set() else (6e-9, 5)

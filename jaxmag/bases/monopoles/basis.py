@@ -18,6 +18,7 @@ from jaxtyping import Float
 from jaxmag.arrays import Array, Scalar, is_traced, to_device
 from jaxmag.bases.basis import PAIR_SECONDS, Basis, MatrixFree, Parameters, resolved_degree
 from jaxmag.bases.harmonics.zonal_blocks import magnetic_pole
+from jaxmag.bases.monopoles import moved_sources
 from jaxmag.bases.monopoles.fast import SourcesToGauss, fast_operator, surface_harmonics
 from jaxmag.bases.monopoles.kernel import DirectMonopoles, monopole_rows
 from jaxmag.bases.monopoles.preconditioner import monopole_preconditioner
@@ -193,6 +194,27 @@ class Monopoles(Basis):
         return (
             "fast" if compact and fast < uses * PAIR_SECONDS * points.size * self.size else "direct"
         )
+
+    def _site_reach_km(self, points: Positions) -> Array:
+        return moved_sources.UNEVEN_REACH * self._heights_km(points)
+
+    def _is_within_reach(self, moved: Basis, points: Positions) -> Array:
+        if not isinstance(moved, Monopoles):
+            raise InputError(f"The basis must be monopoles, not {type(moved).__name__}.")
+        height_km = float(self._heights_km(points).min())
+        return moved_sources.is_within_reach(self.sources, moved.sources, height_km)
+
+    def _adapted(self, operators: Any, moved: Any, is_rough: bool) -> Any:
+        return moved_sources.adapted(operators, self.sources, moved.sources.radius_km, is_rough)
+
+    def _heights_km(self, points: Positions) -> Array:
+        """Above the sources, whether those lie on a sphere or follow the body's surface."""
+
+        def above_ground(places: Positions) -> Array:
+            return places.radius_km - self.body.surface_radius_km(places.latitude)
+
+        above_sphere = points.radius_km - self.sources.radius_km.max()
+        return np.maximum(above_sphere, above_ground(points) - above_ground(self.sources).max())
 
     def view(self) -> LinearOperator:
         is_large = self.cap is None and self.size >= _FEWEST_TO_VIEW_AS_HARMONICS

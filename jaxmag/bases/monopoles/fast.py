@@ -64,6 +64,13 @@ class NearField(eqx.Module):
         return added_at(self.sources, self.neighbours, near)
 
 
+class SeriesAndNeighbours(Sum):
+    """A tapered series, and what it misses at the `points`, which are kept to move the sources."""
+
+    points: Positions
+    taper: Array
+
+
 def fast_operator(
     sources: Positions, points: Positions, tolerance: float, *, radial: bool
 ) -> LinearOperator:
@@ -160,18 +167,19 @@ def _split(sources: Positions, points: Positions, tolerance: float, radial: bool
         "Use the direct method.",
     )
     neighbours = tree.query(directions, count, workers=-1)[1].reshape(-1, count).astype(np.int32)
-    entries = _missed_field(sources.cartesian(), points, neighbours, taper, components)
+    entries = missed_field(sources.cartesian(), points, neighbours, taper, components)
     near: LinearOperator = NearField(neighbours, entries, sources.size)
     if name := instruction_set():
         shapes = ((sources.size,), entries.shape[:2])
         near = SparseRows(
             neighbours, np.asarray(entries, storage_type(tolerance))[..., None], shapes, name
         )
-    return Sum(_expansion(sources, points, taper, tolerance, radial), near)
+    series = _expansion(sources, points, taper, tolerance, radial)
+    return SeriesAndNeighbours(series, near, points, taper)
 
 
 @partial(jit, static_argnames="components")
-def _missed_field(
+def missed_field(
     sources: Array, points: Positions, neighbours: Array, taper: Array, components: int
 ) -> Array:
     """The exact field of each neighbour less its tapered Legendre series."""

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace, require_concrete
 from jaxmag.bases.basis import Basis, MatrixFree, Parameters
 from jaxmag.bases.model import Model
+from jaxmag.bases.tesseroids.faces import TracedTesseroidField
 from jaxmag.bases.tesseroids.field import TesseroidField
 from jaxmag.bases.tesseroids.gauss import CellsToGauss
 from jaxmag.errors import InputError
@@ -36,7 +37,7 @@ _HIGHEST_VIEW_KM = 400
 class Tesseroids(Basis):
     """Spherical prisms. The parameters are their susceptibilities in SI.
 
-    The six bounds are broadcast together to `shape`.
+    The six bounds are broadcast together to `shape`. Any of them may be traced.
 
     Args:
         west: Edges in degrees.
@@ -69,14 +70,6 @@ class Tesseroids(Basis):
         inducing: GaussCoefficients | Float[ArrayLike, "*#cell 3"],
         body: Body = SPHERE,
     ) -> None:
-        require_concrete(
-            "A cell's outline",
-            "Only top, bottom and field may be traced.",
-            west,
-            east,
-            south,
-            north,
-        )
         parts = [as_float(a) for a in (west, east, south, north, bottom_radius_km, top_radius_km)]
         try:
             self.shape = np.broadcast_shapes(*(part.shape for part in parts))
@@ -87,7 +80,8 @@ class Tesseroids(Basis):
         west, east, south, north, bottom, top = (
             namespace(p).broadcast_to(p, self.shape).reshape(-1) for p in parts
         )
-        self.edges = np.stack([west, np.where(east < west, east + 360, east), south, north], axis=1)
+        xp = namespace(west, east, south, north)
+        self.edges = xp.stack([west, xp.where(east < west, east + 360, east), south, north], axis=1)
         self.radii_km = namespace(bottom, top).stack([bottom, top], axis=1)
         self.body = body
         _check_cells(self.edges, self.radii_km)
@@ -112,8 +106,9 @@ class Tesseroids(Basis):
     @property
     def solid_angle(self) -> Array:
         """Each cell's area on the unit sphere."""
-        west, east, south, north = np.radians(self.edges.T)
-        return (east - west) * (np.sin(north) - np.sin(south))
+        xp = namespace(self.edges)
+        west, east, south, north = xp.radians(self.edges.T)
+        return (east - west) * (xp.sin(north) - xp.sin(south))
 
     def with_remanence(
         self, susceptibility: Float[ArrayLike, "*#cell"], remanence: Float[ArrayLike, "*#cell 3"]
@@ -177,10 +172,12 @@ class Tesseroids(Basis):
             An operator from susceptibilities to Gauss coefficients [g or h, degree, order] in nT.
         """
         check_degree(degree)
+        self._require_fixed_outline()
         radii = self.radii_km / self.body.reference_radius_km
         return CellsToGauss(self.edges, radii, self._magnetisation(), max(degree, 2), tolerance)
 
     def to_gauss(self, parameters: Parameters, degree: int | None) -> GaussCoefficients:
+        self._require_fixed_outline()
         if degree is None:
             degree = int(
                 np.clip(round(180 / np.median(self.edges[:, 3] - self.edges[:, 2])) - 1, 1, 359)
@@ -235,12 +232,16 @@ class Tesseroids(Basis):
     def _magnetisation(self) -> Array:
         return _centres(self.edges, np.ones((1, 2))).to_cartesian(self.inducing_nt)
 
-    def _field_operator(self, points: Positions, components: int) -> TesseroidField:
-        remedy = (
-            "For derivatives in the cells or the points, use model.to_gauss(degree).field(points)."
-        )
-        require_concrete("The refinement of tesseroids", remedy, self, points)
-        cells = np.hstack([self.edges, self.radii_km])
+    def _require_fixed_outline(self) -> None:
+        remedy = "Trace only the cells' top and bottom, or take model.field at points."
+        require_concrete("The expansion of a cell's outline", remedy, self.edges)
+
+    def _field_operator(
+        self, points: Positions, components: int
+    ) -> TesseroidField | TracedTesseroidField:
+        cells = namespace(self).hstack([self.edges, self.radii_km])
+        if is_traced(self, points):
+            return TracedTesseroidField(cells, self._magnetisation(), points, components)
         with jax.ensure_compile_time_eval():
             return TesseroidField(cells, np.asarray(self._magnetisation()), points, components)
 
@@ -276,13 +277,13 @@ def _from_arrays(body: Body, edges: Array, radii_km: Array, inducing: Array) -> 
 def _check_cells(edges: Array, radii_km: Array) -> None:
     if not len(edges):
         raise InputError("There are no cells.")
-    west, east, south, north = edges.T
-    rules = {
-        "needs -90 <= south < north <= 90": (south >= -90) & (south < north) & (north <= 90),
-        "needs a width above 0 and up to 360 degrees": (east > west)
-        & (east - west <= 360)
-        & (np.abs(west) <= 360),
-    }
+    rules = {}
+    if not is_traced(edges):
+        west, east, south, north = edges.T
+        rules["needs -90 <= south < north <= 90"] = (south >= -90) & (south < north) & (north <= 90)
+        rules["needs a width above 0 and up to 360 degrees"] = (
+            (east > west) & (east - west <= 360) & (np.abs(west) <= 360)
+        )
     if not is_traced(radii_km):
         bottom, top = radii_km.T
         rules["needs radii in km with 0 < bottom <= top"] = (

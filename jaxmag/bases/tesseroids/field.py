@@ -65,7 +65,7 @@ class TesseroidField(eqx.Module):
     def matrix(self, along: Array) -> Array:
         """The field along local vectors, as [point, cell]."""
         points, along = self.points.cartesian(), self.points.to_cartesian(along)
-        near = np.sum(self.near_field * along[self.near_point], axis=1)
+        near = jnp.sum(self.near_field * along[self.near_point], axis=1)
         far = _far_rows(points, along, self.nodes, self.moments)
         return added_to(far, (self.near_point, self.near_cell), near)
 

@@ -20,9 +20,9 @@ from jaxmag.geometry.positions import Positions
 
 # The coarse rule holds from this ratio of distance to cell size on. Within their limits, both it
 # and the fine rule err by about 1e-4 of one piece's field.
-_FAR_RATIO = 5.0
+FAR_RATIO = 5.0
 # A cell wider than this many degrees is too curved for the coarse rule at any distance.
-_FAR_ANGLE = 5.0
+FAR_ANGLE = 5.0
 # Nodes along each axis in the fine rule. More would need fewer pieces, each of them costlier.
 _NEAR_ORDER = 4
 # The fine rule holds from this ratio of distance to piece size on.
@@ -51,8 +51,8 @@ def near_corrections(
 ) -> Iterator[tuple[Array, ...]]:
     """For near pairs: the point, the cell, and the refined field less the coarse rule's."""
     centres, lengths = _measure(cells)
-    is_wide = (cells[:, [1, 3]] - cells[:, [0, 2]]).max(axis=1) > _FAR_ANGLE
-    reach = np.where(is_wide, 1e9, _FAR_RATIO * lengths.max(axis=1)) * (lengths[:, 2] > 0)
+    is_wide = (cells[:, [1, 3]] - cells[:, [0, 2]]).max(axis=1) > FAR_ANGLE
+    reach = np.where(is_wide, 1e9, FAR_RATIO * lengths.max(axis=1)) * (lengths[:, 2] > 0)
     classes = np.ceil(np.log2(np.clip(reach, 1e-3, 1e9)))
     groups = [np.flatnonzero(classes == value) for value in np.unique(classes)]
     trees = [scipy.spatial.KDTree(centres[group]) for group in groups]

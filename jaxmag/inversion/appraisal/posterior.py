@@ -1,14 +1,13 @@
 """Models drawn from a fit's posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, refusing_derivatives
 from jaxmag.compiling import filter_jit
-from jaxmag.errors import InputError, NotDifferentiableError
+from jaxmag.errors import InputError
 from jaxmag.inversion.problem.assembly import Assembly
 from jaxmag.memory import require_memory
 from jaxmag.solvers.draws import draw
@@ -75,7 +74,10 @@ def traced_draws(problem: Problem, parameters: Array, count: int) -> Array | Non
         raise InputError(f"samples must be a whole number, 0 or more, not {count!r}.")
     if not count:
         return None
-    problem, parameters = _without_derivative((problem, parameters))
+    # Stopping the gradient would give the error bars a wrong derivative of zero.
+    problem, parameters = refusing_derivatives(
+        (problem, parameters), "Posterior draws have no derivative. Solve without samples."
+    )
     residual = problem.values - apply(problem.forward, parameters)
     drawn = _in_batches(problem, parameters, residual, int(count))
     deviations = [jnp.where(batch.solved, batch.deviations, jnp.nan) for batch in drawn]
@@ -88,17 +90,6 @@ def _in_batches(problem: Problem, parameters: Array, residual: Array, count: int
     seeds = np.arange(batches * -(-count // batches), dtype=np.uint32).reshape(batches, -1)
     steps = np.array(_MOST_STEPS, np.int32)
     return [draw(problem, parameters, residual, batch, steps) for batch in seeds]
-
-
-@eqx.filter_custom_jvp
-def _without_derivative(tree: Any) -> Any:
-    """Stopping the gradient would give the error bars a wrong derivative of zero."""
-    return tree
-
-
-@_without_derivative.def_jvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise NotDifferentiableError("Posterior draws have no derivative. Solve without samples.")
 
 
 @filter_jit

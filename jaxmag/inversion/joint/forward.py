@@ -34,6 +34,8 @@ class JointModel(ForwardModel):
     usual_method: ClassVar[MatrixFree] = "fast"
     # Its minimiser is far less sensitive to the operator's error than that of monopoles.
     step_lenience: ClassVar[float] = 15.0
+    # Its data are sorted into sets by their heights, on the host.
+    is_traceable: ClassVar[bool] = False
     # The rounds that estimate the prior add about half as many steps as the final solve takes.
     products_factor: ClassVar[float] = 1.5
 

@@ -67,6 +67,8 @@ class ForwardModel:
     usual_method: ClassVar[MatrixFree | None] = None
     #: The operator that only shapes the steps may err by this many times the stated accuracy.
     step_lenience: ClassVar[float] = 1.0
+    #: Whether `operator` takes traced sites and a traced basis, unless its method is "fast".
+    is_traceable: ClassVar[bool] = True
     # For the estimate of time: a run's products with the operator, over the solver's usual number.
     products_factor: ClassVar[float] = 1.0
 

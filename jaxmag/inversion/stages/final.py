@@ -12,6 +12,7 @@ from jaxmag.inversion.stages.stage import Stage
 from jaxmag.inversion.stages.step import Step
 from jaxmag.inversion.state import RunState
 from jaxmag.solvers.misfits import Misfit
+from jaxmag.solvers.own_objectives import check_penalty
 from jaxmag.solvers.penalties import Penalty
 from jaxmag.solvers.problem import Problem
 
@@ -54,6 +55,7 @@ class FinalStage(Stage):
             start = with_fields(run.start_penalty, strength=run.progress.strength)
             chosen = run.penalty.choose(start, run.penalised())
         run.update(chosen=chosen, strength=float(chosen.get("strength", run.penalty.strength)))
+        check_penalty(self.objective(run)[1], run.penalised)
 
     def prepare(self, run: RunState) -> bool:
         # A finer operator is best planned before this stage is compiled. Other penalties than

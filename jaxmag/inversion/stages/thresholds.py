@@ -40,6 +40,9 @@ class LocalThresholds(Misfit):
     def weight(self, scaled: Array) -> Array:
         return self.misfit.weight(scaled / self.factors)
 
+    def curvature(self, scaled: Array) -> Array:
+        return self.misfit.curvature(scaled / self.factors)
+
     def start(self) -> Misfit:
         start = self.misfit.start()
         return self if start is self.misfit else replace(self, misfit=start)

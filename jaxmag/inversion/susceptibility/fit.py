@@ -7,9 +7,11 @@ import equinox as eqx
 import numpy as np
 
 from jaxmag.bases.model import Model
+from jaxmag.errors import InputError
 from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.record import Record
 from jaxmag.inversion.result import BAD_FIT, Result, percent
+from jaxmag.inversion.traced.inversion import Inversion
 
 
 class SusceptibilityFit(Result):
@@ -40,6 +42,21 @@ class SusceptibilityFit(Result):
     progress: Progress | None = eqx.field(default=None, kw_only=True)
     _warnings: tuple[str, ...] = eqx.field(default=(), kw_only=True)
     _record: Record | None = eqx.field(default=None, kw_only=True)
+    _plan: Any = eqx.field(default=None, kw_only=True)
+
+    def inversion(self) -> Inversion:
+        """Pose the problem that this fit has solved, for jit, vmap and derivatives.
+
+        Its `solve` takes the data's `values`, or for coefficients their `to_vector()`, and `sigma`,
+        `sites` and cells as `basis`. `strength` multiplies the squares of the damping and the
+        smoothing, and `penalty_weights` each cell's damping. Tracing needs a fit with damping.
+
+        Returns:
+            The inversion, whose `solve()` gives this model.
+        """
+        if self._plan is None:
+            raise InputError("A fit that was made under jit, grad or vmap has no inversion.")
+        return self._plan.inversion()
 
     @property
     def warnings(self) -> list[str]:

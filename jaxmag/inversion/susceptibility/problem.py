@@ -57,6 +57,8 @@ class Terms:
     damping: Any
     smoothing: Any
     depth_weighting: float
+    #: Factors on each cell's share of the damping, which only an `Inversion` changes.
+    cell_weights: Any = 1.0
 
     def problem(
         self, crust: Tesseroids, data: GaussCoefficients | Observations, start: Array
@@ -70,7 +72,7 @@ class Terms:
         ]
         volume, metric = self._geometry(crust)
         if is_damped := bool(is_traced(self.damping) or self.damping):
-            weight = self.damping * (volume / volume.sum() + 1e-30) ** 0.5
+            weight = self.damping * (self.cell_weights * volume / volume.sum() + 1e-30) ** 0.5
             terms.append((Scaled(weight), weight * start))
             metric = 1 / (1 / metric + weight**2 / self._gain(crust))
         if is_traced(self.smoothing) or self.smoothing:
@@ -138,12 +140,13 @@ class Terms:
         return Chain(crust.gauss_operator(highest, _ACCURACY), _Picked(band), view), values
 
     def _points(self, crust: Tesseroids, data: Observations) -> tuple[LinearOperator, Array]:
-        if np.isnan(data.sigma).all():
+        is_missing = np.False_ if is_traced(data.sigma) else np.isnan(data.sigma)
+        if is_missing.all():
             data = data.updated(sigma=1.0)
-        elif np.isnan(data.sigma).any():
+        elif is_missing.any():
             raise InputError("Give a sigma for all the data or for none.")
         forward, values = self._point_operator(crust, data)
-        weight = 1 / data.sigma / np.linalg.norm(1 / data.sigma)
+        weight = 1 / data.sigma / namespace(data.sigma).linalg.norm(1 / data.sigma)
         return Chain(forward, Scaled(weight)), weight * values
 
     def residuals(self, model: Model, data: Observations) -> Array:
@@ -166,7 +169,8 @@ class Terms:
         if lowest > 1:
             # The longest waves went with the core field, so the cells' are taken out too.
             long = Harmonics(1, lowest - 1, body=crust.body)
-            field = long.operator(data.sites, long.quicker_method(data.sites, 1000), _ACCURACY)
+            method = "direct" if is_traced(data.sites) else long.quicker_method(data.sites, 1000)
+            field = long.operator(data.sites, method, _ACCURACY)
             expand = crust.gauss_operator(max(lowest - 1, 2), _ACCURACY)
             forward = Sum(
                 forward,

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxmag.arrays import Array, Scalar
+from jaxmag.arrays import Array, Scalar, for_any_member
 from jaxmag.solvers.operators import dot
 
 Map = Callable[[Array], Array]
@@ -72,14 +72,18 @@ def conjugate_gradients(
     def step(state: _State) -> _State:
         value, images, descent, steps = state.solution[:4]
         is_pending = (steps > 0) | (targets is not None)
-        added = jax.lax.cond(is_pending, lambda: matrix.adjoint(state.pending), lambda: zeros)
+        added = jax.lax.cond(
+            for_any_member(is_pending), lambda: matrix.adjoint(state.pending), lambda: zeros
+        )
         residual, search = precondition(state.residual + added)
         energy = dot(residual, search)
         initial = jnp.where(steps == 0, energy, state.initial)
         search += jnp.where(steps == 0, 0, energy / state.energy) * state.direction
 
         goes_on = (energy > tolerance**2 * initial) & (steps < max_steps)
-        moved = jax.lax.cond(goes_on, lambda: matrix.forward_images(search), lambda: zero_images)
+        moved = jax.lax.cond(
+            for_any_member(goes_on), lambda: matrix.forward_images(search), lambda: zero_images
+        )
         weighed = matrix.weighed(moved)
         length = jnp.where(goes_on, energy / sum(map(dot, moved, weighed)), 0)
         solution = Solution(

@@ -30,6 +30,7 @@ class ModelSpace(LinearSolver):
     # Reweighting turns into Newton's method as the steps shrink, but an outlier has no curvature.
     least_caution: ClassVar[float] = 0.1
     takes_rough_operator: ClassVar[bool] = True
+    takes_negative_weights: ClassVar[bool] = True
 
     @classmethod
     def usual_products(cls, penalty: Penalty) -> int:

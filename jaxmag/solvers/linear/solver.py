@@ -39,6 +39,8 @@ class LinearSolver(eqx.Module):
     most_dense_parameters: ClassVar[float] = float("inf")
     #: Whether a cheaper operator than the gradient's may shape its steps.
     takes_rough_operator: ClassVar[bool] = False
+    #: Whether a row may have a negative weight, as the Hessian of a concave misfit gives it.
+    takes_negative_weights: ClassVar[bool] = False
     #: Why the rows cannot be whitened for correlated errors, if they cannot.
     whitening_obstacle: ClassVar[str | None] = None
 
