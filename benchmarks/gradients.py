@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxmag as jm
 from benchmarks.measure import best_times, heading, show
+from jaxmag.bases.monopoles.basis import default_depth_km
 
 SOURCES = 500
 
@@ -43,10 +44,17 @@ def main() -> None:
         given = {"values": data.values, "sigma": data.sigma, "strength": penalty.strength, **start}
         compare(f"{name}, {method}: {', '.join(given)}", model_at, given)
 
-    for method in ("dense", "direct"):
-        inversion("Huber", jm.Quadratic(30.0), method, depth=800.0, sites=data.sites)
+    for method in ("dense", "direct", "fast"):
+        inversion(
+            "Huber",
+            jm.Quadratic(30.0),
+            method,
+            depth=default_depth_km(SOURCES, jm.WGS84),
+            sites=data.sites,
+        )
     inversion("Entropy", jm.Entropy(30.0, 0.1), "fast", omega=0.1)
-    inversion("L1", jm.SurfaceL1(0.05), "dense")
+    for method in ("dense", "fast"):
+        inversion("L1", jm.SurfaceL1(0.05), method)
 
     west, south = np.meshgrid(np.arange(-180, 180, 6), np.arange(-90, 90, 6))
     outline = {"west": west, "east": west + 6, "south": south, "north": south + 6}

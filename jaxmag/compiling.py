@@ -55,19 +55,24 @@ def compiled(
         options: Any = {"donate": donated, **_compiler_options(is_light)}
         return eqx.filter_jit(function, **options)
 
-    def is_native(node: Any) -> bool:
-        return hasattr(type(node), "handler") and bool(node.instruction_set)
-
     @wraps(function)
     def call(*arguments: Any) -> Any:
         if _is_nested(arguments):
             return nested(*arguments)
         # What lies between native kernels waits on memory, and does not repay optimising.
         busiest = getattr(arguments[0], "forward", arguments[0])
-        is_glue = any(map(is_native, jax.tree.leaves(busiest, is_leaf=is_native)))
-        return outermost(is_glue or is_brief)(*arguments)
+        return outermost(is_brief or has_native_parts(busiest))(*arguments)
 
     return call
+
+
+def has_native_parts(operator: Any) -> bool:
+    """Whether any step of an operator runs in a native kernel."""
+
+    def is_native(node: Any) -> bool:
+        return hasattr(type(node), "handler") and bool(node.instruction_set)
+
+    return any(map(is_native, jax.tree.leaves(operator, is_leaf=is_native)))
 
 
 @cache

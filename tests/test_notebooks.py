@@ -17,7 +17,7 @@ def code_cells(path):
 
 
 def test_notebooks_are_stored_without_outputs():
-    assert len(NOTEBOOKS) == 9
+    assert len(NOTEBOOKS) == 11
     assert not any(c.outputs or c.execution_count for path in NOTEBOOKS for c in code_cells(path))
 
 

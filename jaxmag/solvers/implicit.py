@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag.arrays import Array, slope_of
-from jaxmag.solvers import irls
 from jaxmag.solvers.linear.cg import Map, Solution, conjugate_gradients
 from jaxmag.solvers.linear.equations import NormalEquations
 from jaxmag.solvers.linear.preconditioners import Cholesky
@@ -54,11 +53,11 @@ def solve_symmetric(matrix: Map, right_side: Array, solver: Any, tolerance: Arra
     return jax.lax.custom_linear_solve(matrix, right_side, solve, symmetric=True)
 
 
-def minimiser(problem: Problem, state: irls.State, tolerance: Array, max_cg_steps: Array) -> Array:
-    """The converged parameters of `state`, made differentiable in all the arrays of `problem`."""
-    return _minimiser(
-        problem, stop_gradient((state.parameters, state.split, tolerance, max_cg_steps))
-    )
+def minimiser(
+    problem: Problem, parameters: Array, split: Split, tolerance: Array, max_cg_steps: Array
+) -> Array:
+    """The converged `parameters`, made differentiable in all the arrays of `problem`."""
+    return _minimiser(problem, stop_gradient((parameters, split, tolerance, max_cg_steps)))
 
 
 @eqx.filter_custom_jvp

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.solvers.misfits import Misfit, is_built_in
-from jaxmag.solvers.penalties import Penalty
+from jaxmag.solvers.penalties import Penalty, SurfaceL1
 
 # The trial values span these powers of ten, which covers residuals in sigmas and fields in nT.
 _TRIAL_POWERS = (-2, 2)
@@ -44,7 +44,9 @@ def check_penalty(penalty: Penalty, penalised: Callable[[], Array]) -> None:
             f"The slope of {name} does not follow from its cost, so one of them would be ignored. "
             "Define only cost, as a function of each value alone."
         )
-    if penalty.uses_splitting and not _agree(penalty.strength * np.sign(values), gradient):
+    is_norm = type(penalty).cost is SurfaceL1.cost
+    is_norm = is_norm or _agree(penalty.strength * np.sign(values), gradient)
+    if penalty.uses_splitting and not is_norm:
         raise InputError(
             f"{name} has a cost of its own, which the splitting solver would ignore. It "
             'minimises only the plain L1 norm. Pass solver="reweighting", or give each place a '

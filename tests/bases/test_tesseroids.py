@@ -171,7 +171,43 @@ def test_gradients_in_susceptibility_and_moho():
         assert gradient[index] == pytest.approx(
             finite_difference(lambda t, a=axis: measure(at + t * a), 0, 1e-2), rel=1e-5
         )
-    with pytest.raises(jm.NotDifferentiableError, match="to_gauss"):
-        jax.grad(lambda moho: jm.Model(cells(0, 1, 0, 1, moho, RADIUS), [1.0]).field(points).sum())(
-            6340.0
-        )
+    with pytest.raises(jm.NotDifferentiableError, match="outline"):
+        jax.grad(
+            lambda east: (
+                jm.Model(cells(0, east, 0, 1, 6340, RADIUS), [1.0]).to_gauss(3).field(points).sum()
+            )
+        )(1.0)
+
+
+def one_cell(numbers):
+    """The field of the cell with the first six as its bounds, at the last three."""
+    point = jm.Positions(longitude=numbers[6], latitude=numbers[7], radius_km=numbers[8])
+    return jm.Model(cells(*numbers[:6], inducing=[30_000, -20_000, 9000]), [0.1]).field(point)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        [140.597, 140.603, -21.803, -21.797, 6370.2, 6370.7, 140.5933, -21.8067, 6371.3],
+        [10, 11, 40, 41, 6340, 6371, 10.3, 40.6, 6371.2],
+        [10, 11, 40, 41, 6340, 6371, 11.05, 40.2, 6360],
+        [179, 183, 86, 90, 6340, 6371, -178, 89.5, 6380],
+        [0, 120, -30, 60, 6340, 6371, 20, 10, 6800],
+        [10, 11, 40, 41, 6340, 6371, 30, 20, 6800],
+    ],
+)
+def test_traced_bounds_and_points_give_the_adaptive_field_and_its_differences(numbers):
+    at, traced = np.array(numbers, float), jax.jit(one_cell)
+    assert relative(traced(at), one_cell(at)) < 1e-3
+    steps = 1e-5 * np.array([at[1] - at[0]] * 4 + [at[5] - at[4]] * 2 + [at[1] - at[0]] * 2 + [1])
+    steps = np.minimum(steps, 1e-4)
+    slopes = np.asarray(jax.jit(jax.jacrev(one_cell))(at)).T
+    for slope, size, step in zip(slopes, steps, np.diag(steps), strict=True):
+        expected = (traced(at + step) - traced(at - step)) / (2 * size)
+        assert np.linalg.norm(slope - expected) < 5e-3 * np.linalg.norm(expected) + 1e-4
+
+
+def test_a_traced_point_in_a_cell_has_no_field():
+    assert np.isnan(
+        jax.jit(one_cell)(np.array([10, 11, 40, 41, 6340, 6371, 10.5, 40.5, 6360]))
+    ).all()

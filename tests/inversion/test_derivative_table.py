@@ -28,7 +28,7 @@ def orbits(**options):
 
 
 def monopoles(data=None, **options):
-    return jm.invert(jm.Monopoles.equal_area(200), data or orbits(), **FAST, **options)
+    return jm.invert(jm.Monopoles.equal_area(120), data or orbits(), **FAST, **options)
 
 
 def cap_fit():
@@ -68,7 +68,7 @@ def crust_fit():
 
 
 class Method(NamedTuple):
-    """FD steps are `step` times the moves of `arguments`."""
+    """The central differences take `step` times the moves of `arguments`."""
 
     fit: Any
     names: tuple[str, ...]
@@ -87,6 +87,8 @@ METHODS = {
     "correlated": Method(
         lambda: monopoles(orbits(errors="correlated", fraction=1.0, days=1), offsets="dataset"),
         ("values", "errors", "strength", "weights", "sites", "depth"),
+        # Among so many data, a longer step would take one across Huber's threshold.
+        step=1e-5,
     ),
     "harmonics": Method(
         lambda: jm.invert(jm.Harmonics(1, 12), orbits(), errors="independent", **FAST), EVERY
@@ -150,13 +152,12 @@ def test_a_fit_is_solved_again_and_differentiated(name):
         solved = inversion.solve(**given)
         return probe @ solved.model.parameters, solved.converged
 
-    at, both = np.full(len(names), 0.1), jax.jit(jax.value_and_grad(measure, has_aux=True))
-    (_, converged), gradient = both(at)
+    at, solve = np.full(len(names), 0.1), jax.jit(measure)
+    gradient, converged = jax.jit(jax.grad(measure, has_aux=True))(at)
     assert converged
     for column, axis, slope in zip(names, np.eye(len(at)), gradient.tolist(), strict=True):
-        ahead, behind = (float(both(at + sign * step * axis)[0][0]) for sign in (1, -1))
-        print(name, column, slope, (ahead - behind) / (2 * step) / slope - 1)
-        assert slope != 0 and slope == pytest.approx((ahead - behind) / (2 * step), rel=0.02), column
+        expected = float(solve(at + step * axis)[0] - solve(at - step * axis)[0]) / (2 * step)
+        assert slope != 0 and slope == pytest.approx(expected, rel=0.02), column
     along = 1 / np.asarray(gradient)
     forward = jax.jit(lambda at: jax.jvp(lambda move: measure(move)[0], (at,), (along,))[1])(at)
     assert float(forward) == pytest.approx(len(names), rel=1e-3)

@@ -1,3 +1,5 @@
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -73,21 +75,16 @@ def test_gradients_in_the_other_bases(name):
     basis, data = small_bases()[name]
     inversion = jm.Inversion(basis, data, penalty=jm.Quadratic(0.5), tolerance=1e-11)
 
-    def measure(move, is_moved=name != "tesseroids"):
+    def measure(move):
         sites = jm.Positions(
             latitude=data.sites.latitude * (1 - 1e-3 * move[-1]),
             longitude=data.sites.longitude,
             radius_km=data.sites.radius_km + move[-1],
         )
-        solved = inversion.solve(
-            **changed(data, move), strength=0.5 + move[2], sites=sites if is_moved else None
-        )
+        solved = inversion.solve(**changed(data, move), strength=0.5 + move[2], sites=sites)
         return PROBE[: basis.size] @ solved.model.parameters
 
-    check_gradient(measure, np.full(3 if name == "tesseroids" else 4, 0.1), 1e-4)
-    if name == "tesseroids":
-        with pytest.raises(jm.NotDifferentiableError, match="planned on the host"):
-            jax.grad(measure)(np.full(4, 0.1), True)
+    check_gradient(measure, np.full(4, 0.1), 1e-4)
 
 
 def test_vmap_and_jvp_against_the_closed_form():
@@ -108,7 +105,7 @@ def test_vmap_and_jvp_against_the_closed_form():
 
 
 @pytest.mark.heavy
-def test_fast_path_differentiates_its_data_and_refuses_its_plan():
+def test_fast_path_differentiates_its_data_and_invert_is_refused():
     basis, data, _ = small_problem()
     inversion = jm.Inversion(basis, data, penalty=jm.Quadratic(5.0), method="fast", tolerance=1e-11)
     check_gradient(
@@ -117,12 +114,6 @@ def test_fast_path_differentiates_its_data_and_refuses_its_plan():
         ),
         np.zeros(3),
     )
-    with pytest.raises(jm.NotDifferentiableError, match="planned on the host"):
-        jax.grad(
-            lambda d: inversion.solve(
-                basis=jm.Monopoles.equal_area(122, depth_km=d)
-            ).model.parameters[0]
-        )(1500.0)
     with pytest.raises(jm.NotDifferentiableError, match="Use Inversion"):
         jax.grad(lambda s: jm.invert(basis, data, penalty=jm.Quadratic(s)).model.parameters[0])(1.0)
 
@@ -147,3 +138,28 @@ def test_forward_model_is_differentiable_at_the_pole():
     gauss = eqx.filter_jit(jax.grad(measure))(pole, model.to_gauss(60))
     assert relative(gauss, jax.jit(jax.grad(measure))(pole)) < 1e-3
     check_gradient(measure, np.array([40.0, 30, 7000]), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_sharded_float32_fit_is_posed_again_and_a_fit_can_be_pickled():
+    basis, data, _ = small_problem()
+    settings = {"penalty": jm.Quadratic(5.0), "errors": "independent"}
+    plain = pickle.loads(pickle.dumps(jm.invert(basis, data, **settings)))
+    sharded = jm.invert(
+        basis, data, **settings, method="fast", precision="float32", devices=jax.devices()
+    )
+    expected = jm.Inversion(basis, data, penalty=jm.Quadratic(50.0)).solve().model.parameters
+    for fit in (plain, sharded):
+        assert relative(fit.inversion().solve(strength=50.0).model.parameters, expected) < 1e-3
+
+
+def test_a_crust_without_damping_is_solved_again_but_has_no_derivative():
+    crust = small_bases()["tesseroids"][0]
+    field = jm.Model(crust, 0.02 + 0.01 * np.cos(np.arange(32))).to_gauss(4)
+    fit = jm.invert_susceptibility(crust, field, start=0.02, degrees=(2, 4))
+    solve = fit.inversion().solve
+    assert relative(solve(values=field.to_vector()).model.parameters, fit.model.parameters) < 1e-9
+    with pytest.raises(jm.NotDifferentiableError, match="needs damping"):
+        jax.grad(lambda values: solve(values=values).model.parameters[0])(field.to_vector())
+    with pytest.raises(jm.InputError, match="no sigmas or sites"):
+        solve(sigma=1.0)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxmag.arrays import Array, Scalar, einsum, product, sum_blocks, total
+from jaxmag.arrays import Array, Scalar, einsum, product, sum_blocks, total, with_fields
 from jaxmag.compiling import filter_jit
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.positions import Positions
@@ -58,7 +58,7 @@ def zonal_blocks(
     drawn, scale = sample_rows(data, effective_weights, count, degree, bands=places)
     sites = eqx.tree_at(lambda p: p.radius_km, data.sites, data.sites.radius_km / radius_km)
     sample, members, entries = mixed_sample(
-        data.updated(sites=sites), drawn, weights[drawn] * scale, whitening
+        with_fields(data, sites=sites), drawn, weights[drawn] * scale, whitening
     )
     rows, blocks = sample.rows(), np.zeros((degree + 1,) * 3)
     size = -(-_ROWS_PER_PASS // members.shape[1])

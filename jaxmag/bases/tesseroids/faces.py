@@ -100,8 +100,8 @@ def _of_far_cell(point: Positions, cell: Array, magnetisation: Array) -> Array:
 
 
 def _of_faces(point: Positions, cell: Array, magnetisation: Array) -> Array:
-    # The nodes keep their places within the cell as it changes, so only the integrand varies.
-    fractions, weights, is_outside = _crowded_nodes(*jax.lax.stop_gradient((point, cell)))
+    # The nodes follow the point in a derivative too, which is then far more exact close to a face.
+    fractions, weights, is_outside = _crowded_nodes(point, cell)
     low, extent, place = cell[::2], cell[1::2] - cell[::2], point.cartesian()
     nodes = low[:, None] + extent[:, None] * fractions
     steps = weights * (extent * np.array([np.pi / 180, np.pi / 180, 1]))[:, None]
@@ -136,7 +136,7 @@ def _crowded_nodes(point: Positions, cell: Array) -> tuple[Array, Array, Array]:
     place, weight = np.polynomial.legendre.leggauss(_NODES)
     ends = jnp.repeat(jnp.arcsinh(jnp.hstack([-split, 1 - split]) / scale), _NODES, axis=1)
     angles = ends * np.tile((place + 1) / 2, 2)[None]
-    weights = scale * jnp.cosh(angles) * jnp.abs(ends) * np.tile(weight / 2, 2)[None]
+    weights = scale * jnp.cosh(angles) * ends * np.append(-weight, weight)[None] / 2
     return split + scale * jnp.sinh(angles), weights, scale.min() > _LEAST_DISTANCE
 
 

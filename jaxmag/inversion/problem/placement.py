@@ -41,6 +41,10 @@ class OneDevice:
         # A run's factors all have the same members, and their indices take much memory.
         self._last_whitening: tuple[Array | None, Whitening | None] = (None, None)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A fit holds one of these and must still be pickled, which a device cannot be."""
+        return OneDevice, (self.data, self.dtype, self.is_rounded)
+
     @property
     def is_accelerated(self) -> bool:
         return on_accelerator(self.devices[0])

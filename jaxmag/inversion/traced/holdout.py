@@ -38,6 +38,7 @@ class TracedHoldOut(eqx.Module):
     fitted_part: _Part
     held_part: _Part
     geometry: Geometry = eqx.field(static=True)
+    site_count: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, assembly: Assembly, data: Observations, is_held: Array) -> "TracedHoldOut":
@@ -46,7 +47,7 @@ class TracedHoldOut(eqx.Module):
         assembly.basis.check_points(held.sites)
         placed = to_device((held.values, assembly.plan_forward(held)), assembly.dtype)
         parts = (_Part.of(data, ~is_held), _Part.of(data, is_held))
-        return cls(*placed, *parts, Geometry.of(assembly, held))
+        return cls(*placed, *parts, Geometry.of(assembly, held), data.sites.size)
 
     def of_fitted(self, changes: Changes) -> Changes:
         """With the parts of its arrays that belong to the fitted data."""
@@ -71,14 +72,10 @@ class TracedHoldOut(eqx.Module):
 
     def with_reach_of_held(self, of_fitted: Array) -> Array:
         """By site of all the data, from the reach of the fitted ones."""
-        reach = np.empty(self._site_count)
+        reach = np.full(self.site_count, of_fitted.min())
         reach[self.fitted_part.sites] = of_fitted
         reach[self.held_part.sites] = self.geometry.reach_km
         return reach
-
-    @property
-    def _site_count(self) -> int:
-        return len(self.fitted_part.sites) + len(self.held_part.sites)
 
     def _rows(self, name: str, values: Any, part: _Part) -> Any:
         if values is None or np.ndim(values) == 0:
@@ -89,7 +86,7 @@ class TracedHoldOut(eqx.Module):
         return jnp.asarray(values)[part.rows]
 
     def _sites(self, sites: Positions | None, part: _Part) -> Positions | None:
-        size = self._site_count
+        size = self.site_count
         if sites is not None and sites.shape != (size,):
             raise InputError(f"There are {size} sites, not {sites.shape}.")
         return None if sites is None else sites[part.sites]

@@ -1,6 +1,7 @@
 """A problem's minimiser in one compiled call, with the derivatives of `solvers/implicit.py`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxmag.arrays import Array, precision_type
 from jaxmag.compiling import filter_jit
 from jaxmag.inversion.limits import ROUGH_CHANGE
 from jaxmag.inversion.state import data_rms
+from jaxmag.inversion.traced.batches import sharing_work
 from jaxmag.solvers import irls
 from jaxmag.solvers.implicit import minimiser, stop_gradient
 from jaxmag.solvers.linear.model_space import ModelSpace
@@ -56,21 +58,24 @@ def minimised(
         normal_matrix = gram(fixed.forward.entries, fixed.area / fixed.sigma**2)
         solver = ModelSpace(Cholesky(normal_matrix, getattr(fixed.penalised, "entries", None)))
         fixed, problem = replace(fixed, solver=solver), replace(problem, solver=solver)
+    start, limits = stop_gradient((start, limits))
+    parameters, split, status = sharing_work(partial(_solved, size), fixed, size, start, limits)
+    return minimiser(problem, parameters, split, limits.tolerance, limits.cg_steps), *status
+
+
+def _solved(
+    size: int, problem: Problem, start: Start | None, limits: TracedLimits
+) -> tuple[Array, Split, tuple[Array, ...]]:
     if start is None:
-        (parameters, residual), split = _from_nothing(fixed, limits, size), None
+        (parameters, residual), split = _from_nothing(problem, limits, size), None
     else:
-        parameters, split = stop_gradient(start)
-        residual = fixed.values - fixed.forward.mv(parameters)
+        parameters, split = start
+        residual = problem.values - problem.forward.mv(parameters)
     if split is None:
-        split = Split(copy := fixed.penalised.mv(parameters), jnp.sign(copy))
-    state = irls.iterate(fixed, irls.begin(parameters, residual, split), *limits)
-    return (
-        minimiser(problem, state, limits.tolerance, limits.cg_steps),
-        state.converged(limits.tolerance),
-        state.iterations,
-        state.cg_steps,
-        state.distance(),
-    )
+        split = Split(copy := problem.penalised.mv(parameters), jnp.sign(copy))
+    end = irls.iterate(problem, irls.begin(parameters, residual, split), *limits)
+    status = (end.converged(limits.tolerance), end.iterations, end.cg_steps, end.distance())
+    return end.parameters, end.split, status
 
 
 def _from_nothing(problem: Problem, limits: TracedLimits, size: int) -> tuple[Array, Array]:
