@@ -46,8 +46,8 @@ from .io.tables.columns import Layout as Layout
 from .observations.core_field import with_core as with_core
 from .observations.correlated_errors import CorrelatedErrors as CorrelatedErrors
 from .observations.data import Observations as Observations
+from .observations.preparing.selection import Selection as Selection
 from .observations.quasi_dipole import quasi_dipole_latitude as quasi_dipole_latitude
-from .observations.selection import Selection as Selection
 from .report.curves import plot_convergence as plot_convergence
 from .report.curves import plot_residuals as plot_residuals
 from .report.curves import plot_spectra as plot_spectra

@@ -12,7 +12,7 @@ from jaxmag.io.files import PathLike, file_kind
 from jaxmag.io.netcdf import read_groups
 from jaxmag.io.number_rows import Line, fault, read_number_lines, to_numbers
 from jaxmag.io.omni import read_solar_wind
-from jaxmag.observations.indices import ActivityIndex
+from jaxmag.observations.preparing.indices import ActivityIndex
 
 # In days. Dst and RC have a value for each hour.
 _HOUR = 1 / 24

@@ -14,8 +14,8 @@ from jaxmag.io.tables.columns import Layout
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.text_table import text_table
 from jaxmag.io.tables.times import read_times
-from jaxmag.observations.indices import ActivityIndex
-from jaxmag.observations.solar_wind import WIND, merging_field, without_marks
+from jaxmag.observations.preparing.indices import ActivityIndex
+from jaxmag.observations.preparing.solar_wind import WIND, merging_field, without_marks
 
 # What OMNIWeb and CDAWeb call the columns. Their electric field is -V Bz, and has no role.
 _NAMES = {

@@ -27,9 +27,9 @@ from jaxmag.io.tables.positions import OTHER_PLANET
 from jaxmag.io.tables.writer import check_table_target, write_batches
 from jaxmag.observations.core_field import CORE_DEGREE, core_part
 from jaxmag.observations.data import COMPONENTS
-from jaxmag.observations.preparation import SIGMAS, Preparation
-from jaxmag.observations.selection import Selection
-from jaxmag.observations.selection import preset as preset_selection
+from jaxmag.observations.preparing.preparation import SIGMAS, Preparation
+from jaxmag.observations.preparing.selection import Selection
+from jaxmag.observations.preparing.selection import preset as preset_selection
 
 Source: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 _PRESET_KINDS = {"lcs1": ["along-track", "east-west"], "vervelidou": ["east-west"]}

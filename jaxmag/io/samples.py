@@ -15,9 +15,9 @@ from jaxmag.io.records import named_vector, to_records
 from jaxmag.io.tables.columns import Layout
 from jaxmag.io.tables.table import Table
 from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT
-from jaxmag.observations.preparation import EXTERNAL
-from jaxmag.observations.quality import SCALARS, VECTOR, apply_flags, blank
-from jaxmag.observations.solar_wind import WIND, merging_field, without_marks
+from jaxmag.observations.preparing.preparation import EXTERNAL
+from jaxmag.observations.preparing.quality import SCALARS, VECTOR, apply_flags, blank
+from jaxmag.observations.preparing.solar_wind import WIND, merging_field, without_marks
 
 # A total field under this much of the file's typical one is a dropout.
 _LEAST_OF_TYPICAL = 0.1

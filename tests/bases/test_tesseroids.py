@@ -196,6 +196,7 @@ def one_cell(numbers):
         [10, 11, 40, 41, 6340, 6371, 30, 20, 6800],
     ],
 )
+@pytest.mark.slow
 def test_traced_bounds_and_points_give_the_adaptive_field_and_its_differences(numbers):
     at, traced = np.array(numbers, float), jax.jit(one_cell)
     assert relative(traced(at), one_cell(at)) < 1e-3

@@ -144,7 +144,8 @@ def test_evidence_and_implicit_derivative(precision):
 
     def gradient(problem, state):
         def total(values):
-            return minimiser(replace(problem, values=values), state, 1e-4, STEPS)[0]
+            solved = (state.parameters, state.split, 1e-4, STEPS)
+            return minimiser(replace(problem, values=values), *solved)[0]
 
         return jax.grad(total)(problem.values)
 
@@ -168,3 +169,20 @@ def test_bounded_least_squares(accelerated, precision):
         return bounded.iterate(problem, state, 0.0, 1e-6, STEPS, accelerated)
 
     assert_lowers(precision, solve, to_device(bounded_problem(), np.dtype(precision)))
+
+
+@pytest.mark.slow
+def test_derivatives_in_the_geometry_and_batches_of_solves(precision):
+    basis, data, _ = small_problem()
+    settings = {"penalty": jm.Quadratic(5.0), "method": "fast", "precision": precision}
+    inversion = jm.Inversion(basis, data, **settings)
+
+    def moved(inversion, depth_km, sites):
+        deeper = jm.Monopoles.equal_area(basis.size, depth_km=depth_km)
+        return inversion.solve(basis=deeper, sites=sites).model.parameters[0]
+
+    def batch(inversion, strengths):
+        return jax.vmap(lambda s: inversion.solve(strength=s).model.parameters)(strengths)
+
+    assert_lowers("float64", jax.grad(moved, (1, 2)), inversion, np.array(1500.0), data.sites)
+    assert_lowers("float64", batch, inversion, np.ones(4))

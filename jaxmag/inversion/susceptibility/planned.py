@@ -43,8 +43,8 @@ class CrustPlan:
         unused = ("omega", "penalty", "errors")
         if changes.samples or any(getattr(changes, name) is not None for name in unused):
             raise InputError("A susceptibility inversion has no omega, penalty, errors or samples.")
-        crust = changes.basis or self.crust
-        if not (isinstance(crust, Tesseroids) and crust.size == self.crust.size):
+        crust: Any = changes.basis or self.crust
+        if (crust.stored_name, crust.size) != (self.crust.stored_name, self.crust.size):
             raise InputError(f"The basis must keep its {self.crust.size} tesseroids.")
         return replace(self, crust=crust, data=self._data(changes), terms=self._terms(changes))
 

@@ -11,7 +11,7 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import SECONDS_PER_DAY
 from jaxmag.observations.frames import positions_of
-from jaxmag.observations.selection import times_of
+from jaxmag.observations.preparing.selection import times_of
 
 # Sparser samples are too far apart for a difference to stand in for a gradient. A low satellite
 # covers about 450 km in this time.

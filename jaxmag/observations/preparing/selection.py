@@ -13,7 +13,7 @@ from jaxmag.geometry.sun import local_time, solar_elevation
 from jaxmag.geometry.time import SECONDS_PER_DAY, year_from_days
 from jaxmag.observations.classes import POLAR_LATITUDE
 from jaxmag.observations.frames import positions_of
-from jaxmag.observations.indices import ActivityIndex
+from jaxmag.observations.preparing.indices import ActivityIndex
 
 _SOURCES = {
     "kp": "--kp",

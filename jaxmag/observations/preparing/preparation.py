@@ -14,12 +14,12 @@ from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT, core_field
 from jaxmag.observations.data import COMPONENTS
-from jaxmag.observations.differences import along_track, east_west
 from jaxmag.observations.frames import positions_of
-from jaxmag.observations.indices import ActivityIndex
-from jaxmag.observations.quality import SCALARS, VECTOR, blank
+from jaxmag.observations.preparing.differences import along_track, east_west
+from jaxmag.observations.preparing.indices import ActivityIndex
+from jaxmag.observations.preparing.quality import SCALARS, VECTOR, blank
+from jaxmag.observations.preparing.selection import Selection, apply_rules, latitudes_of, times_of
 from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
-from jaxmag.observations.selection import Selection, apply_rules, latitudes_of, times_of
 
 EXTERNAL = ["external_r", "external_theta", "external_phi"]
 SIGMAS = ["sigma", *(f"sigma_{name}" for name in COMPONENTS)]
