@@ -126,3 +126,17 @@ def test_the_fast_paths_l1_derivative_is_the_dense_methods():
         return jax.grad(lambda s: jnp.sum(inversion.solve(strength=s).model.parameters ** 2))(0.5)
 
     assert relative(slope("fast"), slope("dense")) < 0.005
+
+
+@pytest.mark.parametrize("method", ["fast", "dense"])
+@pytest.mark.slow
+def test_a_grid_search_nests_two_vmaps(method):
+    inversion = jm.Inversion(*small_problem()[:2], penalty=jm.SurfaceL2(0.01), method=method)
+
+    def solved(depth_km, strength):
+        basis = jm.Monopoles.equal_area(122, depth_km=depth_km)
+        return inversion.solve(basis=basis, strength=strength).model.parameters
+
+    grid = jax.jit(jax.vmap(jax.vmap(solved, (None, 0)), (0, None)))
+    found = grid(np.array([1500.0, 1600.0]), np.array([0.01, 0.02, 0.05]))
+    assert relative(found[1, 2], solved(1600.0, 0.05)) < 1e-6

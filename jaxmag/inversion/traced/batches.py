@@ -63,6 +63,9 @@ def _times(matrix: Array, vector: Array) -> Array:
 @_times.def_vmap
 def _times_many(members: int, is_mapped: Any, matrix: Array, vectors: Array) -> tuple[Array, bool]:
     """With the members along the last axis, XLA's product is up to twice as quick."""
+    if is_mapped[0]:
+        # An outer vmap has given each of its members a matrix of its own.
+        return jax.vmap(product, (0, 0 if is_mapped[1] else None))(matrix, vectors), True
     return jax.lax.optimization_barrier(product(matrix, vectors.T)).T, True
 
 
