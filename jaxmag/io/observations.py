@@ -19,8 +19,9 @@ from jaxmag.io.tables.columns import Layout, each_layout, planet_of
 from jaxmag.io.tables.table import Share, Table
 from jaxmag.io.tables.writer import write_batches
 from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT, with_core
-from jaxmag.observations.data import COMPONENTS, SCALAR, Observations, to_frame
+from jaxmag.observations.data import COMPONENTS, SCALAR, Observations
 from jaxmag.observations.frames import from_frame
+from jaxmag.observations.tabulation import to_frame
 
 DataSource: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | Observations
 # No one has measured the Earth's field this far below its surface.

@@ -11,7 +11,13 @@ from jaxmag.geometry.time import days_from_year
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.observations.data import Observations
-from jaxmag.observations.projection import Projection, Projections, at_sites, field_directions
+from jaxmag.observations.projection import (
+    Projection,
+    Projections,
+    at_sites,
+    field_directions,
+    scalar_sites,
+)
 from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
 
 # Above this degree, an internal field model of the Earth is crustal.
@@ -57,7 +63,7 @@ def with_core(data: Observations, core: CoreModel, *, epoch: float | None = None
 
     direction = None
     projections: Projections = ()
-    sites, records = data._scalar_sites()
+    sites, records = scalar_sites(data)
     if len(sites):
         if not is_timed[records].all():
             raise InputError(

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace, require_concrete
+from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace
 from jaxmag.compiling import jit
-from jaxmag.errors import InputError, NotDifferentiableError
-from jaxmag.geometry.positions import COORDINATE_LIMITS, PointValues, Positions
+from jaxmag.errors import InputError
+from jaxmag.geometry.positions import PointValues, Positions
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.observations.labels import encode, joined_labels, line_fields
-from jaxmag.observations.projection import Projections, at_sites, by_platform, joined_projections
+from jaxmag.observations.projection import Projections, directions_at, joined_projections
 from jaxmag.observations.rows import COMPONENTS as COMPONENTS
 from jaxmag.observations.rows import SCALAR as SCALAR
 from jaxmag.observations.rows import Rows
+from jaxmag.observations.tabulation import to_frame
 from jaxmag.passes import in_passes
 
 
@@ -228,7 +229,7 @@ class Observations(eqx.Module):
         if sites is not None:
             if sites.shape != self.sites.shape:
                 raise InputError(f"There are {self.sites.size} sites, not {sites.shape}.")
-            changes |= {"sites": sites, "core_direction": self._directions_at(sites)}
+            changes |= {"sites": sites, "core_direction": directions_at(self, sites)}
         return replace(self, **changes)
 
     def select(self, keep: Bool[Array, " datum"]) -> "Observations":
@@ -352,76 +353,12 @@ class Observations(eqx.Module):
     def _has_scalars(self) -> bool:
         return bool(np.any(self.component == SCALAR))
 
-    def _scalar_sites(self) -> tuple[Array, Array]:
-        """The sites at which scalar anomalies are measured, and the record of each."""
-        scalar = self.record[self.component == SCALAR]
-        paired = scalar[self.second_site[scalar] >= 0]
-        return np.append(scalar, self.second_site[paired]), np.append(scalar, paired)
-
-    def _directions_at(self, sites: Positions) -> Array | None:
-        """`core_direction` for these sites. Directions that the user gave stay as they are."""
-        if self.core_direction is None:
-            return None
-        remedy = "Let the function close over the data, in place of taking them as an argument."
-        require_concrete("The choice of the sites with scalar anomalies", remedy, self.component)
-        numbers, records = self._scalar_sites()
-        projections, parts = by_platform(self._projections, len(self.platform_names)), []
-        for projection in dict.fromkeys(projections):
-            is_its = np.array([own == projection for own in projections])[self.platform[records]]
-            if not len(own := numbers[is_its]):
-                continue
-            if projection is not None:
-                directions = projection.directions(sites[own], self.mjd2000[records[is_its]])
-            elif is_traced(sites):
-                raise NotDifferentiableError(
-                    "These scalar anomalies do not know their core model, so their sites cannot "
-                    "move. Call with_core(data, core) first."
-                )
-            else:
-                directions = self.core_direction[own]
-            parts.append((own, directions))
-        return at_sites(sites.size, parts)
-
     def _directions(self) -> Array:
         if self.core_direction is not None:
             return self.core_direction
         if self._has_scalars:
             raise InputError("Give every set with scalar anomalies its core model before joining.")
         return np.zeros((self.sites.size, 3))
-
-
-def to_frame(data: Observations) -> pd.DataFrame:
-    """A table with one row for each record, in jaxmag's columns, less those that are empty."""
-
-    def by_record(values: Array) -> Array:
-        table = np.full((len(COMPONENTS), data.records), np.nan)
-        table[data.component, data.record] = values
-        return table
-
-    columns = {"mjd2000": data.mjd2000}
-    columns |= {name: getattr(data.positions, name) for name in COORDINATE_LIMITS}
-    for name in COORDINATE_LIMITS:
-        second = getattr(data.sites, name)[data.second_site]
-        columns[f"{name}_2"] = np.where(data.second_site >= 0, second, np.nan)
-    columns |= zip(COMPONENTS, by_record(data.values), strict=True)
-    sigma = by_record(data.sigma)
-    shared = np.fmax.reduce(sigma)
-    if np.array_equal(shared[data.record], data.sigma, equal_nan=True):
-        columns["sigma"] = shared
-    else:
-        columns |= zip((f"sigma_{name}" for name in COMPONENTS), sigma, strict=True)
-    columns["qd_latitude"] = data.qd_latitude
-    if data.clearance_km is not None:
-        columns["clearance_m"] = 1000 * data.clearance_km
-    frame = pd.DataFrame({n: c for n, c in columns.items() if not np.isnan(c).all()}, copy=False)
-    if data.line is not None:
-        names = pd.Index(dict.fromkeys([*data.line_names, ""]))
-        codes = np.where(data.line < 0, names.get_loc(""), data.line)
-        frame.insert(int("mjd2000" in frame), "line", pd.Categorical.from_codes(codes, names))
-    if any(data.platform_names):
-        labels = pd.Categorical.from_codes(data.platform, categories=pd.Index(data.platform_names))
-        frame.insert(int("mjd2000" in frame), "platform", labels)
-    return frame
 
 
 def _joined_clearances(parts: Sequence[Observations]) -> Array | None:

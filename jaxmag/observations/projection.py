@@ -3,18 +3,23 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.arrays import Array, is_traced, namespace
-from jaxmag.errors import InputError
+from jaxmag.arrays import Array, is_traced, namespace, require_concrete
+from jaxmag.errors import InputError, NotDifferentiableError
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import days_from_year
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel
+from jaxmag.observations.rows import SCALAR
 from jaxmag.passes import in_passes
+
+if TYPE_CHECKING:
+    from jaxmag.observations.data import Observations
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,38 @@ def _unit_vectors(vectors: Array) -> Array:
     if not (strength := np.sqrt(np.einsum("pi,pi->p", vectors, vectors))).all():
         raise InputError("The core model has no field at degrees 1 to 15.")
     return vectors / strength[:, None]
+
+
+def scalar_sites(data: "Observations") -> tuple[Array, Array]:
+    """The sites at which scalar anomalies are measured, and the record of each."""
+    scalar = data.record[data.component == SCALAR]
+    paired = scalar[data.second_site[scalar] >= 0]
+    return np.append(scalar, data.second_site[paired]), np.append(scalar, paired)
+
+
+def directions_at(data: "Observations", sites: Positions) -> Array | None:
+    """`core_direction` at moved sites. Directions that the user gave stay as they are."""
+    if data.core_direction is None:
+        return None
+    remedy = "Let the function close over the data, in place of taking them as an argument."
+    require_concrete("The choice of the sites with scalar anomalies", remedy, data.component)
+    numbers, records = scalar_sites(data)
+    projections, parts = by_platform(data._projections, len(data.platform_names)), []
+    for projection in dict.fromkeys(projections):
+        uses_it = np.array([each == projection for each in projections])[data.platform[records]]
+        if not len(chosen := numbers[uses_it]):
+            continue
+        if projection is not None:
+            directions = projection.directions(sites[chosen], data.mjd2000[records[uses_it]])
+        elif is_traced(sites):
+            raise NotDifferentiableError(
+                "These scalar anomalies do not know their core model, so their sites cannot "
+                "move. Call with_core(data, core) first."
+            )
+        else:
+            directions = data.core_direction[chosen]
+        parts.append((chosen, directions))
+    return at_sites(sites.size, parts)
 
 
 def at_sites(count: int, parts: Sequence[tuple[Array, Array]]) -> Array:

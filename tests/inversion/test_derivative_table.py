@@ -144,7 +144,8 @@ def test_a_fit_is_solved_again_and_differentiated(name):
     view, again = fit.model.basis.view(), inversion.solve()
     field = np.asarray(view.mv(fit.model.parameters))
     assert again.converged
-    assert relative(view.mv(again.model.parameters), field) < max(1.5 * fit.distance, 1e-9)
+    apart = relative(view.mv(again.model.parameters), field)
+    assert apart < max(1.5 * fit.distance, 1e-9) and apart < fit._record.settings["tolerance"]
     probe = np.asarray(view.rmv(field * wave(field.size).reshape(field.shape)), float)
 
     def measure(move):

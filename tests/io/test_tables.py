@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmag as jm
-from jaxmag.observations.data import to_frame
+from jaxmag.observations.tabulation import to_frame
 from tests.support import igrf, scattered
 
 seeded = settings(max_examples=120, deadline=None, derandomize=True, database=None)

@@ -3,8 +3,8 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.geometry.sun import solar_elevation
-from jaxmag.observations.data import to_frame
 from jaxmag.observations.polar_gap import polar_gap_data
+from jaxmag.observations.tabulation import to_frame
 from tests.support import RADIUS, igrf, random_gauss, scattered
 
 
