@@ -82,10 +82,10 @@ from .workflows.cell_models import read_ubc_model as read_ubc_model
 from .workflows.cell_models import sample as sample
 from .workflows.crust import invert_crust as invert_crust
 from .workflows.demo import demo as demo
-from .workflows.evaluate import grid as grid
 from .workflows.evaluate import predict as predict
 from .workflows.export import export as export
 from .workflows.global_model import invert_global as invert_global
+from .workflows.gridded import grid as grid
 from .workflows.inspection import inspect as inspect
 from .workflows.invert import invert as invert
 from .workflows.machine.compiled_code import keep_compiled_code as keep_compiled_code

@@ -1,5 +1,6 @@
 """What every basis offers: a linear map from its parameters to field vectors."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxmag.arrays import Array
 from jaxmag.bases.dense_rows import DesignBlocks, column_squares
+from jaxmag.bases.gradients import Cross, Gradient, step_in_radians
 from jaxmag.bases.quadrature import expanded
 from jaxmag.bases.stored_fields import fields_from_dataset, fields_to_dataset
 from jaxmag.errors import InputError, NotDifferentiableError
@@ -40,6 +42,14 @@ REACH_IN_RADIANS = 0.15
 _VIEW_POINTS = (200, 4000)
 # The same for a regional model, whose points all lie in its cap.
 _CAP_VIEW_POINTS = 600
+# A basis that does not know its shortest wave is taken to have none under this many km a radian.
+_SHORTEST_KM = 10.0
+# The nodes that sample a cap lie this many radians of its shortest wave apart, and so resolve it.
+_RADIANS_BETWEEN_NODES = 2.0
+# They cover this share of the cap's radius, since a regional model is poor at its rim.
+_SAMPLED_SHARE = 0.95
+# A small cap has at least this many nodes, and a finely resolved one at most this many.
+_CAP_NODES = (500, 300_000)
 
 
 class Basis(eqx.Module):
@@ -61,6 +71,10 @@ class Basis(eqx.Module):
 
     # What `view` shows, as the verdict names it.
     _viewed: ClassVar[str] = "field"
+    # The relative error of direct sums, in which positions of 6,000 km are rounded to a nanometre.
+    _direct_error: ClassVar[float] = 1e-12
+    # The gradient is planned for this many points at a time, which takes about a GB.
+    _points_per_gradient: ClassVar[int] = 80_000
     # The solver that its `preconditioner` is made for.
     _linear_solver: ClassVar[type[LinearSolver]] = ModelSpace
 
@@ -126,6 +140,43 @@ class Basis(eqx.Module):
             The method that takes less time, planning included.
         """
         return "direct"
+
+    def _gradient(self, points: Positions, uses: int, tolerance: float) -> Any:
+        """An operator whose `mv` gives the field and its gradient, as `with_tensor` does."""
+        method = self.quicker_method(points, uses)
+        radians = step_in_radians(tolerance if method == "fast" else self._direct_error)
+        cross = Cross.around(points, radians * self._km_per_radian(points))
+        return Gradient(self.operator(cross.places.flatten(), method, tolerance), cross)
+
+    def _km_per_radian(self, points: Positions) -> Array:
+        """By point: of the shortest wave that the basis makes there."""
+        try:
+            return self._site_reach_km(points) / REACH_IN_RADIANS
+        except NotDifferentiableError:
+            return np.full(points.size, _SHORTEST_KM)
+
+    def _at_the_pole(self, models: Array) -> "tuple[Basis, Array] | None":
+        """If the sources are rocks in a known field: the same rocks in a downward one.
+
+        `models` are [model, parameter], and come back as the parameters of that basis.
+        """
+        return None
+
+    def _resolving_nodes(self, wanted: Positions) -> tuple[Positions, Array]:
+        """Nodes at which a regional model's field is known, and that resolve it.
+
+        With them comes the spacing in km of sources that could make that field from two spacings
+        below. The `wanted` points lie at most one spacing under the nodes.
+        """
+        assert self.cap is not None
+        heights = wanted.radius_km - self.body.surface_radius_km(wanted.latitude)
+        lowest = wanted[[int(np.argmin(heights))]]
+        cap = replace(self.cap, half_angle=_SAMPLED_SHARE * self.cap.half_angle)
+        area = 2 * np.pi * lowest.radius_km[0] ** 2 * (1 - np.cos(np.radians(cap.half_angle)))
+        spacing = _RADIANS_BETWEEN_NODES * self._km_per_radian(lowest)[0]
+        count = int(np.clip(area / spacing**2, *_CAP_NODES))
+        ground = self.body.surface_radius_km(cap.spiral(count, 1.0).latitude)
+        return cap.spiral(count, ground + heights.min()), np.full(count, np.sqrt(area / count))
 
     def _product_cost(
         self, points: Positions, method: MatrixFree, accuracy: float

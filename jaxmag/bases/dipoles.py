@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from jaxmag.arrays import Array, ArrayLike, Scalar, as_float, is_traced, namespace
 from jaxmag.bases.basis import Basis, Parameters, resolved_degree
+from jaxmag.bases.gradients import RADIANS_PER_CLEARANCE
 from jaxmag.bases.monopoles.basis import Monopoles, check_above
 from jaxmag.bases.stored_fields import source_coordinates, stored_sources
 from jaxmag.errors import InputError
@@ -113,6 +114,14 @@ class Dipoles(Basis):
 
     def check_points(self, points: Positions) -> None:
         check_above(self.sources, points)
+
+    def _km_per_radian(self, points: Positions) -> Array:
+        return (points.radius_km - self.sources.radius_km.max()) / RADIANS_PER_CLEARANCE
+
+    def _at_the_pole(self, models: Array) -> "tuple[Dipoles, Array] | None":
+        if self.directions.shape[1] > 1:
+            return None
+        return Dipoles(self.sources, inducing=np.array([-1.0, 0, 0]), body=self.body), models
 
     def to_gauss(self, parameters: Parameters, degree: int | None) -> GaussCoefficients:
         degree = resolved_degree(self.sources.size) if degree is None else degree

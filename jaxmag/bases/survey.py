@@ -102,6 +102,23 @@ class SurveyBasis(Basis):
         height = np.maximum(places[:, 2] - self.floor(places), 0) + self.finest_depth / 2
         return REACH_IN_RADIANS * height / _RADIANS_PER_HEIGHT
 
+    def _resolving_nodes(self, wanted: Positions) -> tuple[Positions, Array]:
+        """An even grid on the flight surface, which is lowered if the `wanted` points need that."""
+        covered, spacing = self.covered_places(_VIEW_POINTS), self.finest_depth / 2
+        axes = (np.arange(a.min(), a.max() + spacing, spacing) for a in covered.T)
+        places = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+        places = places[self._is_surveyed(places)]
+        points = self.frame.places(wanted)
+        drop = max(np.max(self.flight_heights(points[:, :2]) - points[:, 2]) - spacing, 0)
+        flown = self.flight_heights(places)
+        heights = np.minimum(flown, np.maximum(flown - drop, self.floor(places) + spacing / 2))
+        nodes = self.frame.positions(np.column_stack([places, heights]))
+        return nodes, np.full(nodes.size, spacing)
+
+    @abstractmethod
+    def _is_surveyed(self, places: Array) -> Array:
+        """Whether places [point, 2] lie on or between the lines."""
+
     def _quicker_settings(self) -> str:
         return "a larger --depth or --thinning"
 

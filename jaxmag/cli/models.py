@@ -17,6 +17,22 @@ _TotalField = Annotated[
     bool, typer.Option("--total-field", help="Add total_field_anomaly. It needs --epoch or times.")
 ]
 _Core = Annotated[str, typer.Option(help="The core model of the total-field anomaly.")]
+_Add = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME,NAME",
+        help="More quantities: reduced_to_pole, amplitude (nT), d_east, d_north, d_up, "
+        "analytic_signal (nT/m), tilt (degrees), tensor (nT/m) and north_east_down (nT).",
+    ),
+]
+_Magnetization = Annotated[
+    str | None,
+    typer.Option(
+        metavar="I,D",
+        help="The rocks' inclination and declination in degrees, for reduced_to_pole. The default "
+        "is the direction of the core field.",
+    ),
+]
 
 
 def simulate(
@@ -60,6 +76,8 @@ def predict(
     points: Annotated[Path, typer.Argument(help="A table with positions.")],
     out: options.OutFile,
     total_field: _TotalField = False,
+    add: _Add = None,
+    magnetization: _Magnetization = None,
     core: _Core = "igrf",
     degrees: options.Degrees = None,
     epoch: options.Epoch = None,
@@ -76,13 +94,14 @@ def predict(
     """Write b_r, b_theta and b_phi in nT at each point, in the input's order.
 
     A model that varies in time is taken at each point's time. Rows with a second position get
-    first minus second. A model with posterior draws adds sigma_b_r, sigma_b_theta and sigma_b_phi.
+    first minus second. A model with posterior draws adds sigma_NAME for each quantity.
     """
     keep_compiled_code()
     jm.predict(
         model, points, total_field=total_field, core=core, degrees=degrees, epoch=epoch,
         reference_radius=reference_radius, body=body, columns=columns, ignore=ignore or (),
         height=height, crs=crs, frame=frame, date_order=date_order, out=out, overwrite=overwrite,
+        add=add or (), magnetization=magnetization,
     )  # fmt: skip
 
 
@@ -96,6 +115,13 @@ def grid(
     height: Annotated[
         float | None, typer.Option(help="Of a map, in metres above the ellipsoid; else a survey's.")
     ] = None,
+    drape: Annotated[
+        Path | None,
+        typer.Option(metavar="DEM", help="A grid of ground heights, for a map that follows them."),
+    ] = None,
+    clearance: Annotated[
+        float | None, typer.Option(help="That map's height above the ground, in metres.")
+    ] = None,
     spacing_m: Annotated[float | None, typer.Option(help="Of a map, in metres.")] = None,
     window: Annotated[
         str | None, typer.Option(metavar="W:E:S:N", help="In the units of --crs; else degrees.")
@@ -105,6 +131,8 @@ def grid(
     ] = None,
     mask: Annotated[bool, typer.Option(help="Leave out what is far from a survey's data.")] = True,
     total_field: _TotalField = False,
+    add: _Add = None,
+    magnetization: _Magnetization = None,
     core: _Core = "igrf",
     degrees: options.Degrees = None,
     epoch: options.Epoch = None,
@@ -112,13 +140,14 @@ def grid(
     body: options.Body = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write b_r, b_theta and b_phi as CF netCDF or GeoTIFF, where the model holds."""
+    """Map b_r, b_theta, b_phi and any added quantities, as CF netCDF or GeoTIFF."""
     keep_compiled_code()
     with working(f"Evaluating {model}"):
         jm.grid(
             model, altitude=altitude, spacing=spacing, height=height, spacing_m=spacing_m,
             window=window, crs=crs, mask=mask, total_field=total_field, core=core, degrees=degrees,
             epoch=epoch, reference_radius=reference_radius, body=body, out=out, overwrite=overwrite,
+            add=add or (), magnetization=magnetization, drape=drape, clearance=clearance,
         )  # fmt: skip
 
 

@@ -11,6 +11,11 @@ from jaxmag.errors import InputError
 EARTH_RADIUS_KM = 6371.2
 
 
+def body_of_radius(reference_radius_km: float) -> "Body":
+    """The Earth's ellipsoid, or the sphere of another planet."""
+    return WGS84 if is_earth(reference_radius_km) else Body.sphere(reference_radius_km)
+
+
 def is_earth(radius_km: float) -> bool:
     """Whether a reference radius is one of those in use for the Earth."""
     return abs(radius_km - EARTH_RADIUS_KM) <= 20

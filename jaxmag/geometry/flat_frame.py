@@ -104,6 +104,12 @@ class FlatFrame:
         diameter = self._sphere[0]
         return np.linalg.norm(places - np.array([0, 0, diameter]), axis=-1) / diameter
 
+    def upward(self, places: Array) -> Array:
+        """The direction of z at places [point, 3], in the planet's Cartesian frame."""
+        diameter, opposite, axes = self._sphere
+        ground = self.positions(places * [1, 1, 0]).cartesian()
+        return (ground - opposite) / (diameter / 2) - axes[2]
+
     def field_matrices(self, points: Positions) -> Array:
         """[point, 3, 4], from a flat potential's gradient and value to (B_r, B_theta, B_phi)."""
         diameter, axes = self._sphere[0], self._sphere[2]

@@ -47,6 +47,22 @@ def keys_at(places: Array, level: Any, spacing: float) -> Array:
     return keys_of(level, cells >> np.reshape(level, (-1, 1)))
 
 
+def children(keys: Array) -> Array:
+    """The four cells of the next finer level within each of these."""
+    first = keys_of(levels_of(keys) - 1, 2 * cells_of(keys))
+    return np.add.outer(first, [0, COLUMN, ROW, ROW + COLUMN]).ravel()
+
+
+def widened(keys: Array, reach: Array) -> Array:
+    """These cells, and all that lie within each one's reach."""
+    found = [keys[:0]]
+    for cells in pd.unique(reach):
+        steps = np.indices((2 * cells + 1,) * 2).reshape(2, -1).T - cells
+        steps = steps[np.hypot(*steps.T) <= cells + 0.5] @ [COLUMN, ROW]
+        found.append(pd.unique((pd.unique(keys[reach == cells])[:, None] + steps).ravel()))
+    return pd.unique(np.concatenate(found))
+
+
 class Splines(eqx.Module):
     """From values at the nodes to some points, once for each of several choices of their levels.
 
@@ -113,6 +129,12 @@ class Lattice(eqx.Module):
     def deeper(self) -> Array:
         """By node: that of the next level in whose cell it lies, or -1."""
         return self.find(keys_of(self.levels + 1, cells_of(self.keys) >> 1))
+
+    def is_finest(self) -> Array:
+        """By node: whether no node of a finer level lies in its cell."""
+        is_finest = np.ones(self.size + 1, bool)
+        is_finest[self.deeper()] = False
+        return is_finest[:-1]
 
     def blurred(self, values: Array, times: int) -> Array:
         """Each node's value replaced, so many times, by the mean over it and its neighbours."""

@@ -42,6 +42,21 @@ class Stations(eqx.Module):
         rise = np.maximum(places[:, 2] - self.places[nearest, 2], 0)
         return distance <= _REACH * self.spacings[nearest] + rise
 
+    def surround(self, places: Array) -> Array:
+        """Whether places [point, 2 or 3] lie on or between the lines, and not outside the last.
+
+        They do if all the ground within a line spacing is near some station.
+        """
+        distance, nearest = self.nearest(places)
+        spacings = self.spacings[nearest]
+        is_inside = distance <= _REACH * spacings
+        unsure = np.flatnonzero(is_inside & (distance > (_REACH - 1) * spacings))
+        # If it is outside, the ground straight away from its station is the furthest from any.
+        away = places[unsure, :2] - self.places[nearest[unsure], :2]
+        beyond = places[unsure, :2] + away * (spacings / distance.clip(1e-30))[unsure, None]
+        is_inside[unsure] = self.are_near(np.insert(beyond, 2, -np.inf, axis=1))
+        return is_inside
+
     def covered_places(self, most: int) -> Array:
         """A sample [point, 2] of the ground on and between the lines."""
         random = np.random.default_rng(0)

@@ -4,10 +4,8 @@ import os
 import re
 from dataclasses import replace
 from itertools import takewhile
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
@@ -174,41 +172,3 @@ def read_boundaries(*paths: PathLike) -> list[Surface]:
         scale = 1e-3 if unit == "m" or not unit and size > 500 else 1.0
         surfaces.append(_surface(grid.name, grid.latitude, grid.longitude, scale * grid.values))
     return surfaces
-
-
-def grid_dataset(
-    latitude: Array,
-    longitude: Array,
-    layers: dict[str, tuple[Array, str, str]],
-    attributes: dict[str, Any],
-) -> xr.Dataset:
-    """Make a dataset that follows the CF conventions.
-
-    Each layer is a tuple of values [latitude, longitude], a unit and a description.
-    """
-
-    def variable(dimensions: Any, values: Array, **described: str) -> xr.Variable:
-        span = [np.nanmin(values), np.nanmax(values)] if np.isfinite(values).any() else [0.0, 0.0]
-        encoding = {"_FillValue": None} if np.ndim(values) == 1 else {}
-        return xr.Variable(dimensions, values, {**described, "actual_range": span}, encoding)
-
-    coordinates = {
-        name: variable(
-            name,
-            values,
-            units=f"degrees_{direction}",
-            standard_name=name,
-            long_name=name,
-            axis=axis,
-        )
-        for name, values, direction, axis in (
-            ("latitude", latitude, "north", "Y"),
-            ("longitude", longitude, "east", "X"),
-        )
-    }
-    variables = {
-        name: variable(tuple(coordinates), values, units=unit, long_name=text)
-        for name, (values, unit, text) in layers.items()
-    }
-    stamp = {"Conventions": "CF-1.8", "comment": "Latitude is geocentric.", **attributes}
-    return xr.Dataset(variables, coordinates, stamp)

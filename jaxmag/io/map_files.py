@@ -1,4 +1,4 @@
-"""Grids in a coordinate reference system, as CF netCDF or GeoTIFF."""
+"""Grids on a map or on a sphere, as CF netCDF or GeoTIFF."""
 
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,9 @@ import xarray as xr
 from jaxmag.arrays import Array
 from jaxmag.io.files import PathLike, written_whole
 
+#: By name: the values [north, east], their unit and their description.
+Layers = dict[str, tuple[Array, str, str]]
+
 
 def is_geotiff(path: PathLike | None) -> bool:
     """Whether the file's name ends in .tif or .tiff."""
@@ -16,32 +19,54 @@ def is_geotiff(path: PathLike | None) -> bool:
 
 
 def map_dataset(
-    x: Array,
-    y: Array,
-    crs: Any,
-    layers: dict[str, tuple[Array, str, str]],
-    attributes: dict[str, Any],
+    x: Array, y: Array, crs: Any, layers: Layers, attributes: dict[str, Any]
 ) -> xr.Dataset:
-    """Make a CF dataset on the axes of `crs`, which is a pyproj coordinate system.
-
-    Each layer is a tuple of values [y, x], a unit and a description.
-    """
-    names = ("latitude", "longitude") if crs.is_geographic else ("y", "x")
+    """Make a CF dataset on the axes of `crs`, which is a pyproj coordinate system."""
     # Some systems list northing first, and some polar ones call both axes X.
-    unit = crs.cs_to_cf()[0]["units"]
-    coordinates = {}
-    for name, values, direction, axis in zip(names, (y, x), ("north", "east"), "YX", strict=True):
-        described = {"standard_name": f"projection_{name}_coordinate", "units": unit}
-        if crs.is_geographic:
-            described = {"standard_name": name, "units": f"degrees_{direction}"}
-        coordinates[name] = xr.Variable(
-            name, values, {**described, "axis": axis}, {"_FillValue": None}
-        )
-    variables: dict[str, Any] = {
-        name: (names, values, {"units": units, "long_name": text, "grid_mapping": "crs"})
-        for name, (values, units, text) in layers.items()
+    unit = None if crs.is_geographic else crs.cs_to_cf()[0]["units"]
+    # The netCDF library stores other text than ASCII in a type that GMT cannot read.
+    mapping = {
+        name: value.encode("ascii", "ignore").decode() if isinstance(value, str) else value
+        for name, value in crs.to_cf().items()
     }
-    variables["crs"] = ((), np.int32(0), crs.to_cf())
+    return _dataset(y, x, unit, layers, attributes).assign(crs=((), np.int32(0), mapping))
+
+
+def sphere_dataset(
+    latitude: Array, longitude: Array, radius_km: float, layers: Layers, attributes: dict[str, Any]
+) -> xr.Dataset:
+    """Make a CF dataset on the geocentric axes of a planet of this radius."""
+    attributes = {"comment": "Latitude is geocentric.", **attributes}
+    mapping = {"grid_mapping_name": "latitude_longitude", "earth_radius": 1000 * radius_km}
+    dataset = _dataset(latitude, longitude, None, layers, attributes)
+    return dataset.assign_coords(crs=((), np.int32(0), mapping))
+
+
+def _dataset(
+    north: Array, east: Array, unit: str | None, layers: Layers, attributes: dict[str, Any]
+) -> xr.Dataset:
+    """The axes are in this `unit` of a projection, or in degrees if it is None."""
+
+    def variable(dimensions: Any, values: Array, **described: str) -> xr.Variable:
+        # From these ranges GMT takes its colour scale, and knows that the values are at the nodes.
+        span = [np.nanmin(values), np.nanmax(values)] if np.isfinite(values).any() else [0.0, 0.0]
+        encoding = {"_FillValue": None} if np.ndim(values) == 1 else {}
+        return xr.Variable(dimensions, values, {**described, "actual_range": span}, encoding)
+
+    names, coordinates = ("y", "x") if unit else ("latitude", "longitude"), {}
+    for name, values, way, axis in zip(names, (north, east), ("north", "east"), "YX", strict=True):
+        coordinates[name] = variable(
+            name,
+            values,
+            units=unit or f"degrees_{way}",
+            standard_name=f"projection_{name}_coordinate" if unit else name,
+            long_name=f"{way}ing" if unit else name,
+            axis=axis,
+        )
+    variables = {
+        name: variable(names, values, units=units, long_name=words, grid_mapping="crs")
+        for name, (values, units, words) in layers.items()
+    }
     return xr.Dataset(variables, coordinates, {"Conventions": "CF-1.8", **attributes})
 
 
@@ -61,5 +86,5 @@ def write_geotiff(path: PathLike, dataset: xr.Dataset, overwrite: bool) -> None:
         ) as image,
     ):  # fmt: skip
         image.write(np.stack([dataset[name].values[::-1] for name in names], dtype=np.float32))
-        image.descriptions, image.units = names, ["nT"] * len(names)
+        image.descriptions, image.units = names, [dataset[name].units for name in names]
         image.update_tags(**dataset.attrs)

@@ -1,4 +1,4 @@
-"""A model's field on a grid in map coordinates, at a height above the ellipsoid."""
+"""A model's field on a grid in map coordinates, level or draped over the ground."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +10,10 @@ from jaxmag.bases.model import FieldModel, Model
 from jaxmag.bases.survey import SurveyBasis
 from jaxmag.errors import InputError
 from jaxmag.geometry import projections
-from jaxmag.geometry.bodies import WGS84, Body, is_earth
+from jaxmag.geometry.bodies import Body, body_of_radius
 from jaxmag.geometry.positions import Positions
+from jaxmag.geometry.surfaces import Surface
+from jaxmag.inversion.survey.ground import terrain_heights
 from jaxmag.memory import require_memory
 
 # A regional model's extent on the map is found from this many points. With far fewer, the grid
@@ -25,17 +27,35 @@ _STEPS = np.array([1, 2, 2.5, 5])
 
 
 @dataclass(frozen=True)
+class Drape:
+    """A surface that lies `clearance_m` above a `terrain`, whose heights are in km."""
+
+    terrain: Surface
+    clearance_m: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.clearance_m < np.inf:
+            raise InputError(f"--clearance is in metres, from 0 up, and not {self.clearance_m:g}.")
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        """West, east, south and north, in degrees."""
+        return (*self.terrain.longitude[[0, -1]], *self.terrain.latitude[[0, -1]])
+
+
+@dataclass(frozen=True)
 class MapGrid:
     """The axes of a map, and the positions of its `nodes` as [y, x].
 
-    `is_placed` is false for nodes at which the projection has no point on the globe.
+    `is_placed` is false for nodes at which the projection has no point on the globe. A draped
+    map has a height for each node, which is NaN where the terrain has none.
     """
 
     crs: Any
     x: Array
     y: Array
     spacing: float
-    height_m: float
+    height_m: float | Array
     nodes: Positions
     is_placed: Array
 
@@ -47,7 +67,7 @@ def plan_map(
     window: Any,
     spacing_m: float | None,
     spacing_degrees: float | None,
-    height_m: float | None,
+    height: float | Drape | None,
 ) -> MapGrid:
     """Lay out the grid of a map, choosing whatever is not given to suit the model.
 
@@ -55,22 +75,23 @@ def plan_map(
     """
     basis = model.basis if isinstance(model, Model) else None
     radius_km = model.reference_radius_km
-    body = WGS84 if is_earth(radius_km) else Body.sphere(radius_km)
+    body = body_of_radius(radius_km)
     if spacing_m is not None and spacing_degrees is not None:
         raise InputError("Give --spacing in degrees or --spacing-m, not both.")
     if not 0 < next((s for s in (spacing_m, spacing_degrees) if s is not None), 1) < np.inf:
         raise InputError("The spacing must be above 0.")
     globe, edges = projections.geographic(body), None if window is None else _edges(window)
     system = None if crs is None else projections.reference_system(crs)
+    is_regional = basis is not None and basis.cap is not None
+    whole = height.edges if isinstance(height, Drape) else (-180, 180, -90, 90)
     if system is None:
-        outline = _outline(basis, body) if edges is None else _filled(edges)
-        is_regional = basis is not None and basis.cap is not None
+        outline = _outline(basis, body, whole) if edges is None else _filled(edges)
         is_metric = spacing_m is not None or is_regional and spacing_degrees is None
         survey_crs = basis.map_system if isinstance(basis, SurveyBasis) else None
         system = (survey_crs or _usual_projection(body, outline)) if is_metric else globe
         edges = None if is_metric else edges
     elif edges is None:
-        outline = _outline(basis, body)
+        outline = _outline(basis, body, whole)
     elif system.is_geographic:
         _filled(edges)
     if (spacing_m if system.is_geographic else spacing_degrees) is not None:
@@ -90,21 +111,30 @@ def plan_map(
     require_memory(700 * nodes, "This grid", "Use a wider spacing or a smaller window.")
     x, y = (_axis(edges[low_edge], edges[low_edge + 1], step, is_exact) for low_edge in (0, 2))
 
-    if height_m is None:
-        height_m = _usual_height_m(basis) if isinstance(basis, SurveyBasis) else 0
-    if not -0.6 < height_m / 1000 / radius_km < 14:
-        raise InputError(f"A height of {height_m:g} m is out of range.")
     longitude, latitude = projections.transformed(system, globe, *np.meshgrid(x, y))
     is_placed = np.abs(latitude) + 0 * longitude <= 90
-    latitude, radii = body.geocentric(np.where(is_placed, latitude, 0), np.array(height_m / 1000))
-    points = Positions(
-        latitude=latitude, longitude=np.where(is_placed, longitude, 0), radius_km=radii
-    )
+    longitude, latitude = np.where(is_placed, longitude, 0), np.where(is_placed, latitude, 0)
+    height_m: Any = _usual_height_m(basis) if height is None else height
+    filled = height_m
+    if isinstance(height, Drape):
+        height_m = 1000 * terrain_heights(height.terrain, latitude, longitude) + height.clearance_m
+        if np.isnan(height_m[is_placed]).all():
+            spans = "longitudes {:.4f} to {:.4f} and latitudes {:.4f} to {:.4f}".format(*whole)
+            raise InputError(
+                f"--drape {height.terrain.name} has no height on this map. It spans {spans}."
+            )
+        filled = np.where(np.isnan(height_m), np.nanmedian(height_m), height_m)
+    if not -0.6 < np.max(filled) / 1000 / radius_km < 14:
+        raise InputError(f"A height of {np.max(filled):g} m is out of range.")
+    latitude, radii = body.geocentric(latitude, np.asarray(filled / 1000))
+    points = Positions(latitude=latitude, longitude=longitude, radius_km=radii)
     return MapGrid(system, x, y, float(step), height_m, points, is_placed)
 
 
-def _usual_height_m(basis: SurveyBasis) -> float:
+def _usual_height_m(basis: Any) -> float:
     """In whole metres, or finer where a hundredth of the sources' depth is."""
+    if not isinstance(basis, SurveyBasis):
+        return 0
     decimals = max(int(np.ceil(-np.log10(10 * basis.finest_depth))), 0)
     return float(np.round(1000 * basis.map_height(), decimals))
 
@@ -129,10 +159,10 @@ def _filled(edges: tuple[float, ...]) -> Array:
     return np.reshape(np.meshgrid(*axes), (2, -1))
 
 
-def _outline(basis: Any, body: Body) -> Array:
-    """Longitudes and geodetic latitudes all over the model."""
+def _outline(basis: Any, body: Body, whole: tuple[float, ...]) -> Array:
+    """Longitudes and geodetic latitudes all over the model, or over the `whole` if it is global."""
     if basis is None or basis.cap is None:
-        return _filled((-180, 180, -90, 90))
+        return _filled(whole)
     if isinstance(basis, SurveyBasis):
         places = basis.covered_places(_OUTLINE_POINTS)
         points = basis.frame.positions(np.insert(places, 2, 0, axis=1))

@@ -19,6 +19,13 @@ from jaxmag.bases.cells.mesh import IntoBox, Mesh
 from jaxmag.bases.cells.prisms import ExactPrisms
 from jaxmag.bases.cells.regional import REGIONAL_TERMS, regional_design
 from jaxmag.bases.cells.smoothing import Smoothing
+from jaxmag.bases.gradients import (
+    RADIANS_PER_CLEARANCE,
+    STEPS,
+    CentralDifferences,
+    Gradient,
+    step_in_radians,
+)
 from jaxmag.bases.survey import SurveyBasis
 from jaxmag.compiling import filter_jit
 from jaxmag.errors import InputError
@@ -119,6 +126,9 @@ class Cells(SurveyBasis):
     plans_on_host: ClassVar[bool] = True
     field_tolerance: ClassVar[float] = 1e-4
     _viewed: ClassVar[str] = "model"
+    # The exact field of prisms is a difference of far larger terms.
+    _direct_error: ClassVar[float] = 1e-9
+    _points_per_gradient: ClassVar[int] = 20_000
 
     def __init__(
         self,
@@ -217,6 +227,29 @@ class Cells(SurveyBasis):
         regional = _Terms(regional_design(self.mesh, places, directions))
         return WithTerms(field, regional, REGIONAL_TERMS)
 
+    def _gradient(self, points: Positions, uses: int, tolerance: float) -> Gradient:
+        """The steps are taken on the map, once the points are clear of the ground."""
+        places, axes = self.placed(points, np.eye(3)[None])
+        method = self.quicker_method(points, len(STEPS) * uses)
+        clearance = places[:, 2] - self._floor_m(places) + LEAST_CLEARANCE * self.mesh.widths[2]
+        radians = step_in_radians(tolerance if method == "fast" else self._direct_error)
+        steps = radians * clearance / RADIANS_PER_CLEARANCE
+        around = (places + np.pad(STEPS, ((0, 0), (0, 1)))[:, None] * steps[:, None]).reshape(-1, 3)
+        along = np.broadcast_to(np.eye(3), (len(around), 3, 3))
+        field = self.operator_along(around, along, method, tolerance)
+        return Gradient(field, CentralDifferences(steps / 1000, axes))
+
+    def _at_the_pole(self, models: Array) -> "tuple[Cells, Array] | None":
+        """The regional field has no rocks in the mesh, so it is left out."""
+        if self.is_vector or self.inducing is None:
+            return None
+        downward = replace(self.inducing, inclination=90.0)
+        upright = Cells(
+            self.mesh, self.map_frame, (self.frame, self.region, self.stations), downward,
+            is_vector=False, smoothing_m=self.smoothing_m,
+        )  # fmt: skip
+        return upright, models[:, : upright.size]
+
     def placed(self, points: Positions, along: Array) -> tuple[Array, Array]:
         """The points' places, and the local vectors `along` [point, channel, 3] on the map's axes.
 
@@ -267,6 +300,9 @@ class Cells(SurveyBasis):
     def map_height(self) -> float:
         clear = self.mesh.tops().max() + self.mesh.widths[2] / 2
         return max(self.z_of_data, float(clear) / 1000)
+
+    def _is_surveyed(self, places: Array) -> Array:
+        return self.stations.surround(places)
 
     def is_near_data(self, points: Positions) -> Bool[Array, "*point"]:
         return self.stations.are_near(self.frame.places(points.flatten())).reshape(points.shape)

@@ -4,7 +4,7 @@ The parameters have an independent Gaussian prior of variance 1. They are smooth
 strike, and then scaled to the local amplitude of their layer, to give the dipoles' moments.
 """
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -17,7 +17,8 @@ from jaxmag.arrays import Array, is_traced, namespace, total
 from jaxmag.bases.basis import PAIR_SECONDS, MatrixFree, Parameters
 from jaxmag.bases.draped.factor import DrapedRows
 from jaxmag.bases.draped.sheets import Sheets
-from jaxmag.bases.draped.strike import AlongStrike
+from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS, AlongStrike
+from jaxmag.bases.gradients import with_tensor
 from jaxmag.bases.layers.covariance import ends_of
 from jaxmag.bases.multipoles.dipole_field import DipoleField, product_cost
 from jaxmag.bases.multipoles.direct import DirectDipoles, pair_fields
@@ -27,9 +28,9 @@ from jaxmag.bases.survey import VIEW_ACCURACY, EquivalentSources
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.caps import Cap
 from jaxmag.geometry.flat_frame import FlatFrame
-from jaxmag.geometry.lattice import Lattice, cells_of, keys_of
+from jaxmag.geometry.lattice import Lattice, cells_of, children, keys_of
 from jaxmag.geometry.positions import Positions
-from jaxmag.geometry.stations import Stations
+from jaxmag.geometry.stations import Stations, smooth_heights
 from jaxmag.observations.data import Observations
 from jaxmag.solvers.covariance.neighbours import conditioning_blocks
 from jaxmag.solvers.covariance.scattered import ScatteredFactor
@@ -45,6 +46,8 @@ _PRODUCTS_PER_PLAN = 5
 _MAP_CLEARANCE = 1.25
 # The highest source under the survey is sought at this many places.
 _MAPPED_PLACES = 200_000
+# The gradient's step, in depths of the top layer. Rounding and curvature then both err by 1e-6.
+_GRADIENT_STEP = 3e-7
 _STORED = {
     "z": ("km", "height in the flat frame"),
     "rms_nt": ("nT", "prior rms of the layer's vertical field"),
@@ -77,6 +80,20 @@ class _Components(eqx.Module):
         return total(self.directions[:, k] * values[:, k, None] for k in range(values.shape[1]))
 
 
+class _Gradient(eqx.Module):
+    """`with_tensor` of a `DrapedLayers.operator`, whose plan serves the shifted points too."""
+
+    field: Chain
+    step_km: Array
+
+    def mv(self, parameters: Array) -> Array:
+        *to_moments, sums, components = self.field.steps
+        shifts = self.step_km * np.eye(3, k=-1)
+        here, *beside = sums.shifted(Chain(*to_moments).mv(parameters), shifts)  # type: ignore[attr-defined]
+        first, second = ((there - here) / self.step_km for there in beside)
+        return with_tensor(here, first, second, components.directions)  # type: ignore[attr-defined]
+
+
 class DrapedLayers(EquivalentSources):
     """The basis of a survey whose prior varies from place to place.
 
@@ -94,6 +111,7 @@ class DrapedLayers(EquivalentSources):
     dipoles: _Dipoles
     smoothing: AlongStrike
     stored_name: ClassVar[str] = "draped layers"
+    _points_per_gradient: ClassVar[int] = 1_000_000
 
     def __init__(self, frame: FlatFrame, region: Cap, sheets: Sheets, stations: Stations) -> None:
         self.body, self.frame, self.region = frame.body, frame, region
@@ -138,6 +156,36 @@ class DrapedLayers(EquivalentSources):
             sums = DipoleField.planned(self.source_places, places, tolerance)
         components = _Components(local[:, :1] if radial else local)
         return Chain(self.smoothing, self.dipoles, sums, components)
+
+    def _gradient(self, points: Positions, uses: int, tolerance: float) -> Any:
+        field: Any = self.operator(points, self.quicker_method(points, 3 * uses), tolerance)
+        return _Gradient(field, np.array(_GRADIENT_STEP * self.finest_depth))
+
+    def _resolving_nodes(self, wanted: Positions) -> tuple[Positions, Array]:
+        """Over every other one of the highest sources, at their usual depth below the data.
+
+        Where those are coarse, the nodes are still as close as the lines, so that they reach to the
+        survey's edge.
+        """
+        sheets, is_top = self.sheets, self.sheets.lattice.is_finest()
+        surface, lattice = sheets.places(), sheets.lattice
+        surface[:, 2] += DEPTH_IN_SPACINGS * lattice.spacings * lattice.secants(sheets.z)
+        nodes, found = Lattice(lattice.keys[is_top], lattice.spacing), []
+        while nodes.size:
+            distance, station = self.stations.nearest(nodes.places())
+            lines = self.stations.spacings[station]
+            is_near = distance < nodes.spacings + 2 * lines
+            is_coarse = (nodes.spacings > lines) & (nodes.levels > 0)
+            is_kept = is_near & ~is_coarse & (cells_of(nodes.keys).sum(axis=1) % 2 == 0)
+            found.append(nodes.keys[is_kept])
+            nodes = Lattice(children(nodes.keys[is_near & is_coarse]), lattice.spacing)
+        nodes = Lattice(np.sort(np.concatenate(found)), lattice.spacing)
+        nodes = Lattice(nodes.keys[self._is_surveyed(nodes.places())], lattice.spacing)
+        places = nodes.places()
+        heights = surface[sheets.top_under(places), 2]
+        is_between = lattice.find(nodes.keys) < 0
+        heights[is_between] = smooth_heights(surface[is_top], places[is_between])
+        return self.frame.positions(np.column_stack([places, heights])), nodes.spacings
 
     def _places(self, points: Positions) -> Array:
         """Along the frame's axes. Points under the floor are raised to it, unless traced."""
@@ -222,6 +270,9 @@ class DrapedLayers(EquivalentSources):
             "strike": np.angle(np.sum(alignment * np.exp(2j * sheets.strike[under]), axis=0)) / 2,
             "alignment": alignment.sum(axis=0),
         }
+
+    def _is_surveyed(self, places: Array) -> Array:
+        return self.stations.surround(places)
 
     def is_near_data(self, points: Positions) -> Bool[Array, "*point"]:
         return self.stations.are_near(self.frame.places(points.flatten())).reshape(points.shape)

@@ -151,6 +151,9 @@ class SourceLayers(EquivalentSources):
         table = pd.DataFrame(rows, columns=["depth_km", "spacing_km", "sources"])
         return table.assign(field_rms_nt=self.field_rms_nt)
 
+    def _is_surveyed(self, places: Array) -> Array:
+        return self.coverage.gap_km(places[:, :2]) == 0
+
     def is_near_data(self, points: Positions) -> Bool[Array, "*point"]:
         places = self.frame.places(points)
         return self.coverage.gap_km(places[..., :2]) <= np.maximum(

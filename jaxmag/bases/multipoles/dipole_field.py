@@ -90,8 +90,28 @@ class DipoleField(eqx.Module):
 
     def mv(self, moments: Array) -> Array:
         tiled = self.source_tiling.mv(moments)
-        far = self.at_points.mv(self.translations.mv(self.of_sources.rmv(tiled)))
-        return self.point_tiling.rmv(self.near.mv(tiled) - far)
+        return self._at_points(tiled, self.translations.mv(self.of_sources.rmv(tiled)))
+
+    def shifted(self, moments: Array, shifts: Array) -> list[Array]:
+        """The field at the points after each of these small `shifts` [shift, axis].
+
+        Each point keeps its box, so the operator's error changes as smoothly as the field does.
+        """
+        tiled = self.source_tiling.mv(moments)
+        expansions = self.translations.mv(self.of_sources.rmv(tiled))
+
+        def moved(shift: Array) -> "DipoleField":
+            places = self.at_points.places + shift[None, :, None]
+            return eqx.tree_at(
+                lambda field: (field.at_points.places, field.near.points.places),
+                self,
+                (places, places),
+            )
+
+        return [moved(shift)._at_points(tiled, expansions) for shift in shifts]
+
+    def _at_points(self, tiled: Array, expansions: Array) -> Array:
+        return self.point_tiling.rmv(self.near.mv(tiled) - self.at_points.mv(expansions))
 
     def rmv(self, field: Array) -> Array:
         tiled = self.point_tiling.mv(field)

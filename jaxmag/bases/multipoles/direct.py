@@ -22,6 +22,12 @@ class DirectDipoles(eqx.Module):
     def mv(self, moments: Array) -> Array:
         return _summed(self.points, self.sources, moments)
 
+    def shifted(self, moments: Array, shifts: Array) -> list[Array]:
+        """The field at the points after each of these `shifts` [shift, axis]."""
+        return list(
+            jax.lax.map(lambda s: _summed(self.points + s[None], self.sources, moments), shifts)
+        )
+
     def rmv(self, field: Array) -> Array:
         return _summed(self.sources, self.points, field)
 

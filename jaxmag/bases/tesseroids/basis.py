@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxmag.arrays import Array, ArrayLike, as_float, is_traced, namespace, require_concrete
 from jaxmag.bases.basis import Basis, MatrixFree, Parameters
+from jaxmag.bases.gradients import RADIANS_PER_CLEARANCE
 from jaxmag.bases.model import Model
 from jaxmag.bases.tesseroids.faces import TracedTesseroidField
 from jaxmag.bases.tesseroids.field import TesseroidField
@@ -57,6 +58,8 @@ class Tesseroids(Basis):
     body: Body = eqx.field(static=True)
     stored_name: ClassVar[str] = "tesseroids"
     plans_on_host: ClassVar[bool] = True
+    # That of the quadrature.
+    _direct_error: ClassVar[float] = 1e-5
 
     def __init__(
         self,
@@ -160,6 +163,14 @@ class Tesseroids(Basis):
     ) -> LinearOperator:
         # Its polynomial cancels by (radius / distance)^2, too much for float32 near the cells.
         return InPrecision(self._field_operator(points, 1 if radial else 3), np.float64)
+
+    def _km_per_radian(self, points: Positions) -> Array:
+        # Over low ground a point may be under the highest cell, and is then taken as 1 km up.
+        return np.maximum(points.radius_km - self.radii_km.max(), 1.0) / RADIANS_PER_CLEARANCE
+
+    def _at_the_pole(self, models: Array) -> "tuple[Tesseroids, Array]":
+        downward = np.linalg.norm(self.inducing_nt, axis=1, keepdims=True) * [-1, 0, 0]
+        return eqx.tree_at(lambda basis: basis.inducing_nt, self, downward), models
 
     def gauss_operator(self, degree: int, tolerance: float = 1e-10) -> CellsToGauss:
         """Plan the expansion in spherical harmonics.

@@ -127,9 +127,7 @@ def _unresolved(sheets: Sheets, levelling: Array) -> Array:
 
     One that is too narrow to reach the next line looks the same. The top layer stands in for it.
     """
-    is_top = np.ones(sheets.lattice.size + 1, bool)
-    is_top[sheets.lattice.deeper()] = False
-    return is_top[:-1] * np.sqrt(levelling) / sheets.rms_nt
+    return sheets.lattice.is_finest() * np.sqrt(levelling) / sheets.rms_nt
 
 
 def _errors_note(drifts: Terms | None, rms_nt: Array, errors: str) -> str:

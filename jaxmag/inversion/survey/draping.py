@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS
-from jaxmag.geometry.lattice import AROUND, COLUMN, ROW, Lattice, cells_of, keys_at, keys_of
+from jaxmag.geometry.lattice import AROUND, Lattice, cells_of, keys_at, keys_of, widened
 from jaxmag.geometry.stations import Stations, lowest_in_cells, smooth_heights
 from jaxmag.inversion.survey.ground import Ground
 from jaxmag.memory import require_memory
@@ -62,7 +62,7 @@ def laid_out(sites: Covered, spacing: float) -> Lattice:
         sees |= level == count - 1
         margin = np.maximum(_MARGIN * (depth + rise[sees]), _BRIDGE * sites.spacings[sees])
         reach = np.ceil(margin / width - 1e-6).astype(int)
-        patches.append(_widened(keys_at(places[sees], 0, width), reach))
+        patches.append(widened(keys_at(places[sees], 0, width), reach))
     inside = np.indices((2**_PATCH_OCTAVES,) * 2).reshape(2, -1).T
     needed = _BYTES_PER_SOURCE * len(inside) * sum(map(len, patches))
     require_memory(needed, "The survey's sources", "Use a larger --depth.")
@@ -71,16 +71,6 @@ def laid_out(sites: Covered, spacing: float) -> Lattice:
         for level, some in enumerate(patches)
     ]
     return Lattice(np.sort(np.concatenate(keys)), spacing)
-
-
-def _widened(keys: Array, reach: Array) -> Array:
-    """These cells, and all that lie within each one's reach."""
-    found = [keys[:0]]
-    for cells in pd.unique(reach):
-        steps = np.indices((2 * cells + 1,) * 2).reshape(2, -1).T - cells
-        steps = steps[np.hypot(*steps.T) <= cells + 0.5] @ [COLUMN, ROW]
-        found.append(pd.unique((pd.unique(keys[reach == cells])[:, None] + steps).ravel()))
-    return pd.unique(np.concatenate(found))
 
 
 def draped(lattice: Lattice, stations: Stations, places: Array, ground: Ground | None) -> Array:

@@ -14,6 +14,7 @@ from jaxmag.geometry.time import datetime_from_days
 from jaxmag.io.files import PathLike, check_target, write_text, written_whole
 from jaxmag.io.netcdf import ASSUMPTIONS, as_os_error, stamp
 from jaxmag.io.tables.columns import LABELS
+from jaxmag.maps.quantities import unit_of
 
 _ROWS_PER_CHUNK = 8192
 
@@ -101,4 +102,5 @@ def _description(name: str) -> dict[str, str]:
         return {"units": "days since 2000-01-01"}
     if "susceptibility" in name or "magnetization" in name:
         return {"units": "1" if "susceptibility" in name else "A/m"}
-    return {"units": "degrees" if "itude" in name else "km" if "radius" in name else "nT"}
+    of_position = "degrees" if "itude" in name else "km" if "radius" in name else None
+    return {"units": unit_of(name) or of_position or "nT"}

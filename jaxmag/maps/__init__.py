@@ -1,0 +1,1 @@
+"""What interpreters map: derivatives of a model's field, and its reduction to the pole."""
