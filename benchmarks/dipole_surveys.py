@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-import jaxmag as jm
-
 EPOCH = 2020.0
 SIDE_M = 10_000.0
 CLEARANCE_M = 100.0
@@ -39,7 +37,7 @@ def dipole_tensor(points: np.ndarray, sources: np.ndarray, moments: np.ndarray) 
 class DipoleSurvey:
     """Lines 200 m apart over hills. Places are metres east, north and up from the middle.
 
-    The "compact" `geology` is 40 induced dipoles, 250 to 900 m under the ground. The "broad" one
+    The "compact" `geology` is 40 induced dipoles, down to 900 m under the ground. The "broad" one
     adds four that lie 1.5 to 3 km deep, and eight up to 2 km outside. The "crowded" one has 600 of
     either sign, down to 3 km and out to 3 km. The noise is a share of the anomaly's rms.
     """
@@ -50,6 +48,8 @@ class DipoleSurvey:
     noise: float = 0.02
     relief_m: float = 150.0
     lines_run_north: bool = True
+    # That is two line spacings under the lines, which then resolve the sources (Reid 1980).
+    shallowest_m: float = 300.0
 
     def __post_init__(self) -> None:
         random = self.random = np.random.default_rng(self.seed)
@@ -59,7 +59,10 @@ class DipoleSurvey:
             "+ellps=WGS84 +step +inv +proj=cart +ellps=WGS84"
         )
         self.phases = random.uniform(0, 2 * np.pi, 3)
-        places, depths = random.uniform(-0.45, 0.45, (40, 2)), random.uniform(250, 900, 40)
+        places, depths = (
+            random.uniform(-0.45, 0.45, (40, 2)),
+            random.uniform(self.shallowest_m, 900, 40),
+        )
         if self.geology == "broad":
             outside = random.uniform(-0.5, 0.5, 8) + 1j * random.uniform(0.53, 0.7, 8)
             outside *= 1j ** np.arange(8)
@@ -68,7 +71,9 @@ class DipoleSurvey:
             depths = np.r_[depths, random.uniform(1500, 3000, 4), random.uniform(400, 1200, 8)]
         elif self.geology == "crowded":
             places = random.uniform(-0.8, 0.8, (600, 2))
-            depths = 250 / np.sqrt(random.uniform((250 / 3000) ** 2, 1, 600))
+            depths = self.shallowest_m / np.sqrt(
+                random.uniform((self.shallowest_m / 3000) ** 2, 1, 600)
+            )
         east, north = SIDE_M * places.T
         self.sources = np.column_stack([east, north, self.ground(east, north) - depths])
         # Each would make 60 to 300 nT at the pole.

@@ -142,15 +142,21 @@ def to_device(tree: Tree, dtype: Any = np.float64) -> Tree:
 
 def in_threads(function: Callable[[Any], Any], batches: Iterable[Any]) -> list[Any]:
     """For batches too small to fill the cores. The first goes alone, since it may compile."""
-    batches, device = list(batches), jax.config.values["jax_default_device"]
-
-    def on_the_callers_device(batch: Any) -> Any:
-        with jax.default_device(device):
-            return function(batch)
-
+    batches = list(batches)
     first = [function(batch) for batch in batches[:1]]
+    return [*first, *side_by_side(*(partial(function, batch) for batch in batches[1:]))]
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """The results of jobs that run at once, on the caller's device."""
+    device = jax.config.values["jax_default_device"]
+
+    def on_the_callers_device(job: Callable[[], Any]) -> Any:
+        with jax.default_device(device):
+            return job()
+
     with ThreadPoolExecutor(os.cpu_count()) as threads:
-        return [*first, *threads.map(on_the_callers_device, batches[1:])]
+        return list(threads.map(on_the_callers_device, jobs))
 
 
 def split_blocks(array: Array, size: int, *, pad: str = "edge") -> Array:

@@ -68,10 +68,18 @@ class Sites(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluated:
-    """`model` may vary in time. `drawn` is the same field as a `Model` with draws, if it has any."""
+    """`model` may vary in time. `drawn` is the same field as a `Model` with draws, if it has any.
+
+    `tolerance` is the fast operator's error, if it is not to be the usual one of tables and grids.
+    """
 
     model: Any
     drawn: Model | None
+    tolerance: float | None = None
+
+    @property
+    def _options(self) -> dict[str, float]:
+        return {"tolerance": self.tolerance} if self.tolerance else field_options(self.model)
 
     @property
     def body(self) -> Body:
@@ -80,14 +88,15 @@ class Evaluated:
     def quantities(
         self, names: tuple[str, ...], sites: Sites, core: Any = None, field: Array | None = None
     ) -> Columns:
-        """Those of `from_field` by row, and their sigmas. `field` is the model's, if it is known."""
+        """Those of `from_field` by row, with sigmas. `field` is the model's, if it is known.
+
+        For a gradient, the caller must have checked that the model holds at the sites.
+        """
         if not any(QUANTITIES[name].needs_gradient for name in names):
             around = _surroundings(self.body, sites, core, names)
             fields = self._fields(sites, field)
             return with_sigmas((from_field(each[:, None], around, names) for each in fields), sites)
         parts, basis = [], getattr(self.drawn or self.model, "basis", Basis)
-        if isinstance(self.model, Model):
-            self.model.basis.check_points(sites.points)
         for some in sites.in_passes(basis._points_per_gradient):
             around = to_device(_surroundings(self.body, some, core, names))
             series = (_from_field(each, around, names) for each in self._with_gradients(some))
@@ -95,10 +104,14 @@ class Evaluated:
         ordered = [*names, *(f"sigma_{name}" for name in names if self.drawn)]
         return {name: np.concatenate([part[name] for part in parts]) for name in ordered}
 
+    def _field(self, points: Positions, mjd2000: Array) -> Array:
+        times = {"mjd2000": mjd2000} if hasattr(self.model, "at") else {}
+        return np.asarray(self.model.field(points, **times, **self._options))
+
     def _fields(self, sites: Sites, field: Array | None) -> Iterator[Array]:
         """That of the model, and then that of each draw."""
         if field is None:
-            field = _field_of(self.model, sites.points, sites.mjd2000)
+            field = self._field(sites.points, sites.mjd2000)
         yield field
         if self.drawn is not None:
             yield from (field + error for error in self.drawn._drawn_errors(sites.points))
@@ -108,14 +121,14 @@ class Evaluated:
         model, points = self.drawn or self.model, sites.points
         if isinstance(model, Model):
             models = [model.parameters, *(() if model.draws is None else model.draws)]
-            tolerance = field_options(model).get("tolerance", _GRADIENT_TOLERANCE)
+            tolerance = self._options.get("tolerance", _GRADIENT_TOLERANCE)
             operator = to_device(model.basis._gradient(points, len(models), tolerance))
             yield from (apply(operator, parameters) for parameters in models)
             return
         radians = step_in_radians(_GRADIENT_TOLERANCE)
         cross = Cross.around(points, radians * points.radius_km / (model.degree + 2))
         times = np.tile(sites.mjd2000, len(STEPS))
-        yield apply(cross, _field_of(model, cross.places.flatten(), times))
+        yield apply(cross, self._field(cross.places.flatten(), times))
 
 
 _from_field = compiled(from_field, is_brief=True)
@@ -138,9 +151,13 @@ def core_directions(core: Any, points: Positions, mjd2000: Any) -> Array:
     return field / np.linalg.norm(field, axis=-1, keepdims=True)
 
 
-def _field_of(model: Any, points: Positions, mjd2000: Array) -> Array:
-    times = {"mjd2000": mjd2000} if hasattr(model, "at") else {}
-    return np.asarray(model.field(points, **times, **field_options(model)))
+def one_in_each_cube(points: Positions) -> tuple[Array, Array]:
+    """A few of the points, and for each point the one of those that has about its core field."""
+    cubes = np.rint(points.cartesian() / _CORE_STEP_KM).astype(np.int64)
+    cube = pd.factorize(cubes @ [1 << 42, 1 << 21, 1])[0]
+    chosen = np.zeros(cube.max() + 1, int)
+    chosen[cube] = np.arange(len(cube))
+    return chosen, cube
 
 
 def _surroundings(body: Body, sites: Sites, core: Any, names: tuple[str, ...]) -> Surroundings:
@@ -158,10 +175,7 @@ def _surroundings(body: Body, sites: Sites, core: Any, names: tuple[str, ...]) -
 
 def _core_gradient(core: Any, sites: Sites) -> Array:
     """As in `Surroundings`. The many nodes of a survey's map share a few evaluations."""
-    cubes = np.rint(sites.points.cartesian() / _CORE_STEP_KM).astype(np.int64)
-    cube = pd.factorize(cubes @ [1 << 42, 1 << 21, 1])[0]
-    chosen = np.zeros(cube.max() + 1, int)
-    chosen[cube] = np.arange(len(cube))
+    chosen, cube = one_in_each_cube(sites.points)
     points, times, changes = sites.points[chosen], sites.mjd2000[chosen], []
     for axis in np.eye(3):
         step = _CORE_STEP_KM * points.to_cartesian(axis[None])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from jaxmag.arrays import Array
@@ -56,6 +57,12 @@ class SurveyMap:
         points = self.basis.frame.positions(places.reshape(*self.shape, 3))
         return points, self.basis.is_near_data(points) & self.basis.covers(points)
 
+    def image(self, values: Array) -> Array:
+        """From a value for each of the `nodes` that is shown."""
+        image = np.full(self.shape, np.nan)
+        image[self.nodes[1]] = values
+        return image
+
     def largest(self, data: Observations, values: Array) -> Array:
         """In each pixel, the value of largest magnitude among the near-surface data."""
         places = self.frame.places(data.positions)[data.record, :2]
@@ -67,12 +74,17 @@ class SurveyMap:
         image[row[order], column[order]] = values[order]
         return image
 
-    def draw(self, axes: Axes, image: Array, title: str, **scale: Any) -> None:
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """West, east, south and north."""
         (west, south), (east, north) = self.corner, self.corner + self.pixel * self.shape[::-1]
+        return west, east, south, north
+
+    def draw(self, axes: Axes, image: Array, title: str, **scale: Any) -> Colorbar:
         drawn = axes.imshow(
             image,
             origin="lower",
-            extent=(west, east, south, north),
+            extent=self.extent,
             interpolation="nearest",
             **scale or centred_scale(image),
         )
@@ -80,7 +92,8 @@ class SurveyMap:
         axes.set_title(title, fontsize=10)
         axes.tick_params(labelsize=8)
         bar = axes.inset_axes((1.03, 0, 0.04, 1))
-        axes.figure.colorbar(drawn, cax=bar, extend="both").ax.tick_params(labelsize=8)
+        bar.tick_params(labelsize=8)
+        return axes.figure.colorbar(drawn, cax=bar, extend="both")
 
 
 def plot_holdout(held_out: Observations, sheet: SurveyMap) -> Figure:

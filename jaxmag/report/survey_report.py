@@ -6,23 +6,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from scipy.spatial import KDTree
 
 from jaxmag.arrays import Array
+from jaxmag.bases.model import Model
 from jaxmag.geometry.heights import NEAR_SURFACE_KM
 from jaxmag.inversion.appraisal.misfit_table import misfit_table
 from jaxmag.inversion.fit import Fit
-from jaxmag.inversion.survey.region import survey_records
-from jaxmag.observations.data import SCALAR, Observations
+from jaxmag.maps.evaluation import Evaluated, Sites
+from jaxmag.maps.quantities import ANOMALY
+from jaxmag.observations.data import Observations
 from jaxmag.report.curves import plot_convergence
 from jaxmag.report.error_sections import add_error_sections, sigma_scale
 from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page
+from jaxmag.report.interpreted_maps import CoreOfData, add_interpreted_maps
 from jaxmag.report.page import Page
 from jaxmag.report.survey_map import SurveyMap, plot_holdout
 
 # The relative error allowed in the mapped field. It is loose, since the map is only looked at and a
 # tighter one takes longer to compute.
-_MAP_ACCURACY = 0.05
+_MAP_ACCURACY = 0.01
 # Strokes that show the strike, along a map's longer side. More would hide the colours.
 _STROKES = 25
 _PRIOR_CAPTION = (
@@ -32,23 +34,25 @@ _PRIOR_CAPTION = (
 )
 
 
-def _plot_field(fit: Fit, sheet: SurveyMap) -> Figure:
-    (points, is_shown), data = sheet.nodes, fit.data
-    field = np.full((*points.shape, 3), np.nan)
-    field[is_shown] = fit.model.field(points[is_shown], tolerance=_MAP_ACCURACY)
+def _mapped(model: Model, sheet: SurveyMap, core: CoreOfData | None) -> dict[str, Array]:
+    """The components and, if the core field is known, the anomaly and its slopes, as images."""
+    names = (
+        "b_r",
+        "b_theta",
+        *(() if core is None else (ANOMALY, "d_up", "tilt", "analytic_signal")),
+    )
+    sites = Sites.timeless(sheet.nodes[0][sheet.nodes[1]])
+    found = Evaluated(model, None, _MAP_ACCURACY).quantities(names, sites, core)
+    return {name: sheet.image(values) for name, values in found.items()}
+
+
+def _plot_field(maps: dict[str, Array], sheet: SurveyMap) -> Figure:
     figure, axes = sheet.figure()
-    sheet.draw(axes[1], -field[..., 0], "Z, downward (nT)")
-    sites = data.record[
-        (data.component == SCALAR)
-        & survey_records(data, sheet.basis.body, sheet.ceiling_km)[data.record]
-    ]
-    if data.core_direction is None or not len(sites):
-        sheet.draw(axes[0], -field[..., 1], "X, northward (nT)")
-        return figure
-    sites = sites[:: 1 + len(sites) // 2000]
-    nearest = KDTree(data.sites[sites].cartesian()).query(points.cartesian(), eps=0.5)[1]
-    anomaly = np.sum(field * data.core_direction[sites[nearest]], axis=-1)
-    sheet.draw(axes[0], anomaly, "Total-field anomaly (nT)")
+    if ANOMALY in maps:
+        sheet.draw(axes[0], maps[ANOMALY], "Total-field anomaly (nT)")
+    else:
+        sheet.draw(axes[0], -maps["b_theta"], "X, northward (nT)")
+    sheet.draw(axes[1], -maps["b_r"], "Z, downward (nT)")
     return figure
 
 
@@ -98,14 +102,18 @@ def survey_report(
     basis: Any = fit.model.basis
     page = start_page("Survey model", fit, settings, notes)
     sheet = SurveyMap(basis, fit.data, settings.get("near_surface", NEAR_SURFACE_KM))
+    model, core = Model(basis, fit.model.parameters), CoreOfData.of(fit.data, sheet)
+    maps = _mapped(model, sheet, core)
     page.add(
         "Field",
-        _plot_field(fit, sheet),
+        _plot_field(maps, sheet),
         f"At the survey's own height, typically {1000 * basis.z_of_data:,.0f} m above the "
         "ellipsoid. The axes are km east and north of geocentric latitude "
         f"{basis.frame.latitude:.4f} and longitude "
         f"{basis.frame.longitude:.4f}. Grey ground is far from any data.",
     )
+    if core is not None:
+        add_interpreted_maps(page, model, sheet, core, maps)
     if fit.model.draws is not None:
         caption = f"From {len(fit.model.draws)} posterior draws, at the same height."
         page.add("Uncertainty", _plot_uncertainty(fit, sheet), caption)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, side_by_side
 from jaxmag.bases.model import Model, is_of_survey
 from jaxmag.bases.uncertainty import has_draws, with_draws_in_band
 from jaxmag.errors import InputError
+from jaxmag.geometry.positions import Positions
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.io.models import ModelSource, name_of
-from jaxmag.maps.evaluation import Columns, Evaluated, Sites, core_directions
+from jaxmag.maps.evaluation import Columns, Evaluated, Sites, core_directions, one_in_each_cube
 from jaxmag.maps.quantities import ANOMALY, GEOCENTRIC, QUANTITIES, REDUCED, added_quantities
 from jaxmag.observations.core_field import core_part
 from jaxmag.workflows.console import say
@@ -70,7 +71,7 @@ class Request:
         return replace(self, evaluated=replace(self.evaluated, model=model))
 
     def with_core(self, core: ModelSource, epoch: float | None, has_times: bool) -> "Request":
-        """With that model's core degrees, at the epoch if there is one, and if any name needs it."""
+        """With that model's core degrees if any name needs them, at the epoch if there is one."""
         needing = [name for name in self.names if QUANTITIES[name].needs_core]
         if REDUCED in self.names and self.at_the_pole is None:
             needing.append(REDUCED)
@@ -96,22 +97,34 @@ class Request:
         `field` is the model's at the sites, if it is known.
         """
         names, cautions = tuple(name for name in self.names if name != REDUCED), list[str]()
-        found = self.evaluated.quantities(names, sites, self.core, field)
-        if self.at_the_pole is not None:
-            downward = self.at_the_pole.quantities(("b_down",), sites)
-            found |= {name.replace("b_down", REDUCED): a for name, a in downward.items()}
-        elif REDUCED in self.names:
-            # It loads the surveys' solvers, which is slow.
-            from jaxmag.maps.pole.reduction import reduced_field
-
-            # The rocks get one direction, so points with times share the middle one.
-            core = partial(core_directions, self.core, mjd2000=np.median(sites.mjd2000))
-            reduced, cautions = reduced_field(self.model, sites, core, self.direction)
+        is_derived = REDUCED in self.names or any(QUANTITIES[n].needs_gradient for n in names)
+        if is_derived and isinstance(self.model, Model):
+            self.model.basis.check_points(sites.points)
+        of_field = partial(self.evaluated.quantities, names, sites, self.core, field)
+        if REDUCED in self.names:
+            # Each spends half its time planning or compiling, on one core.
+            found, (reduced, cautions) = side_by_side(of_field, partial(self._reduced, sites))
             found |= reduced
+        else:
+            found = of_field()
         for caution in cautions:
             say(f"Warning: {caution}")
         ordered = (prefix + name for prefix in ("", "sigma_") for name in self.names)
         return {name: found[name] for name in ordered if name in found}, cautions
+
+    def _reduced(self, sites: Sites) -> tuple[Columns, list[str]]:
+        if self.at_the_pole is not None:
+            downward = self.at_the_pole.quantities(("b_down",), sites)
+            return {name.replace("b_down", REDUCED): a for name, a in downward.items()}, []
+        # It loads the surveys' solvers, which is slow.
+        from jaxmag.maps.pole.reduction import reduced_field
+
+        def core(points: Positions) -> Array:
+            chosen, cube = one_in_each_cube(points)
+            # The rocks get one direction, so points with times share the middle one.
+            return core_directions(self.core, points[chosen], np.median(sites.mjd2000))[cube]
+
+        return reduced_field(self.model, sites, core, self.direction)
 
 
 def _in_band(whole: Any, name: str, degrees: Band | None) -> Evaluated:

@@ -30,20 +30,22 @@ CELLS = 900
 _PARTS = 4
 # Each layer is this many times as deep as the last. With 2, a source between them is not compact.
 _LAYER_RATIO = 2**0.5
-# A layer's depth over the spacing of its sources. With less, single sources would show.
-_DENSITY = 1.5
+# A layer's depth over the spacing of its sources. With less, those outside are misplaced.
+_DENSITY = 2.0
 # Sources further outside than this many of their depths make next to no field inside.
-_MARGIN = 2.0
+_MARGIN = 1.5
 # The deepest layer lies at this share of the survey's diagonal,
 _DEEPEST_SHARE = 0.5
 # but no deeper than this, so that it stays well inside the planet.
 _DEEPEST_KM = 1500.0
 # A source lies at least this share of its depth below any cell beside it.
 _LEAST_CLEARANCE = 0.6
-# The variances are estimated anew this many times. More make the sources too sure of their places.
-_ROUNDS = 8
+# The variances are estimated anew this many times. More gain next to nothing.
+_ROUNDS = 6
+# Each round goes this many times as far as MacKay's rule does, which saves a quarter of them.
+_OVERSHOOT = 1.3
 # Sources within about this share of their depth pool their evidence, which steadies the estimates.
-_POOLED_DEPTHS = 0.45
+_POOLED_DEPTHS = 0.25
 # Further neighbours than so many have next to no weight in that.
 _POOLED_NEIGHBOURS = 24
 # The noise of the means is pooled over about this many cells to each side.
@@ -51,7 +53,7 @@ _POOLED_CELLS = 1.5
 # It starts at this share of the means' rms, which leaves the first rounds free to move sources.
 _FIRST_NOISE = 0.02
 # It stays above this share, which is about the error of the means' integrals.
-_LEAST_NOISE = 0.002
+_LEAST_NOISE = 0.004
 # The first variance counts as this much evidence, so that unseen sources keep some of it.
 _PRIOR_EVIDENCE = 1e-5
 
@@ -59,16 +61,15 @@ _PRIOR_EVIDENCE = 1e-5
 class BroadSources(eqx.Module):
     """The `dipoles` are scaled so that their parameters have a prior variance of 1.
 
-    `cell` has each node's cell and `counts` their sizes. The cells' means have the covariance
-    `root` root', of which `noise` is the rms that no source explains. `whitened` is [cell,
-    parameter]: the inverse of that root times the sources' means.
+    `cell` has each node's cell, and `counts` their sizes. `design` [cell, parameter] gives the
+    cells' means, and `whitening` takes those to independent values with a variance of 1.
     """
 
     dipoles: RockDipoles
     cell: Array
     counts: Array
-    root: Array
-    whitened: Array
+    design: Array
+    whitening: Array
     cell_km: float = eqx.field(static=True)
 
     @classmethod
@@ -87,13 +88,13 @@ class BroadSources(eqx.Module):
         )
         is_damped = bool(np.any(dipoles.unreduced))
         design = _design(parts.places, parts.core, parts.weights, dipoles, is_damped)
-        rms, root, whitened = _likeliest(design, means, *pools)
-        return cls(dipoles.scaled(np.asarray(rms)), parts.cell, counts, root, whitened, size)
+        rms, design, whitening = _likeliest(design, means, *pools)
+        return cls(dipoles.scaled(np.asarray(rms)), parts.cell, counts, design, whitening, size)
 
     def parameters(self, anomaly: Array) -> Array:
         """The likeliest, as [source, 2], for an anomaly at the nodes. They are linear in it."""
         means = added_at(len(self.counts), self.cell, anomaly) / self.counts
-        found = einsum("cp,c->p", self.whitened, solve_triangular(self.root, means, lower=True))
+        found = einsum("cp,c->p", self.design, _multipliers(self.whitening, means))
         found = found.reshape(-1, len(self.dipoles.places)).T
         return jnp.pad(found, ((0, 0), (0, 2 - found.shape[1])))
 
@@ -194,35 +195,44 @@ def _design(
 def _likeliest(
     design: Array, means: Array, of_sources: _Pools, of_cells: _Pools
 ) -> tuple[Array, Array, Array]:
-    """The sources' rms, and the `root` and `whitened` of `BroadSources`."""
+    """The sources' rms, and the `design` and `whitening` of `BroadSources`."""
     count, power = len(means), jnp.mean(means**2) + 1e-100
     first = power * count / jnp.sum(design**2)
 
+    def scaled(variances: Array) -> Array:
+        return (design * jnp.sqrt(variances)[None, None]).reshape(count, -1)
+
     def improved(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        """The next variances and noise, and then these variances with their whitening."""
         variances, noise = state[:2]
-        scaled = (design * jnp.sqrt(variances)[None, None]).reshape(count, -1)
-        root = jnp.linalg.cholesky(einsum("ip,jp->ij", scaled, scaled) + jnp.diag(noise))
-        inverse = solve_triangular(root, jnp.eye(count), lower=True)
-        whitened, white_means = (
-            einsum("ij,jp->ip", inverse, scaled),
-            einsum("ij,j->i", inverse, means),
+        columns = scaled(variances)
+        root = jnp.linalg.cholesky(einsum("ip,jp->ij", columns, columns) + jnp.diag(noise))
+        whitening = solve_triangular(root, jnp.eye(count), lower=True)
+        multipliers = _multipliers(whitening, means)
+
+        # A variance is scaled by its estimate's square over the square that the prior expects. The
+        # second needs few digits, and float32 halves its time.
+        unit = jnp.sqrt(power)
+        rounded = (part.astype(np.float32) for part in (whitening * unit, columns / unit))
+        squares = (
+            einsum("cp,c->p", columns, multipliers) ** 2,
+            jnp.sum(einsum("ij,jp->ip", *rounded) ** 2, axis=0),
         )
+        seen, expected = (part.reshape(design.shape[1:]).sum(axis=0) for part in squares)
+        following = of_sources.sums(variances * seen) + _PRIOR_EVIDENCE * first
+        following /= of_sources.sums(expected) + _PRIOR_EVIDENCE
+        following *= (following / variances) ** (_OVERSHOOT - 1)
 
-        def seen_and_expected(columns: Array) -> Array:
-            """The squares of the parameters of these columns, and those that the prior expects."""
-            return jnp.stack(
-                [einsum("cp,c->p", columns, white_means) ** 2, (columns**2).sum(axis=0)]
-            )
+        seen, expected = noise * multipliers**2, noise * jnp.sum(whitening**2, axis=0)
+        noise = of_cells.sums(noise * seen) / of_cells.sums(expected)
+        return (following, jnp.maximum(noise, _LEAST_NOISE**2 * power), variances, whitening), None
 
-        by_source = seen_and_expected(whitened).reshape(2, *design.shape[1:]).sum(axis=1)
-        seen, expected = map(of_sources.sums, (variances * by_source[0], by_source[1]))
-        following = (seen + _PRIOR_EVIDENCE * first) / (expected + _PRIOR_EVIDENCE)
-        by_cell = seen_and_expected(inverse) * noise[None]
-        seen, expected = map(of_cells.sums, (noise * by_cell[0], by_cell[1]))
-        noise = jnp.maximum(seen / expected, _LEAST_NOISE**2 * power)
-        return (following, noise, jnp.sqrt(variances), root, whitened), None
+    variances, noise = jnp.full(design.shape[2], first), jnp.full(count, _FIRST_NOISE**2 * power)
+    start = (variances, noise, variances, jnp.eye(count))
+    variances, whitening = jax.lax.scan(improved, start, length=_ROUNDS + 1)[0][2:]
+    return jnp.sqrt(variances), scaled(variances), whitening
 
-    variances = jnp.full(design.shape[2], first)
-    start = (variances, jnp.full(count, _FIRST_NOISE**2 * power), variances)
-    empty = (jnp.zeros((count, count)), jnp.zeros((count, design[0].size)))
-    return jax.lax.scan(improved, (*start, *empty), length=_ROUNDS + 1)[0][2:]
+
+def _multipliers(whitening: Array, means: Array) -> Array:
+    """The inverse of the means' covariance, times them."""
+    return einsum("ij,i->j", whitening, einsum("ij,j->i", whitening, means))

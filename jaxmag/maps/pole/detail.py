@@ -4,7 +4,6 @@ They follow the nodes as a survey's own sources follow the ground, and are fitte
 conjugate gradients in data space, with the fast multipole method and Vecchia's preconditioner.
 """
 
-
 import equinox as eqx
 import numpy as np
 import pandas as pd
@@ -29,7 +28,7 @@ _DEEPEST_CELLS = 3.0
 _NOISE = 0.05
 # A layer's variance is at least this share of its mean around, over this many passes of blurring.
 _BLURS = (2, 12)
-# No layer's rms is under this share of the whole anomaly's, so that a field of zero has a prior too.
+# No layer's rms is under this share of the whole anomaly's, so that every place has a prior.
 _LEAST_RMS = 1e-5
 # The fast operator's relative error, which is well under that noise.
 _ACCURACY = 2.5e-3

@@ -27,6 +27,9 @@ from jaxmag.solvers.operators import Chain, LinearOperator, apply
 _NODE_ACCURACY = 1e-4
 # That of the reduced field, which is far under its uncertainty.
 _ACCURACY = 7e-4
+# Simulated broad sources have this share of their prior's rms. That prior spreads each body over
+# its neighbours, and at full size the 95% intervals held 99% of the errors of simulated surveys.
+_SIMULATED_SHARE = 0.58
 
 
 class _Sources(eqx.Module):
@@ -120,10 +123,9 @@ class Refit:
         The results are the true moments at the pole, and the error of those that were found.
         """
         sources, random = self.sources, np.random.default_rng(seed)
-        sizes = (
-            random.normal(size=(len(s.dipoles.places), 2)) for s in (sources.broad, sources.detail)
-        )
-        anomaly, true = _simulated(sources, *sizes)
+        broad, detail = (len(part.dipoles.places) for part in (sources.broad, sources.detail))
+        of_broad = _SIMULATED_SHARE * random.normal(size=(broad, 2))
+        anomaly, true = _simulated(sources, of_broad, random.normal(size=(detail, 2)))
         if model_error is not None:
             anomaly = anomaly + apply(self.of_model, model_error)
         found = _with_detail(sources, *_broad_part(sources.broad, sources.broad_anomaly, anomaly))[
