@@ -40,9 +40,9 @@ GRIDS = {
         "+proj=tmerc +lon_0=29 +datum=WGS84",
         1990.0,
         1500,
-        (322, 440, 24, 160),
+        (339, 449, 38, 218),
     ),
-    "mississippi": ("mag_aligned.tif", "EPSG:5070", 2020.0, 300, (330, 520, 95, 255)),
+    "mississippi": ("mag_aligned.tif", "EPSG:5070", 2020.0, 300, (336, 536, 113, 243)),
 }
 
 

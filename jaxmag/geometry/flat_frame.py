@@ -107,7 +107,7 @@ class FlatFrame:
     def upward(self, places: Array) -> Array:
         """The direction of z at places [point, 3], in the planet's Cartesian frame."""
         diameter, opposite, axes = self._sphere
-        ground = self.positions(places * [1, 1, 0]).cartesian()
+        ground = self.positions(places * np.array([1, 1, 0])).cartesian()
         return (ground - opposite) / (diameter / 2) - axes[2]
 
     def field_matrices(self, points: Positions) -> Array:

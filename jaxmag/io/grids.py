@@ -47,11 +47,11 @@ def read_grid(path: PathLike) -> Surface:
     return _read_grid(path)[0]
 
 
-def _read_grid(path: PathLike) -> tuple[Surface, str]:
+def _read_grid(path: PathLike, is_smooth: bool = False) -> tuple[Surface, str]:
     if file_kind(path) == "netcdf":
         return _netcdf_grid(path)
     if file_kind(path) == "tiff":
-        return geotiff_grid(path)
+        return geotiff_grid(path, is_smooth)
     lines = read_number_lines(path)
     rows = number_array(path, lines, (3,))
     for line in takewhile(lambda line: not line.numbers, lines):
@@ -84,7 +84,7 @@ def read_terrain(source: PathLike | Surface) -> Surface:
     """Ground heights in km, from a grid that has them in metres unless it names another unit."""
     if not isinstance(source, Surface | str | os.PathLike):
         raise InputError(f"terrain is a grid's file or a Surface, not a {type(source).__name__}.")
-    grid, unit = (source, "") if isinstance(source, Surface) else _read_grid(source)
+    grid, unit = (source, "") if isinstance(source, Surface) else _read_grid(source, True)
     if unit not in _KILOMETRES:
         raise InputError(f"{grid.name} is in {unit}, so it cannot be the height of the ground.")
     heights = _KILOMETRES[unit] * np.asarray(grid.values, float)

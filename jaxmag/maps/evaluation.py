@@ -126,7 +126,7 @@ class Evaluated:
             yield from (apply(operator, parameters) for parameters in models)
             return
         radians = step_in_radians(_GRADIENT_TOLERANCE)
-        cross = Cross.around(points, radians * points.radius_km / (model.degree + 2))
+        cross: Any = Cross.around(points, radians * points.radius_km / (model.degree + 2))
         times = np.tile(sites.mjd2000, len(STEPS))
         yield apply(cross, self._field(cross.places.flatten(), times))
 
@@ -137,7 +137,7 @@ _from_field = compiled(from_field, is_brief=True)
 def with_sigmas(series: Iterator[Columns], sites: Sites) -> Columns:
     """By row: the first of the series, and the rms by which the others differ from it."""
     values = {name: sites.by_row(column) for name, column in jax.device_get(next(series)).items()}
-    squares, count = dict.fromkeys(values, 0.0), 0
+    squares, count = {name: np.zeros(sites.rows) for name in values}, 0
     for drawn in map(jax.device_get, series):
         count += 1
         for name, column in values.items():

@@ -135,7 +135,9 @@ def grid(
         field = None if isinstance(source, Model) else source.grid(**axes, radius_km=radius_km)
         layers, attributes = _layers(request, nodes, mask, np.ones(nodes.shape, bool), field=field)
         attributes |= {"altitude_km": altitude, "radius_km": radius_km}
-        dataset = sphere_dataset(*axes.values(), source.reference_radius_km, layers, attributes)
+        dataset = sphere_dataset(
+            axes["latitude"], axes["longitude"], source.reference_radius_km, layers, attributes
+        )
     if out is not None and is_image:
         write_geotiff(out, dataset, overwrite)
     elif out is not None:

@@ -61,7 +61,8 @@ class Request:
                 "susceptibility` and reduce that model, which is always taken as induced, or fit a "
                 "region with `jaxmag regional`."
             )
-        return cls(evaluated, names, upright and _in_band(upright, name, degrees), direction)
+        at_the_pole = None if upright is None else _in_band(upright, name, degrees)
+        return cls(evaluated, names, at_the_pole, direction)
 
     @property
     def model(self) -> Any:
@@ -145,8 +146,8 @@ def _at_the_pole(model: Any) -> Model | None:
     models = np.vstack([model.parameters, *([] if model.draws is None else [model.draws])])
     if (upright := model.basis._at_the_pole(models)) is None:
         return None
-    basis, models = upright
-    return Model(basis, models[0], draws=models[1:] if has_draws(model) else None)
+    basis, kept = upright
+    return Model(basis, kept[0], draws=kept[1:] if has_draws(model) else None)
 
 
 def _angles(direction: Direction) -> tuple[float, float]:

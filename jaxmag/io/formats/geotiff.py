@@ -77,10 +77,11 @@ def geotiff_table(path: PathLike) -> Table:
     return table
 
 
-def geotiff_grid(path: PathLike) -> tuple[Surface, str]:
+def geotiff_grid(path: PathLike, is_smooth: bool) -> tuple[Surface, str]:
     """Read the first band as a map in latitude and longitude, and return it with its unit.
 
-    A projected image is resampled by nearest pixels, at about its original spacing.
+    A projected image is resampled at about its original spacing: by nearest pixels, or between them
+    if it `is_smooth`, as the ground is.
     """
     from rasterio import warp
 
@@ -100,8 +101,10 @@ def geotiff_grid(path: PathLike) -> tuple[Surface, str]:
             warp.reproject(
                 projected, values, src_transform=image.transform, src_crs=image.crs,
                 dst_transform=placing, dst_crs=globe, src_nodata=np.nan, dst_nodata=np.nan,
+                resampling=warp.Resampling.bilinear if is_smooth else warp.Resampling.nearest,
             )  # fmt: skip
-            note(path, "The map is resampled to latitude and longitude, by nearest pixels.")
+            way = "between its pixels" if is_smooth else "by nearest pixels"
+            note(path, f"The map is resampled to latitude and longitude, {way}.")
     latitude = placing.f + placing.e * (np.arange(values.shape[0]) + 0.5)
     longitude = placing.c + placing.a * (np.arange(values.shape[1]) + 0.5)
     rows, columns = np.argsort(latitude), np.argsort(longitude)

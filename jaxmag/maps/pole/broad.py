@@ -6,7 +6,7 @@ Here each source has its own variance, which the mean anomalies of about a thous
 likely (MacKay 1992; Tipping 2001). Few sources are left, and they also say what lies outside.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -202,7 +202,7 @@ def _likeliest(
     def scaled(variances: Array) -> Array:
         return (design * jnp.sqrt(variances)[None, None]).reshape(count, -1)
 
-    def improved(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def improved(state: Any, _: None) -> tuple[Any, None]:
         """The next variances and noise, and then these variances with their whitening."""
         variances, noise = state[:2]
         columns = scaled(variances)

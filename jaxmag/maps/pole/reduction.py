@@ -8,6 +8,7 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.bases.draped.strike import DEPTH_IN_SPACINGS
 from jaxmag.bases.model import Model
+from jaxmag.errors import InputError
 from jaxmag.geometry.flat_frame import FlatFrame
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.stations import lowest_in_cells
@@ -23,6 +24,8 @@ _LOW_INCLINATION = 30.0
 _TRIALS = 3
 # at about this many of the nodes.
 _TRIAL_NODES = 2000
+# Fewer nodes than this do not hold one whole anomaly.
+_FEWEST_NODES = 25
 # A sketch has this many cells of broad sources, which is a tenth of a map's work.
 _SKETCH_CELLS = 400
 # And at most this many nodes, which is about one for each ten pixels of a report's map.
@@ -41,7 +44,7 @@ def reduced_field(
         assert direction is not None
         return local_direction(*direction, vertical_tilts(model.basis.body, points))
 
-    nodes, spacings = model.basis._resolving_nodes(sites.points)
+    nodes, spacings = _nodes(model, sites.points)
     refit = Refit.of(model, nodes, spacings, core, core if direction is None else stated)
     operator = refit.operator(sites.points)
 
@@ -60,18 +63,30 @@ def sketched(model: Model, points: Positions, core: Directions) -> tuple[Array, 
 
     A large survey is continued upward until few enough nodes resolve it.
     """
-    nodes, spacings = model.basis._resolving_nodes(points)
+    nodes, spacings = _nodes(model, points)
     frame, rise = FlatFrame.around(nodes, model.basis.body), 0.0
-    places, finest = frame.places(nodes), spacings.min()
+    places, finest = frame.places(nodes), float(spacings.min())
     while len(places) > _SKETCH_NODES:
         rise, finest = rise + DEPTH_IN_SPACINGS * finest, 2 * finest
         spacings = np.maximum(spacings, finest)
         kept = lowest_in_cells(places, 2**0.5 * spacings)
         places, spacings = places[kept], spacings[kept]
-    nodes, points = (frame.positions(a + [0, 0, rise]) for a in (places, frame.places(points)))
+    nodes, points = (
+        frame.positions(a + np.array([0, 0, rise])) for a in (places, frame.places(points))
+    )
     refit = Refit.of(model, nodes, spacings, core, core, _SKETCH_CELLS)
     reduced = np.asarray(apply(refit.operator(points), refit.moments))
     return reduced, rise, _cautions(refit, nodes[:: 1 + nodes.size // _TRIAL_NODES])
+
+
+def _nodes(model: Model, points: Positions) -> tuple[Positions, Array]:
+    nodes, spacings = model.basis._resolving_nodes(points)
+    if nodes.size < _FEWEST_NODES:
+        raise InputError(
+            "This survey covers too little ground, for the depth of its sources, to be reduced to "
+            "the pole."
+        )
+    return nodes, spacings
 
 
 def _cautions(refit: Refit, points: Positions) -> list[str]:

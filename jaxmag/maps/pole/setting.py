@@ -101,7 +101,7 @@ class Setting:
 
         A deep one stands for the rocks above it, so it takes its direction from the surface.
         """
-        surface = self.frame.positions(flat * [1, 1, 0])
+        surface = self.frame.positions(flat * np.array([1, 1, 0]))
         along, upward = self.vectors(surface, self.magnetization(surface)), self.upward(flat)
         unreduced = np.sqrt(unreduced_share(np.sum(along * upward, axis=1)))[:, None] * upward
         sizes = (moments / self.frame.scale(flat) ** 3)[:, None]
