@@ -170,13 +170,16 @@ class Basis(eqx.Module):
         """
         assert self.cap is not None
         heights = wanted.radius_km - self.body.surface_radius_km(wanted.latitude)
-        lowest = wanted[[int(np.argmin(heights))]]
+        # Nodes far under the points would magnify the model's noise, so they take the same shape.
+        is_sphere = np.ptp(wanted.radius_km) < np.ptp(heights)
+        lowest = wanted[[int(np.argmin(wanted.radius_km if is_sphere else heights))]]
         cap = replace(self.cap, half_angle=_SAMPLED_SHARE * self.cap.half_angle)
         area = 2 * np.pi * lowest.radius_km[0] ** 2 * (1 - np.cos(np.radians(cap.half_angle)))
         spacing = _RADIANS_BETWEEN_NODES * self._km_per_radian(lowest)[0]
         count = int(np.clip(area / spacing**2, *_CAP_NODES))
         ground = self.body.surface_radius_km(cap.spiral(count, 1.0).latitude)
-        return cap.spiral(count, ground + heights.min()), np.full(count, np.sqrt(area / count))
+        radii = lowest.radius_km if is_sphere else ground + heights.min()
+        return cap.spiral(count, radii), np.full(count, np.sqrt(area / count))
 
     def _product_cost(
         self, points: Positions, method: MatrixFree, accuracy: float

@@ -87,7 +87,7 @@ def test_gmt_finds_the_anomaly_the_range_and_the_gaps(written, monkeypatch):
     assert np.isnan(rows[:, 2]).sum() == dataset["b_uu"].isnull().sum()
     # Without a name, it takes the first layer.
     header = np.array(output("gmt", "grdinfo", "-C", path.name).split()[1:], float)
-    assert header[4:6] == pytest.approx([dataset["b_r"].min(), dataset["b_r"].max()], rel=1e-5)
+    assert header[4:6] == pytest.approx(np.nanquantile(dataset["b_r"], [0, 1]), rel=1e-5)
     assert header[-1] == (crs == 4326)
 
 

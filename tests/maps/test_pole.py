@@ -11,9 +11,11 @@ import pytest
 import jaxmag as jm
 from benchmarks.dipole_surveys import EPOCH, TENSOR, DipoleSurvey, dipole_field
 from benchmarks.maps import ALL_NAMES, real_grid
+from tests.invented_surveys import level_survey
 from tests.support import igrf, relative
 
 STORED = Path(__file__).parents[1] / "formats"
+CAP = {"latitude": 33, "longitude": 100, "half_angle": 17}
 REDUCED = "reduced_to_pole"
 
 
@@ -68,13 +70,13 @@ def test_remanent_rocks_need_their_direction(settings):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"latitude": 33, "longitude": 100, "half_angle": 20, "sources": 2500, "depth": 130}],
+    [{}, CAP | {"sources": 3000, "depth": 130, "method": "dense", "strength": 100}],
     ids=["layers", "cap"],
 )
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_a_continent_is_reduced_with_each_places_own_direction(settings, random):
-    """The inclination runs from 28 to 65 degrees."""
+    """The inclination runs from about 30 to 65 degrees over the rocks."""
 
     def places(count, reach, radius_km):
         north, east = random.uniform(-reach, reach, (2, count))
@@ -90,7 +92,7 @@ def test_a_continent_is_reduced_with_each_places_own_direction(settings, random)
     def table(points):
         return pd.DataFrame({n: getattr(points, n) for n in ("latitude", "longitude", "radius_km")})
 
-    rocks, sites, wanted = places(25, 10, 6240), places(5000, 13, 6380), places(400, 11, 6380)
+    rocks, sites, wanted = places(25, 10, 6240), places(8000, 20, 6380), places(400, 11, 6380)
     sizes = random.uniform(1e8, 3e8, (25, 1))
     values = anomaly(sites, sizes * core(rocks), core(sites)) + random.normal(0, 0.2, sites.size)
     data = table(sites).assign(total_field_anomaly=values, sigma=0.2)
@@ -111,12 +113,19 @@ def test_a_real_grid_agrees_with_harmonicas_filters(real):
     assert min(real_grid("mississippi", (380, 470, 130, 220)).values()) > 0.98
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_jax_kernels_reduce_as_the_native_ones_do(native, monkeypatch):
-    model = jm.read_model(STORED / "model-1-draped.nc")
-    first = jm.grid(model, add=REDUCED, epoch=EPOCH)[REDUCED].values
+    lines = level_survey(shape=(12, 50))
+    model = jm.invert_regional(lines, basis="monopoles", epoch=EPOCH, self_check=False).model
+    first = jm.predict(model, lines, add=REDUCED, epoch=EPOCH)[REDUCED]
     monkeypatch.setenv("JAXMAG_KERNELS", "jax")
-    second = jm.grid(model, add=REDUCED, epoch=EPOCH)[REDUCED].values
-    assert relative(np.nan_to_num(first), np.nan_to_num(second)) < 0.01
+    assert relative(jm.predict(model, lines, add=REDUCED, epoch=EPOCH)[REDUCED], first) < 0.01
+
+
+def test_a_survey_of_a_few_points_is_refused():
+    with pytest.raises(jm.InputError, match="too little ground"):
+        jm.grid(STORED / "model-1-draped.nc", add=REDUCED, epoch=EPOCH)
 
 
 def test_cells_of_susceptibility_are_magnetised_downward(tmp_path, random):

@@ -21,7 +21,7 @@ from jaxmag.solvers.operators import apply
 # Under this inclination in degrees, some waves are magnified over fourfold, and the loss is stated.
 _LOW_INCLINATION = 30.0
 # The loss is the mean of this many trials,
-_TRIALS = 3
+_TRIALS = 4
 # at about this many of the nodes.
 _TRIAL_NODES = 2000
 # Fewer nodes than this do not hold one whole anomaly.
@@ -52,7 +52,7 @@ def reduced_field(
         yield (reduced := apply(operator, refit.moments))
         # The model's draws know nothing of the rocks outside, so each comes with simulated ones.
         for seed, drawn in enumerate(() if model.draws is None else model.draws):
-            yield reduced + apply(operator, refit.trial(seed, drawn - model.parameters)[1])
+            yield reduced + apply(operator, refit.trial(seed, drawn - model.parameters))
 
     columns = with_sigmas(({REDUCED: values} for values in series()), sites)
     return columns, _cautions(refit, nodes[:: 1 + nodes.size // _TRIAL_NODES])
@@ -99,13 +99,13 @@ def _cautions(refit: Refit, points: Positions) -> list[str]:
     if (least := min(of_core, of_rocks)) >= _LOW_INCLINATION:
         return cautions
     operator = refit.operator(points)
-    trials = [[apply(operator, part) for part in refit.trial(seed)] for seed in range(_TRIALS)]
-    true, error = np.sqrt(np.mean(np.square(trials), axis=(0, 2)))
+    errors = [apply(operator, refit.trial(seed)) for seed in range(_TRIALS)]
+    share = np.sqrt(np.mean(np.square(errors)) / np.mean(np.square(apply(operator, refit.moments))))
     damped = ", and their reduction is damped" if of_rocks < LEAST_UNDAMPED_INCLINATION else ""
     return [
         *cautions,
         f"The inclination is as low as {least:.0f} degrees, so bodies that strike along the "
         f"magnetic meridian show weakly{damped}. For simulated rocks like these, about "
-        f"{error / true:.0%} of the reduced field's rms is lost. The amplitude and the analytic "
+        f"{share:.0%} of the reduced field's rms is lost. The amplitude and the analytic "
         "signal need no such correction.",
     ]

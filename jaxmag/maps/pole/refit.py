@@ -117,10 +117,10 @@ class Refit:
         sums = with_rounded_near_field(DipoleField.planned(sources, places, _ACCURACY), _ACCURACY)
         return to_device(Chain(sums, Along(-setting.upward(flat))))
 
-    def trial(self, seed: int, model_error: Array | None = None) -> tuple[Array, Array]:
+    def trial(self, seed: int, model_error: Array | None = None) -> Array:
         """Reduce simulated rocks from the prior, seen with this error in the model's parameters.
 
-        The results are the true moments at the pole, and the error of those that were found.
+        The result is the error of the moments that are found at the pole.
         """
         sources, random = self.sources, np.random.default_rng(seed)
         broad, detail = (len(part.dipoles.places) for part in (sources.broad, sources.detail))
@@ -131,4 +131,4 @@ class Refit:
         found = _with_detail(sources, *_broad_part(sources.broad, sources.broad_anomaly, anomaly))[
             0
         ]
-        return true, found - true
+        return found - true
