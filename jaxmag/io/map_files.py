@@ -88,3 +88,9 @@ def write_geotiff(path: PathLike, dataset: xr.Dataset, overwrite: bool) -> None:
         image.write(np.stack([dataset[name].values[::-1] for name in names], dtype=np.float32))
         image.descriptions, image.units = names, [dataset[name].units for name in names]
         image.update_tags(**dataset.attrs)
+        # Without these, GMT and QGIS take their colour scales from a sample of the pixels.
+        for band, name in enumerate(names, 1):
+            values = dataset[name]
+            figures = (*values.actual_range, values.mean(), values.std())
+            keys = (f"STATISTICS_{key}" for key in ("MINIMUM", "MAXIMUM", "MEAN", "STDDEV"))
+            image.update_tags(band, **dict(zip(keys, map(float, figures), strict=True)))

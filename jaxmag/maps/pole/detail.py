@@ -26,13 +26,18 @@ from jaxmag.solvers.operators import Chain, LinearOperator
 _DEEPEST_CELLS = 3.0
 # The nodes are followed to this share of the top layer's rms. They hold no finer detail.
 _NOISE = 0.05
-# A layer's variance is at least this share of its mean around, over this many passes of blurring.
+# A layer's variance is a mean over about this many passes of blurring, and where it has no nodes
+# that near, over the second number.
 _BLURS = (2, 12)
+# The wider mean has this weight, so that it counts only there,
+_WIDE_WEIGHT = 1e-2
+# and the whole layer's mean this one, for sources further out still.
+_LAYER_WEIGHT = 1e-12
 # No layer's rms is under this share of the whole anomaly's, so that every place has a prior.
 _LEAST_RMS = 1e-5
 # The fast operator's relative error, which is well under that noise.
 _ACCURACY = 2.5e-3
-# The solver stops at this residual, which leaves the reduced field within 1% of the minimiser's.
+# The solver stops when this share of its residual is left, in the preconditioner's norm.
 _TOLERANCE = 0.01
 # Several times the steps that the equator takes.
 MOST_STEPS = 300
@@ -108,7 +113,10 @@ def _band_variances(lattice: Lattice, places: Array, anomaly: Array) -> Array:
         finer = coarser
     near, wide = ([lattice.blurred(a[:-1], times) for a in (squares, counts)] for times in _BLURS)
     of_layers = [np.bincount(lattice.levels, a[:-1])[lattice.levels] for a in (squares, counts)]
-    pooled = [a + 1e-2 * b + 1e-12 * c for a, b, c in zip(near, wide, of_layers, strict=True)]
+    pooled = [
+        a + _WIDE_WEIGHT * b + _LAYER_WEIGHT * c
+        for a, b, c in zip(near, wide, of_layers, strict=True)
+    ]
     return pooled[0] / np.maximum(pooled[1], 1e-300)
 
 
