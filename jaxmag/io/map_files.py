@@ -24,7 +24,7 @@ def map_dataset(
     """Make a CF dataset on the axes of `crs`, which is a pyproj coordinate system."""
     # Some systems list northing first, and some polar ones call both axes X.
     unit = None if crs.is_geographic else crs.cs_to_cf()[0]["units"]
-    # The netCDF library stores other text than ASCII in a type that GMT cannot read.
+    # The netCDF library stores other text than ASCII in a type that GMT 6.6 cannot read.
     mapping = {
         name: value.encode("ascii", "ignore").decode() if isinstance(value, str) else value
         for name, value in crs.to_cf().items()

@@ -26,6 +26,10 @@ _SHADING = 0.45
 _GENTLE_SHARE = 0.9
 # The colours reach this quantile of the values' sizes. Anomalies have long tails.
 _COLOURED_SHARE = 0.997
+# Two maps side by side would be too small if they were flatter than this.
+_WIDEST_ASPECT = 0.3
+# The analytic signal's scale is logarithmic from this quantile up.
+_WEAK_SHARE = 0.2
 # The core field's direction is fitted at about this many sites.
 _CORE_SITES = 2000
 # Terms that they see less than this are left out, as those across a single profile are.
@@ -65,41 +69,58 @@ def _quadratic(sheet: SurveyMap, points: Positions) -> Array:
     return np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y])
 
 
+class Sketch(NamedTuple):
+    """The image of the `reduced` field, if there is one. It lies `rise_km` above the survey."""
+
+    reduced: Array | None
+    rise_km: float
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, model: Any, sheet: SurveyMap, core: CoreOfData) -> "Sketch":
+        points = sheet.nodes[0][sheet.nodes[1]]
+        try:
+            reduced, rise_km, cautions = sketched(model, points, core.field)
+        except InputError as error:
+            return cls(None, 0.0, [str(error)])
+        return cls(sheet.image(reduced), rise_km, cautions)
+
+
 def add_interpreted_maps(
-    page: Page, model: Any, sheet: SurveyMap, core: CoreOfData, slopes: dict[str, Array]
+    page: Page, sheet: SurveyMap, sketch: Sketch, slopes: dict[str, Array]
 ) -> None:
-    """`slopes` holds the images of d_up, tilt and analytic_signal."""
-    points = sheet.nodes[0][sheet.nodes[1]]
-    try:
-        reduced, rise_km, cautions = sketched(model, points, core.field)
-    except InputError as error:
-        reduced, rise_km, cautions = np.zeros(points.size), 0.0, [str(error)]
+    """As the second section. `slopes` has the images of d_up, tilt and analytic_signal."""
+    reduced, rise_km, cautions = sketch
     height = f"{1000 * rise_km:,.0f} m above the survey" if rise_km else "at the survey's height"
     page.add(
         "Maps for interpretation",
-        _plot(sheet, sheet.image(reduced), slopes),
+        _plot(sheet, reduced, slopes),
         f"The sun shines from the north-west. The reduced field is a quick version, {height}, and "
         "takes the magnetisation as induced. The other three are of the total-field anomaly, and "
         "its derivative is downward here. The colour scales are stretched, but for the tilt's, to "
         "show weak anomalies beside strong ones. "
         "jaxmag grid --add gives each map in full. " + " ".join(cautions),
     )
+    page.sections.insert(1, page.sections.pop())
 
 
-def _plot(sheet: SurveyMap, reduced: Array, slopes: dict[str, Array]) -> Figure:
+def _plot(sheet: SurveyMap, reduced: Array | None, slopes: dict[str, Array]) -> Figure:
     """A very wide survey gets its maps one above another."""
     aspect = sheet.shape[0] / sheet.shape[1]
-    if aspect > 0.3:
+    if aspect > _WIDEST_ASPECT:
         figure, axes = new_figure(2, 2, 2 * (min(4 * aspect, 6) + 0.6))
     else:
         figure, axes = new_figure(4, 1, 4 * (max(8 * aspect, 1) + 0.6))
     signal = slopes["analytic_signal"]
-    maps = (
-        (reduced, "Reduced to the pole (nT)", "Spectral_r", _stretched(reduced)),
+    maps = [
         (-slopes["d_up"], "Vertical derivative (nT/m)", DIVERGING, _stretched(slopes["d_up"])),
         (slopes["tilt"], "Tilt (degrees)", "PuOr_r", Normalize(-90, 90)),
         (signal, "Analytic signal (nT/m)", "viridis", _logarithmic(signal)),
-    )
+    ]
+    if reduced is None:
+        axes.pop().set_axis_off()
+    else:
+        maps.insert(0, (reduced, "Reduced to the pole (nT)", "Spectral_r", _stretched(reduced)))
     for panel, (values, title, colours, scale) in zip(axes, maps, strict=True):
         bar = sheet.draw(panel, values, title, cmap=colours, norm=scale)
         bar.set_ticks(_ticks(scale))
@@ -118,7 +139,7 @@ def _stretched(values: Array) -> Normalize:
 
 def _logarithmic(values: Array) -> Normalize:
     """For values from 0 up."""
-    weak, limit = np.nanquantile(values, [0.2, _COLOURED_SHARE])
+    weak, limit = np.nanquantile(values, [_WEAK_SHARE, _COLOURED_SHARE])
     return AsinhNorm(weak or 1.0, 0, limit or 1.0)
 
 

@@ -1,5 +1,6 @@
 """The report of a survey's inversion, with maps at the survey's own scale."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxmag.arrays import Array
+from jaxmag.arrays import Array, side_by_side
 from jaxmag.bases.model import Model
 from jaxmag.geometry.heights import NEAR_SURFACE_KM
 from jaxmag.inversion.appraisal.misfit_table import misfit_table
@@ -18,7 +19,7 @@ from jaxmag.observations.data import Observations
 from jaxmag.report.curves import plot_convergence
 from jaxmag.report.error_sections import add_error_sections, sigma_scale
 from jaxmag.report.global_report import WEIGHTS_CAPTION, start_page
-from jaxmag.report.interpreted_maps import CoreOfData, add_interpreted_maps
+from jaxmag.report.interpreted_maps import CoreOfData, Sketch, add_interpreted_maps
 from jaxmag.report.page import Page
 from jaxmag.report.survey_map import SurveyMap, plot_holdout
 
@@ -104,6 +105,25 @@ def survey_report(
     sheet = SurveyMap(basis, fit.data, settings.get("near_surface", NEAR_SURFACE_KM))
     model, core = Model(basis, fit.model.parameters), CoreOfData.of(fit.data, sheet)
     maps = _mapped(model, sheet, core)
+    add_sections = partial(_add_sections, page, fit, sheet, maps, held, findings)
+    if core is None:
+        add_sections()
+        return page
+    # Drawing takes one core, and so does compiling the reduction.
+    sketch = side_by_side(partial(Sketch.of, model, sheet, core), add_sections)[0]
+    add_interpreted_maps(page, sheet, sketch, maps)
+    return page
+
+
+def _add_sections(
+    page: Page,
+    fit: Fit,
+    sheet: SurveyMap,
+    maps: dict[str, Array],
+    held_out: Observations | None,
+    findings: dict[str, Any],
+) -> None:
+    basis = sheet.basis
     page.add(
         "Field",
         _plot_field(maps, sheet),
@@ -112,8 +132,6 @@ def survey_report(
         f"{basis.frame.latitude:.4f} and longitude "
         f"{basis.frame.longitude:.4f}. Grey ground is far from any data.",
     )
-    if core is not None:
-        add_interpreted_maps(page, model, sheet, core, maps)
     if fit.model.draws is not None:
         caption = f"From {len(fit.model.draws)} posterior draws, at the same height."
         page.add("Uncertainty", _plot_uncertainty(fit, sheet), caption)
@@ -121,8 +139,8 @@ def survey_report(
         page.add("The prior, place by place", _plot_prior(prior, sheet), _PRIOR_CAPTION)
     largest = "A pixel shows the largest of its data."
     page.add("Lines and residuals", _plot_lines(fit, sheet), largest)
-    if held is not None:
-        page.add("Hold-out errors", plot_holdout(held, sheet), largest)
+    if held_out is not None:
+        page.add("Hold-out errors", plot_holdout(held_out, sheet), largest)
     if findings.get("strays"):
         page.add("Stray records", pd.DataFrame(findings["strays"]), "They were left out.")
     if "layers" in findings:
@@ -132,4 +150,3 @@ def survey_report(
     page.add("Misfit by data set", misfits, WEIGHTS_CAPTION)
     add_error_sections(page, fit)
     page.add("Convergence", plot_convergence(fit))
-    return page

@@ -12,6 +12,7 @@ import xarray as xr
 import jaxmag as jm
 from benchmarks.reference.surveys import EPOCH, Ground
 from jaxmag.inversion.problem.cost import Cost
+from tests.invented_surveys import level_survey
 from tests.support import relative
 
 GROUND = Ground(179.99, -45.0).bury(12, 3, (0.5, 0.9), 200, 3)
@@ -68,6 +69,7 @@ def test_the_folder_says_what_was_chosen_and_repeats(folder, run, tmp_path):
         text in page
         for text in (
             "Hold-out errors",
+            "The reduced field is a quick version, at the survey",
             "place by place",
             "linear interpolation",
             "layers of sources",
@@ -78,6 +80,13 @@ def test_the_folder_says_what_was_chosen_and_repeats(folder, run, tmp_path):
     assert said.index("Rough estimate") < said.index("Iteration 1")
     first, again = (jm.read_model(path / "model.nc").parameters for path in (folder, tmp_path))
     assert relative(again, first) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_profiles_report_says_why_it_is_not_reduced(tmp_path):
+    line = level_survey(shape=(1, 400), steps_m=(500, 30))
+    jm.invert_regional(line, basis="monopoles", epoch=EPOCH, out=tmp_path, progress=False)
+    assert "too little ground" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.slow

@@ -103,6 +103,8 @@ def test_gdal_finds_the_anomaly_the_system_and_the_units(written):
         assert name == "height_m" or np.abs(peak - place).max() < 0.51 * dataset.spacing
     if path.suffix == ".nc":
         xr.testing.assert_equal(xr.load_dataset(path), dataset)
+        # GMT 6.6 refuses the whole file otherwise, though 6.4 does not.
+        assert dataset["crs"].crs_wkt.isascii()
 
 
 @needs("gmt")

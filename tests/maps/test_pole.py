@@ -140,6 +140,23 @@ def test_cells_of_susceptibility_are_magnetised_downward(tmp_path, random):
     assert relative(jm.predict(model, table, add=REDUCED)[REDUCED], true) < 1e-5
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_cells_with_vectors_are_reduced_as_the_same_induced_cells_are(tmp_path):
+    (tmp_path / "in.msh").write_text("24 24 4\n0 0 0\n24*50\n24*50\n4*50\n")
+    values = np.zeros((24, 24, 4))
+    values[8:12, 9:15, 2:] = 0.05
+    # UBC's vectors are east, north and down.
+    along_field = [0, np.cos(np.radians(50)), np.sin(np.radians(50))]
+    east, north = np.mgrid[100:1100:50, 100:1100:50].reshape(2, -1)
+    table, found = pd.DataFrame({"easting": east, "northing": north, "height_m": 60}), []
+    for rows in (values.ravel(), np.outer(values, along_field)):
+        np.savetxt(tmp_path / "in.mod", rows)
+        model = jm.read_ubc_model(tmp_path / "in.msh", tmp_path / "in.mod", inducing="50,0,50000")
+        found.append(jm.predict(model, table, add=REDUCED)[REDUCED])
+    assert relative(*found) < 0.05
+
+
 @pytest.mark.parametrize("kind", ["dipoles", "tesseroids"])
 def test_a_global_model_of_induced_rocks_is_reduced_with_its_draws(kind):
     centre = {"latitude": np.array([2.0]), "longitude": np.array([30.0])}

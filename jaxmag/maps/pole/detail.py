@@ -56,6 +56,7 @@ class DetailSources(eqx.Module):
 
     @classmethod
     def planned(cls, setting: Setting, nodes: Nodes, sheets: Sheets) -> "DetailSources":
+        """With a dipole at each source of these `sheets`, whose variances they take."""
         dipoles = setting.dipoles(sheets.places(), sheets.moments())
         sums = DipoleField.planned(dipoles.places, nodes.places, _ACCURACY)
         anomaly = Chain(dipoles, with_rounded_near_field(sums, _ACCURACY), Along(nodes.core))
