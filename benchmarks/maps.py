@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.interpolate import RBFInterpolator
 
 import jaxmag as jm
 from benchmarks.dipole_surveys import EPOCH, SIDE_M, TENSOR, DipoleSurvey
@@ -73,16 +74,17 @@ def angles(east: float, north: float, up: float) -> np.ndarray:
 
 
 def peers_maps(survey: DipoleSurvey, axis: np.ndarray) -> list[dict]:
-    """Splines through means of three records, and then the filters, with several settings."""
-    import verde
-
+    """Thin-plate splines through means of three records, and the filters, with several settings."""
     places, table = survey.lines()
     columns = np.column_stack([places[:, :2], table["total_field_anomaly"]]).reshape(51, -1, 3)
     east, north, anomaly = columns[:, :333].reshape(-1, 3, 3).mean(axis=1).T
     direction, found = angles(*survey.core_direction(np.zeros((1, 3)))[0]), []
-    for damping in (1e-10, 1e-8, 1e-6):
-        spline = verde.Spline(damping=damping).fit((east, north), anomaly)
-        values = spline.predict(tuple(np.meshgrid(axis, axis)))
+    nodes_km = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2) / 1000
+    for smoothing in (1e-3, 1e-2):
+        spline = RBFInterpolator(
+            np.column_stack([east, north]) / 1000, anomaly, smoothing=smoothing
+        )
+        values = spline(nodes_km).reshape(len(axis), -1)
         grid = xr.DataArray(values, {"northing": axis, "easting": axis}, ("northing", "easting"))
         found += [filtered(grid, *direction, mode) for mode in ("none", "edge", "linear_ramp")]
     return found
@@ -196,7 +198,7 @@ def osborne(folder: Path) -> None:
         ]:
             runs = [
                 [run_python(*each, **variables) for each in commands]
-                for _ in range(3 - bool(draws))
+                for _ in range(1 if draws else 3)
             ]
             (first, _), (second, peak) = np.min(runs, axis=0)
             show(f"{draws} draws, {title}: plain, all, their ratio, peak memory",

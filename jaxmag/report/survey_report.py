@@ -25,7 +25,7 @@ from jaxmag.report.survey_map import SurveyMap, plot_holdout
 
 # The relative error allowed in the mapped field. It is loose, since the map is only looked at and a
 # tighter one takes longer to compute.
-_MAP_ACCURACY = 0.01
+_MAP_ACCURACY = 2.5e-3
 # Strokes that show the strike, along a map's longer side. More would hide the colours.
 _STROKES = 25
 _PRIOR_CAPTION = (

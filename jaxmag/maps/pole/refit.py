@@ -128,7 +128,5 @@ class Refit:
         anomaly, true = _simulated(sources, of_broad, random.normal(size=(detail, 2)))
         if model_error is not None:
             anomaly = anomaly + apply(self.of_model, model_error)
-        found = _with_detail(sources, *_broad_part(sources.broad, sources.broad_anomaly, anomaly))[
-            0
-        ]
-        return found - true
+        of_broad, left = _broad_part(sources.broad, sources.broad_anomaly, anomaly)
+        return _with_detail(sources, of_broad, left)[0] - true
