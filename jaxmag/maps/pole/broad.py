@@ -56,6 +56,13 @@ _FIRST_NOISE = 0.02
 _LEAST_NOISE = 0.004
 # The first variance counts as this much evidence, so that unseen sources keep some of it.
 _PRIOR_EVIDENCE = 1e-5
+# The prior spreads each body over its neighbours, so error bars from it are too wide, and more so
+# if the bodies are few. That shows in the sureness: the typical share of a source's variance that
+# the means explain. Each pair is a sureness, and the share of the prior's rms with which about 95%
+# of simulated errors lay in their intervals. The first is for hundreds of overlapping bodies,
+_WHEN_CROWDED = (0.22, 0.72)
+# and the second for some tens.
+_WHEN_SPARSE = (0.28, 0.4)
 
 
 class BroadSources(eqx.Module):
@@ -63,6 +70,7 @@ class BroadSources(eqx.Module):
 
     `cell` has each node's cell, and `counts` their sizes. `design` [cell, parameter] gives the
     cells' means, and `whitening` takes those to independent values with a variance of 1.
+    Simulated sources have the `simulated_share` of the prior's rms.
     """
 
     dipoles: RockDipoles
@@ -70,6 +78,7 @@ class BroadSources(eqx.Module):
     counts: Array
     design: Array
     whitening: Array
+    simulated_share: Array
     cell_km: float = eqx.field(static=True)
 
     @classmethod
@@ -88,8 +97,10 @@ class BroadSources(eqx.Module):
         )
         is_damped = bool(np.any(dipoles.unreduced))
         design = _design(parts.places, parts.core, parts.weights, dipoles, is_damped)
-        rms, design, whitening = _likeliest(design, means, *pools)
-        return cls(dipoles.scaled(np.asarray(rms)), parts.cell, counts, design, whitening, size)
+        rms, design, whitening, share = _likeliest(design, means, *pools)
+        return cls(
+            dipoles.scaled(np.asarray(rms)), parts.cell, counts, design, whitening, share, size
+        )
 
     def parameters(self, anomaly: Array) -> Array:
         """The likeliest, as [source, 2], for an anomaly at the nodes. They are linear in it."""
@@ -194,8 +205,8 @@ def _design(
 @compiled
 def _likeliest(
     design: Array, means: Array, of_sources: _Pools, of_cells: _Pools
-) -> tuple[Array, Array, Array]:
-    """The sources' rms, and the `design` and `whitening` of `BroadSources`."""
+) -> tuple[Array, ...]:
+    """The sources' rms, and the `design`, `whitening` and `simulated_share` of `BroadSources`."""
     count, power = len(means), jnp.mean(means**2) + 1e-100
     first = power * count / jnp.sum(design**2)
 
@@ -203,7 +214,7 @@ def _likeliest(
         return (design * jnp.sqrt(variances)[None, None]).reshape(count, -1)
 
     def improved(state: Any, _: None) -> tuple[Any, None]:
-        """The next variances and noise, and then these variances with their whitening."""
+        """The next variances and noise, these variances, their whitening, and their sureness."""
         variances, noise = state[:2]
         columns = scaled(variances)
         root = jnp.linalg.cholesky(einsum("ip,jp->ij", columns, columns) + jnp.diag(noise))
@@ -223,14 +234,18 @@ def _likeliest(
         following /= of_sources.sums(expected) + _PRIOR_EVIDENCE
         following *= (following / variances) ** (_OVERSHOOT - 1)
 
+        sureness = jnp.sum(expected**2, dtype=float) / jnp.sum(expected)
+
         seen, expected = noise * multipliers**2, noise * jnp.sum(whitening**2, axis=0)
         noise = of_cells.sums(noise * seen) / of_cells.sums(expected)
-        return (following, jnp.maximum(noise, _LEAST_NOISE**2 * power), variances, whitening), None
+        noise = jnp.maximum(noise, _LEAST_NOISE**2 * power)
+        return (following, noise, variances, whitening, sureness), None
 
     variances, noise = jnp.full(design.shape[2], first), jnp.full(count, _FIRST_NOISE**2 * power)
-    start = (variances, noise, variances, jnp.eye(count))
-    variances, whitening = jax.lax.scan(improved, start, length=_ROUNDS + 1)[0][2:]
-    return jnp.sqrt(variances), scaled(variances), whitening
+    start = (variances, noise, variances, jnp.eye(count), jnp.zeros(()))
+    variances, whitening, sureness = jax.lax.scan(improved, start, length=_ROUNDS + 1)[0][2:]
+    share = jnp.interp(sureness, *np.transpose([_WHEN_CROWDED, _WHEN_SPARSE]))
+    return jnp.sqrt(variances), scaled(variances), whitening, share
 
 
 def _multipliers(whitening: Array, means: Array) -> Array:

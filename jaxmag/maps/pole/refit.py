@@ -27,9 +27,6 @@ from jaxmag.solvers.operators import Chain, LinearOperator, apply
 _NODE_ACCURACY = 1e-4
 # That of the reduced field, which is far under its uncertainty.
 _ACCURACY = 7e-4
-# Simulated broad sources have this share of their prior's rms. That prior spreads each body over
-# its neighbours, and at full size the 95% intervals held 99% of the errors of simulated surveys.
-_SIMULATED_SHARE = 0.58
 
 
 class _Sources(eqx.Module):
@@ -124,7 +121,7 @@ class Refit:
         """
         sources, random = self.sources, np.random.default_rng(seed)
         broad, detail = (len(part.dipoles.places) for part in (sources.broad, sources.detail))
-        of_broad = _SIMULATED_SHARE * random.normal(size=(broad, 2))
+        of_broad = float(sources.broad.simulated_share) * random.normal(size=(broad, 2))
         anomaly, true = _simulated(sources, of_broad, random.normal(size=(detail, 2)))
         if model_error is not None:
             anomaly = anomaly + apply(self.of_model, model_error)
