@@ -20,8 +20,8 @@ from benchmarks.surveys import EPOCHS, survey_file
 
 ALL_NAMES = "reduced_to_pole,amplitude,d_east,d_north,d_up,analytic_signal,tilt,tensor"
 FILTERED = ("d_east", "d_north", "d_up", "reduced_to_pole")
-# The defaults were chosen on seeds under 200.
-SEEDS = (201, 202, 203, 204)
+# The defaults were chosen on seeds under 300.
+SEEDS = (301, 302, 303, 304)
 # Each case's inclination, geology, and least depth of the sources in metres.
 SIMULATED = {
     "broad60": (60, "broad", 300),

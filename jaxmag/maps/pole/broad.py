@@ -60,9 +60,9 @@ _PRIOR_EVIDENCE = 1e-5
 # if the bodies are few. That shows in the sureness: the typical share of a source's variance that
 # the means explain. Each pair is a sureness, and the share of the prior's rms with which about 95%
 # of simulated errors lay in their intervals. The first is for hundreds of overlapping bodies,
-_WHEN_CROWDED = (0.22, 0.72)
+_WHEN_CROWDED = (0.22, 0.95)
 # and the second for some tens.
-_WHEN_SPARSE = (0.28, 0.4)
+_WHEN_SPARSE = (0.28, 0.5)
 
 
 class BroadSources(eqx.Module):
