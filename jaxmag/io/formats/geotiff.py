@@ -103,8 +103,8 @@ def geotiff_grid(path: PathLike, is_smooth: bool) -> tuple[Surface, str]:
                 dst_transform=placing, dst_crs=globe, src_nodata=np.nan, dst_nodata=np.nan,
                 resampling=warp.Resampling.bilinear if is_smooth else warp.Resampling.nearest,
             )  # fmt: skip
-            way = "between its pixels" if is_smooth else "by nearest pixels"
-            note(path, f"The map is resampled to latitude and longitude, {way}.")
+            resampling = "between its pixels" if is_smooth else "by nearest pixels"
+            note(path, f"The map is resampled to latitude and longitude, {resampling}.")
     latitude = placing.f + placing.e * (np.arange(values.shape[0]) + 0.5)
     longitude = placing.c + placing.a * (np.arange(values.shape[1]) + 0.5)
     rows, columns = np.argsort(latitude), np.argsort(longitude)
