@@ -42,7 +42,7 @@ from .io.observations import read_observations as read_observations
 from .io.observations import write_observations as write_observations
 from .io.prepare import prepare as prepare
 from .io.stored.model_file import write_model as write_model
-from .io.tables.columns import Layout as Layout
+from .io.tables.layout import Layout as Layout
 from .observations.core_field import with_core as with_core
 from .observations.correlated_errors import CorrelatedErrors as CorrelatedErrors
 from .observations.data import Observations as Observations

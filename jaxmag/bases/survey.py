@@ -77,8 +77,13 @@ class SurveyBasis(Basis):
 
     @property
     def map_system(self) -> Any:
-        """The pyproj map that the sources are laid out on, if they are on one."""
-        return None
+        """The pyproj map that results are given on, if the survey has one of its own."""
+        if not self.frame.local_map:
+            return None
+        # pyproj is slow to load.
+        from jaxmag.geometry.projections import reference_system
+
+        return reference_system(self.frame.local_map)
 
     @property
     def stated_core(self) -> Any:

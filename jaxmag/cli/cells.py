@@ -23,6 +23,7 @@ def sample(
     ignore: options.Ignore = None,
     height: options.Height = None,
     crs: _Crs = None,
+    origin: options.Origin = None,
     frame: options.Frame = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -32,7 +33,7 @@ def sample(
     """
     jm.sample(
         model, points, columns=columns, ignore=ignore or (), height=height, crs=crs, frame=frame,
-        out=out, overwrite=overwrite,
+        origin=origin, out=out, overwrite=overwrite,
     )  # fmt: skip
 
 

@@ -87,6 +87,7 @@ def predict(
     ignore: options.Ignore = None,
     height: options.Height = None,
     crs: options.Crs = None,
+    origin: options.Origin = None,
     frame: options.Frame = None,
     date_order: options.DateOrder = None,
     overwrite: options.Overwrite = False,
@@ -101,7 +102,7 @@ def predict(
         model, points, total_field=total_field, core=core, degrees=degrees, epoch=epoch,
         reference_radius=reference_radius, body=body, columns=columns, ignore=ignore or (),
         height=height, crs=crs, frame=frame, date_order=date_order, out=out, overwrite=overwrite,
-        add=add or (), magnetization=magnetization,
+        add=add or (), magnetization=magnetization, origin=origin,
     )  # fmt: skip
 
 
@@ -129,6 +130,7 @@ def grid(
     crs: Annotated[
         str | None, typer.Option(help="The map's system, such as EPSG:32754; else a local one.")
     ] = None,
+    origin: options.Origin = None,
     mask: Annotated[bool, typer.Option(help="Leave out what is far from a survey's data.")] = True,
     total_field: _TotalField = False,
     add: _Add = None,
@@ -148,6 +150,7 @@ def grid(
             window=window, crs=crs, mask=mask, total_field=total_field, core=core, degrees=degrees,
             epoch=epoch, reference_radius=reference_radius, body=body, out=out, overwrite=overwrite,
             add=add or (), magnetization=magnetization, drape=drape, clearance=clearance,
+            origin=origin,
         )  # fmt: skip
 
 

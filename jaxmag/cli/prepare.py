@@ -21,7 +21,7 @@ def _option(text: str, metavar: str | None = None) -> Any:
 def prepare(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="CDF, netCDF, GeoTIFF or text, packed or not."),
+        typer.Argument(metavar="FILE...", help="Tables, logs or grids, packed or not."),
     ],
     out: options.OutFile,
     core: Annotated[str, _option("The core model to subtract, or none.", "MODEL")] = "igrf",
@@ -65,7 +65,7 @@ def prepare(
     dst: Annotated[Path | None, _option("A Dst file.")] = None,
     rc: Annotated[Path | None, _option("An RC file, for --max-rc-rate and --external.")] = None,
     solar_wind: Annotated[
-        Path | None, _option("An OMNI file, or a table of the solar wind.")
+        list[Path] | None, _option("An OMNI file, or a table of the solar wind. Repeat for more.")
     ] = None,
     flags: Annotated[bool, _option("Apply the quality flags.")] = True,
     platform: Annotated[
@@ -78,6 +78,8 @@ def prepare(
     ignore: options.Ignore = None,
     height: options.HeightOfEach = None,
     crs: options.CrsOfEach = None,
+    origin: options.Origin = None,
+    base_level: options.BaseLevelOfEach = None,
     body: options.Body = None,
     reference_radius: options.Planet = None,
     missing: options.Missing = None,
@@ -109,7 +111,7 @@ def prepare(
     }
     layout = layouts(
         len(files), columns=columns, ignore=ignore, height=height, crs=crs, missing=missing,
-        frame=frame, date_order=date_order,
+        frame=frame, date_order=date_order, origin=origin, base_level=base_level,
         reference_radius_km=planet_radius_km(body, reference_radius),
     )  # fmt: skip
     with working(f"Preparing {len(files)} file(s)") as update:
@@ -144,10 +146,15 @@ def prepare(
 
 def inspect(
     file: Annotated[Path, typer.Argument(help="A table, a model, a grid or an index file.")],
-    columns: options.Columns = None,
+    columns: options.ColumnsOfEach = None,
     ignore: options.Ignore = None,
     height: options.Height = None,
     crs: options.Crs = None,
+    origin: options.Origin = None,
+    base_level: options.BaseLevel = None,
+    epoch: Annotated[
+        float | None, typer.Option(min=1500, max=2500, help="The year of samples with no time.")
+    ] = None,
     body: options.Body = None,
     reference_radius: options.Planet = None,
     missing: options.Missing = None,
@@ -157,6 +164,7 @@ def inspect(
     """Print how a file would be read: its format, column roles, ranges and first rows."""
     layout: Any = layouts(
         1, columns=columns, ignore=ignore, height=height, crs=crs, missing=missing, frame=frame,
-        date_order=date_order, reference_radius_km=planet_radius_km(body, reference_radius),
+        date_order=date_order, origin=origin, base_level=base_level,
+        reference_radius_km=planet_radius_km(body, reference_radius),
     )  # fmt: skip
-    print(jm.inspect(file, layout=layout))
+    print(jm.inspect(file, layout=layout, epoch=epoch))

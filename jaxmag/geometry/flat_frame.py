@@ -26,12 +26,14 @@ class FlatFrame:
     """A place is (x, y, z) in km. Near the centre they are east, north and height, if not turned.
 
     The centre's latitude is geocentric, and `turn` takes x from east toward north, in degrees.
+    `local_map` is the system of the user's own metres, in which results are given, if there is one.
     """
 
     body: Body
     latitude: float
     longitude: float
     turn: float = 0.0
+    local_map: str = ""
 
     @classmethod
     def around(cls, points: Positions, body: Body) -> "FlatFrame":
@@ -55,11 +57,13 @@ class FlatFrame:
     @classmethod
     def from_attributes(cls, attributes: Mapping[Any, Any], body: Body) -> "FlatFrame":
         """The inverse of `attributes`."""
-        return cls(body=body, **{name: float(attributes[f"frame_{name}"]) for name in _STORED})
+        angles = {name: float(attributes[f"frame_{name}"]) for name in _STORED}
+        return cls(body=body, local_map=str(attributes.get("local_map", "")), **angles)
 
-    def attributes(self) -> dict[str, float]:
+    def attributes(self) -> dict[str, Any]:
         """What a file has to hold of it, besides the body."""
-        return {f"frame_{name}": getattr(self, name) for name in _STORED}
+        angles = {f"frame_{name}": getattr(self, name) for name in _STORED}
+        return angles | ({"local_map": self.local_map} if self.local_map else {})
 
     @property
     def axes(self) -> Array:

@@ -46,6 +46,23 @@ def usual_projection(body: Body, longitude: float, latitude: float, radius: floa
     return pyproj.CRS(proj="aeqd", lon_0=round(longitude, 2), lat_0=round(latitude, 2), **shape)
 
 
+def system_of_origin(latitude: float, longitude: float, azimuth: float, radius_km: float) -> str:
+    """A map of local metres from this place, whose y axis has this azimuth east of true north."""
+    shape = "+datum=WGS84" if is_earth(radius_km) else f"+R={1000 * radius_km:.10g}"
+    longitude, turn = (longitude + 180) % 360 - 180, (180 - azimuth) % 360 - 180
+    projection = f"+proj=tmerc +lat_0={latitude:.12g} +lon_0={longitude:.12g}"
+    if turn:
+        # This is the one common projection that can be turned. Its own axis stays on the meridian.
+        projection = f"+proj=omerc +lat_0={latitude:.12g} +lonc={longitude:.12g} +alpha=0"
+        projection += f" +gamma={turn:.12g}"
+    return f"{projection} {shape} +title=local +type=crs"
+
+
+def is_local(crs: Any) -> bool:
+    """Whether a system is one of jaxmag's own for local metres."""
+    return reference_system(crs).name == "local"
+
+
 def transformed(source: pyproj.CRS, target: pyproj.CRS, x: Array, y: Array) -> Array:
     """As [east or longitude, north or latitude], with NaN where the map has no point."""
     try:

@@ -21,9 +21,10 @@ from jaxmag.io.termination import cleaned_up
 PathLike = str | os.PathLike[str]
 # A file is read whole, and parsing it takes several times its size in memory.
 LARGEST_TEXT_BYTES = 4 * 10**9
-_CHUNK_BYTES = 2**24
-# This much of a table shows how well the rest is packed, and takes about a second to unpack.
-_TELLING_BYTES = 2**27
+PACKED_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
+_CHUNK_BYTES = 2**22
+# This much of a table shows how well the rest is packed. bzip2, the slowest, unpacks it in a second.
+_TELLING_BYTES = 2**25
 # A file that is foreseen to pass the limit by less than this is read on, as it may yet fit.
 _FORESIGHT_MARGIN = 1.03
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -80,31 +81,36 @@ def read_bytes(path: PathLike) -> bytes:
     """All of the unpacked file."""
     chunks, size = [], 0
     with _unpacking(path) as (stream, packed):
+        if stream is packed:
+            _check_size(path, os.path.getsize(path))
+            return stream.read()
         while chunk := stream.read(_CHUNK_BYTES):
             chunks.append(chunk)
             size += len(chunk)
             # Unpacking gigabytes takes long, so the part that is read so far speaks for the whole.
             whole = size * os.path.getsize(path) / max(packed.tell(), 1)
             is_foreseen = size >= _TELLING_BYTES and whole > _FORESIGHT_MARGIN * LARGEST_TEXT_BYTES
-            if size > LARGEST_TEXT_BYTES or is_foreseen:
-                raise InputError(
-                    f"{path}: it holds about {max(size, whole) / 1e9:,.1f} GB, and the limit is "
-                    f"{LARGEST_TEXT_BYTES / 1e9:g} GB. Split it, or use uncompressed netCDF."
-                )
+            _check_size(path, whole if is_foreseen else size)
     return b"".join(chunks)
 
 
-def file_kind(path: PathLike) -> str:
-    """ "netcdf", "cdf", "tiff", "matlab" or "text", by content."""
-    with opened(path) as stream:
-        start = stream.read(10)
-    if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")):
-        return "matlab"
-    if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        return "tiff"
-    if start[:4] in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        return "netcdf"
-    return "cdf" if start[:2] == b"\xcd\xf3" or start[:2] == b"\xcd\xf2" else "text"
+def _check_size(path: PathLike, size: float) -> None:
+    if size > LARGEST_TEXT_BYTES:
+        raise InputError(
+            f"{path}: it holds about {size / 1e9:,.1f} GB, and the limit is "
+            f"{LARGEST_TEXT_BYTES / 1e9:g} GB. Split it, or use uncompressed netCDF."
+        )
+
+
+def is_packed(path: PathLike) -> bool:
+    """Whether the file is gzip, bzip2, xz or ZIP."""
+    with _unpacking(path) as (stream, packed):
+        return stream is not packed
+
+
+def unpacked_name(path: PathLike) -> Path:
+    """The path without an ending such as .gz. The files that go with it are named after that."""
+    return Path(path).with_suffix("") if Path(path).suffix.lower() in PACKED_ENDINGS else Path(path)
 
 
 def read_lines(path: PathLike) -> list[str]:

@@ -1,40 +1,48 @@
-"""Latitude-longitude grids: netCDF, GeoTIFF, lists of longitude latitude value, and CRUST1.0."""
+"""Maps of the ground, of boundaries and of start models, from any grid, and CRUST1.0."""
 
 import os
 import re
 from dataclasses import replace
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.surfaces import Surface
-from jaxmag.io.files import PathLike, file_kind
-from jaxmag.io.formats.geotiff import geotiff_grid
+from jaxmag.io.files import PathLike
+from jaxmag.io.kinds import file_kind
 from jaxmag.io.netcdf import read_groups
+from jaxmag.io.notes import noted
 from jaxmag.io.number_rows import number_array, read_number_lines
-from jaxmag.io.tables.columns import UNITS, split_name
+from jaxmag.io.rasters.reading import read_raster
+from jaxmag.io.rasters.surfaces import are_degrees, regular_raster, surface_of
+from jaxmag.io.tables.columns import role_of, split_name
+from jaxmag.io.tables.grid_tables import axis_roles, grid_axes
+from jaxmag.io.tables.units import METRES, unit_from
 
 # The names that a grid's northward axis may have, in order of preference.
-_LATITUDE_NAMES = ("latitude", "lat", "y")
+_LATITUDE_NAMES = ("latitude", "lat", "y", "northing")
 # The same for its eastward axis.
-_LONGITUDE_NAMES = ("longitude", "lon", "long", "x")
+_LONGITUDE_NAMES = ("longitude", "lon", "long", "x", "easting")
 # The column of crust1.bnds, counted from 0, that holds the top of the crystalline crust.
 _CRUST1_BASEMENT = 5
 # The last column holds the Moho.
 _CRUST1_MOHO = 8
-_KILOMETRES = {"": 1e-3, "m": 1e-3, "km": 1.0, "ft": 0.3048e-3}
+_KILOMETRES = {"": 1e-3} | {unit: metres / 1000 for unit, metres in METRES.items()}
 # No planet's ground departs this far from its reference surface.
 _GREATEST_RELIEF_KM = 25
 
 
-def read_grid(path: PathLike) -> Surface:
+def read_grid(path: PathLike, *, crs: Any = None) -> Surface:
     """Read a map.
 
     Args:
-        path: netCDF with one variable on latitude and longitude, a GeoTIFF, or text with the
-            columns longitude, latitude and value. A projected GeoTIFF is resampled.
+        path: netCDF with one variable, a GeoTIFF, a Surfer, Geosoft, GXF, ER Mapper or ESRI ASCII
+            grid, or text with the columns longitude, latitude and value. A projected grid is
+            resampled.
+        crs: The system of a grid in map coordinates that names none, such as "EPSG:32754".
 
     Returns:
         The map, in the file's units.
@@ -44,14 +52,16 @@ def read_grid(path: PathLike) -> Surface:
         >>> jm.read_grid("map.xyz").values.shape
         (2, 3)
     """
-    return _read_grid(path)[0]
+    return _read_grid(path, crs)[0]
 
 
-def _read_grid(path: PathLike, is_smooth: bool = False) -> tuple[Surface, str]:
-    if file_kind(path) == "netcdf":
-        return _netcdf_grid(path)
-    if file_kind(path) == "tiff":
-        return geotiff_grid(path, is_smooth)
+def _read_grid(path: PathLike, crs: Any = None, is_smooth: bool = False) -> tuple[Surface, str]:
+    """The map, and the unit of its values."""
+    if (kind := file_kind(path)) == "netcdf":
+        return _netcdf_grid(path, crs, is_smooth)
+    if kind == "grid":
+        raster = read_raster(path)
+        return surface_of(raster, crs, is_smooth), next(iter(raster.units.values()), "")
     lines = read_number_lines(path)
     rows = number_array(path, lines, (3,))
     for line in takewhile(lambda line: not line.numbers, lines):
@@ -77,14 +87,20 @@ def _read_grid(path: PathLike, is_smooth: bool = False) -> tuple[Surface, str]:
         )
     values = np.empty((len(latitude), len(longitude)))
     values[row, column] = rows[:, 2]
+    if not are_degrees(longitude, latitude, np.ptp(longitude[:2]), crs):
+        raster = regular_raster(str(path), longitude, latitude, values, None)
+        return surface_of(raster, crs, is_smooth), "m"
     return _surface(path, latitude, longitude, values), "m"
 
 
-def read_terrain(source: PathLike | Surface) -> Surface:
-    """Ground heights in km, from a grid that has them in metres unless it names another unit."""
+def read_terrain(source: PathLike | Surface, crs: Any = None) -> Surface:
+    """Ground heights in km, from a grid that has them in metres unless it names another unit.
+
+    `crs` is the run's own system, which serves a grid that names none.
+    """
     if not isinstance(source, Surface | str | os.PathLike):
         raise InputError(f"terrain is a grid's file or a Surface, not a {type(source).__name__}.")
-    grid, unit = (source, "") if isinstance(source, Surface) else _read_grid(source, True)
+    grid, unit = (source, "") if isinstance(source, Surface) else _read_grid(source, crs, True)
     if unit not in _KILOMETRES:
         raise InputError(f"{grid.name} is in {unit}, so it cannot be the height of the ground.")
     heights = _KILOMETRES[unit] * np.asarray(grid.values, float)
@@ -92,25 +108,48 @@ def read_terrain(source: PathLike | Surface) -> Surface:
     return replace(grid, values=np.where(np.abs(heights) < _GREATEST_RELIEF_KM, heights, np.nan))
 
 
-def _netcdf_grid(path: PathLike) -> tuple[Surface, str]:
-    maps = [v.squeeze() for group in read_groups(path).values() for v in group.data_vars.values()]
-    maps = [v for v in maps if v.ndim == 2 and all(d in v.coords for d in v.dims)]
-    if len(maps) != 1:
-        raise InputError(
-            f"{path}: expected one variable on latitude and longitude, found "
-            f"{[v.name for v in maps]}."
-        )
-    names = {split_name(str(dimension))[0]: dimension for dimension in maps[0].dims}
-    axes = [
-        next((names[n] for n in known if n in names), None)
-        for known in (_LATITUDE_NAMES, _LONGITUDE_NAMES)
+def _netcdf_grid(path: PathLike, crs: Any, is_smooth: bool) -> tuple[Surface, str]:
+    maps = [
+        (group, variable.squeeze())
+        for group in read_groups(path).values()
+        for variable in group.data_vars.values()
     ]
-    if None in axes:
-        raise InputError(f"{path}: the axes {maps[0].dims} are not latitude and longitude.")
-    grid = maps[0].transpose(*axes).sortby(axes)
-    latitude, longitude = (grid[axis].values.astype(float) for axis in axes)
-    unit = UNITS.get(str(grid.attrs.get("units", "")).lower(), "")
-    return _surface(path, latitude, longitude, grid.values.astype(float)), unit
+    maps = [(group, v) for group, v in maps if v.ndim == 2 and all(d in v.coords for d in v.dims)]
+    if len(maps) != 1:
+        names = [variable.name for _, variable in maps]
+        raise InputError(f"{path}: expected one variable on two axes, found {names}.")
+    ((dataset, grid),) = maps
+    if (axes := grid_axes(dataset)) is None or set(axes) != set(grid.dims):
+        raise InputError(
+            f"{path}: the axes {grid.dims} are not latitude and longitude, or y and x."
+        )
+    with noted(is_private=True):
+        roles, stated = axis_roles(dataset, axes, grid, str(path), is_mapped=True)
+    grid, unit = grid.transpose(*axes).sortby(list(axes)), unit_from(grid.attrs.get("units"))
+    (y, x), values = (grid[axis].values.astype(float) for axis in axes), grid.values.astype(float)
+    size = METRES.get(unit_from(grid[axes[0]].attrs.get("units")))
+    is_projected = role_of(roles.get(axes[0], str(axes[0]))) == "northing"
+    if stated is not None:
+        is_projected = not _is_in_degrees(stated)
+    elif is_projected and size is None:
+        is_projected = not are_degrees(x, y, np.ptp(x[:2]), crs)
+    if not is_projected:
+        return _surface(path, y, x, values), unit
+    if size is not None and (stated or crs):
+        x, y = (size / _unit_m(stated or crs) * axis for axis in (x, y))
+    return surface_of(regular_raster(str(path), x, y, values, stated), crs, is_smooth), unit
+
+
+def _is_in_degrees(crs: str) -> bool:
+    from jaxmag.geometry.projections import reference_system
+
+    return reference_system(crs).is_geographic and not reference_system(crs).is_derived
+
+
+def _unit_m(crs: Any) -> float:
+    from jaxmag.geometry.projections import reference_system
+
+    return reference_system(crs).axis_info[0].unit_conversion_factor
 
 
 def _surface(path: PathLike, latitude: Array, longitude: Array, values: Array) -> Surface:
@@ -169,6 +208,8 @@ def read_boundaries(*paths: PathLike) -> list[Surface]:
             raise InputError(
                 f"{grid.name} is read as metres, but no boundary passes 500 m. Is it in km?"
             )
-        scale = 1e-3 if unit == "m" or not unit and size > 500 else 1.0
+        if unit not in _KILOMETRES:
+            raise InputError(f"{grid.name} is in {unit}, so it cannot be the height of a boundary.")
+        scale = _KILOMETRES[unit] if unit or size > 500 else 1.0
         surfaces.append(_surface(grid.name, grid.latitude, grid.longitude, scale * grid.values))
     return surfaces

@@ -1,6 +1,7 @@
 """Kp, Dst and RC files."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.time import days_from_datetime
-from jaxmag.io.files import PathLike, file_kind
+from jaxmag.io.files import PathLike
+from jaxmag.io.kinds import file_kind
 from jaxmag.io.netcdf import read_groups
 from jaxmag.io.number_rows import Line, fault, read_number_lines, to_numbers
 from jaxmag.io.omni import read_solar_wind
@@ -31,10 +33,14 @@ _FIRST_DST = 57
 
 
 def read_indices(
-    *, kp: PathLike | None, dst: PathLike | None, rc: PathLike | None, solar_wind: PathLike | None
+    *,
+    kp: PathLike | None,
+    dst: PathLike | None,
+    rc: PathLike | None,
+    solar_wind: Sequence[PathLike],
 ) -> dict[str, ActivityIndex]:
     """The indices of the files that are given, by the names that selection rules use."""
-    indices = {} if solar_wind is None else read_solar_wind(solar_wind)
+    indices = read_solar_wind(solar_wind) if solar_wind else {}
     if kp is not None:
         indices["kp"] = read_kp(kp)
     if dst is not None:

@@ -1,5 +1,6 @@
 """Grids on a map or on a sphere, as CF netCDF or GeoTIFF."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +25,13 @@ def map_dataset(
     """Make a CF dataset on the axes of `crs`, which is a pyproj coordinate system."""
     # Some systems list northing first, and some polar ones call both axes X.
     unit = None if crs.is_geographic else crs.cs_to_cf()[0]["units"]
+    # CF has no word for a turned map's angle. The WKT beside its attributes has it.
+    with warnings.catch_warnings(action="ignore"):
+        described = crs.to_cf()
     # The netCDF library stores other text than ASCII in a type that GMT 6.6 cannot read.
     mapping = {
         name: value.encode("ascii", "ignore").decode() if isinstance(value, str) else value
-        for name, value in crs.to_cf().items()
+        for name, value in described.items()
     }
     return _dataset(y, x, unit, layers, attributes).assign(crs=((), np.int32(0), mapping))
 

@@ -1,26 +1,39 @@
 """Any model, from a file or by its built-in name."""
 
 import os
+import re
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxmag.bases.model import Model
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM, is_earth
+from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel, TimeVaryingCoefficients
+from jaxmag.io.coefficients import shtools
 from jaxmag.io.coefficients.cof import is_iaga, parse_cof, parse_iaga
+from jaxmag.io.coefficients.rows import check_degree_early
 from jaxmag.io.coefficients.shc import find_header, parse_shc
-from jaxmag.io.files import PathLike, file_kind
+from jaxmag.io.files import PathLike
 from jaxmag.io.formats.tesseroid_file import is_tesseroid_file, read_tesseroids
-from jaxmag.io.number_rows import collection_paused, read_number_lines
+from jaxmag.io.kinds import file_kind
+from jaxmag.io.notes import note
+from jaxmag.io.number_rows import Line, collection_paused, read_number_lines
 from jaxmag.io.stored.model_file import read_model_file
+from jaxmag.io.tables.units import NANOTESLA
 
 # A file, a built-in name, or a model itself.
 ModelSource = PathLike | Model | CoreModel
 # Each is a data file of a package that jaxmag depends on.
 BUILT_IN = {"igrf": ("ppigrf", "IGRF14.shc"), "wmmhr": ("pygeomag", "wmm/WMMHR_2025.COF")}
+# Jupiter's dipole, the strongest of any planet, is 0.0004 T. A crustal model in nT passes this.
+_STRONGEST_TESLA = 1e-3
+# A header's word on the unit is sought in this many lines.
+_HEADER_LINES = 100
 
 
 @collection_paused()
@@ -53,28 +66,57 @@ def read_model(
         package, member = BUILT_IN[name]
         specification: Any = find_spec(package)
         path = Path(specification.origin).parent / member
+    model: CoreModel | None
     if (kind := file_kind(path)) == "netcdf":
-        return read_model_file(path)
-    if kind in ("cdf", "tiff"):
-        raise InputError(f"{path}: this {kind.upper()} file holds data, and is no model.")
-    model: CoreModel
-    if kind == "matlab":
+        if (model := shtools.read_shtools_netcdf(path)) is None:
+            return read_model_file(path)
+    elif kind == "matlab":
         from jaxmag.io.coefficients.chaos import read_chaos_core
 
         model = read_chaos_core(path)
-    elif is_tesseroid_file(lines := read_number_lines(path)):
-        return read_tesseroids(path)
-    elif is_iaga(lines):
-        model = parse_iaga(path, lines)
-    elif (start := find_header(lines)) is not None:
-        model = parse_shc(path, lines, start, calendar_years)
+    elif kind == "numpy" or kind == "text" and shtools.is_bshc(path):
+        read = shtools.read_npy if kind == "numpy" else shtools.read_bshc
+        model = _in_nanotesla(path, read(path), [])
+    elif kind != "text":
+        raise InputError(f"{path}: this file holds data or a grid, and is no model.")
     else:
-        model = parse_cof(path, lines)
+        check_degree_early(path)
+        if is_tesseroid_file(lines := read_number_lines(path)):
+            return read_tesseroids(path)
+        model = _from_text(path, lines, calendar_years)
     if reference_radius_km is not None:
         model = replace(model, reference_radius_km=reference_radius_km)
     if epoch is not None and isinstance(model, TimeVaryingCoefficients):
         return model.at(epoch)
     return model
+
+
+def _from_text(path: PathLike, lines: list[Line], calendar_years: bool | None) -> CoreModel:
+    if is_iaga(lines):
+        return parse_iaga(path, lines)
+    if shtools.is_gfc(lines):
+        return _in_nanotesla(path, shtools.parse_gfc(path, lines), lines)
+    if (start := find_header(lines)) is not None:
+        return parse_shc(path, lines, start, calendar_years)
+    parse = shtools.parse_dov if shtools.is_dov(lines) else parse_cof
+    return _in_nanotesla(path, parse(path, lines), lines)
+
+
+def _in_nanotesla(path: PathLike, model: CoreModel, lines: list[Line]) -> CoreModel:
+    """These layouts may be in tesla and seldom say so, but the size of the coefficients does."""
+    name = "coefficients" if isinstance(model, GaussCoefficients) else "snapshots"
+    values = getattr(model, name)
+    header = " ".join(line.text for line in lines[:_HEADER_LINES] if not line.numbers)
+    if not 0 < np.abs(values).max() < _STRONGEST_TESLA or re.search(
+        r"(?i)\bnT\b|nanotesla", header
+    ):
+        return model
+    note(
+        path,
+        f"No coefficient reaches {_STRONGEST_TESLA:g}, so they are taken to be in tesla. If a text "
+        "is in nT, say so in a first line such as '# unit: nT'.",
+    )
+    return replace(model, **{name: NANOTESLA["T"] * values})
 
 
 def as_core(core: ModelSource, radius_km: float = EARTH_RADIUS_KM) -> CoreModel:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxmag import __version__
 from jaxmag.errors import InputError
-from jaxmag.io.files import PathLike, opened, read_bytes, written_whole
+from jaxmag.io.files import PathLike, is_packed, opened, read_bytes, written_whole
 from jaxmag.memory import require_memory
 
 FORMAT_VERSIONS = {"model": 1, "observations": 1, "checkpoint": 4}
@@ -21,12 +21,11 @@ def read_groups(
     path: PathLike, narrow: Callable[[xr.Dataset], xr.Dataset] = lambda group: group
 ) -> dict[str, xr.Dataset]:
     """Every group that holds variables. Only what `narrow` leaves of each is loaded."""
-    with opened(path) as stream, open(path, "rb") as raw:
+    with opened(path) as stream:
         start = stream.read(4)
-        is_packed = raw.read(4) != start
     # SciPy notices a classic file that is cut short, where the C library reads zeros.
     engine = "scipy" if start in (b"CDF\x01", b"CDF\x02") else "netcdf4"
-    source: Any = read_bytes(path) if is_packed or engine == "scipy" else path
+    source: Any = read_bytes(path) if is_packed(path) or engine == "scipy" else path
     try:
         groups = xr.open_groups(source, engine=engine, decode_timedelta=False)
         try:

@@ -1,5 +1,6 @@
 """Observations in CSV and netCDF."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -10,12 +11,15 @@ import xarray as xr
 
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import is_earth
+from jaxmag.geometry.positions import COORDINATE_LIMITS
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.io.files import PathLike
 from jaxmag.io.models import ModelSource, as_core
 from jaxmag.io.notes import note
-from jaxmag.io.records import read_tables, to_records
-from jaxmag.io.tables.columns import Layout, each_layout, planet_of
+from jaxmag.io.records import read_records, without_bad_rows
+from jaxmag.io.sources import read_tables
+from jaxmag.io.tables.layout import Layout, each_layout, planet_of
+from jaxmag.io.tables.roles import column_reader
 from jaxmag.io.tables.table import Share, Table
 from jaxmag.io.tables.writer import write_batches
 from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT, with_core
@@ -26,6 +30,10 @@ from jaxmag.observations.tabulation import to_frame
 DataSource: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | Observations
 # No one has measured the Earth's field this far below its surface.
 _INSIDE_THE_EARTH_KM = 6000
+# Rows with no position are left out if they are at most this share. More are no stray gaps.
+_MOST_UNPLACED = 0.1
+# A note names this many of them.
+_MOST_NAMED_ROWS = 5
 
 
 def read_observations(
@@ -61,7 +69,7 @@ def read_observations(
     sigmas: list[Any] = list(sigma) if isinstance(sigma, list | tuple) else [sigma] * len(listed)
     if not listed or len(sigmas) != len(listed):
         raise InputError(f"There are {len(listed)} data files and {len(sigmas)} sigmas.")
-    parts = read_parts(listed, sigmas, layout, Share(*share))
+    parts = read_parts(listed, sigmas, layout, Share(*share), [epoch] * len(listed))
     return with_cores(parts, [(core, epoch)] * len(listed), planet_of(layout))
 
 
@@ -79,13 +87,17 @@ class Part(NamedTuple):
 
 
 def read_parts(
-    sources: list[Any], sigmas: list[Any], layout: Layout | Sequence[Layout] | None, share: Share
+    sources: list[Any],
+    sigmas: list[Any],
+    layout: Layout | Sequence[Layout] | None,
+    share: Share,
+    epochs: Sequence[float | None],
 ) -> list[Part]:
-    """Read each table of each source.
+    """Read each table of each source, which has one of the `sigmas` and `epochs`, or None.
 
     If there are several sources, a table that names no platform takes its file's name as one.
     """
-    parts, layouts = [], each_layout(layout, len(sources))
+    parts, layouts = [], each_layout(layout, epochs)
     for index, (source_layout, source, default) in enumerate(
         zip(layouts, sources, sigmas, strict=True)
     ):
@@ -126,7 +138,7 @@ def with_cores(parts: list[Part], cores: list[Any], radius_km: float) -> Observa
 
 def _measured(table: Table, layout: Layout) -> pd.DataFrame:
     """Return a table's records, and refuse a table with no values of the crustal field."""
-    frame = to_records(table, layout)
+    frame = _placed_records(table, layout)
     if any(frame[name].notna().any() for name in COMPONENTS if name in frame):
         return frame
     if "total_field" not in frame or frame["total_field"].isna().all():
@@ -137,10 +149,30 @@ def _measured(table: Table, layout: Layout) -> pd.DataFrame:
     if frame["total_field"].abs().median() > LEAST_CORE_FIELD_NT:
         raise InputError(
             f"{table.source}: there is no measurement of the crustal field. Total intensities need "
-            "jaxmag prepare first."
+            "jaxmag prepare first. For anomalies to which a constant was added, use --base-level."
         )
     note(table.source, "The total field is far too small to hold the core's, so it is an anomaly.")
     return frame.assign(total_field_anomaly=frame["total_field"])
+
+
+def _placed_records(table: Table, layout: Layout) -> pd.DataFrame:
+    """The records, less any that are marked invalid and a few that have no position."""
+    counts: Counter[str] = Counter()
+    reader = without_bad_rows(column_reader(table, layout), counts, is_raw=False)
+    for cause, count in counts.items():
+        reader.note(f"Left out {count:,} of the rows, which are {cause}.")
+    frame = read_records(reader, allow_unplaced=layout.checks).frame
+    is_unplaced = np.any([np.isnan(frame[name].to_numpy()) for name in COORDINATE_LIMITS], axis=0)
+    if is_unplaced.mean() > _MOST_UNPLACED:
+        # This refuses the table, and names the first such row and its column.
+        read_records(column_reader(reader.table, layout))
+    if not is_unplaced.any():
+        return frame
+    rows = np.flatnonzero(is_unplaced)
+    named = ", ".join(map(reader.table.locate, rows[:_MOST_NAMED_ROWS]))
+    more = f" and {len(rows) - _MOST_NAMED_ROWS:,} more" if len(rows) > _MOST_NAMED_ROWS else ""
+    reader.note(f"Left out for lack of a position or a height: {named}{more}.")
+    return frame[~is_unplaced]
 
 
 def _share_of(data: Observations, share: Share) -> Observations:

@@ -1,21 +1,26 @@
 """The solar wind, from OMNI's files and listings or from any table."""
 
+import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmag.errors import InputError
-from jaxmag.io.files import PathLike, file_kind, read_text
+from jaxmag.io.files import PathLike, read_text
+from jaxmag.io.kinds import file_kind
 from jaxmag.io.notes import note
-from jaxmag.io.records import column_reader, read_tables
-from jaxmag.io.tables.columns import Layout
+from jaxmag.io.sources import read_tables
+from jaxmag.io.tables.layout import Layout
+from jaxmag.io.tables.roles import column_reader
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.text_table import text_table
 from jaxmag.io.tables.times import read_times
 from jaxmag.observations.preparing.indices import ActivityIndex
-from jaxmag.observations.preparing.solar_wind import WIND, merging_field, without_marks
+from jaxmag.observations.preparing.solar_wind import WIND, TrailingMean, merging_rate, without_marks
 
 # What OMNIWeb and CDAWeb call the columns. Their electric field is -V Bz, and has no role.
 _NAMES = {
@@ -33,23 +38,45 @@ _ARCHIVES = {
     (55, 57): _DAY | {"imf_by": 15, "imf_bz": 16, "wind_speed": 24},
     (46, 49): _DAY | {"minute": 3, "imf_by": 17, "imf_bz": 18, "wind_speed": 21},
 }
+# The column of the merging field of each moment, before it is averaged.
+_RATE = "merging_rate"
+# The steps of two files are the same if they differ by less than this share, which is rounding.
+_SAME_STEP = 0.01
 _NUMBERED = re.compile(r"(?m)^\s*(\d{1,2})\s+([A-Za-z].*?)(?:\s+[IF]\d+(?:\.\d+)?)?\s*$")
 _DAY_ROW = re.compile(r"(?m)^[ \t]*(?:19|20)\d\d +\d{1,3} +\d\d?\b.*$")
 _DATE_ROW = re.compile(r"(?m)^[ \t]*\d\d-\d\d-\d{4} +\d\d:.*$")
 
 
-def read_solar_wind(path: PathLike) -> dict[str, ActivityIndex]:
-    """Read the indices imf_bz in nT and merging_field in mV/m, as far as the file allows.
+def read_solar_wind(paths: PathLike | Sequence[PathLike]) -> dict[str, ActivityIndex]:
+    """Read the indices imf_bz in nT and merging_field in mV/m, as far as the files allow.
 
-    The merging field is computed if the file lacks it. Each value applies from its time on.
+    The merging field is computed if they lack it. Each value applies from its time on.
     """
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    files = sorted(map(_read_one, listed), key=lambda file: file[0].index[0])
+    name, step = ", ".join(map(str, listed)), files[0][1]
+    if any(abs(other / step - 1) > _SAME_STEP for _, other in files):
+        raise InputError(f"{name}: these files of the solar wind have different steps of time.")
+    series = files[0][0]
+    for later, _ in files[1:]:
+        series = pd.concat([series, later[later.index > series.index[-1]]], join="inner")
+    return {
+        "merging_field" if role == _RATE else str(role): (
+            TrailingMean if role == _RATE else ActivityIndex
+        )(name, series.index.to_numpy(), column.to_numpy(), step)
+        for role, column in series.items()
+    }
+
+
+def _read_one(path: PathLike) -> tuple[pd.DataFrame, float]:
+    """A file's series by the MJD2000 at which each step starts, and the step in days."""
     table, layout = _table(path)
     for role in WIND:
         if name := next((n for n in table.columns if _role(n) == role), None):
             table.hints[role] = name
     reader = column_reader(table, layout)
     roles, days = reader.roles, read_times(reader)
-    values = {
+    values: dict[str, Any] = {
         r: without_marks(r, reader.values(r)) for r in ("merging_field", "imf_bz") if r in roles
     }
     if days is None or len(days) < 2 or not values:
@@ -57,14 +84,15 @@ def read_solar_wind(path: PathLike) -> dict[str, ActivityIndex]:
             f"{path}: the solar wind needs times and Bz in GSM, with By and the flow speed for the "
             f"merging field. OMNI's electric field is not that. It has {', '.join(table.columns)}."
         )
+    if not np.all(np.diff(days) > 0):
+        raise InputError(f"{path}: the times must rise, with none given twice.")
     if "merging_field" not in values and all(role in roles for role in WIND):
-        values["merging_field"] = merging_field(days, *(reader.values(role) for role in WIND))
+        values[_RATE] = merging_rate(*(reader.values(role) for role in WIND))
         note(path, "The merging field is computed from By, Bz and the speed, as a mean over 2 h.")
     step = float(np.median(np.diff(days)))
     # CDAWeb stamps hourly means at their middle.
     is_centred = abs(24 * step - 1) < 1e-3 and abs(24 * days[0] % 1 - 0.5) < 1e-3
-    starts = days - is_centred * step / 2
-    return {role: ActivityIndex(str(path), starts, series, step) for role, series in values.items()}
+    return pd.DataFrame(values, days - is_centred * step / 2), step
 
 
 def _role(name: str) -> str | None:

@@ -1,13 +1,13 @@
 """From many raw files to one table of observations, a batch at a time so that memory stays flat."""
 
+import os
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -18,12 +18,15 @@ from jaxmag.geometry.sun import DARK_ELEVATION
 from jaxmag.io.coefficients.chaos import chaos_external
 from jaxmag.io.files import PathLike
 from jaxmag.io.indices import read_indices
+from jaxmag.io.local_metres import LOCAL_COLUMNS, with_local_metres
 from jaxmag.io.models import ModelSource, as_core
 from jaxmag.io.notes import noted
-from jaxmag.io.records import read_tables
 from jaxmag.io.samples import platform_of, read_samples
-from jaxmag.io.tables.columns import Layout, each_layout, planet_of
+from jaxmag.io.sources import read_tables
+from jaxmag.io.spool import Spool
+from jaxmag.io.tables.layout import Layout, each_layout, given_system, planet_of
 from jaxmag.io.tables.positions import OTHER_PLANET
+from jaxmag.io.tables.roles import column_reader
 from jaxmag.io.tables.writer import check_table_target, write_batches
 from jaxmag.observations.core_field import CORE_DEGREE, core_part
 from jaxmag.observations.data import COMPONENTS
@@ -33,9 +36,6 @@ from jaxmag.observations.preparing.selection import preset as preset_selection
 
 Source: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 _PRESET_KINDS = {"lcs1": ["along-track", "east-west"], "vervelidou": ["east-west"]}
-# Files are gathered until a batch has this many samples. Larger batches need more memory, and
-# smaller ones repeat the fixed costs of a batch more often.
-_SAMPLES_PER_BATCH = 300_000
 _SECOND = [f"{name}_2" for name in COORDINATE_LIMITS]
 _WRITTEN = [
     "mjd2000",
@@ -47,17 +47,8 @@ _WRITTEN = [
     *SIGMAS,
     "qd_latitude",
     "clearance_m",
+    *LOCAL_COLUMNS,
 ]
-
-
-@dataclass(frozen=True)
-class _Spooled:
-    """One source's samples, kept in a temporary file, with their first and last MJD2000."""
-
-    path: Path
-    samples: int
-    first: float
-    last: float
 
 
 def prepare(
@@ -74,7 +65,7 @@ def prepare(
     kp: PathLike | None = None,
     dst: PathLike | None = None,
     rc: PathLike | None = None,
-    solar_wind: PathLike | None = None,
+    solar_wind: PathLike | Sequence[PathLike] | None = None,
     kinds: Sequence[str] | None = None,
     pair: tuple[str, str] = ("A", "C"),
     lag_s: float = 15.0,
@@ -101,7 +92,8 @@ def prepare(
         kp: A Kp file, for rules whose index is not a column of the sources.
         dst: A Dst file.
         rc: An RC file, for the selection and for `external`.
-        solar_wind: An OMNI file, or a table with times and the solar wind or merging_field.
+        solar_wind: One or a list of OMNI files, or tables with times and the solar wind or
+            merging_field.
         kinds: Any of "field", "along-track" and "east-west". The default is the preset's, or
             "field".
         pair: The platforms of east-west differences, first minus second.
@@ -127,7 +119,8 @@ def prepare(
         if isinstance(sources, Sequence) and not isinstance(sources, str)
         else [sources]
     )
-    check_table_target(out, overwrite, [*sources, core, external, kp, dst, rc, solar_wind])
+    winds = [solar_wind] if isinstance(solar_wind, str | os.PathLike) else list(solar_wind or ())
+    check_table_target(out, overwrite, [*sources, core, external, kp, dst, rc, *winds])
     radius_km, kinds = planet_of(layout), kinds or _PRESET_KINDS.get(preset or "", ["field"])
     if len(platforms) not in (0, 1, len(sources)):
         raise InputError(f"There are {len(sources)} files and {len(platforms)} platform names.")
@@ -143,7 +136,7 @@ def prepare(
             guide=guide,
             external=None if external is None else chaos_external(external, rc),
             selection=_rules(preset, selection, dark),
-            indices=read_indices(kp=kp, dst=dst, rc=rc, solar_wind=solar_wind),
+            indices=read_indices(kp=kp, dst=dst, rc=rc, solar_wind=winds),
             kinds=tuple(kinds),
             pair=pair,
             lag_s=lag_s,
@@ -154,12 +147,16 @@ def prepare(
         tempfile.TemporaryDirectory(prefix=".jaxmag-", dir=Path(out).parent) as folder,
         noted() as of_files,
     ):
-        spooled: list[_Spooled] = []
+        spool = Spool(Path(folder))
         names: set[str] = set()
-        for number, source_layout in enumerate(each_layout(layout, len(sources))):
+        for number, source_layout in enumerate(each_layout(layout, [epoch] * len(sources))):
             for table in read_tables(sources[number], source_layout):
                 on_progress(f"Reading {table.source}", number / len(sources) / 2)
-                samples = read_samples(table, source_layout, subtract, use_flags, epoch, counts)
+                samples, wind = read_samples(
+                    column_reader(table, source_layout), counts, core=model, subtract=subtract,
+                    use_flags=use_flags,
+                )  # fmt: skip
+                samples = with_local_metres(samples, given_system(source_layout), radius_km)
                 is_used = guide is not None and (
                     samples["is_full_field"].any() or "mjd2000" in samples
                 )
@@ -184,19 +181,13 @@ def prepare(
                         f"{table.source}: the data hold the core field, so a core model is needed."
                     )
                 names |= set(samples["platform"].cat.categories)
-                days = samples.get("mjd2000", pd.Series([0.0])).fillna(0)
-                spooled.append(
-                    _Spooled(
-                        Path(folder, f"{len(spooled)}.raw"), len(samples), days.min(), days.max()
-                    )
-                )
-                samples.to_pickle(spooled[-1].path)
+                spool.add(samples, wind)
         if "east-west" in kinds and not set(pair) <= names:
             raise InputError(
                 f"East-west differences need the platforms {pair}, and there are "
                 f"{sorted(names)}. See --pair."
             )
-        batches = list(_batches([part for part in spooled if part.samples]))
+        batches = spool.batches()
         paths = [Path(folder, f"{number}.ready") for number in range(len(batches))]
         used: set[str] = set()
         written = 0
@@ -205,7 +196,7 @@ def prepare(
                 f"Preparing batch {number + 1} of {len(batches)}", (1 + number / len(batches)) / 2
             )
             records = (
-                steps(_joined(batch, counts), counts)
+                steps(spool.joined(batch, counts), counts)
                 .reindex(columns=_WRITTEN)
                 .dropna(axis=1, how="all")
             )
@@ -242,33 +233,3 @@ def _rules(preset: str | None, selection: Selection | str | None, dark: bool) ->
         if rule is not None and rule is not False
     }
     return replace(Selection() if preset is None else preset_selection(preset), **given)
-
-
-def _batches(parts: list[_Spooled]) -> Iterator[list[_Spooled]]:
-    """Group the files by time. Those that overlap stay together, so they can be differenced."""
-    batch: list[_Spooled] = []
-    for part in sorted(parts, key=lambda part: part.first):
-        if sum(p.samples for p in batch) >= _SAMPLES_PER_BATCH and part.first > max(
-            p.last for p in batch
-        ):
-            yield batch
-            batch = []
-        batch.append(part)
-    if batch:
-        yield batch
-
-
-def _joined(batch: list[_Spooled], counts: Counter[str]) -> pd.DataFrame:
-    in_given_order = sorted(batch, key=lambda part: int(part.path.stem))
-    samples = pd.concat([pd.read_pickle(part.path) for part in in_given_order], ignore_index=True)
-    for part in batch:
-        part.path.unlink()
-    samples["platform"] = samples["platform"].astype("category")
-    is_repeat = np.zeros(len(samples), bool)
-    if len(batch) > 1 and "mjd2000" in samples:
-        is_repeat = (
-            samples.duplicated(["platform", "mjd2000", *COORDINATE_LIMITS]).to_numpy()
-            & samples["mjd2000"].notna()
-        )
-    counts["repeated in another file"] += int(is_repeat.sum())
-    return samples[~is_repeat]

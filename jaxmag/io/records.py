@@ -1,26 +1,29 @@
 """From any table to records in jaxmag's columns, units and frame."""
 
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import replace
-from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.io.files import file_kind
-from jaxmag.io.formats.geotiff import geotiff_table
-from jaxmag.io.tables.array_tables import cdf_table, dataset_table, frame_table, netcdf_tables
+from jaxmag.io.checks.base_level import without_base_level
+from jaxmag.io.checks.heights import check_heights
+from jaxmag.io.checks.vector_axes import check_vector_axes
+from jaxmag.io.logs.bad_rows import has_no_fix, is_invalid
+from jaxmag.io.logs.between_fixes import filled_between_fixes
+from jaxmag.io.tables.account import note_columns
 from jaxmag.io.tables.column_reader import ColumnReader
-from jaxmag.io.tables.columns import AXES, LABELS, TIME_ROLES, Layout, split_name
-from jaxmag.io.tables.positions import PositionReader
-from jaxmag.io.tables.roles import assign_roles
-from jaxmag.io.tables.table import WHOLE, Share, Table
+from jaxmag.io.tables.columns import AXES, LABELS, TIME_ROLES, split_name
+from jaxmag.io.tables.layout import Layout
+from jaxmag.io.tables.positions import Coordinates
+from jaxmag.io.tables.roles import column_reader
+from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.times import read_times
-from jaxmag.io.text_formats import read_text_file
+from jaxmag.io.tables.vectors import EXTERNAL_AXES, read_field, read_local_vector
+from jaxmag.io.tables.vertical import METRES_BY_DEFAULT
 from jaxmag.observations.data import COMPONENTS
 
 _AS_GIVEN = (
@@ -33,84 +36,109 @@ _AS_GIVEN = (
     "imf_by",
     "wind_speed",
 )
-_EXTERNAL_AXES = (
-    ("external_r", "external_down"),
-    ("external_theta", "external_north"),
-    ("external_phi", "external_east"),
-)
-_METRES = {"": 1.0, "m": 1.0, "km": 1000.0, "ft": 0.3048}
-# The note on unused columns lists this many, so that a wide table does not flood it.
-_MOST_NAMES = 12
 # A last row with one of these labels is a spreadsheet's row of sums, and no measurement.
 _SUMS = ("total", "totals", "sum", "grand total")
 
 
-def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[Table]:
-    """The tables of one source or several: paths, xarray Datasets and pandas DataFrames."""
-    for source in sources if isinstance(sources, list | tuple) else [sources]:
-        if isinstance(source, xr.Dataset):
-            yield share.of(dataset_table(source))
-        elif isinstance(source, pd.DataFrame):
-            yield share.of(frame_table(source))
-        elif not isinstance(source, str | PathLike):
-            raise InputError(f"Cannot read data from a {type(source).__name__}.")
-        elif (kind := file_kind(source)) == "netcdf":
-            yield from netcdf_tables(source, share)
-        elif kind == "matlab":
-            raise InputError(f"{source}: this is a MATLAB file, which is read only as a model.")
-        elif kind == "text":
-            yield share.of(read_text_file(source, layout))
-        else:
-            yield share.of(cdf_table(source) if kind == "cdf" else geotiff_table(source))
+class Records(NamedTuple):
+    """The records, and the tilt of their geodetic verticals, if they have one.
+
+    `lacks_height` counts the rows that have a latitude and a longitude, but no height.
+    """
+
+    frame: pd.DataFrame
+    tilt: Array | None
+    lacks_height: int
 
 
-def column_reader(table: Table, layout: Layout) -> ColumnReader:
-    """Make a reader for the table, after finding its columns' roles and its decimal mark."""
-    roles = assign_roles(table, layout)
-    is_text = ("time", "date", *LABELS)
-    table.settle_decimal_mark([name for role, name in roles.items() if role not in is_text])
-    return ColumnReader(table, roles, layout)
+def without_bad_rows(
+    reader: ColumnReader, counts: Counter[str], *, is_raw: bool, use_flags: bool = True
+) -> ColumnReader:
+    """Leave out the rows that a logger marks as bad, and add their number to `counts`.
+
+    They go first, since their other cells often hold nothing that can be read. A position of 0, 0
+    is left out only if the table `is_raw`. In prepared data, a survey's screening reports it.
+    """
+    if not reader.layout.checks:
+        return reader
+    keep = np.ones(reader.table.rows, bool)
+    for cause, find, is_asked in (
+        ("no position (no GPS fix)", has_no_fix, is_raw),
+        ("marked invalid", is_invalid, use_flags),
+    ):
+        if is_asked and (is_bad := find(reader) & keep).any():
+            counts[cause] += int(is_bad.sum())
+            keep &= ~is_bad
+    if not keep.any():
+        raise InputError(f"{reader.table.source}: every row is marked invalid or has no GPS fix.")
+    return reader if keep.all() else replace(reader, table=reader.table.only_rows(keep))
 
 
-def to_records(
-    table: Table, layout: Layout, *, positions_only: bool = False, allow_unplaced: bool = False
-) -> pd.DataFrame:
+def to_records(table: Table, layout: Layout, *, positions_only: bool = False) -> pd.DataFrame:
+    """Convert a whole table, in which every row has a position. See `read_records`."""
+    return read_records(column_reader(table, layout), positions_only=positions_only).frame
+
+
+def read_records(
+    reader: ColumnReader,
+    *,
+    positions_only: bool = False,
+    allow_unplaced: bool = False,
+    is_raw: bool = False,
+) -> Records:
     """Convert a table to geocentric degrees and km, nT in (r, theta, phi) and MJD2000.
 
     Other known columns are kept too. With `allow_unplaced`, a missing coordinate is NaN rather than
-    an error. The frame's attrs["roles"] says which column was used for each role.
+    an error. If the table `is_raw`, its positions may have been logged more slowly than its rows.
     """
-    reader = column_reader(table, layout)
-    roles, places = reader.roles, PositionReader(reader, allow_unplaced, not positions_only)
-    columns, tilt = places.position("")
-    if any(role.endswith("_2") and not role.startswith("flags") for role in roles):
-        columns |= places.position("_2")[0]
-    if (
-        any(role in roles for role in TIME_ROLES)
-        and (days := read_times(reader, columns)) is not None
-    ):
+    roles, checks = reader.roles, reader.layout.checks
+    if checks:
+        check_heights(reader)
+    first = Coordinates.read(reader, are_data=not positions_only)
+    has_times = any(role in roles for role in TIME_ROLES)
+    days = read_times(reader, first.horizontal.track) if has_times else None
+    if is_raw and checks:
+        first = filled_between_fixes(first, days)
+    columns, tilt = first.geocentric(allow_unplaced)
+    track, lacks_height = first.horizontal.track, np.isnan(first.vertical.kilometres)
+    if lacks_height.any():
+        lacks_height &= np.isfinite(track.latitude + track.longitude)
+    if days is not None:
         columns["mjd2000"] = days
     if not positions_only:
-        columns |= _vector(reader, AXES, tilt) | _vector(reader, _EXTERNAL_AXES, tilt)
-        for role in roles:
-            if role.startswith(("total_field", "sigma")):
-                columns[role] = reader.field(role)
-            elif role in _AS_GIVEN or role.startswith("flags"):
-                columns[role] = reader.values(role)
-            elif role == "clearance_m":
-                columns |= _clearance(reader)
-            elif role in LABELS:
-                columns[role], reader.used[role] = _labels(table, roles[role]), roles[role]
-    _note_columns(reader, positions_only)
-    frame = pd.DataFrame(columns, copy=False)
-    frame.attrs["roles"] = reader.used
-    return frame
+        if checks:
+            check_vector_axes(reader, columns)
+        columns |= without_base_level(reader, _measurements(reader, columns, tilt))
+    if any(role.endswith("_2") and not role.startswith("flags") for role in roles):
+        columns |= Coordinates.read(reader, "_2", are_data=not positions_only).geocentric(False)[0]
+    note_columns(reader, positions_only)
+    return Records(pd.DataFrame(columns, copy=False), tilt, int(lacks_height.sum()))
 
 
-def named_vector(table: Table, layout: Layout, name: str) -> Array:
+def _measurements(
+    reader: ColumnReader, places: dict[str, Array], tilt: Array | None
+) -> dict[str, Any]:
+    """All the columns but those of positions and times."""
+    columns: dict[str, Any] = read_field(reader, places, tilt)
+    columns |= read_local_vector(reader, EXTERNAL_AXES, tilt)
+    for role, name in reader.roles.items():
+        # A sensor's vector was asked for, so its length beats a total field that was only guessed.
+        if role in columns and not reader.is_named(role):
+            continue
+        if role.startswith(("total_field", "sigma")):
+            columns[role] = reader.field(role)
+        elif role in _AS_GIVEN or role.startswith("flags"):
+            columns[role] = reader.values(role)
+        elif role == "clearance_m":
+            columns |= _clearance(reader)
+        elif role in LABELS:
+            columns[role], reader.used[role] = _labels(reader.table, name), name
+    return columns
+
+
+def named_vector(reader: ColumnReader, tilt: Array | None, name: str) -> Array:
     """The columns name_N, name_E and name_C, as [record, (r, theta, phi)]."""
-    reader = column_reader(table, layout)
-    tilt = PositionReader(reader, allow_unplaced=True, are_data=True).position("")[1]
+    table = reader.table
     plain = {split_name(column)[0]: column for column in table.columns}
     parts = [plain.get(split_name(f"{name}_{axis}")[0]) for axis in "NEC"]
     if None in parts:
@@ -119,39 +147,15 @@ def named_vector(table: Table, layout: Layout, name: str) -> Array:
             f"{table.source}: there is no vector {name!r} to --subtract, only {vectors}."
         )
     roles: Any = dict(zip(("north", "east", "down"), parts, strict=True))
-    vector = _vector(ColumnReader(table, roles, replace(layout, columns=None)), AXES, tilt)
+    of_vector = ColumnReader(table, roles, replace(reader.layout, columns=None))
+    vector = read_local_vector(of_vector, AXES, tilt)
     return np.column_stack([vector[component] for component in COMPONENTS[:3]])
-
-
-def _vector(reader: ColumnReader, axes: Any, tilt: Array | None) -> dict[str, Array]:
-    """Read a vector's components in the geocentric frame (r, theta, phi).
-
-    Each of `axes` lists the roles that can give a component, and the first that the table has is
-    used. Geodetic components are rotated by `tilt`, the geodetic minus the geocentric latitude in
-    radians.
-    """
-    vector, is_local = {}, False
-    for names in axes:
-        if role := next((name for name in names if name in reader.roles), None):
-            is_reversed = role.endswith(("down", "north"))
-            vector[names[0]] = -reader.field(role) if is_reversed else reader.field(role)
-            is_local |= role.endswith(("down", "north", "up"))
-    if tilt is None or not is_local:
-        return vector
-    up, south = (vector.get(names[0], np.full(len(tilt), np.nan)) for names in axes[:2])
-    if np.isnan(up + south).all() and np.isfinite([up, south]).any():
-        raise InputError(
-            f"{reader.table.source}: geodetic X and Z can only be rotated together. If the column "
-            "is no field, --ignore it."
-        )
-    cosine, sine = np.cos(tilt), np.sin(tilt)
-    return vector | {axes[0][0]: up * cosine + south * sine, axes[1][0]: south * cosine - up * sine}
 
 
 def _clearance(reader: ColumnReader) -> dict[str, Array]:
     """A fit can do without it, so a column that cannot be read is refused only if it was named."""
     try:
-        return {"clearance_m": reader.values("clearance_m", _METRES)}
+        return {"clearance_m": reader.values("clearance_m", METRES_BY_DEFAULT)}
     except InputError as error:
         if reader.is_named("clearance_m"):
             raise
@@ -174,19 +178,3 @@ def _labels(table: Table, name: str) -> pd.Categorical:
         raise table.fault(name, codes == codes[-1], cause)
     # The apostrophe that keeps a spreadsheet from running a label is not part of it.
     return pd.Categorical(texts.str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))[codes]
-
-
-def _note_columns(reader: ColumnReader, positions_only: bool) -> None:
-    """Note which columns were read under another name, and which were not used."""
-    table = reader.table
-    shown = {r: n for r, n in reader.used.items() if r not in table.assumed and r != n}
-    if shown:
-        pairs = (
-            f"{name} as {role}" + (f" in {unit}" if (unit := reader.unit(role)) else "")
-            for role, name in shown.items()
-        )
-        reader.note(f"Read {', '.join(pairs)}.")
-    rest = [name for name in table.columns if name not in reader.used.values()]
-    if rest and not positions_only:
-        more = f" and {len(rest) - _MOST_NAMES} more" if len(rest) > _MOST_NAMES else ""
-        reader.note(f"Not used: {', '.join(rest[:_MOST_NAMES])}{more}.")

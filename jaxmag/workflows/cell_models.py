@@ -18,9 +18,12 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import WGS84
 from jaxmag.geometry.heights import geodetic
 from jaxmag.geometry.map_frame import MapFrame, local_system, map_text
-from jaxmag.io.files import PathLike, file_kind
+from jaxmag.io.files import PathLike
 from jaxmag.io.formats import ubc
+from jaxmag.io.kinds import file_kind
+from jaxmag.io.local_metres import LOCAL_COLUMNS
 from jaxmag.io.models import ModelSource, name_of
+from jaxmag.io.tables.layout import Origin
 from jaxmag.io.tables.writer import check_table_target, write_batches
 from jaxmag.observations.frames import positions_of
 from jaxmag.workflows.console import say
@@ -61,6 +64,7 @@ def sample(
     ignore: Sequence[str] = (),
     height: float | str | None = None,
     crs: Any = None,
+    origin: Origin | None = None,
     frame: str | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -72,8 +76,10 @@ def sample(
         points: A table with positions. Heights are on the datum of the survey's.
         columns: As for `Layout`.
         ignore: As for `Layout`.
-        height: Of every point, if the table has none: in metres, or as "-2km".
+        height: Of every point, in metres, or as "-2km".
         crs: Of the table's eastings and northings. The default is the mesh's own map.
+        origin: As for `Layout`. The results then have x_m and y_m too, as do those of a model that
+            was fitted with an origin.
         frame: As for `Layout`. The default is "geodetic".
         out: A .csv or .nc file to write as well.
         overwrite: Whether to replace it.
@@ -97,9 +103,9 @@ def sample(
     source, basis = cell_model(model)
     table, assumed = read_points(
         points, source, columns=columns, ignore=ignore, height=height, crs=crs,
-        frame=frame or "geodetic", date_order=None,
+        frame=frame or "geodetic", date_order=None, origin=origin,
     )  # fmt: skip
-    table = table[["latitude", "longitude", "radius_km"]]
+    table = table.filter(["latitude", "longitude", "radius_km", *LOCAL_COLUMNS])
     positions = positions_of(table)
     places = basis.map_frame.places(positions).round(_DECIMALS)
     turn: np.ndarray = np.ones((1, 1, 1))

@@ -9,15 +9,19 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from jaxmag.errors import InputError
 from jaxmag.io.models import name_of
 from jaxmag.io.observations import Part
-from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.layout import Layout
 from jaxmag.workflows.models import on_planet
-from jaxmag.workflows.settings.argument_types import Numbers, PerFile, Span
+from jaxmag.workflows.settings.argument_types import Numbers, PerFile, Place, Span
 from jaxmag.workflows.settings.commands import TableSettings
 from jaxmag.workflows.settings.layouts import layouts
 
 # These settings say how to read a table, so they no longer apply once its data have been read and
 # stored.
-READING = ("columns", "ignore", "height", "crs", "missing", "frame", "date_order", "sigma")
+READING = (
+    "columns", "ignore", "height", "crs", "base_level", "missing", "frame", "date_order", "sigma"
+)  # fmt: skip
+# The origin places the results too, so it stays with stored data.
+_OF_LAYOUT = (*READING[:-1], "origin")
 _FIELD_OF_LAYOUT = {"height": "height_m"}
 
 
@@ -29,9 +33,11 @@ class _Entry(BaseModel):
     ignore: PerFile = []
     height: str | float | None = None
     crs: Any = None
+    origin: Place | None = None
+    base_level: float | str | None = None
     missing: Numbers = []
     frame: Literal["geodetic", "geocentric"] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     sigma: float | None = None
     epoch: float | None = None
     core: Any = None
@@ -66,8 +72,8 @@ def how_to_read(
 
     A setting given for one file overrides the setting of the whole run.
     """
-    count, radius_km, flags = len(entries), settings.reference_radius, READING[:-1]
-    layout = layouts(count, **settings.picked(*flags), reference_radius_km=radius_km)
+    count, radius_km, flags = len(entries), settings.reference_radius, _OF_LAYOUT
+    layout = layouts(count, **settings.picked(*flags, "checks"), reference_radius_km=radius_km)
     if any(flag in entry for entry in entries for flag in flags):
         shared = layout if isinstance(layout, list) else [layout] * count
         layout = [_layout_of_entry(*pair) for pair in zip(shared, entries, strict=True)]
@@ -95,9 +101,12 @@ def how_to_read(
 
 
 def _layout_of_entry(shared: Layout, entry: dict[str, Any]) -> Layout:
-    file_layout = layouts(1, **{flag: entry.get(flag) for flag in READING[:-1]})
-    names = (_FIELD_OF_LAYOUT.get(flag, flag) for flag in READING[:-1] if flag in entry)
-    return replace(shared, **{name: getattr(file_layout, name) for name in names})
+    file_layout = layouts(1, **{flag: entry.get(flag) for flag in _OF_LAYOUT})
+    names = {_FIELD_OF_LAYOUT.get(flag, flag) for flag in _OF_LAYOUT if flag in entry}
+    # A file's own system takes the place of the run's, in whichever way each is given.
+    names |= {"crs", "origin"} if names & {"crs", "origin"} else set()
+    given = {name: getattr(file_layout, name) for name in names}
+    return replace(shared, **given, _shared=shared._shared - names)
 
 
 def entries_to_store(entries: list[dict[str, Any]], parts: list[Part]) -> list[dict[str, Any]]:

@@ -12,9 +12,12 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.positions import Positions
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.io.files import PathLike
+from jaxmag.io.local_metres import with_local_metres
 from jaxmag.io.models import ModelSource, name_of
 from jaxmag.io.notes import noted
-from jaxmag.io.records import read_tables, to_records
+from jaxmag.io.records import to_records
+from jaxmag.io.sources import read_tables
+from jaxmag.io.tables.layout import Origin, given_system
 from jaxmag.io.tables.writer import check_table_target, write_batches
 from jaxmag.maps.evaluation import Sites
 from jaxmag.observations.core_field import CORE_DEGREE
@@ -41,6 +44,7 @@ def predict(
     ignore: Sequence[str] = (),
     height: float | str | None = None,
     crs: Any = None,
+    origin: Origin | None = None,
     frame: str | None = None,
     date_order: str | None = None,
     out: PathLike | None = None,
@@ -64,8 +68,10 @@ def predict(
         body: "earth", "mars", "moon" or "mercury", in place of that radius.
         columns: As for `Layout`.
         ignore: As for `Layout`.
-        height: Of every point, if the table has none: in metres, or as "400km".
+        height: Of every point, in metres, or as "400km".
         crs: As for `Layout`.
+        origin: As for `Layout`. The results then have x_m and y_m too, as do those of a model that
+            was fitted with an origin.
         frame: As for `Layout`.
         date_order: As for `Layout`.
         out: A .csv or .nc file to write as well.
@@ -90,7 +96,7 @@ def predict(
     name, source = name_of(model), request.model
     table, assumed = read_points(
         points, source, columns=columns, ignore=ignore, height=height, crs=crs, frame=frame,
-        date_order=date_order,
+        date_order=date_order, origin=origin,
     )  # fmt: skip
     sites = _sites_of(table)
     request = request.with_core(core, epoch, bool(np.isfinite(sites.mjd2000).all()))
@@ -127,7 +133,8 @@ def read_points(points: Any, model: Any, **flags: Any) -> tuple[pd.DataFrame, li
     )  # fmt: skip
     with noted() as assumed:
         parts = [to_records(t, layout, positions_only=True) for t in read_tables(points, layout)]
-    return pd.concat(parts, ignore_index=True), assumed
+    table, system = pd.concat(parts, ignore_index=True), given_system(layout) or layout._usual_crs
+    return with_local_metres(table, system, model.reference_radius_km), assumed
 
 
 def _sites_of(table: pd.DataFrame) -> Sites:

@@ -76,7 +76,7 @@ def export(
             1, columns=columns, ignore=(), height=None, crs=crs, missing=(), frame="geodetic",
             reference_radius_km=source.reference_radius_km, _usual_crs=basis.map_frame.crs,
         )  # fmt: skip
-        parts = [part.data for part in read_parts([data], [None], layout, WHOLE)]
+        parts = [part.data for part in read_parts([data], [None], layout, WHOLE, [None])]
         _write_observations(path, basis, Observations.concatenate(parts), overwrite)
         return [path]
     box = basis.mesh.in_box(np.asarray(basis.cell_values(source.parameters)))

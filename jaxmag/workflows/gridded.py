@@ -17,6 +17,7 @@ from jaxmag.io.grids import read_terrain
 from jaxmag.io.map_files import Layers, is_geotiff, map_dataset, sphere_dataset, write_geotiff
 from jaxmag.io.models import ModelSource, name_of
 from jaxmag.io.netcdf import write_dataset
+from jaxmag.io.tables.layout import Layout, Origin, given_system
 from jaxmag.maps.evaluation import Sites
 from jaxmag.maps.quantities import ANOMALY, QUANTITIES
 from jaxmag.memory import require_memory
@@ -39,6 +40,7 @@ def grid(
     spacing_m: float | None = None,
     window: str | tuple[float, float, float, float] | None = None,
     crs: Any = None,
+    origin: Origin | None = None,
     mask: bool = True,
     total_field: bool = False,
     add: str | Sequence[str] = (),
@@ -53,8 +55,8 @@ def grid(
 ) -> xr.Dataset:
     """Evaluate a model on a sphere or on a map, as `jaxmag grid` does.
 
-    It is a map if `height`, `drape`, `spacing_m`, `window` or `crs` is given, if `out` is a
-    GeoTIFF, or if a survey's model has neither `altitude` nor `spacing`.
+    It is a map if `height`, `drape`, `spacing_m`, `window`, `crs` or `origin` is given, if `out`
+    is a GeoTIFF, or if a survey's model has neither `altitude` nor `spacing`.
 
     Args:
         model: A model, a file, "igrf" or "wmmhr".
@@ -66,7 +68,8 @@ def grid(
         spacing_m: In metres. The default suits the model.
         window: West, east, south and north, in the units of `crs` or else in degrees.
         crs: Whatever pyproj takes, such as "EPSG:32754". The default for a region is its UTM zone
-            or, if it is wide, an azimuthal map.
+            or, if it is wide, an azimuthal map. For a survey in local metres, it is those.
+        origin: In place of `crs`, for a map in local metres: as for `Layout`.
         mask: Whether to leave out the nodes that are far from a survey's data.
         total_field: Whether to add total_field_anomaly, the field along that of the core.
         add: More quantities, as a list or with commas: reduced_to_pole, amplitude, d_east, d_north,
@@ -101,6 +104,9 @@ def grid(
         model, radius_km=reference_radius, degrees=degrees, total_field=total_field, add=add,
         magnetization=magnetization,
     )  # fmt: skip
+    crs = given_system(
+        Layout(crs=crs, origin=origin, reference_radius_km=request.model.reference_radius_km)
+    )
     source, is_image = at_epoch(request.model, name_of(model), epoch), is_geotiff(out)
     request = request.with_model(source).with_core(core, epoch, has_times=False)
     is_map = is_image or is_of_survey(source) and altitude is None and spacing is None
@@ -110,9 +116,10 @@ def grid(
 
         if altitude is not None:
             raise InputError("A map takes --height, in metres above the ellipsoid, not --altitude.")
-        draped = (
-            None if drape is None or clearance is None else Drape(read_terrain(drape), clearance)
-        )
+        draped = None
+        if drape is not None and clearance is not None:
+            of_survey = source.basis.map_system if is_of_survey(source) else None  # type: ignore[union-attr]
+            draped = Drape(read_terrain(drape, crs or of_survey), clearance)
         sheet = plan_map(
             source, crs=crs, window=window, spacing_m=spacing_m, spacing_degrees=spacing,
             height=draped or height,

@@ -25,7 +25,7 @@ from jaxmag.inversion.progress import Progress
 from jaxmag.inversion.result import record_of, with_record
 from jaxmag.io.files import PathLike
 from jaxmag.io.observations import read_observations
-from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.layout import Layout
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.solvers.misfits import Huber, Misfit

@@ -13,6 +13,7 @@ from jaxmag.inversion.limits import Limits
 from jaxmag.inversion.plan import Planner
 from jaxmag.inversion.record import Findings
 from jaxmag.inversion.result import AnyResult, record_of, with_findings, with_record
+from jaxmag.io.tables.layout import Layout, given_system
 from jaxmag.observations.data import Observations
 from jaxmag.processes import Processes
 from jaxmag.workflows.checkpoints import Checkpoints
@@ -29,7 +30,8 @@ from jaxmag.workflows.settings.commands import FitSettings, TableSettings
 Kind = TypeVar("Kind", bound=TableSettings)
 # The defaults of these have changed. A resumed run keeps those that it began with.
 _KEPT_ON_RESUME = (
-    "keep_repeats", "near_surface", "layers", "shortcuts", "prior", "screening", "self_check"
+    "keep_repeats", "near_surface", "layers", "shortcuts", "prior", "screening", "self_check",
+    "checks",
 )  # fmt: skip
 
 
@@ -88,6 +90,22 @@ class Job(Generic[Kind]):
         """For each table, its "file" and any settings of its own."""
         tables = getattr(self.settings, self.settings.argument)
         return data_entries(tables if isinstance(tables, list) else [tables])
+
+    @property
+    def local_map(self) -> str | None:
+        """The system of the run's --origin, or of the first that a file has."""
+        origins = [self.settings.origin, *(entry.get("origin") for entry in self.entries)]
+        if (origin := next(filter(None, origins), None)) is None:
+            return None
+        layout = Layout(origin=origin, reference_radius_km=self.settings.reference_radius)
+        return given_system(layout)
+
+    @property
+    def given_map(self) -> Any:
+        """That system, or else the first --crs that any file is given in, or None."""
+        crs: Any = self.settings.crs
+        systems = [self.local_map, *crs, *(entry.get("crs") for entry in self.entries)]
+        return next(filter(None, systems), None)
 
     def declare(self, method: str, uses: Set[str]) -> None:
         """Record only these settings and the common ones, and warn of any other that was given."""
@@ -181,7 +199,7 @@ def run_method(
         resume=job.resume,
         checkpoint=job.checkpoint,
         progress=settings.progress,
-        identity=settings.picked("epoch", "keep_repeats", "shortcuts"),
+        identity=settings.picked("epoch", "keep_repeats", "shortcuts", "checks"),
     )
     fit = execute(method.planner, method.data, options)
     job.settle(record_of(fit).settings)

@@ -71,7 +71,7 @@ def plan_map(
 ) -> MapGrid:
     """Lay out the grid of a map, choosing whatever is not given to suit the model.
 
-    The window is in the units of `crs`, or in degrees if there is none.
+    The window is in the units of `crs`, or of a survey's local metres, or else in degrees.
     """
     basis = model.basis if isinstance(model, Model) else None
     radius_km = model.reference_radius_km
@@ -83,11 +83,18 @@ def plan_map(
     globe, edges = projections.geographic(body), None if window is None else _edges(window)
     system = None if crs is None else projections.reference_system(crs)
     is_regional = basis is not None and basis.cap is not None
+    survey_crs = basis.map_system if isinstance(basis, SurveyBasis) else None
+    if (
+        system is None
+        and spacing_degrees is None
+        and survey_crs
+        and projections.is_local(survey_crs)
+    ):
+        system = survey_crs
     whole = height.edges if isinstance(height, Drape) else (-180, 180, -90, 90)
     if system is None:
         outline = _outline(basis, body, whole) if edges is None else _filled(edges)
         is_metric = spacing_m is not None or is_regional and spacing_degrees is None
-        survey_crs = basis.map_system if isinstance(basis, SurveyBasis) else None
         system = (survey_crs or _usual_projection(body, outline)) if is_metric else globe
         edges = None if is_metric else edges
     elif edges is None:

@@ -48,10 +48,11 @@ def read_data(
         raise InputError("A file's trust and grid_values need jaxmag invert --basis harmonics.")
     layout, sigmas, cores = how_to_read(settings, entries)
     is_in_memory = not all(isinstance(source, str | os.PathLike) for source in sources)
+    share = Share(processes.index, processes.size)
     notes: list[str] = []
     to_store: Any = None
     with working("Reading the data", settings.progress), noted() as assumed:
-        parts = read_parts(sources, sigmas, layout, Share(processes.index, processes.size))
+        parts = read_parts(sources, sigmas, layout, share, [epoch for _, epoch in cores])
         if not settings.keep_repeats:
             parts = _without_repeats(parts, processes, notes)
         if shape is not None:

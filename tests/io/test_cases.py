@@ -250,7 +250,7 @@ def test_indices(table):
     [
         (
             "geosoft_lines.xyz",
-            ["Geosoft XYZ, 5 rows", "MAGCOR", "total_field", "23508.7 to 23522.3, 1 missing"],
+            ["Geosoft XYZ, 5 rows", "MAGCOR", "total_field", "23508.7 to 23522.3", "1  no good"],
         ),
         ("marine.m77t", ["MGD77T", "sea level"]),
         ("pyshtools_mars.sh", ["degree 2, reference radius 3393.5 km"]),

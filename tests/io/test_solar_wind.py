@@ -63,7 +63,8 @@ def test_every_layout_gives_the_mean_over_two_hours(tmp_path, name):
         DAY + np.array([-23.9, 0.1, 3.1, 9.1]) / 24,
     )
     assert wind["imf_bz"].at(times) == pytest.approx([np.nan, -6, -6, 3], nan_ok=True)
-    expected = [np.nan, SOUTHWARD / 2, SOUTHWARD, 0]
+    # Six minutes into the southward morning, they are a twentieth of the two hours before.
+    expected = [np.nan, SOUTHWARD / 20, SOUTHWARD, 0]
     assert wind["merging_field"].at(times) == pytest.approx(expected, abs=0.02, nan_ok=True)
 
 
@@ -93,7 +94,8 @@ def test_lcs1_preset_runs_from_published_layouts(run, tmp_path):
     )  # fmt: skip
     data = jm.read_observations(tmp_path / "out.nc")
     hour, is_polar = 24 * (data.mjd2000 - DAY), np.abs(data.qd_latitude) > 55
-    assert hour[~is_polar].min() < 1 and 7 <= hour[is_polar].min() < 7.6
+    # The wind turns at 6 h, and its mean has fallen to a quarter, or 0.8 mV/m, 1.5 h later.
+    assert hour[~is_polar].min() < 1 and 7.5 <= hour[is_polar].min() < 8.1
     assert set(data.platform_names) == {"A", "C", "A-C"} and np.abs(data.values).max() < 1e-3
 
 

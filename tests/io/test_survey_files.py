@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmag as jm
-from jaxmag.io.records import read_tables, to_records
+from jaxmag.io.records import to_records
+from jaxmag.io.sources import read_tables
 
 seeded = settings(max_examples=200, deadline=None, derandomize=True, database=None)
 ROWS = 9

@@ -1,6 +1,6 @@
 """What is asked of a survey's design and what it gives, whichever the prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class SurveyDesign:
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyRequest:
-    """The user's settings. The `terrain` has heights in km."""
+    """The user's settings. The `terrain` has heights in km, and `local_map` is the frame's."""
 
     body: Body
     cap: Cap | None = None
@@ -58,6 +58,7 @@ class SurveyRequest:
     errors: str = "independent"
     ceiling_km: float = NEAR_SURFACE_KM
     terrain: Surface | None = None
+    local_map: str = ""
 
 
 def framed(data: Observations, request: SurveyRequest) -> tuple[FlatFrame, Array, Array]:
@@ -66,6 +67,7 @@ def framed(data: Observations, request: SurveyRequest) -> tuple[FlatFrame, Array
     if is_low.sum() < FEWEST_RECORDS:
         raise InputError(f"{is_low.sum()} records near the surface are too few for a survey.")
     frame = FlatFrame.around(data.positions[is_low], request.body)
+    frame = replace(frame, local_map=request.local_map)
     places = frame.places(data.sites)
     if max(np.ptp(places[: data.records, axis][is_low]) for axis in range(2)) < 1e-3:
         raise InputError("The survey's records all lie within a metre of one place.")

@@ -10,7 +10,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.time import days_from_year
 from jaxmag.harmonics.gauss import GaussCoefficients
 from jaxmag.harmonics.time_varying import CoreModel, TimeVaryingCoefficients
-from jaxmag.io.coefficients.rows import snapshots, stated_degree, stated_radius_km
+from jaxmag.io.coefficients.rows import check_stated_degree, snapshots, stated_radius_km
 from jaxmag.io.files import PathLike
 from jaxmag.io.notes import note
 from jaxmag.io.number_rows import Line, fault, to_numbers
@@ -103,9 +103,7 @@ def _table(path: PathLike, header: list[Line], rows: list[Line]) -> Array:
         np.hstack([pairs[:, 0] * [1, -1], pairs[:, 1:, 1]]),
     )
     values = snapshots(path, rows + [rows[i] for i in has_h], np.vstack([g, h[has_h]]))
-    for line in header:
-        if stated_degree(line) not in (None, values.shape[2] - 1):
-            raise fault(path, line, f"the rows end at degree {values.shape[2] - 1}: cut short?")
+    check_stated_degree(path, header, values.shape[2] - 1)
     return values
 
 

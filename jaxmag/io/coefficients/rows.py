@@ -9,7 +9,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.harmonics.gradient import valid_terms
 from jaxmag.harmonics.legendre import MAX_DEGREE
-from jaxmag.io.files import PathLike
+from jaxmag.io.files import PathLike, opened
 from jaxmag.io.notes import note
 from jaxmag.io.number_rows import Line, fault
 
@@ -24,6 +24,10 @@ _RADIUS = (
 _STATED_DEGREE = re.compile(r"^\W*(\d+)[\s;,]+max degree of internal", re.IGNORECASE)
 # In km: the Earth, Mars, the Moon, Mercury, Venus, Ganymede, Jupiter, Saturn, Uranus and Neptune.
 _PLANETS = np.array([6371, 6378, 3393, 1737.5, 2440, 6052, 2632, 71_400, 60_300, 25_580, 24_765])
+# A file is skimmed in blocks of this many bytes, each of which holds about ten degrees at the limit.
+_BLOCK_BYTES = 2**20
+# The end of a block that is looked at, which holds a few rows of a static model.
+_LAST_BYTES = 1000
 
 
 def snapshots(
@@ -87,6 +91,31 @@ def stated_radius_km(path: PathLike, header: list[Line]) -> float:
                 note(path, f"The reference radius is the header's {radius:g} km.")
                 return radius
     return EARTH_RADIUS_KM
+
+
+def check_stated_degree(path: PathLike, header: list[Line], degree: int) -> None:
+    """Refuse rows that end at another degree than the header states."""
+    for line in header:
+        if stated_degree(line) not in (None, degree):
+            raise fault(path, line, f"the rows end at degree {degree}: cut short?")
+
+
+def check_degree_early(path: PathLike) -> None:
+    """Refuse a text whose rows pass the highest degree, before its millions of lines are parsed.
+
+    The last row of each block of the file is enough to tell.
+    """
+    with opened(path) as stream:
+        while len(block := stream.read(_BLOCK_BYTES)) == _BLOCK_BYTES:
+            lines = block[-_LAST_BYTES:].split(b"\n")
+            rows = [
+                re.match(rb"\W*(?:[a-z]+\W+)?(\d{1,6})[\s,;]+-?(\d{1,6})[\s,;]", t)
+                for t in lines[1:-1]
+            ]
+            if rows and all(row and MAX_DEGREE < int(row[1]) >= int(row[2]) for row in rows):
+                raise InputError(
+                    f"{path}: its rows go past degree {MAX_DEGREE:,}, which is the limit. Cut it there."
+                )
 
 
 def stated_degree(line: Line) -> int | None:

@@ -68,9 +68,11 @@ def _block(
     for line in rows[2:end]:
         if not line.numbers or len(line.numbers) != times + 2:
             raise fault(path, line, f"expected a degree, an order and {times} value(s)")
-    values = snapshots(
-        path, rows[2:end], np.array([line.numbers for line in rows[2:end]]), (lowest, highest)
-    )
+    terms = np.array([line.numbers for line in rows[2:end]])
+    if len(terms) and not np.any(terms[:, 1] < 0):
+        # Some files give h by repeating the order of the g above it, with no minus sign.
+        terms[1:, 1] *= np.where(np.all(terms[1:, :2] == terms[:-1, :2], axis=1), -1, 1)
+    values = snapshots(path, rows[2:end], terms, (lowest, highest))
     if times == 1:
         return GaussCoefficients(values[0], reference_radius_km=radius_km), rows[end:]
     if not (1 <= order <= times and step >= 0):

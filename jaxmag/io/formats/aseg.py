@@ -9,15 +9,19 @@ import pandas as pd
 
 from jaxmag.errors import InputError
 from jaxmag.io.cuts import check_last_value
-from jaxmag.io.files import PathLike, read_text
+from jaxmag.io.files import PACKED_ENDINGS, PathLike, read_text, unpacked_name
 from jaxmag.io.notes import note
 from jaxmag.io.number_rows import to_numbers
-from jaxmag.io.tables.columns import LABELS, UNITS, role_of
+from jaxmag.io.tables.columns import LABELS, role_of
 from jaxmag.io.tables.table import Table
+from jaxmag.io.tables.units import unit_from
 
-_RECORD = re.compile(r"(?im)^\s*DEFN\s*\d*\s+ST\s*=\s*\w+\s*,\s*RT\s*=\s*(\w*)\s*;(.*)$")
-_FIELD = re.compile(r"(?i)\s*([^:]+?)\s*:\s*(\d*)([AIFEDLX])(\d*)(?:\.\d+)?\s*(?:[:,](.*))?")
-_PACKED = (".gz", ".bz2", ".xz", ".zip")
+_RECORD = re.compile(r"(?im)^\s*DEFN\s*\d*\s*ST\s*=\s*\w+\s*,\s*RT\s*=\s*(\w*)\s*;(.*)$")
+_FIELD = re.compile(
+    r"(?i)\s*([^:]+?)\s*:\s*(\d{0,9})([AIFEDLX])(\d{0,9})(?:\.\d+)?\s*(?:[:,](.*))?"
+)
+#: The most fields that a record may have. A spectrometer's channels make about a thousand.
+MOST_FIELDS = 20_000
 
 
 class _Field(NamedTuple):
@@ -26,6 +30,7 @@ class _Field(NamedTuple):
     is_text: bool
     unit: str
     null: str
+    description: str = ""
 
 
 def definition_and_data(path: PathLike, text: str) -> tuple[PathLike, str, PathLike, str] | None:
@@ -35,12 +40,12 @@ def definition_and_data(path: PathLike, text: str) -> tuple[PathLike, str, PathL
     not ASEG-GDF2.
     """
     is_definition = bool(_RECORD.search(text[:20_000]))
-    unpacked_path = (
-        Path(path).with_suffix("") if Path(path).suffix.lower() in _PACKED else Path(path)
-    )
+    unpacked_path = unpacked_name(path)
     ending = ".dat" if is_definition else ".dfn"
     beside = (
-        unpacked_path.with_suffix(e + p) for e in (ending, ending.upper()) for p in ("", *_PACKED)
+        unpacked_path.with_suffix(e + p)
+        for e in (ending, ending.upper())
+        for p in ("", *PACKED_ENDINGS)
     )
     other = next((name for name in beside if name.is_file()), None)
     if is_definition:
@@ -65,6 +70,9 @@ def aseg_table(definition_path: PathLike, definition: str, path: PathLike, text:
     numbers = [n for n, line in enumerate(lines, 1) if line.strip() and not line.startswith(others)]
     if not (rows := [lines[number - 1] for number in numbers]):
         raise InputError(f"{path}: there are no data.")
+    # Geosoft ends each record with a star, which the definition does not count as a field.
+    if rows[0].rstrip().endswith("*") and len(rows[0].rstrip()) > sum(f.width for f in fields):
+        rows = [row.rstrip().removesuffix("*") for row in rows]
     # Some writers define the record's type as a field, and then leave it out.
     is_short = len(rows[0]) < sum(field.width for field in fields)
     if fields[0].name.upper() == "RT" and is_short and not rows[0].upper().startswith("DATA"):
@@ -104,15 +112,16 @@ def aseg_table(definition_path: PathLike, definition: str, path: PathLike, text:
         for f, field_cells in zip(fields, cells, strict=False)
         if f.name
     }
-    units = {field.name: field.unit for field in fields}
     return Table(
-        str(path), columns, lambda row: f"line {numbers[row]}", units, format="text, ASEG-GDF2"
-    )
+        str(path), columns, lambda row: f"line {numbers[row]}",
+        {field.name: field.unit for field in fields}, format="text, ASEG-GDF2",
+        descriptions={field.name: field.description for field in fields},
+    )  # fmt: skip
 
 
 def _column(field: _Field, cells: list[str]) -> pd.Series:
     null = to_numbers([field.null])
-    if not field.is_text and role_of(field.name) not in (*LABELS, "date"):
+    if not field.is_text and role_of(field.name) not in (*LABELS, "date", "time"):
         try:
             values = np.array(cells, float)
             return pd.Series(np.where(np.isin(values, null or []), np.nan, values))
@@ -136,17 +145,21 @@ def _fields(path: PathLike, definition: str) -> tuple[list[_Field], tuple[str, .
                 continue
             name, repeats, letter, width, rest = match.groups("")
             unit, null = (
-                found[1].strip() if (found := re.search(rf"(?i)\b{key}\s*=([^,:]*)", rest)) else ""
+                found[1].strip()
+                if (found := re.search(rf"(?i)\b{key}\s*[=:]([^,:]*)", rest))
+                else ""
                 for key in ("UNITS?", "NULL")
             )
             if letter.upper() == "X":
                 record_fields.append(_Field("", int(repeats or width or 1), True, "", ""))
                 continue
             count = int(repeats or 1)
-            names = [name] if count == 1 else [f"{name}_{i + 1}" for i in range(min(count, 9999))]
-            unit = UNITS.get(unit.lower(), "")
+            if len(record_fields) + count > MOST_FIELDS:
+                raise InputError(f"{path} defines more than the limit of {MOST_FIELDS:,} fields.")
+            names = [name] if count == 1 else [f"{name}_{i + 1}" for i in range(count)]
+            is_text = letter.upper() in "AL"
             record_fields += [
-                _Field(n, int(width or 1), letter.upper() in "AL", unit, null) for n in names
+                _Field(n, int(width or 1), is_text, unit_from(unit), null, rest) for n in names
             ]
     kind = "" if by_type.get("") else max(by_type, key=lambda k: len(by_type[k]) * (k != "COMM"))
     if len(by_type[kind]) < 3:

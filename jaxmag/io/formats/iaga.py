@@ -9,7 +9,7 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.files import PathLike
 from jaxmag.io.notes import note
-from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.layout import Layout
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.text_table import text_table
 

@@ -12,7 +12,8 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.io.files import PathLike, file_kind, read_text, write_text
+from jaxmag.io.files import PathLike, read_text, write_text
+from jaxmag.io.kinds import file_kind
 from jaxmag.io.notes import note
 from jaxmag.io.number_rows import Line, fault, number_array, read_number_lines, to_numbers
 from jaxmag.io.tables.table import Table

@@ -10,7 +10,7 @@ _CEILING_OF_SURVEYS_KM = 99.999
 
 def before_version_4(is_regional: bool) -> dict[str, Any]:
     """The settings with which a run.toml or a checkpoint of version 3 or less keeps its meaning."""
-    implied = {"keep_repeats": True, "shortcuts": False}
+    implied = {"keep_repeats": True, "shortcuts": False, "checks": False}
     if not is_regional:
         return implied | {"near_surface": _CEILING_OF_JOINT_MODELS_KM}
     of_surveys = {"prior": "uniform", "screening": False, "self_check": False}

@@ -12,7 +12,8 @@ from jaxmag.bases.model import Model
 from jaxmag.bases.stored_fields import from_attributes
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
-from jaxmag.io.files import PathLike, file_kind
+from jaxmag.io.files import PathLike
+from jaxmag.io.kinds import file_kind
 from jaxmag.io.netcdf import read_groups, read_own, write_dataset
 
 _DRAWS = "posterior_draws"

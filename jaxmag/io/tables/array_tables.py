@@ -15,9 +15,11 @@ from jaxmag.errors import InputError
 from jaxmag.io.files import PathLike, read_bytes
 from jaxmag.io.netcdf import ASSUMPTIONS, check_version, read_groups
 from jaxmag.io.notes import note
-from jaxmag.io.tables.columns import LABELS, LATITUDES, ROLES, UNITS, split_name
-from jaxmag.io.tables.grid_tables import grid_axes, grid_table
+from jaxmag.io.tables.columns import LABELS, LATITUDES, ROLES, split_name
+from jaxmag.io.tables.grid_tables import grid_axes, grid_table, stated_system
+from jaxmag.io.tables.line_index import is_ragged, with_line_variables
 from jaxmag.io.tables.table import Share, Table
+from jaxmag.io.tables.units import unit_from
 
 _LATITUDE_NAMES = {spelling for role in LATITUDES for spelling in ROLES[role]}
 # A file is read in shares only if it has this many records for each process. In a shorter one,
@@ -47,16 +49,20 @@ def _table(source: str, arrays: dict[str, Any], units: dict[str, Any], copy: boo
         for part, column in parts.items():
             cells = column.astype(str) if column.dtype.kind == "S" else column
             columns[part] = pd.Series(cells, copy=copy)
-            stated[part] = split_name(name)[1] or UNITS.get(
-                str(units.get(name, "")).strip().lower(), ""
-            )
+            stated[part] = unit_from(units.get(name)) or split_name(name)[1]
     return Table(source, columns, lambda row: f"record {row}", stated)
 
 
-def dataset_table(dataset: xr.Dataset, source: str = "the dataset", *, copy: bool = True) -> Table:
-    """From an xarray Dataset. Without `copy`, the table takes over its arrays."""
+def dataset_table(
+    dataset: xr.Dataset, source: str = "the dataset", *, copy: bool = True, is_mapped: bool = False
+) -> Table:
+    """From an xarray Dataset. Without `copy`, the table takes over its arrays.
+
+    `is_mapped` means that the user gave a system, so that a grid's x and y are not taken for degrees.
+    """
     if (axes := grid_axes(dataset)) is not None:
-        return grid_table(dataset, axes, source)
+        return grid_table(dataset, axes, source, is_mapped)
+    dataset = with_line_variables(dataset, source)
     arrays: dict[str, Any] = {
         str(name): variable.values for name, variable in dataset.variables.items()
     }
@@ -67,26 +73,34 @@ def dataset_table(dataset: xr.Dataset, source: str = "the dataset", *, copy: boo
     units = {
         str(name): variable.attrs.get("units", "") for name, variable in dataset.variables.items()
     }
-    return _table(source, arrays, units, copy)
+    table = _table(source, arrays, units, copy)
+    for name, variable in dataset.variables.items():
+        words = (
+            str(variable.attrs.get(key, "")) for key in ("long_name", "standard_name", "units")
+        )
+        table.descriptions[str(name)] = " ".join(words).replace("_", " ")
+    table.crs = stated_system(dataset, None, source) if not _latitudes(dataset) else None
+    return table
 
 
-def frame_table(frame: pd.DataFrame) -> Table:
+def frame_table(frame: pd.DataFrame, source: str = "the data frame") -> Table:
     """From a pandas DataFrame. Cells that hold arrays, as viresclient makes them, are vectors."""
     if isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.rename_axis(frame.index.name or "time").reset_index()
     arrays: dict[str, Any] = {}
     for name, column in frame.items():
         is_vector = len(column) and isinstance(column.iloc[0], np.ndarray | list)
-        arrays[str(name)] = np.stack(column.to_list()) if is_vector else column.array
-    return _table("the data frame", arrays, {})
+        if not is_vector or column.map(np.shape).nunique() == 1:
+            arrays[str(name)] = np.stack(column.to_list()) if is_vector else column.array
+    return _table(source, arrays, {})
 
 
-def netcdf_tables(path: PathLike, share: Share) -> list[Table]:
+def netcdf_tables(path: PathLike, share: Share, is_mapped: bool) -> list[Table]:
     """One table for each group that has a latitude. Only the `share` of a long one is loaded."""
 
     def narrow(group: xr.Dataset) -> xr.Dataset:
         length = next((len(v) for v in _latitudes(group) if v.ndim), 0)
-        if share.parts == 1 or length < _LONG * share.parts or grid_axes(group):
+        if share.parts == 1 or length < _LONG * share.parts or grid_axes(group) or is_ragged(group):
             return group
         along = [name for name, size in group.sizes.items() if size == length]
         return group.isel(dict.fromkeys(along, share.rows)).assign_attrs({_IS_SHARE: True})
@@ -96,7 +110,7 @@ def netcdf_tables(path: PathLike, share: Share) -> list[Table]:
         check_version(path, group)
         if len(groups) == 1 or _latitudes(group):
             source = str(path) if name == "/" else f"{path}, group {name}"
-            table = dataset_table(group, source, copy=False)
+            table = dataset_table(group, source, copy=False, is_mapped=is_mapped)
             table.format = "netCDF"
             for line in str(group.attrs.get(ASSUMPTIONS, "")).splitlines():
                 note(path, f"Made from {line}")

@@ -1,11 +1,16 @@
 """The time of day, from the columns that stand beside a date."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.io.tables.column_reader import ColumnReader
+from jaxmag.io.tables.layout import ignore_flag
 from jaxmag.io.tables.table import BLANKS, Table
+from jaxmag.io.tables.text_times import with_offsets, written_times
+from jaxmag.io.tables.zones import TRAILING_ZONE
 
 _CLOCK = (
     r"(?i)^(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d*)?))?\s*([ap]m)?\s*(?:z|utc?|([+-]\d\d):?(\d\d)?)?$"
@@ -15,6 +20,9 @@ _LATEST_S = 2 * 86_400
 # With more distinct values than this, a count of seconds would be expected to hit one that no clock
 # shows, such as 1275. If none does, the column is read as hhmm or hhmmss.
 _CONVINCING = 40
+# A spreadsheet shows times with fractions of a second as minutes and seconds, and saves them so.
+_WITHOUT_HOUR = r"\d\d:\d\d[.,]\d+"
+_KIND_OF_UNIT = {"s": "seconds_of_day", "h": "hour", "hhmm": "hhmm", "hhmmss": "hhmmss"}
 _WORDS = {
     "hhmm": "hours and minutes",
     "hhmmss": "hours, minutes and seconds",
@@ -23,21 +31,35 @@ _WORDS = {
 }
 
 
+def _first_cells(table: Table, name: str) -> pd.Series:
+    column = table.columns[name]
+    # Looking for gaps in the whole of a long column would take longer than reading it.
+    first = column[:10_000].dropna()
+    text = (first if len(first) else column.dropna())[:50].astype(str).str.strip()
+    return text[~text.str.lower().isin(BLANKS)].str.replace(TRAILING_ZONE, "", regex=True)
+
+
+def has_clock_cells(table: Table, name: str) -> bool:
+    """Whether any of a column's first cells is a time of day with colons."""
+    return bool(_first_cells(table, name).str.match(_CLOCK).any())
+
+
 def is_clock(table: Table, name: str, has_day: bool, is_daily: bool) -> bool:
     """Whether a column called time has only the time of day."""
-    column = table.columns[name].dropna()[:50]
-    if pd.api.types.is_datetime64_any_dtype(column):
+    if pd.api.types.is_datetime64_any_dtype(table.columns[name]):
         return False
-    text = column.astype(str).str.strip()
-    text = text[~text.str.lower().isin(BLANKS)]
-    if text.str.match(_CLOCK).all():
+    text = _first_cells(table, name)
+    if (text.str.match(_CLOCK) | text.str.fullmatch(_WITHOUT_HOUR)).all():
         return has_day or bool(len(text))
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
     return has_day and is_daily and bool(numbers.between(0, 240_000).all())
 
 
-def clock_seconds(reader: ColumnReader) -> Array | float:
-    """Return each row's seconds since midnight, or 0 if the table has no time of day."""
+def clock_seconds(reader: ColumnReader, longitude: float) -> Array | float:
+    """Return each row's seconds since midnight, or 0 if the table has no time of day.
+
+    The `longitude` tells between zones of one name.
+    """
     roles = reader.roles
     for role in ("hhmm", "hhmmss", "seconds_of_day"):
         if role in roles:
@@ -56,8 +78,13 @@ def clock_seconds(reader: ColumnReader) -> Array | float:
         return _checked(reader, "second", "seconds_of_day") if "second" in roles else 0.0
     text = reader.table.texts(roles["time"])
     if text[:1000].str.contains(":").any() or not any(text[:1000]):
-        return _from_colons(reader, text)
-    kind = _kind(reader, text)
+        return _from_colons(reader, with_offsets(text, longitude))
+    if (unit := reader.unit("time")) == "ms":
+        reader.note(
+            f"{roles['time']!r} counts milliseconds from an unknown start, and is not used."
+        )
+        return 0.0
+    kind = _KIND_OF_UNIT.get(re.split(r"\W", unit)[0]) or _kind(reader, text)
     reader.note(f"{roles['time']!r} is in {_WORDS[kind]}.")
     return _checked(reader, "time", kind)
 
@@ -99,7 +126,7 @@ def _kind(reader: ColumnReader, text: pd.Series) -> str:
             return kind
     if len(possible) == 1:
         return possible[0]
-    choices = ", ".join(f"--columns {kind}={name}" for kind in possible)
+    choices = ", ".join(reader.advice(kind, name) for kind in possible)
     cause = (
         f"{{value}} could be in {' or '.join(_WORDS[k] for k in possible)}. Use one of {choices}."
     )
@@ -108,6 +135,16 @@ def _kind(reader: ColumnReader, text: pd.Series) -> str:
 
 def _from_colons(reader: ColumnReader, text: pd.Series) -> Array:
     name = reader.used["time"] = reader.roles["time"]
+    if (days := written_times("2000-01-01T" + text.mask(text == ""))) is not None:
+        return np.round(86_400 * days, 6)
+    if (is_cut := text.str.fullmatch(_WITHOUT_HOUR)).any():
+        raise reader.table.fault(
+            name,
+            is_cut,
+            "{value} is minutes and seconds with no hour, as a spreadsheet saves times. Export "
+            f"them again as hh:mm:ss.000, or use {ignore_flag(reader.layout, name)} and keep only "
+            "the date.",
+        )
     codes, cells = pd.factorize(text)
     parts = pd.Series(cells).str.extract(_CLOCK)
     hour, minute, second, zone, zone_minute = (
@@ -116,6 +153,7 @@ def _from_colons(reader: ColumnReader, text: pd.Series) -> Array:
     hour = np.where(parts[3].notna(), hour % 12 + 12 * (parts[3].str.lower() == "pm"), hour)
     is_valid = (hour < 48) & (minute < 60) & ~(second >= 61)
     if np.any(wrong := (~is_valid & ~pd.Series(cells).str.lower().isin(BLANKS).to_numpy())[codes]):
-        raise reader.table.fault(name, wrong, "{value} is not a time of day, such as 13:05:00.")
+        cause = "{value} is not a time of day, such as 13:05:00. To keep only the date, use "
+        raise reader.table.fault(name, wrong, f"{cause}{ignore_flag(reader.layout, name)}.")
     ahead = np.nan_to_num(3600 * zone + 60 * np.copysign(np.nan_to_num(zone_minute), zone))
     return (3600 * hour + 60 * minute + np.nan_to_num(second) - ahead)[codes]

@@ -8,10 +8,12 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.notes import note
-from jaxmag.io.tables.columns import Layout, role_of, split_name
+from jaxmag.io.tables.columns import role_of, split_name
+from jaxmag.io.tables.layout import Layout, columns_flag, ignore_flag
 from jaxmag.io.tables.table import Table
+from jaxmag.io.tables.units import NANOTESLA
 
-_NANOTESLA = {"": 1.0, "nT": 1.0, "pT": 1e-3, "uT": 1e3, "T": 1e9}
+_NANOTESLA = {"": 1.0} | NANOTESLA
 # This is over ten times the Earth's strongest surface field, so a larger value is a mistake or
 # marks a gap.
 _LARGEST_FIELD_NT = 1e6
@@ -54,17 +56,37 @@ class ColumnReader:
         if units is None:
             return values
         unit = unit or self.unit(role)
+        if unit not in units and not self.layout.checks:
+            unit = "" if "" in units else unit
         if unit not in units:
-            raise InputError(
-                f"{self.table.source}: column {name!r} cannot be in {unit!r}, since it is read as "
-                f"{role}. Give it another role with --columns, or --ignore it."
-            )
+            raise self._wrong_unit(role, unit, [known for known in units if known])
         return values if units[unit] == 1 else values * units[unit]
+
+    def _wrong_unit(self, role: str, unit: str, known: list[str]) -> InputError:
+        name = self.roles[role]
+        if unit.startswith("nt") and "nT" in known:
+            cause = "jaxmag fits the field itself, and not its derivatives."
+        else:
+            cause = f"As {role} it must be in {', '.join(known[:-1])} or {known[-1]}."
+        shown = re.sub(r"^nt", "nT", unit)
+        return InputError(
+            f"{self.table.source}: column {name!r} is in {shown!r}. {cause} If it is in {known[0]} "
+            f"all the same, use {self.advice(f'{role}[{known[0]}]', name)}. If it is something "
+            f"else, use {ignore_flag(self.layout, name)}."
+        )
+
+    def advice(self, role: str, name: str) -> str:
+        """The flag that gives a column this role, which may have a unit in brackets."""
+        return columns_flag(self.layout, {role: name})
 
     def unit(self, role: str) -> str:
         """Return the column's unit: the one given with --columns, or else the table's."""
-        told = [split_name(r)[1] for r in self.layout.named if role_of(r) == role]
-        return (told[0] if told else "") or self.table.units.get(self.roles[role], "")
+        told = next((split_name(r)[1] for r in self.layout.named if _has_unit(r, role)), "")
+        name = self.roles[role]
+        stated = self.table.units.get(name, "")
+        if told and stated and told != stated:
+            self.note(f"The file has {name!r} in {stated}, and --columns in {told}, which is used.")
+        return told or stated
 
     def is_named(self, role: str) -> bool:
         return self.table.is_ordered or any(role_of(r) == role for r in self.layout.named)
@@ -76,8 +98,12 @@ class ColumnReader:
             if np.any(wrong := values <= 0):
                 raise self.table.fault(name, wrong, "sigma is {value}, and must be above 0.")
             return values
-        as_written = values / _NANOTESLA[self.unit(role)]
-        self.refuse_marks(role, as_written, np.abs(values) > _LARGEST_FIELD_NT, "field in nT")
+        is_absurd, size = np.abs(values) > _LARGEST_FIELD_NT, _NANOTESLA.get(self.unit(role), 1)
+        if is_absurd.mean() > 0.5 and np.nanmin(values) < np.nanmedian(values) < np.nanmax(values):
+            advice = self.advice(f"{role}[pT]", name)
+            cause = f"{{value}} is no field in nT. If the column is in picotesla, use {advice}."
+            raise self.table.fault(name, is_absurd, cause)
+        self.refuse_marks(role, values if size == 1 else values / size, is_absurd, "field in nT")
         return values
 
     def refuse_marks(self, role: str, values: Array, is_absurd: Array, what: str) -> None:
@@ -92,10 +118,16 @@ class ColumnReader:
         note(self.table.source, text)
 
 
+def _has_unit(spelling: str, role: str) -> bool:
+    """Whether an entry of --columns gives this role a unit beyond the one in the role's name."""
+    return role_of(spelling) == role and spelling.strip().lower() != role
+
+
 def _marks(values: Array) -> list[float]:
     """Find the values such as 9999 or 88888 that stand apart from the rest, and so mark gaps."""
     sizes = np.abs(values)
-    large = values[sizes >= _LEAST_MARK]
+    # Full fields lie between the marks of four digits and those of five, and need no search.
+    large = values[(sizes >= _LEAST_MARK) & ((sizes <= 10_000) | (sizes >= _SURE_MARK))]
     digits = np.abs(large) / 10 ** np.floor(np.log10(np.abs(large)))
     marks = []
     for value in np.unique(large[(digits >= 9.99) | (np.abs(digits - 8.8888) < 1e-4)]):

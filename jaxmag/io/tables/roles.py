@@ -6,30 +6,28 @@ import numpy as np
 
 from jaxmag.errors import InputError
 from jaxmag.io.notes import note
+from jaxmag.io.tables.cartesian import planet_position
+from jaxmag.io.tables.clocks import has_clock_cells
+from jaxmag.io.tables.column_reader import ColumnReader
 from jaxmag.io.tables.columns import (
-    AXES,
     FALLBACKS,
+    LABELS,
     LATITUDES,
     MEASUREMENTS,
+    RIVALS,
     ROLES,
+    SCALAR_ROLES,
+    SENSOR_FIELD,
     TIME_ROLES,
-    VERTICALS,
-    Layout,
-    SharedLayout,
     role_of,
     split_name,
 )
+from jaxmag.io.tables.layout import Layout, SharedLayout, columns_flag
 from jaxmag.io.tables.table import Table
+from jaxmag.io.tables.units import METRES
 
-# Roles that say the same thing, so that naming one displaces the others.
-_RIVALS = (
-    *AXES,
-    ("total_field", "total_field_anomaly"),
-    (*LATITUDES, "northing"),
-    ("longitude", "easting"),
-    VERTICALS,
-    ("mjd2000", "time", "date", "year"),
-)
+# Earlier releases guessed none of these roles, so neither does a layout without checks.
+_CHECKED_ROLES = ("terrain_m", "depth_m", "valid", "fix")
 # This is over twice the Earth's strongest surface field, so columns X and Y that are typically
 # larger must be map coordinates.
 _LARGEST_COMPONENT_NT = 1.5e5
@@ -37,8 +35,46 @@ _LARGEST_COMPONENT_NT = 1.5e5
 _METRES_PER_DEGREE = 111_200
 
 
+def column_reader(table: Table, layout: Layout) -> ColumnReader:
+    """Make a reader for the table, after finding its columns' roles and its decimal mark."""
+    roles = assign_roles(table, layout)
+    is_text = ("time", "date", "valid", "fix", *LABELS)
+    table.settle_decimal_mark([name for role, name in roles.items() if role not in is_text])
+    return ColumnReader(table, roles, layout)
+
+
 def assign_roles(table: Table, layout: Layout) -> dict[str, str]:
-    """Each role that the table has, with the name of its column."""
+    """Each role that the table has, with the name of its column. `table.reasons` says why."""
+    named = {}
+    for spelling, wanted in layout.named.items():
+        if (column := _find(table, wanted, layout)) is not None:
+            named[role_of(spelling) or spelling] = column
+    for rivals in RIVALS:
+        if len(both := [role for role in rivals if role in named]) > 1 and rivals != SCALAR_ROLES:
+            raise InputError(f"--columns: {' and '.join(both)} say the same thing. Name one.")
+    free = [name for name in usable_columns(table, layout) if name not in named.values()]
+    hinted = {role: name for role, name in table.hints.items() if name in free}
+    found = dict(hinted)
+    if not table.is_ordered:
+        found = planet_position(table, free, layout) | found
+    rest = [name for name in free if name not in found.values()]
+    found = _by_spelling(table, rest, named | found, layout) | found
+    if not table.is_ordered:
+        _sort_out_letters(table, found, named)
+    if not layout.checks:
+        found = {role: name for role, name in found.items() if role not in _CHECKED_ROLES}
+    roles = _undisplaced(found, named) | named
+    if not any(role in roles for role in MEASUREMENTS):
+        roles |= fallback_roles(table, [n for n in free if n not in roles.values()], layout)
+    for role, name in roles.items():
+        is_told = role in named or table.is_ordered
+        reason = "--columns" if is_told else "the format" if role in hinted else "its name"
+        table.reasons[name] = reason
+    return roles
+
+
+def usable_columns(table: Table, layout: Layout) -> list[str]:
+    """The names of the columns that the user has not ruled out with --ignore."""
     # One list of names to ignore serves files with layouts of their own, too.
     ignored = {n for n in table.columns for name in layout.ignore if _matches(n, name)}
     for name in layout.ignore:
@@ -46,37 +82,26 @@ def assign_roles(table: Table, layout: Layout) -> dict[str, str]:
             getattr(layout, "unseen", set()).discard(name)
         elif not isinstance(layout, SharedLayout):
             note(table.source, f"There is no column {name!r} to --ignore.")
-    named = {}
-    for spelling, wanted in layout.named.items():
-        if (column := _find(table, wanted, layout)) is not None:
-            named[role_of(spelling) or spelling] = column
-    free = [name for name in table.columns if name not in {*ignored, *named.values()}]
-    found = {role: name for role, name in table.hints.items() if name in free}
-    found = (
-        _by_spelling(table, [name for name in free if name not in found.values()], named) | found
-    )
-    if not table.is_ordered:
-        _sort_out_letters(table, found, named)
-    for rivals in _RIVALS:
-        if any(role in named for role in rivals):
-            # A clock is completed by a date, and a date by a clock.
-            is_partial = rivals[0] == "mjd2000" and not {"mjd2000", "year"} & set(named)
-            found = {r: n for r, n in found.items() if r not in rivals[: 1 if is_partial else None]}
+    return [name for name in table.columns if name not in ignored]
+
+
+def _undisplaced(found: dict[str, str], named: dict[str, str]) -> dict[str, str]:
+    """The roles in `found` that do not say the same thing as one that the user named."""
+    displaced = {role for rivals in RIVALS if set(rivals) & set(named) for role in rivals}
+    # A clock is completed by a date, and a date by a clock, so neither displaces the other.
+    if {"time", "date"} & set(named):
+        displaced.add("mjd2000")
+    if {"mjd2000", "year"} & set(named):
+        displaced |= {"mjd2000", "time", "date", "year"}
     if "year" in named and {"month", "day_of_year"}.isdisjoint(found | named):
-        found = {role: name for role, name in found.items() if role not in TIME_ROLES}
-    roles = found | named
-    if not any(role in roles for role in MEASUREMENTS):
-        roles |= _fallbacks(table, [name for name in free if name not in roles.values()])
-    for rivals in _RIVALS[: len(AXES)] + _RIVALS[len(AXES) + 1 : -1]:
-        if len(both := [role for role in rivals if role in named]) > 1:
-            raise InputError(f"--columns: {' and '.join(both)} say the same thing. Name one.")
-    return roles
+        displaced |= set(TIME_ROLES)
+    return {role: name for role, name in found.items() if role not in displaced}
 
 
 def _matches(name: str, wanted: str) -> bool:
     """Whether a column is the `wanted` one, or a component of it, as B_NEC_N is of B_NEC."""
     plain = split_name(wanted)[0]
-    return split_name(name)[0] in (plain, *(f"{plain}_{axis}" for axis in "nec"))
+    return split_name(name)[0] in (plain, *(f"{plain}_{axis}" for axis in "nec12"))
 
 
 def _find(table: Table, wanted: str, layout: Layout) -> str | None:
@@ -95,38 +120,54 @@ def _find(table: Table, wanted: str, layout: Layout) -> str | None:
     return None
 
 
-def _by_spelling(table: Table, names: list[str], named: dict[str, str]) -> dict[str, str]:
+def _by_spelling(
+    table: Table, names: list[str], taken: dict[str, str], layout: Layout
+) -> dict[str, str]:
     by_plain: dict[str, list[str]] = {}
     for name in names:
         by_plain.setdefault(split_name(name)[0], []).append(name)
     roles = {}
+    if "time" not in taken and (clock := _clock_among_counters(table, names)):
+        roles["time"] = clock
     for role, spellings in ROLES.items():
-        if role not in named and (matches := next(filter(None, map(by_plain.get, spellings)), [])):
-            roles[role] = _only(table, role, matches)
+        matches = next(filter(None, map(by_plain.get, spellings)), [])
+        if matches and role not in roles | taken:
+            roles[role] = _only(table, role, matches, layout)
     for plain, matches in by_plain.items():
-        if (late := role_of(plain)) and late not in roles | named and plain not in ROLES[late]:
+        if (late := role_of(plain)) and late not in roles | taken and plain not in ROLES[late]:
             roles[late] = matches[0]
     return roles
 
 
-def _fallbacks(table: Table, names: list[str]) -> dict[str, str]:
-    """Names that count only in a table with no other measurement."""
+def _clock_among_counters(table: Table, names: list[str]) -> str | None:
+    """Loggers write their own counter beside the GPS time, and only the second is a clock."""
+    times = [name for name in names if role_of(name) == "time"]
+    if len(times) < 2 or "date" not in map(role_of, names):
+        return None
+    clocks = [name for name in times if has_clock_cells(table, name)]
+    return clocks[0] if len(clocks) == 1 else None
+
+
+def fallback_roles(table: Table, names: list[str], layout: Layout) -> dict[str, str]:
+    """The measurements among `names` that count only in a table with no other."""
     roles: dict[str, str] = {}
     for role, patterns in FALLBACKS.items():
+        # The length of a sensor's vector is a far noisier total field than a scalar sensor's.
+        if role in SENSOR_FIELD and set(roles) - set(SENSOR_FIELD):
+            break
         for pattern in patterns:
             if matches := [n for n in names if re.fullmatch(pattern, split_name(n)[0])]:
-                roles[role] = _only(table, role, matches)
+                roles[role] = _only(table, role, matches, layout)
                 break
     if "total_field_anomaly" in roles:
         roles.pop("total_field", None)
     return roles
 
 
-def _only(table: Table, role: str, matches: list[str]) -> str:
+def _only(table: Table, role: str, matches: list[str], layout: Layout) -> str:
     if len(matches) > 1:
-        raise InputError(
-            f"{table.source}: {matches} all name {role}. Choose with --columns, or --ignore."
-        )
+        choices = " or ".join(columns_flag(layout, {role: name}) for name in matches)
+        raise InputError(f"{table.source}: {matches} all name {role}. Choose with {choices}.")
     return matches[0]
 
 
@@ -154,8 +195,8 @@ def _are_places(table: Table, roles: dict[str, str]) -> bool:
     """Whether the columns taken for the north and east field are in fact map coordinates."""
     latitude = next((roles[role] for role in LATITUDES if role in roles), None)
     if latitude is None or "longitude" not in roles:
-        return "easting" not in roles
-    if {table.units.get(roles[role], "") for role in ("north", "east")} & {"m", "km", "ft"}:
+        return {"easting", "planet_x"}.isdisjoint(roles)
+    if {table.units.get(roles[role], "") for role in ("north", "east")} & set(METRES):
         return True
     first, second, across, along = (
         table.rough_numbers(name)

@@ -12,7 +12,16 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 
 BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "?", "*")
+# Guesses are checked on this many rows, whose medians are then sure to a few per cent.
+_SAMPLED_ROWS = 500
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+
+
+def sampled_rows(count: int) -> Array:
+    """Some of `count` rows, in order. They are random, since a stride can miss every GPS fix."""
+    if count <= _SAMPLED_ROWS:
+        return np.arange(count)
+    return np.unique(np.random.default_rng(0).integers(count, size=_SAMPLED_ROWS))
 
 
 @dataclass
@@ -23,6 +32,8 @@ class Table:
     (the column for a role), a `crs`, and `assumed` columns whose values come from a header.
     `is_ordered` means that the user gave the roles in order, and they are the columns' names.
     `are_nodes` means that a grid says it holds values at points, and not means over cells.
+    `descriptions` has what the file says of its columns in words, and `reasons` gathers why each
+    column got its role.
     """
 
     source: str
@@ -36,6 +47,9 @@ class Table:
     crs: str | None = None
     is_ordered: bool = False
     are_nodes: bool = False
+    is_grid: bool = False
+    descriptions: dict[str, str] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -47,9 +61,21 @@ class Table:
         self.assumed.add(role)
 
     def rough_numbers(self, name: str) -> Array:
-        """Return an even sample of a column, with NaN for any cell that is not a number."""
-        column = self.columns[name][:: 1 + self.rows // 500]
-        return pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce").to_numpy(float)
+        """Return a sample of a column, with NaN for any cell that is not a finite number."""
+        column = self.columns[name].iloc[sampled_rows(self.rows)]
+        if not pd.api.types.is_numeric_dtype(column):
+            column = pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce")
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.abs(values) < 1e30, values, np.nan)
+
+    def only_rows(self, keep: Array) -> "Table":
+        """The rows for which `keep` is true. Messages still name their places in the file."""
+        rows = np.flatnonzero(keep)
+        columns = {
+            n: column.iloc[rows].reset_index(drop=True) for n, column in self.columns.items()
+        }
+        locate = self.locate
+        return replace(self, columns=columns, locate=lambda row: locate(int(rows[row])))
 
     def fault(self, name: str, wrong: Array, cause: str) -> InputError:
         """An error about the first row for which `wrong` is true. `cause` may use {value}."""
@@ -60,6 +86,8 @@ class Table:
     def texts(self, name: str) -> pd.Series:
         """The column as trimmed text, empty where it is missing."""
         column = self.columns[name]
+        if isinstance(column.dtype, pd.StringDtype):
+            return column.fillna("").str.strip()
         return column.astype(object).where(column.notna(), "").astype(str).str.strip()
 
     def settle_decimal_mark(self, names: list[str]) -> None:

@@ -3,20 +3,21 @@
 import csv
 import io
 import re
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.cuts import check_last_value
 from jaxmag.io.files import PathLike
 from jaxmag.io.tables import fixed_width, geosoft
-from jaxmag.io.tables.columns import LABELS, UNITS, Layout, is_known, role_of, split_name
+from jaxmag.io.tables.columns import LABELS, is_known, role_of, split_name
+from jaxmag.io.tables.layout import Layout
+from jaxmag.io.tables.plain_rows import parsed, plain_rows
 from jaxmag.io.tables.table import Table
+from jaxmag.io.tables.units import is_unit, unit_from
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _COMMENTS = ("#", "%", "/")
@@ -25,13 +26,9 @@ _COMMENTS = ("#", "%", "/")
 _LONGEST_PREAMBLE = 1000
 # Those lines are taken from this much of the text, so that a huge file is not copied for them.
 _HEAD_CHARACTERS = 2_000_000
-# Shorter tables skip the two-thread reader, since the general one is quick enough for them.
-_LEAST_PLAIN_CHARACTERS = 100_000
 _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?|\*")
+_BRACKETED = re.compile(r"\s{0,20}[(\[][^()\[\]]{0,80}[)\]]")
 _DATE_THEN_TIME = re.compile(r"(\d{1,4}[-./]\d{1,2}[-./]\d{1,4}) +(\d{1,2}:\d\d)")
-# Before 3.1, pandas counts leading zeros among the 17 digits that it reads, and so loses precision.
-_DROPS_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_ALL_DIGITS: dict[str, Any] = {"float_precision": "round_trip"} if _DROPS_DIGITS else {}
 
 
 def text_table(path: PathLike, text: str, layout: Layout) -> Table:
@@ -57,7 +54,7 @@ def text_table(path: PathLike, text: str, layout: Layout) -> Table:
     is_survey, frame, extra = geosoft.is_geosoft(head), None, {}
     if not is_survey:
         start = sum(len(line) + 1 for line in head[:first])
-        frame = _plain_rows(text, start, separator, width, types)
+        frame = plain_rows(text, start, separator, width, types)
     if frame is None:
         lines = text.split("\n")
         header_text = None if layout.ordered else lines[first - 1].strip()
@@ -82,64 +79,10 @@ def _text_types(names: list[str], layout: Layout) -> dict[int, Any]:
     roles = [told.get(split_name(name)[0]) or role_of(name) for name in names]
     has_day = bool({"date", "year"} & set(roles))
     return {
-        index: object
+        index: str
         for index, role in enumerate(roles)
         if role in (*LABELS, "date") or role == "time" and has_day
     }
-
-
-def _parsed(rows: Any, separator: str, width: int, **options: Any) -> pd.DataFrame:
-    return pd.read_csv(
-        rows, sep=r"\s+" if separator == " " else separator, header=None, names=range(width),
-        keep_default_na=False, na_values=["", "*"], skipinitialspace=True, skip_blank_lines=False,
-        **_ALL_DIGITS, **options,
-    )  # fmt: skip
-
-
-def _plain_rows(
-    text: str, start: int, separator: str, width: int, types: dict[int, Any]
-) -> pd.DataFrame | None:
-    """Read a long, regular table quickly, with one half on each of two threads.
-
-    Returns None if it is short or has anything unusual, such as comments, quotes or incomplete
-    rows. `_any_rows` then reads it.
-    """
-    if len(text) - start < _LEAST_PLAIN_CHARACTERS or not text.endswith("\n"):
-        return None
-    odd = ['"', "#", "%", *[","] * (separator != ",")]
-    if any(text.find(mark, start) >= 0 for mark in odd) or text.startswith("/", start):
-        return None
-    end = len(text[-100:].rstrip("\n")) + max(len(text) - 100, 0) + 1
-    middle = text.find("\n", (start + end) // 2) + 1
-
-    def half(span: tuple[int, int]) -> pd.DataFrame | None:
-        content = text[slice(*span)].encode()
-        try:
-            frame = _parsed(io.BytesIO(content), separator, width, dtype=types, low_memory=False)
-        except pd.errors.ParserError:
-            return None
-        if not isinstance(frame.index, pd.RangeIndex):
-            return None
-        is_whole = (
-            not frame[width - 1].hasnans
-            or separator != " "
-            and content.count(separator.encode()) == len(frame) * (width - 1)
-        )
-        # A repeated header, a row of units or an empty row leaves no column of numbers whole.
-        has_numbers = any(is_numeric_dtype(c) and not c.hasnans for _, c in frame.items())
-        return frame if is_whole and has_numbers else None
-
-    with ThreadPoolExecutor(2) as threads:
-        top, bottom = threads.map(half, [(start, middle), (middle, end)])
-    if top is None or bottom is None:
-        return None
-    joined = {}
-    for index in range(width):
-        parts = [top[index], bottom[index]]
-        if len({is_numeric_dtype(part) for part in parts}) > 1:
-            return None
-        joined[index] = pd.concat(parts, ignore_index=True)
-    return pd.DataFrame(joined, copy=False)
 
 
 def _row_numbers(lines: list[str], first: int, header_text: str | None, is_survey: bool) -> Array:
@@ -172,7 +115,7 @@ def _any_rows(
     """
     rows, width, path = [lines[number - 1] for number in numbers], len(names), table.source
     if rows and _is_unit_row(fields := _split(rows[0], separator)):
-        given = (UNITS.get(field.lower().strip("[]() "), "") for field in fields)
+        given = map(unit_from, fields)
         table.units |= {name: unit for name, unit in zip(names, given, strict=False) if unit}
         rows, numbers = rows[1:], numbers[1:]
     if not rows:
@@ -189,9 +132,7 @@ def _any_rows(
     # Commas inside fields may be decimal, and pandas must not guess at those.
     if '"' in text or "," in text and separator != ",":
         types = dict.fromkeys(kept, str)
-    frame = _parsed(
-        io.StringIO(text), separator, width, usecols=kept, dtype=types, low_memory=False
-    )
+    frame = parsed(io.StringIO(text), separator, width, usecols=kept, dtype=types, low_memory=False)
     return frame, numbers
 
 
@@ -246,7 +187,7 @@ def _header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str,
             continue
         for separator in _SEPARATORS:
             text = line.lstrip("#%/ ")
-            text = re.sub(r"\s+(?=[(\[])", "", text) if separator == " " else text
+            text = _BRACKETED.sub(_joined_to_name, text) if separator == " " else text
             names = [name.strip() for name in _split(text, separator)]
             score = sum(is_known(name) or split_name(name)[0] in told for name in names[:500])
             if score > best[0] or score == best[0] > 1 and number > best[1]:
@@ -254,9 +195,15 @@ def _header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str,
     if not best[1]:
         raise InputError(
             f"{path}: found no header with columns such as latitude, longitude and radius_km. "
-            "Name the columns with --columns. An ASEG-GDF2 file needs its .dfn beside it."
+            "Give the columns' roles in order, as in --columns longitude,latitude,height_m,-,"
+            "total_field. An ASEG-GDF2 file needs its .dfn beside it."
         )
     return best[1:]
+
+
+def _joined_to_name(unit: re.Match[str]) -> str:
+    """A unit in brackets belongs to the name before it, whatever spaces it has."""
+    return re.sub(r"\s+", "_", unit[0].strip())
 
 
 def _numeric_fields(line: str, separator: str) -> int:
@@ -285,19 +232,21 @@ def _first_row(path: PathLike, lines: list[str], roles: list[str]) -> tuple[int,
 
 
 def _is_unit_row(fields: list[str]) -> bool:
-    units = [field.lower().strip("[]() ") in UNITS for field in fields]
-    return any(units) and not any(_NUMERIC.match(field.strip()) for field in fields)
+    return any(map(is_unit, fields)) and not any(_NUMERIC.match(field.strip()) for field in fields)
 
 
 def _expand_vectors(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
-    """Split the vectors that VirES writes in one cell, as {N;E;C}, into three columns."""
+    """Split what VirES writes in one cell: a vector as {N;E;C}, and CHAMP's flags as {1;2}."""
     expanded = {}
     for name, column in columns.items():
-        is_text = "nec" in name.lower() and pd.api.types.is_string_dtype(column)
-        if not (is_text and column.str.startswith("{").any()):
+        axes = "NEC" if "nec" in name.lower() else "12" if "flags" in name.lower() else ""
+        is_text = axes and pd.api.types.is_string_dtype(column.dtype)
+        if not (is_text and column.astype(str).str.startswith("{").any()):
             expanded[name] = column
             continue
-        parts = column.str.extract(r"^\{([^;]*);([^;]*);([^;]*)\}\s*$")
+        parts = column.astype(str).str.extract(
+            r"^\{" + ";".join(["([^;]*)"] * len(axes)) + r"\}\s*$"
+        )
         # A cell that is no vector is kept whole, so that it is reported or read as missing.
-        expanded |= {f"{name}_{axis}": parts[i].fillna(column) for i, axis in enumerate("NEC")}
+        expanded |= {f"{name}_{axis}": parts[i].fillna(column) for i, axis in enumerate(axes)}
     return expanded

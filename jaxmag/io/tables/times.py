@@ -8,32 +8,33 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
+from jaxmag.geometry.motion import Track
 from jaxmag.geometry.time import SECONDS_PER_DAY, days_from_datetime, days_from_year
-from jaxmag.io.tables.clocks import clock_seconds, is_clock
+from jaxmag.io.tables import short_dates
+from jaxmag.io.tables.clocks import clock_seconds, has_clock_cells, is_clock
 from jaxmag.io.tables.column_reader import ColumnReader
-from jaxmag.io.tables.table import BLANKS, Table
+from jaxmag.io.tables.layout import ignore_flag
+from jaxmag.io.tables.table import BLANKS, Table, sampled_rows
+from jaxmag.io.tables.text_times import days_from_text, has_zone, with_offsets, written_times
+from jaxmag.io.tables.zones import hours_ahead, is_local
 
 _UNIX_DAYS_AT_2000 = 10_957
-_DAY_AND_MONTH = r"^(\d{1,2})[-./](\d{1,2})[-./](\d+)"
-# A year and a day of the year, as the Planetary Data System writes dates: 2004-123.
-_ORDINAL = r"\d{4}-\d{3}(?!\d)"
-# A slash between the date and the clock, as SPEDAS writes times.
-_SLASH_BEFORE_CLOCK = r"\d{4}-\d\d-\d\d/\d"
+_SHORT_DATE = r"\d{1,2}[-./]\d{1,2}[-./]\d\d(?:\D|$)"
+_CLOCKS = ("hhmm", "hhmmss", "seconds_of_day", "hour", "time")
 _NUMBER = r"([+-]?\d+[.,]?\d*([eE][+-]?\d+)?)?"
 _COMPACT_DATE = r"((1[89]|20)\d{6}(\d{6})?)?(\.0)?"
-# A plain number is read as seconds if the positions then move more slowly than this. It is above
-# the speed of a survey aircraft, and far below that of a satellite.
-_FASTEST_KM_PER_S = 0.5
-# The length of a degree of latitude on the Earth.
-_KM_PER_DEGREE = 111.2
 # This admits sampling at up to 100 Hz. Smaller steps are taken for fractions of a day.
 _LEAST_STEP_S = 0.009
+# Counts since 1970 that pass this are in milliseconds, as seconds would lie in the year 5000.
+_LEAST_MILLISECONDS = 1e11
+# A clock without a date is one day's if no more than this share of its steps go back.
+_MOST_STEPS_BACK = 0.001
 
 
-def read_times(reader: ColumnReader, places: dict[str, Array] | None = None) -> Array | None:
+def read_times(reader: ColumnReader, track: Track | None = None) -> Array | None:
     """MJD2000 for each row, NaN where it is missing, or None if no column gives the day.
 
-    The rows' `places` help to tell seconds from days.
+    The rows' `track` helps to tell seconds from days, and between time zones of one name.
     """
     table, roles = reader.table, reader.roles
     if "mjd2000" in roles:
@@ -43,21 +44,69 @@ def read_times(reader: ColumnReader, places: dict[str, Array] | None = None) -> 
         reader.note("The dates are those of the //Date lines, unless --epoch is given.")
     is_daily = any(role in roles for role in ("date", "day", "day_of_year"))
     if "time" in roles and not is_clock(table, roles["time"], has_day, is_daily):
-        days = _whole_times(reader, "time", places)
-        return _from_parts(reader) if days is None and "year" in roles else days
+        if (days := _whole_times(reader, "time", track)) is not None:
+            return days - _zone_days(reader, "time", track)
+        if "date" in roles:
+            return _whole_times(reader, "date", track)
+        return _from_parts(reader) if "year" in roles else None
     if not has_day:
-        if name := next(
-            (roles[r] for r in ("time", "hhmm", "hhmmss", "seconds_of_day") if r in roles), None
-        ):
-            reader.note(f"{name!r} is a time of day, and no column gives the date: see --epoch.")
-        return None
-    days = _whole_times(reader, "date", None) if "date" in roles else _from_parts(reader)
-    if days is None or np.any(days % 1 > 0):
+        return _on_the_epochs_day(reader, track)
+    days = _whole_times(reader, "date", track) if "date" in roles else _from_parts(reader)
+    if days is None or np.any(days > np.floor(days)):
         return days
-    seconds = np.nan_to_num(clock_seconds(reader))
-    if "zone_hours" in roles:
+    return days + _days_since_midnight(reader, track)
+
+
+def _longitude(track: Track | None) -> float:
+    """The typical one, or 0 if there is none."""
+    some = np.zeros(0) if track is None else track.longitude[sampled_rows(len(track.longitude))]
+    return float(np.nanmedian(some)) if np.isfinite(some).any() else 0.0
+
+
+def _days_since_midnight(reader: ColumnReader, track: Track | None) -> Array:
+    """The time of day in UTC, as a fraction of a day."""
+    seconds = np.asarray(clock_seconds(reader, _longitude(track)))
+    if seconds.ndim and 0.5 <= (is_blank := np.isnan(seconds)).mean() < 1:
+        # The clock is the GPS receiver's, which reports less often than the magnetometer.
+        seconds = np.interp(np.arange(len(seconds)), np.flatnonzero(~is_blank), seconds[~is_blank])
+    seconds = np.nan_to_num(seconds)
+    if "zone_hours" in reader.roles:
         seconds = seconds + 3600 * np.nan_to_num(reader.values("zone_hours"))
-    return days + seconds / SECONDS_PER_DAY
+    elif role := next((role for role in _CLOCKS if role in reader.used), None):
+        return seconds / SECONDS_PER_DAY - _zone_days(reader, role, track)
+    return seconds / SECONDS_PER_DAY
+
+
+def _zone_days(reader: ColumnReader, role: str, track: Track | None) -> float:
+    """How many days the zone in a column's header is ahead of UTC. A zone in its cells wins."""
+    name = reader.roles[role]
+    if not reader.layout.checks or has_zone(reader.table.columns[name]):
+        return 0.0
+    found = (hours_ahead(text, _longitude(track)) for text in (reader.unit(role), name))
+    hours = next((ahead for ahead in found if ahead is not None), None)
+    if hours:
+        reader.note(f"{name!r} is in the zone UTC{hours:+g}, and is converted to UTC.")
+    elif hours is None and is_local(f"{name} {reader.unit(role)}"):
+        reader.note(
+            f"{name!r} is a local time of no known zone, and is taken for UTC. Give its zone as in "
+            f"{reader.advice(f'{role}[UTC-7]', name)}."
+        )
+    return (hours or 0) / 24
+
+
+def _on_the_epochs_day(reader: ColumnReader, track: Track | None) -> Array | None:
+    """Put a clock that has no date on the day of the epoch, if it is that of one unbroken log."""
+    roles, epoch = reader.roles, reader.layout._epoch
+    if (role := next((r for r in _CLOCKS if r in roles and r != "hour"), None)) is None:
+        return None
+    if epoch is not None and reader.layout.checks and has_clock_cells(reader.table, roles[role]):
+        days = np.unwrap(_days_since_midnight(reader, track), period=1)
+        if np.sum(np.diff(days) < 0) <= _MOST_STEPS_BACK * len(days):
+            reader.note(f"{roles[role]!r} has no date, and is put on the day of --epoch.")
+            return np.floor(days_from_year(epoch)) + days
+        del reader.used[role]
+    reader.note(f"{roles[role]!r} is a time of day, and no column gives the date: see --epoch.")
+    return None
 
 
 def _from_parts(reader: ColumnReader) -> Array:
@@ -83,28 +132,33 @@ def _from_parts(reader: ColumnReader) -> Array:
     elif counted == "day" and not np.any(reader.values("day") > 31):
         raise InputError(
             f"{table.source}: {roles['day']!r} has no month beside it. Name one with --columns "
-            f"month=NAME, or use --columns day_of_year={roles['day']}."
+            f"month=NAME, or use {reader.advice('day_of_year', roles['day'])}."
         )
     start, end = days_from_datetime(first), days_from_datetime(first + 1)
     day = 1 if counted is None else whole(counted, 1, end - start, "a day of that month or year")
     return start + day - 1 + 0 * years
 
 
-def _whole_times(reader: ColumnReader, role: str, places: dict[str, Array] | None) -> Array | None:
+def _whole_times(reader: ColumnReader, role: str, track: Track | None) -> Array | None:
     """Return MJD2000 from one column that holds the whole date, or None if it gives no date."""
     table, name = reader.table, reader.roles[role]
     column = table.columns[name]
     if pd.api.types.is_datetime64_any_dtype(column):
         reader.used[role] = name
         return days_from_datetime(pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy())
-    if pd.api.types.is_numeric_dtype(column) and not np.any(
-        column.between(1.8e6, 2.1e7) | (column > 1e13)
-    ):
-        return _from_numbers(reader, role, places)
+    if role == "time" and pd.api.types.is_numeric_dtype(column):
+        if not np.any(column.between(1.8e6, 2.1e7) | (column > 1e13)):
+            return _from_numbers(reader, role, track)
+    elif role == "time" and (days := written_times(column)) is not None:
+        reader.used[role] = name
+        return _plausible(table, name, days)
     # A survey's rows share a few dates, so each distinct cell is parsed only once.
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    first = np.unique(codes, return_index=True)[1]
-    distinct = Table(table.source, {name: pd.Series(cells)}, lambda row: table.locate(first[row]))
+
+    def locate(cell: int) -> str:
+        return table.locate(int(np.argmax(codes == cell)))
+
+    distinct = Table(table.source, {name: pd.Series(cells)}, locate)
     text = distinct.texts(name)
     text = text.where(~text.str.lower().isin(BLANKS), "")
     if role == "date" and text.str.fullmatch(r"((19|20)\d\d[0-3]\d\d)?(\.0)?").all():
@@ -112,13 +166,28 @@ def _whole_times(reader: ColumnReader, role: str, places: dict[str, Array] | Non
         times = pd.to_datetime(text.str[:7], format="%Y%j", errors="coerce")
         text = times.dt.strftime("%Y-%m-%d").where(times.notna(), text)
     if text[:100].str.fullmatch(_NUMBER).all() and text.str.fullmatch(_NUMBER).all():
-        if not text.str.fullmatch(_COMPACT_DATE).all():
-            return _from_numbers(reader, role, places)
+        if role == "date" and _are_six_digits(reader, text):
+            text = short_dates.with_slashes(text)
+        elif not text.str.fullmatch(_COMPACT_DATE).all():
+            return _from_numbers(reader, role, track if role == "time" else None)
         text = text.str.replace(r"\.0$", "", regex=True)
+    if re.match(_SHORT_DATE, next(filter(None, text), "")):
+        text = short_dates.with_centuries(reader, role, distinct, text)
     reader.used[role] = name
-    return _plausible(
-        table, name, _from_text(distinct, name, text, reader.layout.date_order)[codes]
-    )
+    text = with_offsets(text, _longitude(track))
+    days = days_from_text(distinct, name, text, short_dates.stated_order(reader, role))
+    return _plausible(distinct, name, days)[codes]
+
+
+def _are_six_digits(reader: ColumnReader, text: pd.Series) -> bool:
+    """Whether numbers in a column of dates are written as YYMMDD is, and count no days."""
+    if not (reader.layout.checks and short_dates.could_be_dates(text)):
+        return False
+    cells, epoch = text[text != ""].str.removesuffix(".0"), reader.layout._epoch
+    if (cells.str.len() == 6).any() or short_dates.stated_order(reader, "date"):
+        return True
+    # Without its leading zeros, such a date looks like a number of days since 2000.
+    return epoch is not None and not short_dates.agrees_with_epoch(cells.astype(float), epoch)
 
 
 def _plausible(table: Table, name: str, days: Array) -> Array:
@@ -127,73 +196,48 @@ def _plausible(table: Table, name: str, days: Array) -> Array:
     return days
 
 
-def _from_numbers(reader: ColumnReader, role: str, places: dict[str, Array] | None) -> Array | None:
+def _from_numbers(reader: ColumnReader, role: str, track: Track | None) -> Array | None:
     table, name, values = reader.table, reader.roles[role], reader.values(role)
-    known = values[np.isfinite(values)]
-    if np.all(known > 1e8):
-        reader.note(f"{name!r} is in seconds since 1970.")
-        return _plausible(table, name, values / SECONDS_PER_DAY - _UNIX_DAYS_AT_2000)
-    is_year = np.all((known > 1800) & (known < 2200))
-    if places is not None and not is_year and _moves_by_seconds(values, places):
+    known, layout = values[np.isfinite(values)], reader.layout
+    unit, as_days = reader.unit(role), reader.advice("mjd2000", name)
+    if np.all(known > (_LEAST_MILLISECONDS if unit == "ms" else 1e8)):
+        is_finer = len(known) > 0 and known.min() > _LEAST_MILLISECONDS
+        reader.note(f"{name!r} is in {'milliseconds' if is_finer else 'seconds'} since 1970.")
+        seconds = values / (1000 if is_finer else 1)
+        return _plausible(table, name, seconds / SECONDS_PER_DAY - _UNIX_DAYS_AT_2000)
+    is_year, doubt = np.all((known > 1800) & (known < 2200)), None
+    is_days = np.all(np.abs(known) < 20_000) and not is_year
+    if unit in ("s", "ms", "h") and layout.checks:
+        doubt = f"is in {unit} from an unknown start"
+    elif track is not None and not is_year and _moves_by_seconds(values, track):
+        doubt = "counts seconds or the like, since the positions move with it as a vehicle's do"
+    elif is_days and layout._epoch is not None and layout.checks:
+        is_near = short_dates.agrees_with_epoch(known, layout._epoch)
+        doubt = None if is_near else "would contradict --epoch if it counted days since 2000"
+    if doubt:
         del reader.used[role]
         reader.note(
-            f"{name!r} counts seconds or the like, since the positions move with it as a vehicle's "
-            f"do. It gives no date: see --epoch. For days since 2000: --columns mjd2000={name}."
+            f"{name!r} {doubt}. It gives no date: see --epoch. For such days, use {as_days}."
         )
         return None
-    if np.all(np.abs(known) < 20_000) and not is_year:
+    if is_days:
         reader.note(f"{name!r} is in days since 2000.")
         return values
     cause = (
         "{value} could be a year, days since 2000, seconds of the day or a spreadsheet's day "
-        f"number. Write dates with four-digit years, say which with --columns mjd2000={name} or "
-        f"--columns year={name}, or pass --ignore {name} and --epoch."
+        f"number. Write dates with four-digit years, say which with {as_days} or "
+        f"{reader.advice('year', name)}, or pass {ignore_flag(layout, name)} and --epoch."
     )
     raise table.fault(name, np.isfinite(values), cause)
 
 
-def _moves_by_seconds(values: Array, places: dict[str, Array]) -> bool:
+def _moves_by_seconds(values: Array, track: Track) -> bool:
     """Whether the positions move at a vehicle's speed if `values` are taken as seconds."""
-    steps, north = np.diff(values), np.diff(places["latitude"])
-    east = np.diff(places["longitude"]) * np.cos(np.radians(places["latitude"][1:]))
-    distances = _KM_PER_DEGREE * np.hypot(north, east)
-    is_step = (steps > 0) & np.isfinite(distances)
-    if not is_step.any() or np.nanmin(values) < 0 or np.median(steps[is_step]) < _LEAST_STEP_S:
+    steps = np.diff(values[:100_000])
+    if (
+        not (steps > 0).any()
+        or np.nanmin(values) < 0
+        or np.median(steps[steps > 0]) < _LEAST_STEP_S
+    ):
         return False
-    speeds = distances[is_step] / steps[is_step]
-    return bool(np.mean(speeds > 0) > 0.05 and np.median(speeds) < _FASTEST_KM_PER_S)
-
-
-def _from_text(table: Table, name: str, text: pd.Series, date_order: str | None) -> Array:
-    if re.match(_ORDINAL, first := next(filter(None, text), "")):
-        dates = pd.to_datetime(text.str[:8], format="%Y-%j", errors="coerce")
-        text = (dates.dt.strftime("%Y-%m-%d") + text.str[8:]).where(dates.notna(), text)
-    elif re.match(_SLASH_BEFORE_CLOCK, first):
-        text = text.str.replace("/", "T")
-    if not text.str[:4].str.isdigit().all():
-        text = _year_first(table, name, text, date_order)
-    times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-    if (is_open := times.isna() & (text != "")).any():
-        # Month names and AM or PM. A cell with no year would otherwise be taken as today.
-        rest = is_open & text.str.contains(r"\d{4}") & text.str.contains("[A-Za-z]{2}")
-        times = times.astype("datetime64[us, UTC]")
-        times[rest] = pd.to_datetime(text[rest], format="mixed", utc=True, errors="coerce")
-    if (wrong := times.isna() & (text != "") | text.str.isalpha()).any():
-        cause = "{value} is not a date and time, such as 2018-04-01T00:55:00Z."
-        raise table.fault(name, wrong, cause)
-    return days_from_datetime(times.dt.tz_localize(None).to_numpy())
-
-
-def _year_first(table: Table, name: str, text: pd.Series, date_order: str | None) -> pd.Series:
-    parts = text.str.extract(_DAY_AND_MONTH).astype(float)
-    if not (is_numeric := parts[0].notna()).any():
-        return text
-    if (wrong := parts[2] < 100).any():
-        raise table.fault(name, wrong, "{value} has no four-digit year, so it is ambiguous.")
-    day_first, month_first = (parts[0] > 12).any(), (parts[1] > 12).any()
-    differs = is_numeric & (parts[0] != parts[1])
-    if date_order is None and day_first == month_first and differs.any():
-        cause = "in {value} the day or the month may come first. Give --date-order."
-        raise table.fault(name, differs, cause)
-    is_dmy = date_order == "dmy" if date_order else day_first
-    return text.str.replace(_DAY_AND_MONTH, r"\3-\2-\1" if is_dmy else r"\3-\1-\2", regex=True)
+    return track.moves_like_a_vehicle(values)

@@ -102,5 +102,7 @@ def _description(name: str) -> dict[str, str]:
         return {"units": "days since 2000-01-01"}
     if "susceptibility" in name or "magnetization" in name:
         return {"units": "1" if "susceptibility" in name else "A/m"}
+    if name.endswith("_m"):
+        return {"units": "m"}
     of_position = "degrees" if "itude" in name else "km" if "radius" in name else None
     return {"units": unit_of(name) or of_position or "nT"}

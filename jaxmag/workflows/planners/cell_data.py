@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from jaxmag.workflows.settings.magnetization import MagnetizationSettings
 
 _Job = Job[MagnetizationSettings]
 _UNPLACED = (
-    "No --crs ties the file's metres to a place, so the survey is put at latitude 0 and longitude "
+    "No --crs or --origin ties the file's metres to a place, so the survey is put at latitude 0 and longitude "
     "0. The mesh keeps those metres, and so do sample, predict, grid and export."
 )
 
@@ -45,18 +45,18 @@ def read_survey(job: _Job) -> tuple[Observations, Header | None]:
     if job.settings.inducing is not None:
         numbers = parse_inducing(job.settings.inducing)
         stated = Header(numbers, numbers)
-    if headers and _given_map(job) is None:
+    if headers and given_map(job) is None:
         columns = observation_table(next(iter(headers))).columns
         job.settle({"crs": [local_system(columns["easting"].mean(), columns["northing"].mean())]})
         job.note(Findings(notes=[_UNPLACED]))
-    elif headers and not job.settings.crs:
-        job.settle({"crs": [_given_map(job)]})
+    elif headers and not job.settings.crs and job.local_map is None:
+        job.settle({"crs": [given_map(job)]})
     return job.read(None if stated is None else _without_a_core), stated
 
 
 def mapped(job: _Job, data: Observations, stated: Header | None) -> Mapped:
     """Choose the map, and project scalar anomalies on any field that is stated."""
-    given = _given_map(job)
+    given = given_map(job)
     map_frame = map_for(data.positions, body_of(job.settings), given)
     if given is not None and map_frame.crs != given and reference_system(given).is_projected:
         note = (
@@ -71,15 +71,10 @@ def mapped(job: _Job, data: Observations, stated: Header | None) -> Mapped:
     return Mapped(data, map_frame, InducingField(inclination, declination, strength_nt, map_frame))
 
 
-def _given_map(job: _Job) -> str | None:
+def given_map(job: _Job) -> str | None:
     """The mesh's own, or the first that any file is given in."""
-    crs: Any = job.settings.crs
-    systems = [
-        job.settings.mesh_crs,
-        *crs,
-        *(entry.get("crs") for entry in job.entries),
-    ]
-    return next((map_text(system) for system in systems if system), None)
+    system = job.settings.mesh_crs or job.given_map
+    return map_text(system) if system else None
 
 
 def _without_a_core(parts: list[Part]) -> list[Observations]:

@@ -29,7 +29,7 @@ from jaxmag.workflows.job import Job, Method
 from jaxmag.workflows.models import on_planet
 from jaxmag.workflows.output.of_cells import of_cells
 from jaxmag.workflows.planners.cap import within
-from jaxmag.workflows.planners.cell_data import mapped, read_survey
+from jaxmag.workflows.planners.cell_data import given_map, mapped, read_survey
 from jaxmag.workflows.planners.cell_findings import cell_findings
 from jaxmag.workflows.planners.common import body_of, misfit_of
 from jaxmag.workflows.settings.magnetization import MagnetizationSettings
@@ -46,9 +46,9 @@ def cells_method(job: _Job) -> Method:
     """Cells under the terrain, with bounded susceptibilities or with free vectors."""
     settings, body = job.settings, body_of(job.settings)
     _check(settings)
-    terrain = None if settings.terrain is None else read_terrain(settings.terrain)
     edges = None if settings.mesh is None else read_mesh(settings.mesh)
     data, stated = read_survey(job)
+    terrain = None if settings.terrain is None else read_terrain(settings.terrain, given_map(job))
     _check_sigmas(settings, data)
     is_low = survey_records(data, body, settings.near_surface)
     if not is_low.any():

@@ -64,7 +64,8 @@ def survey_method(job: Job[RegionalSettings], data: Observations, cap: Cap | Non
         offsets=settings.offsets,
         errors=settings.errors,
         ceiling_km=settings.near_surface,
-        terrain=read_terrain(settings.terrain) if has_terrain else None,
+        terrain=read_terrain(settings.terrain, job.given_map) if has_terrain else None,
+        local_map=job.local_map or "",
     )
     if settings.screening:
         data, findings = screened(data, request.body, request.ceiling_km)

@@ -19,6 +19,10 @@ def _with_colons(value: Any) -> Any:
     return ":".join(map(str, value)) if isinstance(value, list | tuple) else value
 
 
+def _with_commas(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
@@ -34,11 +38,13 @@ if TYPE_CHECKING:
     Numbers: TypeAlias = float | Sequence[float]
     PerFile: TypeAlias = str | float | Sequence[str | float]
     Span: TypeAlias = str | tuple[float, ...]
+    Place: TypeAlias = str | tuple[float, ...]
 else:
     File = AnyModel = ModelOrTable = Any
     Files = Tables = PerFile = Annotated[list[Any], BeforeValidator(_as_list)]
     Numbers = Annotated[list[float], BeforeValidator(_as_list)]
     Span = Annotated[str, BeforeValidator(_with_colons)]
+    Place = Annotated[str, BeforeValidator(_with_commas)]
 
 
 def parse_range(flag: str, text: str | None) -> tuple[float, float] | None:

@@ -12,6 +12,7 @@ from jaxmag.workflows.settings.argument_types import (
     ModelOrTable,
     Numbers,
     PerFile,
+    Place,
     Span,
     Tables,
 )
@@ -20,12 +21,14 @@ from jaxmag.workflows.settings.base import Settings, setting
 TABLE_HELP = {
     "columns": "Name columns as role=NAME,... or give all the roles in order, with - to skip one.",
     "ignore": "The name of a column to leave alone. Repeat it for more.",
-    "height": "Of a table that has none: in metres, or as 400km.",
-    "crs": "The system of a table's easting and northing, such as EPSG:32754.",
+    "height": "The height of every row: in metres, or as 400km.",
+    "crs": "The system of a file's coordinates, such as EPSG:32754.",
+    "origin": "For local metres: LAT,LON of x = y = 0, and any azimuth of the y axis after them.",
+    "base_level": "The nT added to anomalies after the core field was removed; median; or none.",
     "body": "earth, mars, moon or mercury, for its reference radius.",
     "missing": "A number that marks a missing value. Repeat it for more.",
     "frame": "geodetic or geocentric: how to read a latitude that comes with a height.",
-    "date_order": "dmy or mdy, for dates such as 01/02/2020.",
+    "date_order": "dmy, mdy or ymd, for dates such as 01/02/2020 or 010615.",
 }
 EACH = " Give it once, or once for each file."
 _TOLERANCE = "Stop at this relative distance from the minimiser, in Br at the surface."
@@ -44,10 +47,17 @@ class TableSettings(Settings):
     ignore: PerFile = setting([], TABLE_HELP["ignore"])
     height: PerFile = setting([], TABLE_HELP["height"] + EACH)
     crs: PerFile = setting([], TABLE_HELP["crs"] + EACH)
+    origin: Place | None = setting(None, TABLE_HELP["origin"])
+    base_level: PerFile = setting([], TABLE_HELP["base_level"] + EACH)
+    checks: bool = setting(
+        True,
+        "Check what is guessed of a file against physics. The run.toml of an earlier release "
+        "switches this off, so that its files are read as they were.",
+    )
     body: str | None = setting(None, TABLE_HELP["body"])
     missing: Numbers = setting([], TABLE_HELP["missing"])
     frame: Literal["geodetic", "geocentric"] | None = setting(None, TABLE_HELP["frame"])
-    date_order: Literal["dmy", "mdy"] | None = setting(None, TABLE_HELP["date_order"])
+    date_order: Literal["dmy", "mdy", "ymd"] | None = setting(None, TABLE_HELP["date_order"])
     reference_radius: float = setting(
         6371.2, "In km. Any other than the Earth's is a sphere.", gt=0
     )

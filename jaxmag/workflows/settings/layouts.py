@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxmag.errors import InputError
-from jaxmag.io.tables.columns import Layout
+from jaxmag.io.tables.layout import PER_FILE, Layout
 
 BODY_RADII_KM = {"earth": 6371.2, "mars": 3393.5, "moon": 1737.4, "mercury": 2440.0}
 
@@ -33,10 +33,24 @@ def planet_radius_km(body: str | None, reference_radius: float | None) -> float:
 
 
 def layouts(
-    count: int, *, columns: Any, height: Any, crs: Any, ignore: Any, missing: Any, **shared: Any
+    count: int,
+    *,
+    columns: Any,
+    height: Any,
+    crs: Any,
+    ignore: Any,
+    missing: Any,
+    base_level: Any = None,
+    **shared: Any,
 ) -> Layout | list[Layout]:
-    """`columns`, `height` and `crs` are each given once, or once for each of `count` files."""
-    per_file = {"columns": _listed(columns), "height": _listed(height), "crs": _listed(crs)}
+    """`columns`, `height`, `crs` and `base_level` are each given once, or once for each file."""
+    columns = _listed(columns)
+    if count == 1 and len(columns) > 1 and all("=" in entry for entry in columns):
+        columns = [",".join(columns)]
+    per_file = {
+        "columns": columns, "height": _listed(height), "crs": _listed(crs),
+        "base-level": _listed(base_level),
+    }  # fmt: skip
     for flag, values in per_file.items():
         if len(values) not in (0, 1, count):
             raise InputError(
@@ -44,12 +58,15 @@ def layouts(
                 "for each file, with '' for one that needs none."
             )
     names = tuple(name.strip() for entry in _listed(ignore) for name in entry.split(","))
+    fields = zip(("columns", "height_m", "crs", "base_level"), per_file.values(), strict=True)
+    for_all = PER_FILE & {name for name, values in fields if len(values) == 1 < count}
 
     def layout(index: int) -> Layout:
-        columns, height, crs = (v[index % len(v)] if v else None for v in per_file.values())
+        columns, height, crs, level = (v[index % len(v)] if v else None for v in per_file.values())
         return Layout(
             columns=columns or None, height_m=_metres(height), crs=crs or None, ignore=names,
-            missing=tuple(_listed(missing)), **shared,
+            base_level=None if level == "" else level, missing=tuple(_listed(missing)),
+            _shared=for_all, **shared,
         )  # fmt: skip
 
     return layout(0) if max(map(len, per_file.values())) <= 1 else list(map(layout, range(count)))

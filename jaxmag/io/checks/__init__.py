@@ -1,0 +1,1 @@
+"""What is guessed from the names of columns, checked against physics."""

@@ -1,0 +1,1 @@
+"""What the raw logs of drones, boats and ground surveys need before they are samples."""

@@ -1,0 +1,1 @@
+"""Grids of values in the formats of survey and mapping programs."""
