@@ -7,7 +7,9 @@ import bz2
 import gzip
 import lzma
 import struct
+import subprocess
 import sys
+import time
 import zipfile
 from collections import Counter
 from pathlib import Path
@@ -18,18 +20,29 @@ import pyarrow as pa
 from pyarrow import csv
 
 import jaxmag as jm
-from benchmarks.measure import best_times, heading, run_python, show
+from benchmarks.measure import best_times, heading, show
 from jaxmag.io.checks.main_field import igrf
 from jaxmag.io.samples import read_samples
 from jaxmag.io.sources import read_tables
 from jaxmag.io.tables.roles import column_reader
 
 ROWS_PER_LINE = 20_000
+# A child's ru_maxrss starts from its parent's, so it reports Linux's own figure of its peak.
+REFUSING = """
+import re, sys, time, jaxmag as jm
+read, start = getattr(jm, sys.argv[1]), time.perf_counter()
+try:
+    read(sys.argv[2])
+except jm.InputError as error:
+    assert re.search("the limit|of memory", str(error)), error
+    peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+    print(time.perf_counter() - start, peak)
+"""
 START = np.datetime64("2024-06-18T06:00:00.000")
 
 
 def simulated(kind: str, rows: int) -> dict[str, np.ndarray]:
-    """A processed airborne `survey`, a `drone`'s raw log at 1,000 Hz, or a `satellite`'s vectors."""
+    """An airborne `survey`, a `drone`'s raw log at 1,000 Hz, or a `satellite`'s vectors."""
     random, row = np.random.default_rng(0), np.arange(rows)
     line, along = np.divmod(row, ROWS_PER_LINE)
     along = np.where(line % 2, ROWS_PER_LINE - along, along)
@@ -109,6 +122,10 @@ def oversized(folder: Path) -> dict[str, tuple[str, Path]]:
                 with open(path, "wb") as stream:
                     stream.writelines([packed] * repeats)
             files[f"5 GB of {words} in .{ending}"] = ("inspect", path)
+    if not (path := folder / "zeros.bz2").exists():
+        with bz2.open(path, "wb") as stream:
+            stream.writelines([b"0" * 10**7] * 500)
+    files["5 GB of one digit in .bz2, which takes 4 kB"] = ("inspect", path)
     if not (path := folder / "huge.zip").exists():
         with (
             zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -133,15 +150,16 @@ def oversized(folder: Path) -> dict[str, tuple[str, Path]]:
 
 def limits(folder: Path) -> None:
     heading("Refusing what is too large, each in a fresh process, with its imports")
-    script = (
-        "import sys, jaxmag as jm\n"
-        "try: getattr(jm, sys.argv[1])(sys.argv[2])\n"
-        "except jm.InputError as error: sys.exit('limit' not in str(error) and 'memory' not in str(error))\n"
-        "sys.exit(1)"
-    )
     for words, (function, path) in oversized(folder).items():
-        seconds, peak = run_python("-c", script, function, path)
-        show(words, f"{seconds:.2f} s, {1000 * peak:.0f} MB")
+        start = time.perf_counter()
+        said = subprocess.run(
+            [sys.executable, "-c", REFUSING, function, path],
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        seconds, (reading, peak_kb) = time.perf_counter() - start, map(float, said.stdout.split())
+        show(words, f"{seconds:.2f} s, of which reading {reading:.2f} s; {peak_kb / 1000:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -79,10 +79,11 @@ class Body:
             Geocentric latitude in degrees, and radius in km.
         """
         angle = np.radians(geodetic_latitude)
+        sine = np.sin(angle)
         eccentricity_squared = self.flattening * (2 - self.flattening)
-        normal = self.equatorial_radius_km / np.sqrt(1 - eccentricity_squared * np.sin(angle) ** 2)
+        normal = self.equatorial_radius_km / np.sqrt(1 - eccentricity_squared * sine**2)
         from_axis = (normal + height_km) * np.cos(angle)
-        along_axis = (normal * (1 - eccentricity_squared) + height_km) * np.sin(angle)
+        along_axis = (normal * (1 - eccentricity_squared) + height_km) * sine
         return np.degrees(np.arctan2(along_axis, from_axis)), np.hypot(from_axis, along_axis)
 
 

@@ -6,16 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from jaxmag.arrays import Array
+from jaxmag.passes import in_passes
 
 #: The length of a degree of latitude on the Earth.
 METRES_PER_DEGREE = 111_200
-#: In metres a second. It is above the speed of a survey aircraft, and far below that of a satellite.
+#: In metres a second. It is faster than a survey aircraft, and far slower than a satellite.
 FASTEST_VEHICLE = 500.0
-# The motion is judged on this many rows, which are minutes of the fastest log.
-_JUDGED_ROWS = 100_000
+#: The motion is judged on this many rows, which are minutes of the fastest log.
+JUDGED_ROWS = 100_000
 # A satellite flies 150 m between samples even at 50 Hz, so closer rows are a survey's.
 _LONGEST_SURVEY_STEP_M = 100.0
-# A receiver may repeat one fix for a thousand rows. Rows that move less often than that stand still.
+# A receiver may repeat one fix for a thousand rows. Rows that move less often stand still.
 _LEAST_MOVING = 0.0005
 
 
@@ -29,7 +30,7 @@ class Track:
     @cached_property
     def _steps(self) -> tuple[Array, Array]:
         """The first rows that have a position, and the metres from each of them to the next."""
-        latitude, longitude = self.latitude[:_JUDGED_ROWS], self.longitude[:_JUDGED_ROWS]
+        latitude, longitude = self.latitude[:JUDGED_ROWS], self.longitude[:JUDGED_ROWS]
         rows = np.flatnonzero(np.isfinite(latitude + longitude))
         latitude, turn = latitude[rows], (np.diff(longitude[rows]) + 180) % 360 - 180
         east = turn * np.cos(np.radians(latitude[1:]))
@@ -58,6 +59,14 @@ class Track:
 
     def metres(self) -> Array:
         """Each row's place east and north of the first, as one complex number."""
-        east = (self.longitude - self.longitude[0] + 180) % 360 - 180
-        north = self.latitude - self.latitude[0]
-        return METRES_PER_DEGREE * (east * np.cos(np.radians(self.latitude[0])) + 1j * north)
+        across = np.cos(np.radians(self.latitude[0]))
+
+        def from_first(latitude: Array, longitude: Array) -> Array:
+            east = longitude - self.longitude[0]
+            east = east - 360 * np.round(east / 360)
+            # Single precision still tells centimetres apart at 100 km, and halves the memory.
+            places = np.empty(len(east), np.complex64)
+            places.real, places.imag = across * east, latitude - self.latitude[0]
+            return METRES_PER_DEGREE * places
+
+        return in_passes(from_first, self.latitude, self.longitude)

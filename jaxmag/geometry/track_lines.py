@@ -32,7 +32,7 @@ def find_lines(places: Array) -> Array | None:
     `places` are complex numbers, east and north, in the order of measuring. Each gets a line.
     """
     stride = 1 + len(places) // _MOST_PLACES
-    some = places[::stride]
+    some = places[::stride].astype(complex)
     if len(some) < 2 * _FEWEST_PLACES:
         return None
     low, high = np.percentile([some.real, some.imag], [1, 99], axis=1)
@@ -50,7 +50,8 @@ def find_lines(places: Array) -> Array | None:
         return None
     whole = [(stride * first, stride * last) for first, last in pieces]
     starts = [_start_of_second(places, *pair, wander) for pair in pairwise(whole)]
-    return np.searchsorted(np.sort(starts), np.arange(len(places)), "right")
+    lengths = np.diff([0, *np.unique(starts), len(places)])
+    return np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
 
 
 def _long_pieces(places: Array, wander: float) -> list[tuple[int, int]]:

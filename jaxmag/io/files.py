@@ -5,12 +5,14 @@ import codecs
 import gzip
 import lzma
 import math
+import mmap
 import os
 import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,12 +21,21 @@ from jaxmag.io.notes import note
 from jaxmag.io.termination import cleaned_up
 
 PathLike = str | os.PathLike[str]
+Content = bytes | mmap.mmap
 # A file is read whole, and parsing it takes several times its size in memory.
 LARGEST_TEXT_BYTES = 4 * 10**9
 PACKED_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
 _CHUNK_BYTES = 2**22
-# This much of a table shows how well the rest is packed. bzip2, the slowest, unpacks it in a second.
-_TELLING_BYTES = 2**25
+# This much of a table shows how well the rest is packed. bzip2 unpacks it in a third of a second.
+_TELLING_BYTES = 2**24
+# A start that is packed this many times over may be the empty margin of a grid.
+_REPETITIVE = 20
+# More of such a start is read before it speaks for the rest. It unpacks far more quickly.
+_TELLING_REPETITIVE_BYTES = 2**27
+# A packed file is read in at least this many parts, so that its position shows how much is used.
+_LEAST_READS = 4096
+# gzip asks for each field of its header once, and the longest has this many bytes.
+_LONGEST_FIELD_BYTES = 8
 # A file that is foreseen to pass the limit by less than this is read on, as it may yet fit.
 _FORESIGHT_MARGIN = 1.03
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -35,6 +46,21 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+
+
+class PastLimit(InputError):
+    """A file is too large to be read in any way."""
+
+
+@dataclass(frozen=True)
+class _ShortReads:
+    """A stream that gives an unpacker at most so many bytes at a time, and at least its headers."""
+
+    stream: IO[bytes]
+    most: int
+
+    def read(self, size: int) -> bytes:
+        return self.stream.read(min(size, max(self.most, _LONGEST_FIELD_BYTES)))
 
 
 @contextmanager
@@ -57,10 +83,13 @@ def _unpacking(path: PathLike) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
             stream.seek(0)
             if start.startswith(b"PK\x03\x04"):
                 with zipfile.ZipFile(stream) as archive:
-                    yield archive.open(_data_member(path, archive.namelist())), stream
+                    member = archive.getinfo(_data_member(path, archive.namelist()))
+                    _check_size(path, member.file_size)
+                    yield archive.open(member), stream
             else:
                 opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
-                yield opener(stream) if opener else stream, stream
+                most = 1 + os.path.getsize(path) // _LEAST_READS
+                yield opener(_ShortReads(stream, most)) if opener else stream, stream
     except _DAMAGE as error:
         raise InputError(f"{path}: the file is damaged or cannot be read ({error}).") from None
 
@@ -79,24 +108,39 @@ def _data_member(path: PathLike, names: list[str]) -> str:
 
 def read_bytes(path: PathLike) -> bytes:
     """All of the unpacked file."""
-    chunks, size = [], 0
+    return b"".join(read_chunks(path))
+
+
+def read_chunks(path: PathLike) -> Iterator[bytes]:
+    """The unpacked file in pieces. It is refused as soon as it is seen to pass the limit."""
+    size = 0
     with _unpacking(path) as (stream, packed):
-        if stream is packed:
-            _check_size(path, os.path.getsize(path))
-            return stream.read()
+        _check_size(path, os.path.getsize(path))
         while chunk := stream.read(_CHUNK_BYTES):
-            chunks.append(chunk)
             size += len(chunk)
             # Unpacking gigabytes takes long, so the part that is read so far speaks for the whole.
-            whole = size * os.path.getsize(path) / max(packed.tell(), 1)
-            is_foreseen = size >= _TELLING_BYTES and whole > _FORESIGHT_MARGIN * LARGEST_TEXT_BYTES
+            ratio = size / max(packed.tell(), 1)
+            is_telling = size >= (
+                _TELLING_BYTES if ratio < _REPETITIVE else _TELLING_REPETITIVE_BYTES
+            )
+            whole = ratio * os.path.getsize(path)
+            is_foreseen = is_telling and whole > _FORESIGHT_MARGIN * LARGEST_TEXT_BYTES
             _check_size(path, whole if is_foreseen else size)
-    return b"".join(chunks)
+            yield chunk
+
+
+def read_content(path: PathLike) -> Content:
+    """The same bytes. Those of a plain file are mapped into memory, and not copied."""
+    if is_packed(path) or not os.path.getsize(path):
+        return read_bytes(path)
+    _check_size(path, os.path.getsize(path))
+    with open(path, "rb") as stream:
+        return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def _check_size(path: PathLike, size: float) -> None:
     if size > LARGEST_TEXT_BYTES:
-        raise InputError(
+        raise PastLimit(
             f"{path}: it holds about {size / 1e9:,.1f} GB, and the limit is "
             f"{LARGEST_TEXT_BYTES / 1e9:g} GB. Split it, or use uncompressed netCDF."
         )
@@ -120,7 +164,12 @@ def read_lines(path: PathLike) -> list[str]:
 
 def read_text(path: PathLike) -> str:
     """The same as one text."""
-    text = _decode(path, read_bytes(path)).replace("\ufeff", "").rstrip("\x1a")
+    return as_text(path, read_content(path))
+
+
+def as_text(path: PathLike, content: Content) -> str:
+    """Decode the content of a file, or whole lines of it."""
+    text = _decode(path, content).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file, or it is damaged.")
     if not text or text.isspace():
@@ -132,12 +181,12 @@ def read_text(path: PathLike) -> str:
     return text
 
 
-def _decode(path: PathLike, raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+def _decode(path: PathLike, raw: Content) -> str:
+    encoding = next((name for mark, name in _MARKS if raw[:4].startswith(mark)), None)
     if encoding is None and raw[:400].count(0) > len(raw[:400]) / 3:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
     try:
-        return raw.decode(encoding or "utf-8")
+        return str(raw, encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{path}: the {encoding} text is cut short or damaged.") from None
@@ -147,7 +196,7 @@ def _decode(path: PathLike, raw: bytes) -> str:
             "The text is not UTF-8, and is read as Western (cp1252). If names come out garbled, "
             "save it as UTF-8.",
         )
-        return raw.decode("cp1252", errors="replace")
+        return str(raw, "cp1252", errors="replace")
 
 
 def is_same_file(first: PathLike, second: PathLike) -> bool:

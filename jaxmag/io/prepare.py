@@ -195,11 +195,8 @@ def prepare(
             on_progress(
                 f"Preparing batch {number + 1} of {len(batches)}", (1 + number / len(batches)) / 2
             )
-            records = (
-                steps(spool.joined(batch, counts), counts)
-                .reindex(columns=_WRITTEN)
-                .dropna(axis=1, how="all")
-            )
+            records = steps(spool.joined(batch, counts), counts)
+            records = records.filter(_WRITTEN).dropna(axis=1, how="all")
             used, written = used | set(records), written + len(records)
             records.to_pickle(path)
         table_of_counts = pd.DataFrame(
@@ -215,7 +212,7 @@ def prepare(
 
 def _ready(path: Path, columns: list[str]) -> pd.DataFrame:
     records = pd.read_pickle(path).reindex(columns=columns)
-    if "line" in records:
+    if "line" in records and (records["line"].hasnans or records["line"].dtype != "category"):
         records["line"] = records["line"].astype(object).fillna("").astype("category")
     return records
 

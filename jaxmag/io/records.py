@@ -25,6 +25,7 @@ from jaxmag.io.tables.times import read_times
 from jaxmag.io.tables.vectors import EXTERNAL_AXES, read_field, read_local_vector
 from jaxmag.io.tables.vertical import METRES_BY_DEFAULT
 from jaxmag.observations.data import COMPONENTS
+from jaxmag.passes import in_passes
 
 _AS_GIVEN = (
     "qd_latitude",
@@ -102,7 +103,7 @@ def read_records(
     columns, tilt = first.geocentric(allow_unplaced)
     track, lacks_height = first.horizontal.track, np.isnan(first.vertical.kilometres)
     if lacks_height.any():
-        lacks_height &= np.isfinite(track.latitude + track.longitude)
+        lacks_height &= np.isfinite(track.latitude) & np.isfinite(track.longitude)
     if days is not None:
         columns["mjd2000"] = days
     if not positions_only:
@@ -166,15 +167,14 @@ def _clearance(reader: ColumnReader) -> dict[str, Array]:
 
 def _labels(table: Table, name: str) -> pd.Categorical:
     column = table.columns[name]
-    if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
-        if not table.format.startswith("text"):
-            return pd.Categorical(column)
-        codes, cells = column.cat.codes.to_numpy(), column.cat.categories
-    else:
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
-    texts = replace(table, columns={name: pd.Series(cells)}).texts(name)
+    is_labelled = isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans
+    if is_labelled and not table.format.startswith("text"):
+        return pd.Categorical(column)
+    codes, cells = table.distinct(name)
+    texts = replace(table, columns={name: cells}).texts(name)
     if len(codes) > 1 and texts[codes[-1]].lower() in _SUMS and codes[-1] not in codes[:-1]:
         cause = "{value} seems to be a spreadsheet's row of sums. Remove it."
         raise table.fault(name, codes == codes[-1], cause)
     # The apostrophe that keeps a spreadsheet from running a label is not part of it.
-    return pd.Categorical(texts.str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))[codes]
+    labels = pd.Categorical(texts.str.replace(r"^'(?=[=+\-@'#%]|//)", "", regex=True))
+    return pd.Categorical.from_codes(in_passes(labels.codes.take, codes), dtype=labels.dtype)

@@ -16,6 +16,7 @@ from jaxmag.io.checks.full_field import check_full_field
 from jaxmag.io.logs.lines import with_lines
 from jaxmag.io.records import named_vector, read_records, without_bad_rows
 from jaxmag.io.tables.column_reader import ColumnReader
+from jaxmag.io.tables.table import kept_rows, sampled_rows
 from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT
 from jaxmag.observations.preparing.preparation import EXTERNAL
 from jaxmag.observations.preparing.quality import SCALARS, VECTOR, apply_flags, blank
@@ -23,6 +24,8 @@ from jaxmag.observations.preparing.solar_wind import WIND, merging_rate, without
 
 # A total field under this much of the file's typical one is a dropout.
 _LEAST_OF_TYPICAL = 0.1
+# The Earth's core field is weakest, at 22,000 nT, over South America.
+_WEAKEST_CORE_FIELD_NT = 20_000
 # The typical field is the median of at most this many rows, which is far quicker than that of all.
 _TYPICAL_OF_ROWS = 100_000
 
@@ -69,6 +72,8 @@ def read_samples(
     _fill_in_epoch(reader, samples)
     if use_flags:
         apply_flags(samples, counts)
+    if layout.checks and layout.base_level in (None, "none"):
+        samples, measured = _without_false_anomalies(reader, samples, measured)
     is_full = _drop_dropouts(samples, layout.reference_radius_km, counts)
     is_full |= layout.base_level == "none"
     samples = _usable(samples, measured, lacks_height, counts)
@@ -92,6 +97,27 @@ def _fill_in_epoch(reader: ColumnReader, samples: pd.DataFrame) -> None:
         samples["mjd2000"] = days.mask(is_open, float(days_from_year(epoch)))
     else:
         reader.note("Every row has a time, so --epoch serves only to complete or to check it.")
+
+
+def _without_false_anomalies(
+    reader: ColumnReader, samples: pd.DataFrame, measured: list[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Some programs head the full field "anomaly". Its size gives it away."""
+    anomaly, total = SCALARS
+    if (
+        anomaly not in samples
+        or total in samples
+        or not is_earth(reader.layout.reference_radius_km)
+    ):
+        return samples, measured
+    if not samples[anomaly].iloc[sampled_rows(len(samples))].median() > _WEAKEST_CORE_FIELD_NT:
+        return samples, measured
+    name = reader.roles[anomaly]
+    if reader.is_named(anomaly):
+        reader.note(f"Take care: {name!r} is as large as the core field. See --base-level.")
+        return samples, measured
+    reader.note(f"{name!r} is far too large for an anomaly, so it is taken for the total field.")
+    return samples.rename(columns={anomaly: total}), [*(set(measured) - {anomaly}), total]
 
 
 def _drop_dropouts(samples: pd.DataFrame, radius_km: float, counts: Counter[str]) -> bool:
@@ -119,7 +145,9 @@ def _usable(
     counts["no height"] += lacks_height
     counts["no good measurement"] += int((is_placed & ~has_value).sum())
     samples = samples[[name for name in samples if not str(name).startswith("flags")]]
-    return samples if (is_usable := is_placed & has_value).all() else samples[is_usable]
+    if (is_usable := is_placed & has_value).all():
+        return samples
+    return pd.DataFrame(kept_rows(dict(samples.items()), is_usable), copy=False)
 
 
 def _without_wind(samples: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series | None]:

@@ -13,7 +13,7 @@ from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.time import datetime_from_days
 from jaxmag.io import indices
 from jaxmag.io.checks.main_field import igrf
-from jaxmag.io.files import PathLike
+from jaxmag.io.files import PastLimit, PathLike
 from jaxmag.io.grids import read_grid
 from jaxmag.io.models import read_model
 from jaxmag.io.notes import noted
@@ -58,6 +58,8 @@ def inspect(
         with noted(is_private=True) as notes:
             for table in read_tables(source, layout):
                 _describe_table(table, layout, notes, lines)
+    except PastLimit:
+        raise
     except InputError as error:
         if isinstance(source, pd.DataFrame) or not (other := _describe_other(source)):
             raise InputError("\n".join([str(error), *lines])) from None
@@ -96,7 +98,7 @@ def _describe_table(table: Table, layout: Layout, notes: list[str], lines: list[
 
 
 def _as_read(reader: ColumnReader) -> tuple[pd.DataFrame, Counter[str]]:
-    """The samples as `prepare` reads them, with its counts. Points and differences are only read."""
+    """The samples as `prepare` reads them, with its counts. Other tables are only read."""
     counts: Counter[str] = Counter()
     if set(MEASUREMENTS).isdisjoint(reader.roles) or "longitude_2" in reader.roles:
         return read_records(reader, allow_unplaced=True).frame, counts
@@ -122,8 +124,13 @@ def _roles(reader: ColumnReader, roles: dict[str, str]) -> list[str]:
 
 def _describe_other(path: PathLike) -> list[str]:
     for describe in (_model, _index, _grid):
-        with suppress(InputError), noted(is_private=True) as notes:
-            return [f"{path}: {describe(path)}", *notes]
+        try:
+            with noted(is_private=True) as notes:
+                return [f"{path}: {describe(path)}", *notes]
+        except PastLimit:
+            raise
+        except InputError:
+            continue
     return []
 
 

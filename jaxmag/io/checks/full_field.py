@@ -1,4 +1,4 @@
-"""Whether measurements hold the core field at their place and date, so that removing it is right."""
+"""Whether measurements hold the core field at their place and date, as their size suggests."""
 
 from collections.abc import Iterator
 
@@ -87,7 +87,8 @@ class _TotalField:
     def _both_readings(self) -> str:
         return (
             "If the core field was removed and a constant added, use --base-level with that "
-            "constant, or --base-level median. If they do hold the core field, use --base-level none."
+            "constant, or --base-level median. If they do hold the core field, use "
+            "--base-level none."
         )
 
     def check_against_core(self) -> None:
@@ -158,10 +159,11 @@ class _TotalField:
             for unit, spelled in (("uT", "uT"), ("mG", "mG"), ("G", "gauss"), ("T", "T")):
                 shares = NANOTESLA[unit] * self.measured / self.strength - 1
                 if np.percentile(np.abs(shares), 90) < _MATCHES:
+                    in_unit = reader.advice(f"total_field[{spelled}]", self.name)
+                    as_anomaly = reader.advice("total_field_anomaly", self.name)
                     raise InputError(
                         f"{reader.table.source}: {self.name!r} matches the core field if it is in "
-                        f"{spelled}. If so, use {reader.advice(f'total_field[{spelled}]', self.name)}. "
-                        f"For anomalies in nT, use {reader.advice('total_field_anomaly', self.name)}."
+                        f"{spelled}. If so, use {in_unit}. For anomalies in nT, use {as_anomaly}."
                     )
         if middle > max(
             _LEAST_LEVEL_NT, _FAR_FROM_ZERO * np.median(np.abs(self.measured - middle))

@@ -49,9 +49,9 @@ def check_heights(reader: ColumnReader) -> None:
         _Heights(reader, list(dict.fromkeys([roles[role], *rivals]))).settle()
 
 
-def _metres(reader: ColumnReader, name: str) -> Array:
-    """A sample of a column, which is all NaN if its unit is no length."""
-    values = reader.table.rough_numbers(name)
+def _metres(reader: ColumnReader, name: str, where: str | None = None) -> Array:
+    """A sample of a column, in rows that have it or the column `where`. NaN if it is no length."""
+    values = reader.table.rough_numbers(name, where or name)
     size = METRES_BY_DEFAULT.get(reader.table.units.get(name, ""), np.nan)
     return size * np.where(np.isin(values, reader.layout.missing), np.nan, values)
 
@@ -103,7 +103,7 @@ def _check_depth(reader: ColumnReader) -> None:
 
 @dataclass
 class _Heights:
-    """The columns that are named like a height. The first is the one that the names alone choose."""
+    """The columns that are named like a height. By names alone, the first would be chosen."""
 
     reader: ColumnReader
     names: list[str]
@@ -143,7 +143,7 @@ class _Heights:
         """Look for a height that is the sum of two other columns."""
         roles, fits = self.reader.roles, []
         parts = [*self.names, *(roles[r] for r in ("clearance_m", "terrain_m") if r in roles)]
-        metres = {name: _metres(self.reader, name) for name in parts}
+        metres = {name: _metres(self.reader, name, self.names[0]) for name in parts}
         for whole in self.names:
             for pair in combinations([name for name in parts if name != whole], 2):
                 rest = metres[whole] - metres[pair[0]] - metres[pair[1]]
@@ -164,7 +164,10 @@ class _Heights:
 
     def _choose(self) -> None:
         """Of several heights, keep one that none of the others contradicts."""
-        first, metres = self.names[0], {name: _metres(self.reader, name) for name in self.names}
+        first, metres = (
+            self.names[0],
+            {name: _metres(self.reader, name, self.names[0]) for name in self.names},
+        )
         if not _is_vague(first):
             return
         for other in self.names[1:]:
@@ -179,13 +182,13 @@ class _Heights:
             flags = (self.reader.advice("height_m", name) for name in (other, first))
             raise InputError(
                 f"{self.reader.table.source}: {other!r} is typically {_middle(gap):,.1f} m above "
-                f"{first!r}, and either could be the height above the sea. One may be the clearance "
-                f"or the terrain. Choose with {' or '.join(flags)}."
+                f"{first!r}, and either could be the height above the sea. One may be the "
+                f"clearance or the terrain. Choose with {' or '.join(flags)}."
             )
 
     def _compare_with_terrain(self, name: str, terrain: str) -> None:
         """A height that lies under the terrain is a clearance, or is on another datum."""
-        height, ground = _metres(self.reader, name), _metres(self.reader, terrain)
+        height, ground = _metres(self.reader, name), _metres(self.reader, terrain, name)
         above = (height - ground)[np.isfinite(height - ground)]
         follows_ground = _spread(above) < _spread(height)
         if follows_ground or not len(above) or np.percentile(above, 25) >= 0 or _middle(height) < 0:

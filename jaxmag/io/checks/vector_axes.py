@@ -21,7 +21,7 @@ _NORTH_EAST_DOWN = ("north", "east", "down")
 _LETTERS = ("x", "b_x", "bx")
 # A vector is along the core field if it misses it by less than this share, which is three degrees.
 _ALONG = 0.05
-# A crustal anomaly turns a vector about as much as it stretches it, and seldom this many times more.
+# A crustal anomaly turns a vector about as much as it stretches it, seldom this many times more.
 _TURN_OVER_STRETCH = 4
 
 

@@ -9,7 +9,7 @@ from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import EARTH_RADIUS_KM
 from jaxmag.harmonics.gradient import valid_terms
 from jaxmag.harmonics.legendre import MAX_DEGREE
-from jaxmag.io.files import PathLike, opened
+from jaxmag.io.files import PastLimit, PathLike, read_chunks
 from jaxmag.io.notes import note
 from jaxmag.io.number_rows import Line, fault
 
@@ -24,10 +24,12 @@ _RADIUS = (
 _STATED_DEGREE = re.compile(r"^\W*(\d+)[\s;,]+max degree of internal", re.IGNORECASE)
 # In km: the Earth, Mars, the Moon, Mercury, Venus, Ganymede, Jupiter, Saturn, Uranus and Neptune.
 _PLANETS = np.array([6371, 6378, 3393, 1737.5, 2440, 6052, 2632, 71_400, 60_300, 25_580, 24_765])
-# A file is skimmed in blocks of this many bytes, each of which holds about ten degrees at the limit.
-_BLOCK_BYTES = 2**20
-# The end of a block that is looked at, which holds a few rows of a static model.
+# The end of a piece of a file that is looked at, which holds a few rows of a static model.
 _LAST_BYTES = 1000
+# A shorter piece is the whole of a small file, or its end, and is soon parsed.
+_LEAST_SKIMMED_BYTES = 2**20
+# A degree and an order, after any word such as gfc.
+_ROW_START = re.compile(rb"\W*(?:[a-z]+\W+)?(\d{1,6})[\s,;]+-?(\d{1,6})[\s,;]")
 
 
 def snapshots(
@@ -103,19 +105,16 @@ def check_stated_degree(path: PathLike, header: list[Line], degree: int) -> None
 def check_degree_early(path: PathLike) -> None:
     """Refuse a text whose rows pass the highest degree, before its millions of lines are parsed.
 
-    The last row of each block of the file is enough to tell.
+    The end of each piece of the file is enough to tell.
     """
-    with opened(path) as stream:
-        while len(block := stream.read(_BLOCK_BYTES)) == _BLOCK_BYTES:
-            lines = block[-_LAST_BYTES:].split(b"\n")
-            rows = [
-                re.match(rb"\W*(?:[a-z]+\W+)?(\d{1,6})[\s,;]+-?(\d{1,6})[\s,;]", t)
-                for t in lines[1:-1]
-            ]
-            if rows and all(row and MAX_DEGREE < int(row[1]) >= int(row[2]) for row in rows):
-                raise InputError(
-                    f"{path}: its rows go past degree {MAX_DEGREE:,}, which is the limit. Cut it there."
-                )
+    for chunk in read_chunks(path):
+        if len(chunk) < _LEAST_SKIMMED_BYTES:
+            return
+        rows = [_ROW_START.match(line) for line in chunk[-_LAST_BYTES:].split(b"\n")[1:-1]]
+        if len(rows) > 2 and all(row and MAX_DEGREE < int(row[1]) >= int(row[2]) for row in rows):
+            raise PastLimit(
+                f"{path}: its rows go past degree {MAX_DEGREE:,}, which is the limit. Cut it there."
+            )
 
 
 def stated_degree(line: Line) -> int | None:

@@ -1,4 +1,4 @@
-"""The layouts of pyshtools that are no table of n m g h: dov, bshc, NumPy, netCDF and ICGEM's gfc."""
+"""The other layouts that pyshtools reads: dov, bshc, NumPy, netCDF and ICGEM's gfc."""
 
 import io
 import re
@@ -126,7 +126,7 @@ def read_npy(path: PathLike) -> GaussCoefficients:
 
 
 def read_shtools_netcdf(path: PathLike) -> GaussCoefficients | None:
-    """g is the lower triangle of one matrix, and h is folded into the upper. None for other files."""
+    """One matrix has g in its lower triangle and h in its upper. Other files give None."""
     matrix: Any = read_groups(path, lambda group: group[[n for n in group if n == "coeffs"]]).get(
         "/", {}
     )

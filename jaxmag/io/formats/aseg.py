@@ -33,34 +33,31 @@ class _Field(NamedTuple):
     description: str = ""
 
 
-def definition_and_data(path: PathLike, text: str) -> tuple[PathLike, str, PathLike, str] | None:
-    """Given either the .dfn or the .dat file, find and read the other.
+def is_aseg(path: PathLike, head: str) -> bool:
+    """Whether a text is a definition, or the data of one that lies beside it."""
+    if _RECORD.search(head):
+        return True
+    is_named_so = unpacked_name(path).suffix.lower() in (".dat", ".asc", "")
+    definition = _beside(path, ".dfn") if is_named_so else None
+    return definition is not None and bool(_RECORD.search(read_text(definition)))
 
-    Returns the path and text of the definition and then those of the data, or None if the file is
-    not ASEG-GDF2.
-    """
+
+def _beside(path: PathLike, ending: str) -> Path | None:
+    names = (e + packed for e in (ending, ending.upper()) for packed in ("", *PACKED_ENDINGS))
+    return next((p for p in map(unpacked_name(path).with_suffix, names) if p.is_file()), None)
+
+
+def aseg_table(path: PathLike, text: str) -> Table:
+    """Given either the .dfn or the .dat file, find the other and read both."""
     is_definition = bool(_RECORD.search(text[:20_000]))
-    unpacked_path = unpacked_name(path)
-    ending = ".dat" if is_definition else ".dfn"
-    beside = (
-        unpacked_path.with_suffix(e + p)
-        for e in (ending, ending.upper())
-        for p in ("", *PACKED_ENDINGS)
-    )
-    other = next((name for name in beside if name.is_file()), None)
+    if (other := _beside(path, ".dat" if is_definition else ".dfn")) is None:
+        raise InputError(f"{path} defines ASEG-GDF2 columns, and needs its .dat file beside it.")
     if is_definition:
-        if other is None:
-            raise InputError(
-                f"{path} defines ASEG-GDF2 columns, and needs its .dat file beside it."
-            )
-        return path, text, other, read_text(other)
-    if other is None or unpacked_path.suffix.lower() not in (".dat", ".asc", ""):
-        return None
-    definition = read_text(other)
-    return (other, definition, path, text) if _RECORD.search(definition) else None
+        return _defined_table(path, text, other, read_text(other))
+    return _defined_table(other, read_text(other), path, text)
 
 
-def aseg_table(definition_path: PathLike, definition: str, path: PathLike, text: str) -> Table:
+def _defined_table(definition_path: PathLike, definition: str, path: PathLike, text: str) -> Table:
     """Read the data by the defined column widths or, if those do not fit, by separators.
 
     A last line that is cut short is left out.

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmag.arrays import Array
+from jaxmag.geometry.motion import JUDGED_ROWS
 from jaxmag.io.tables.column_reader import ColumnReader
-from jaxmag.io.tables.columns import LATITUDES, split_name
+from jaxmag.io.tables.columns import LATITUDES, VERTICALS, split_name
 from jaxmag.io.tables.layout import ignore_flag
 
 # 0, 0 is no place of a survey if the rest lie this many times their usual step away. In a global
@@ -13,13 +14,18 @@ from jaxmag.io.tables.layout import ignore_flag
 _STEPS_AWAY = 1000
 # In degrees, and in map units. Nor is 0, 0 lost if the survey comes as near to it as this.
 _LEAST_DISTANCES = {"longitude": 1.0, "easting": 100_000.0}
+# Two fixes show no rhythm, so the rows between them may as well be a loss of the signal.
+_FEWEST_FIXES = 3
 _WORDS = {
     "true": 1, "yes": 1, "y": 1, "ok": 1, "valid": 1, "false": 0, "no": 0, "n": 0, "invalid": 0,
 }  # fmt: skip
 
 
 def has_no_fix(reader: ColumnReader) -> Array:
-    """By row: whether the receiver wrote 0, 0 for its position, or says that it has no fix."""
+    """By row: whether the receiver wrote 0, 0 for its position, or says that it has no fix.
+
+    If most rows have such zeros, they lie between fixes. They are then blanked, and not reported.
+    """
     roles = reader.roles
     across = next((role for role in LATITUDES if role in roles), None)
     pair = (across, "longitude") if across and "longitude" in roles else ("northing", "easting")
@@ -27,18 +33,37 @@ def has_no_fix(reader: ColumnReader) -> Array:
     if set(pair) <= set(roles) and not reader.table.is_grid:
         north, east = (reader.table.numbers(roles[role]) for role in pair)
         is_zero = (north == 0) & (east == 0)
-        if is_zero.any() and _lies_apart((east + 1j * north)[~is_zero], _LEAST_DISTANCES[pair[1]]):
+        if is_zero.any() and _lies_apart(east, north, is_zero, _LEAST_DISTANCES[pair[1]]):
             is_lost = is_zero
+        if is_lost.mean() >= 0.5 and np.sum(~is_lost) >= _FEWEST_FIXES:
+            _blank_zeros(reader, is_lost)
+            return np.zeros(len(is_lost), bool)
     # Some loggers write 0 satellites in all the rows between two fixes, whose positions are good.
     if "fix" in roles and (is_none := _flag(reader, "fix") == 0).mean() < 0.5:
         is_lost = is_lost | is_none
     return is_lost
 
 
-def _lies_apart(others: Array, least: float) -> bool:
-    others = others[np.isfinite(others)]
-    step = np.median(np.abs(np.diff(others[:100_000]))) if len(others) > 1 else 0
-    return bool(len(others) and np.abs(others).min() > max(least, _STEPS_AWAY * step))
+def _blank_zeros(reader: ColumnReader, rows: Array) -> None:
+    columns = reader.table.columns
+    for role, name in reader.roles.items():
+        if role in (*LATITUDES, "longitude", "northing", "easting", *VERTICALS):
+            columns[name] = columns[name].mask(rows)
+        elif role in ("time", "date"):
+            codes, cells = reader.table.distinct(name)
+            columns[name] = columns[name].mask(
+                rows & cells.astype(str).isin(("0", "0.0")).to_numpy()[codes]
+            )
+
+
+def _lies_apart(east: Array, north: Array, is_zero: Array, least: float) -> bool:
+    """Whether all the other rows lie far from 0, 0."""
+    is_other = ~is_zero & ~np.isnan(east) & ~np.isnan(north)
+    first = np.flatnonzero(is_other)[:JUDGED_ROWS]
+    steps = np.hypot(np.diff(east[first]), np.diff(north[first]))
+    reach = max(least, _STEPS_AWAY * np.median(steps) if len(steps) else 0)
+    is_near = (-reach < east) & (east < reach) & (-reach < north) & (north < reach)
+    return bool(len(first) and not np.any(is_near & is_other))
 
 
 def is_invalid(reader: ColumnReader) -> Array:

@@ -4,6 +4,7 @@ Between two fixes a logger leaves the cells blank, or repeats the last fix.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxmag.geometry.motion import Track
 from jaxmag.geometry.time import SECONDS_PER_DAY
 from jaxmag.io.tables.cartesian import HIGHEST_FLIGHT_KM
 from jaxmag.io.tables.positions import Coordinates
+from jaxmag.passes import in_passes
 
 # A column is logged more slowly if it is new in at most this share of the rows. Fewer gaps are
 # dropouts, whose rows are left out.
@@ -22,6 +24,8 @@ _LONGEST_INTERVAL_S = 2.5
 _LONGEST_GAP = 2.5
 # Repeated positions show a regular rhythm of fixes only if there are at least this many.
 _FEWEST_HELD_FIXES = 5
+# Rows with one position are of several sensors, unless this share of rows has its own time.
+_LEAST_TIMED = 0.99
 
 
 def filled_between_fixes(coordinates: Coordinates, days: Array | None) -> Coordinates:
@@ -31,7 +35,7 @@ def filled_between_fixes(coordinates: Coordinates, days: Array | None) -> Coordi
     heights = vertical.kilometres
     if reader.table.is_grid or vertical.is_radius or np.any(heights > HIGHEST_FLIGHT_KM):
         return coordinates
-    is_new = np.isfinite(latitude + longitude)
+    is_new = np.isfinite(latitude) & np.isfinite(longitude)
     if is_repeating := is_new.mean() > _MOST_NEW:
         is_new[1:] &= (latitude[1:] != latitude[:-1]) | (longitude[1:] != longitude[:-1])
     has_height = np.isfinite(heights)
@@ -62,12 +66,11 @@ class _Clock:
 
     def __init__(self, days: Array | None, rows: int) -> None:
         self.seconds = None if days is None else days * SECONDS_PER_DAY
-        self.ticks: Array = np.arange(float(rows))
-        self.is_timed = False
+        self.is_timed = is_strict = False
         if self.seconds is not None:
-            self.is_timed = bool(np.mean(np.diff(self.seconds) > 0) > 0.99)
-            if np.all(np.diff(self.seconds) > 0):
-                self.ticks = self.seconds
+            goes_on = self.seconds[1:] > self.seconds[:-1]
+            self.is_timed, is_strict = bool(goes_on.mean() > _LEAST_TIMED), bool(goes_on.all())
+        self.ticks: Any = self.seconds if is_strict else np.arange(float(rows))
 
     def bridged(self, is_known: Array) -> Array:
         """By row: whether it lies between two known rows that follow each other as usual."""
@@ -90,6 +93,9 @@ class _Clock:
         self, values: Array, is_known: Array, is_bridged: Array, known: Array | None = None
     ) -> Array:
         """The values, with those of the bridged rows interpolated between the `known` ones."""
-        known, values = values[is_known] if known is None else known, values.copy()
-        values[is_bridged] = np.interp(self.ticks[is_bridged], self.ticks[is_known], known)
-        return values
+        ticks, known = self.ticks[is_known], values[is_known] if known is None else known
+
+        def fill(values: Array, is_bridged: Array, at: Array) -> Array:
+            return np.where(is_bridged, np.interp(at, ticks, known), values)
+
+        return in_passes(fill, values, is_bridged, self.ticks)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmag.geometry.heights import is_near_surface
-from jaxmag.geometry.motion import FASTEST_VEHICLE, Track
+from jaxmag.geometry.motion import FASTEST_VEHICLE, JUDGED_ROWS, Track
 from jaxmag.geometry.time import SECONDS_PER_DAY
 from jaxmag.geometry.track_lines import find_lines
 from jaxmag.io.tables.column_reader import ColumnReader
@@ -32,7 +32,10 @@ def with_lines(reader: ColumnReader, samples: pd.DataFrame) -> pd.DataFrame:
     if "line" in samples or not is_timed and _is_lattice(reader):
         return samples
     places = track.metres()
-    if np.abs(places).max() > _WIDEST_SURVEY_M or (numbers := find_lines(places)) is None:
+    if (
+        np.abs(places[sampled_rows(len(places))]).max() > _WIDEST_SURVEY_M
+        or (numbers := find_lines(places)) is None
+    ):
         return samples
     labels = [str(number + 1) for number in range(numbers.max() + 1)]
     reader.note(f"No column gives the lines, so {len(labels):,} were found from the track's turns.")
@@ -40,12 +43,12 @@ def with_lines(reader: ColumnReader, samples: pd.DataFrame) -> pd.DataFrame:
 
 
 def _check_speed(reader: ColumnReader, track: Track, days: np.ndarray) -> bool:
-    """Warn if the rows move faster than any vehicle. Return whether they have times of their own."""
-    speeds = track.speeds(days * SECONDS_PER_DAY)
+    """Warn if the rows move faster than any vehicle. Return whether their times differ."""
+    speeds = track.speeds(days[:JUDGED_ROWS] * SECONDS_PER_DAY)
     if len(speeds) >= _FEWEST_STEPS and np.median(speeds) > FASTEST_VEHICLE:
         reader.note(
-            f"Take care: the rows move at {np.median(speeds) / 1000:,.1f} km/s, which no survey does. "
-            "Check the times, and the unit of the coordinates. Local metres need --origin."
+            f"Take care: the rows move at {np.median(speeds) / 1000:,.1f} km/s, which no survey "
+            "does. Check the times, and the unit of the coordinates. Local metres need --origin."
         )
     return len(speeds) >= _FEWEST_STEPS
 

@@ -25,7 +25,7 @@ _LEAST_FLOAT_MARK = 1e31
 
 
 class _Header(NamedTuple):
-    """The grid is stored as vectors of elements. With `order` 1 a vector is a row, with -1 a column."""
+    """A grid is `vectors` of `elements`. They are its rows if `order` is 1, or else its columns."""
 
     size: int
     kind: int

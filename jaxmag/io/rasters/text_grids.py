@@ -68,7 +68,7 @@ def _count_numbers(path: PathLike, body: str, first_line: int) -> int:
 
 
 def gxf_scaling(path: Path) -> tuple[float, float, str]:
-    """The factor, offset and unit of #TRANSFORM. GDAL applies the first two only to packed values."""
+    """The factor, offset and unit of #TRANSFORM, which GDAL applies only to packed values."""
     with open(path, encoding="utf-8") as stream:
         head = stream.read(_HEAD).partition("#GRID")[0]
     if not (line := re.search(r"(?i)#TRANSFORM\s*\n(.*)", head)):

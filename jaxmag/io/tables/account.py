@@ -23,7 +23,7 @@ _LIKENESSES = {
 
 
 def likeness(reader: ColumnReader, name: str) -> tuple[str, str] | None:
-    """For an unused column that looks useful: what it looks like, and the flag that would use it."""
+    """For an unused column that looks useful: what it looks like, and the flag to use it."""
     plain, role = split_name(name)[0], role_of(name)
     found = next((like for pattern, like in _LIKENESSES.items() if re.search(pattern, plain)), None)
     if found is None and reader.table.units.get(name) == "nT" and role is None:

@@ -58,7 +58,7 @@ def dataset_table(
 ) -> Table:
     """From an xarray Dataset. Without `copy`, the table takes over its arrays.
 
-    `is_mapped` means that the user gave a system, so that a grid's x and y are not taken for degrees.
+    `is_mapped` means that the user gave a system, so a grid's x and y are not taken for degrees.
     """
     if (axes := grid_axes(dataset)) is not None:
         return grid_table(dataset, axes, source, is_mapped)

@@ -92,9 +92,9 @@ def _agree(
             for roles in (("north", "east", "down"), PLANET_FIELD)
         )
         raise InputError(
-            f"{table.source}: {', '.join(columns)} do not point to the latitudes and longitudes, so "
-            f"their axes do not turn with the planet. If {', '.join(field)} are on those axes too, "
-            f"they cannot be used. If they are north, east and down, use {as_local}. If they are "
-            f"fixed in the planet, use {as_fixed}."
+            f"{table.source}: {', '.join(columns)} do not point to the latitudes and longitudes, "
+            f"so their axes do not turn with the planet. If {', '.join(field)} are on those axes "
+            f"too, they cannot be used. If they are north, east and down, use {as_local}. If they "
+            f"are fixed in the planet, use {as_fixed}."
         )
     return False

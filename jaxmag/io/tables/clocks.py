@@ -11,6 +11,7 @@ from jaxmag.io.tables.layout import ignore_flag
 from jaxmag.io.tables.table import BLANKS, Table
 from jaxmag.io.tables.text_times import with_offsets, written_times
 from jaxmag.io.tables.zones import TRAILING_ZONE
+from jaxmag.passes import in_passes
 
 _CLOCK = (
     r"(?i)^(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d*)?))?\s*([ap]m)?\s*(?:z|utc?|([+-]\d\d):?(\d\d)?)?$"
@@ -41,13 +42,19 @@ def _first_cells(table: Table, name: str) -> pd.Series:
 
 def has_clock_cells(table: Table, name: str) -> bool:
     """Whether any of a column's first cells is a time of day with colons."""
-    return bool(_first_cells(table, name).str.match(_CLOCK).any())
+    return _is_duration(table, name) or bool(_first_cells(table, name).str.match(_CLOCK).any())
+
+
+def _is_duration(table: Table, name: str) -> bool:
+    return pd.api.types.is_timedelta64_dtype(table.columns[name])
 
 
 def is_clock(table: Table, name: str, has_day: bool, is_daily: bool) -> bool:
     """Whether a column called time has only the time of day."""
     if pd.api.types.is_datetime64_any_dtype(table.columns[name]):
         return False
+    if _is_duration(table, name):
+        return True
     text = _first_cells(table, name)
     if (text.str.match(_CLOCK) | text.str.fullmatch(_WITHOUT_HOUR)).all():
         return has_day or bool(len(text))
@@ -76,7 +83,12 @@ def clock_seconds(reader: ColumnReader, longitude: float) -> Array | float:
         return seconds
     if "time" not in roles:
         return _checked(reader, "second", "seconds_of_day") if "second" in roles else 0.0
-    text = reader.table.texts(roles["time"])
+    if _is_duration(reader.table, name := roles["time"]):
+        reader.used["time"] = name
+        return in_passes(
+            lambda clock: clock / np.timedelta64(1, "s"), reader.table.columns[name].to_numpy()
+        )
+    text = reader.table.texts(name)
     if text[:1000].str.contains(":").any() or not any(text[:1000]):
         return _from_colons(reader, with_offsets(text, longitude))
     if (unit := reader.unit("time")) == "ms":
@@ -135,7 +147,8 @@ def _kind(reader: ColumnReader, text: pd.Series) -> str:
 
 def _from_colons(reader: ColumnReader, text: pd.Series) -> Array:
     name = reader.used["time"] = reader.roles["time"]
-    if (days := written_times("2000-01-01T" + text.mask(text == ""))) is not None:
+    padded = text.mask(text.str.slice(1, 2) == ":", "0" + text).mask(text == "")
+    if (days := written_times("2000-01-01T" + padded)) is not None:
         return np.round(86_400 * days, 6)
     if (is_cut := text.str.fullmatch(_WITHOUT_HOUR)).any():
         raise reader.table.fault(

@@ -12,6 +12,7 @@ from jaxmag.io.tables.columns import role_of, split_name
 from jaxmag.io.tables.layout import Layout, columns_flag, ignore_flag
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.units import NANOTESLA
+from jaxmag.passes import each_pass
 
 _NANOTESLA = {"": 1.0} | NANOTESLA
 # This is over ten times the Earth's strongest surface field, so a larger value is a mistake or
@@ -98,8 +99,12 @@ class ColumnReader:
             if np.any(wrong := values <= 0):
                 raise self.table.fault(name, wrong, "sigma is {value}, and must be above 0.")
             return values
-        is_absurd, size = np.abs(values) > _LARGEST_FIELD_NT, _NANOTESLA.get(self.unit(role), 1)
-        if is_absurd.mean() > 0.5 and np.nanmin(values) < np.nanmedian(values) < np.nanmax(values):
+        is_absurd = (values > _LARGEST_FIELD_NT) | (values < -_LARGEST_FIELD_NT)
+        size, is_typical = (
+            _NANOTESLA.get(self.unit(role), 1),
+            np.count_nonzero(is_absurd) > len(values) / 2,
+        )
+        if is_typical and np.nanmin(values) < np.nanmedian(values) < np.nanmax(values):
             advice = self.advice(f"{role}[pT]", name)
             cause = f"{{value}} is no field in nT. If the column is in picotesla, use {advice}."
             raise self.table.fault(name, is_absurd, cause)
@@ -125,18 +130,25 @@ def _has_unit(spelling: str, role: str) -> bool:
 
 def _marks(values: Array) -> list[float]:
     """Find the values such as 9999 or 88888 that stand apart from the rest, and so mark gaps."""
-    sizes = np.abs(values)
-    # Full fields lie between the marks of four digits and those of five, and need no search.
-    large = values[(sizes >= _LEAST_MARK) & ((sizes <= 10_000) | (sizes >= _SURE_MARK))]
-    digits = np.abs(large) / 10 ** np.floor(np.log10(np.abs(large)))
+
+    def suspects(rows: slice) -> Array:
+        sizes = np.abs(values[rows])
+        # Full fields lie between the marks of four digits and those of five, and need no search.
+        large = values[rows][(sizes >= _LEAST_MARK) & ((sizes <= 10_000) | (sizes >= _SURE_MARK))]
+        digits = np.abs(large) / 10 ** np.floor(np.log10(np.abs(large)))
+        return large[(digits >= 9.99) | (np.abs(digits - 8.8888) < 1e-4)]
+
+    large = np.concatenate(each_pass(suspects, len(values)))
     marks = []
-    for value in np.unique(large[(digits >= 9.99) | (np.abs(digits - 8.8888) < 1e-4)]):
+    for value in np.unique(large):
         if not _MARK.fullmatch(f"{abs(value):.7g}"):
             continue
         count, near = np.sum(large == value), np.sum(np.abs(values - value) < 0.02 * abs(value))
         is_alone = near < 2 * count
         if abs(value) < 1000:
-            is_alone &= count > 2 or np.sum(sizes > 0.5 * abs(value)) == count < len(values)
+            is_alone &= count > 2 or np.sum(np.abs(values) > 0.5 * abs(value)) == count < len(
+                values
+            )
         if is_alone or abs(value) >= _SURE_MARK and near < 100 * count:
             marks.append(float(value))
     return marks

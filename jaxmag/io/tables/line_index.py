@@ -1,4 +1,4 @@
-"""Line data in netCDF, where what holds for a whole line is stored once and each point refers to it.
+"""Line data in netCDF, which stores a line's label and date once for all its points.
 
 Geoscience Australia links them with NAME_index, and the CF conventions with ragged arrays.
 """
@@ -12,7 +12,7 @@ from jaxmag.errors import InputError
 
 
 def is_ragged(dataset: xr.Dataset) -> bool:
-    """Whether the points are assigned to lines by each line's count, and so only when all are read."""
+    """Whether each line gives only the count of its points, so that all of them must be read."""
     return any("sample_dimension" in variable.attrs for variable in dataset.variables.values())
 
 

@@ -22,6 +22,7 @@ from jaxmag.io.tables.horizontal import Horizontal, first_role, missing_column, 
 from jaxmag.io.tables.layout import columns_flag
 from jaxmag.io.tables.units import METRES
 from jaxmag.io.tables.vertical import Vertical, read_vertical
+from jaxmag.passes import each_pass
 
 # Data below this fraction of the Earth's radius are refused. It lies about 190 km down, which
 # leaves ample room for the flattening of the poles.
@@ -33,7 +34,7 @@ OTHER_PLANET = "For another planet, give --body or --reference-radius."
 
 @dataclass(frozen=True)
 class Coordinates:
-    """A position of each row, as the table gives it: its first or, with the `suffix` "_2", its second.
+    """Each row's position as the table gives it: the first or, with `suffix` "_2", the second.
 
     With `are_data`, the rows are measurements, so positions deep inside the planet are refused.
     """
@@ -74,8 +75,7 @@ class Coordinates:
                 raise InputError(
                     f"{reader.table.source}: a geodetic latitude needs a height, not a radius."
                 )
-            geocentric, vertical = WGS84.geocentric(latitude, vertical)
-            latitude, tilt = geocentric, np.radians(latitude - geocentric)
+            latitude, vertical, tilt = _from_geodetic(latitude, vertical)
             reader.note(
                 "Positions are geodetic, on WGS84. A height above the geoid or the sea is taken "
                 "as one above the ellipsoid."
@@ -93,6 +93,8 @@ class Coordinates:
 
     def _checked(self, what: str, role: str, values: Array, is_placed: Array | bool) -> Array:
         reader, (low, high) = self.reader, COORDINATE_LIMITS[what]
+        if len(values) and low <= values.min() <= values.max() <= high:
+            return values
         if not np.any(wrong := is_placed & ~((values >= low) & (values <= high))):
             return values
         value = values[np.argmax(wrong)]
@@ -121,7 +123,8 @@ class Coordinates:
             return ""
         if not np.any((north > 9000) | (east > 18_000) | (north % 100 >= 60) | (east % 100 >= 60)):
             roles = {f"{across}[ddmm]": names[0], f"{along}[ddmm]": names[1]}
-            return f" For degrees and minutes, as NMEA has them, use {columns_flag(reader.layout, roles)}."
+            flag = columns_flag(reader.layout, roles)
+            return f" For degrees and minutes, as NMEA has them, use {flag}."
         if np.nanmedian(np.maximum(north, east)) < 1000:
             return " If it marks a gap, name it with --missing."
         flag = columns_flag(reader.layout, {"northing": names[0], "easting": names[1]})
@@ -169,6 +172,18 @@ class Coordinates:
             f"{self.reader.advice('height_km', name)}, and if it marks a gap, --missing. "
         )
         raise self.reader.table.fault(name, inside, cause + OTHER_PLANET)
+
+
+def _from_geodetic(latitude: Array, height_km: Array) -> Array:
+    """The geocentric latitude, the radius and the tilt, as [3, row]."""
+    converted = np.empty((3, len(latitude)))
+
+    def convert(rows: slice) -> None:
+        converted[:2, rows] = WGS84.geocentric(latitude[rows], height_km[rows])
+        converted[2, rows] = np.radians(latitude[rows] - converted[0, rows])
+
+    each_pass(convert, len(latitude))
+    return converted
 
 
 def _from_cartesian(reader: ColumnReader) -> tuple[Horizontal, Vertical]:

@@ -142,7 +142,8 @@ def _by_spelling(
 def _clock_among_counters(table: Table, names: list[str]) -> str | None:
     """Loggers write their own counter beside the GPS time, and only the second is a clock."""
     times = [name for name in names if role_of(name) == "time"]
-    if len(times) < 2 or "date" not in map(role_of, names):
+    is_one_name = len({split_name(name)[0] for name in times}) == 1
+    if len(times) < 2 or not (is_one_name or "date" in map(role_of, names)):
         return None
     clocks = [name for name in times if has_clock_cells(table, name)]
     return clocks[0] if len(clocks) == 1 else None

@@ -1,15 +1,18 @@
 """A table of named columns from any source, which can say where a bad value stands."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
+from jaxmag.passes import each_pass
 
 BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "?", "*")
 # Guesses are checked on this many rows, whose medians are then sure to a few per cent.
@@ -22,6 +25,21 @@ def sampled_rows(count: int) -> Array:
     if count <= _SAMPLED_ROWS:
         return np.arange(count)
     return np.unique(np.random.default_rng(0).integers(count, size=_SAMPLED_ROWS))
+
+
+def kept_rows(columns: Mapping[Any, pd.Series], keep: Array) -> dict[Any, pd.Series]:
+    """Select rows on two cores, which is several times quicker than a DataFrame does it."""
+
+    first, count = int(np.argmax(keep)), np.count_nonzero(keep)
+    # A log mostly loses rows at its ends, and what lies between those needs no copy.
+    rows = slice(first, first + count) if keep[first : first + count].all() else keep
+
+    def kept(column: pd.Series) -> pd.Series:
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        return pd.Series(values[rows], copy=False)
+
+    with ThreadPoolExecutor(2) as threads:
+        return dict(zip(columns, threads.map(kept, columns.values()), strict=True))
 
 
 @dataclass
@@ -60,9 +78,16 @@ class Table:
         self.columns[role], self.hints[role] = pd.Series(values, range(self.rows)), role
         self.assumed.add(role)
 
-    def rough_numbers(self, name: str) -> Array:
-        """Return a sample of a column, with NaN for any cell that is not a finite number."""
-        column = self.columns[name].iloc[sampled_rows(self.rows)]
+    def rough_numbers(self, name: str, where: str | None = None) -> Array:
+        """Return a sample of a column, with NaN for any cell that is not a finite number.
+
+        The sample is of the rows in which the column `where` has a value, if one is named.
+        """
+        rows = sampled_rows(self.rows)
+        if where is not None and self.columns[where].iloc[rows].hasnans:
+            filled = np.flatnonzero(self.columns[where].notna())
+            rows = filled[sampled_rows(len(filled))]
+        column = self.columns[name].iloc[rows]
         if not pd.api.types.is_numeric_dtype(column):
             column = pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce")
         values = column.to_numpy(dtype=float, na_value=np.nan)
@@ -70,12 +95,25 @@ class Table:
 
     def only_rows(self, keep: Array) -> "Table":
         """The rows for which `keep` is true. Messages still name their places in the file."""
-        rows = np.flatnonzero(keep)
-        columns = {
-            n: column.iloc[rows].reset_index(drop=True) for n, column in self.columns.items()
-        }
         locate = self.locate
-        return replace(self, columns=columns, locate=lambda row: locate(int(rows[row])))
+        return replace(
+            self,
+            columns=kept_rows(self.columns, keep),
+            locate=lambda row: locate(int(np.flatnonzero(keep)[row])),
+        )
+
+    def distinct(self, name: str) -> tuple[Array, pd.Series]:
+        """A column's different cells, and before them the number of each row's."""
+        column = self.columns[name]
+        if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
+            codes, cells = column.cat.codes.to_numpy(), column.cat.categories
+            # A cell of rows that were left out is no longer the column's.
+            if np.all(
+                sum(each_pass(lambda p: np.bincount(codes[p], minlength=len(cells)), len(codes)))
+            ):
+                return codes, pd.Series(cells)
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
+        return codes, pd.Series(np.asarray(cells, object))
 
     def fault(self, name: str, wrong: Array, cause: str) -> InputError:
         """An error about the first row for which `wrong` is true. `cause` may use {value}."""

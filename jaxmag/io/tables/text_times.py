@@ -19,7 +19,7 @@ _ENDS_IN_OFFSET = r"(?i):\d\d([.,]\d*)?( ?[ap]m)? ?(z|[+-]\d\d(:?\d\d)?)$"
 
 
 def written_times(text: pd.Series) -> Array | None:
-    """Read a column of strict ISO 8601 times quickly. Returns None if any cell is something else."""
+    """Read a column of strict ISO 8601 times quickly. Any other cell makes it return None."""
     try:
         cells = pa.array(text, from_pandas=True)
         if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.geometry.motion import Track
+from jaxmag.geometry.motion import JUDGED_ROWS, Track
 from jaxmag.geometry.time import SECONDS_PER_DAY, days_from_datetime, days_from_year
 from jaxmag.io.tables import short_dates
 from jaxmag.io.tables.clocks import clock_seconds, has_clock_cells, is_clock
@@ -17,8 +17,11 @@ from jaxmag.io.tables.layout import ignore_flag
 from jaxmag.io.tables.table import BLANKS, Table, sampled_rows
 from jaxmag.io.tables.text_times import days_from_text, has_zone, with_offsets, written_times
 from jaxmag.io.tables.zones import hours_ahead, is_local
+from jaxmag.passes import in_passes
 
 _UNIX_DAYS_AT_2000 = 10_957
+# Five centuries from 2000. A time beyond that is a number of some other kind.
+_FARTHEST_DAYS = 183_000
 _SHORT_DATE = r"\d{1,2}[-./]\d{1,2}[-./]\d\d(?:\D|$)"
 _CLOCKS = ("hhmm", "hhmmss", "seconds_of_day", "hour", "time")
 _NUMBER = r"([+-]?\d+[.,]?\d*([eE][+-]?\d+)?)?"
@@ -45,16 +48,17 @@ def read_times(reader: ColumnReader, track: Track | None = None) -> Array | None
     is_daily = any(role in roles for role in ("date", "day", "day_of_year"))
     if "time" in roles and not is_clock(table, roles["time"], has_day, is_daily):
         if (days := _whole_times(reader, "time", track)) is not None:
-            return days - _zone_days(reader, "time", track)
+            return days - ahead / 24 if (ahead := _zone_hours(reader, "time", track)) else days
         if "date" in roles:
             return _whole_times(reader, "date", track)
         return _from_parts(reader) if "year" in roles else None
     if not has_day:
         return _on_the_epochs_day(reader, track)
     days = _whole_times(reader, "date", track) if "date" in roles else _from_parts(reader)
-    if days is None or np.any(days > np.floor(days)):
+    if days is None or in_passes(lambda days: days > np.floor(days), days).any():
         return days
-    return days + _days_since_midnight(reader, track)
+    seconds = np.broadcast_to(_seconds_since_midnight(reader, track), days.shape)
+    return in_passes(lambda days, seconds: days + seconds / SECONDS_PER_DAY, days, seconds)
 
 
 def _longitude(track: Track | None) -> float:
@@ -63,22 +67,24 @@ def _longitude(track: Track | None) -> float:
     return float(np.nanmedian(some)) if np.isfinite(some).any() else 0.0
 
 
-def _days_since_midnight(reader: ColumnReader, track: Track | None) -> Array:
-    """The time of day in UTC, as a fraction of a day."""
+def _seconds_since_midnight(reader: ColumnReader, track: Track | None) -> Array:
+    """The time of day in UTC."""
     seconds = np.asarray(clock_seconds(reader, _longitude(track)))
     if seconds.ndim and 0.5 <= (is_blank := np.isnan(seconds)).mean() < 1:
         # The clock is the GPS receiver's, which reports less often than the magnetometer.
         seconds = np.interp(np.arange(len(seconds)), np.flatnonzero(~is_blank), seconds[~is_blank])
-    seconds = np.nan_to_num(seconds)
+    elif np.isnan(seconds).any():
+        seconds = np.nan_to_num(seconds)
     if "zone_hours" in reader.roles:
-        seconds = seconds + 3600 * np.nan_to_num(reader.values("zone_hours"))
-    elif role := next((role for role in _CLOCKS if role in reader.used), None):
-        return seconds / SECONDS_PER_DAY - _zone_days(reader, role, track)
-    return seconds / SECONDS_PER_DAY
+        return seconds + 3600 * np.nan_to_num(reader.values("zone_hours"))
+    role = next((role for role in _CLOCKS if role in reader.used), None)
+    return (
+        seconds - 3600 * ahead if role and (ahead := _zone_hours(reader, role, track)) else seconds
+    )
 
 
-def _zone_days(reader: ColumnReader, role: str, track: Track | None) -> float:
-    """How many days the zone in a column's header is ahead of UTC. A zone in its cells wins."""
+def _zone_hours(reader: ColumnReader, role: str, track: Track | None) -> float:
+    """How many hours the zone in a column's header is ahead of UTC. A zone in its cells wins."""
     name = reader.roles[role]
     if not reader.layout.checks or has_zone(reader.table.columns[name]):
         return 0.0
@@ -91,7 +97,7 @@ def _zone_days(reader: ColumnReader, role: str, track: Track | None) -> float:
             f"{name!r} is a local time of no known zone, and is taken for UTC. Give its zone as in "
             f"{reader.advice(f'{role}[UTC-7]', name)}."
         )
-    return (hours or 0) / 24
+    return hours or 0.0
 
 
 def _on_the_epochs_day(reader: ColumnReader, track: Track | None) -> Array | None:
@@ -100,7 +106,7 @@ def _on_the_epochs_day(reader: ColumnReader, track: Track | None) -> Array | Non
     if (role := next((r for r in _CLOCKS if r in roles and r != "hour"), None)) is None:
         return None
     if epoch is not None and reader.layout.checks and has_clock_cells(reader.table, roles[role]):
-        days = np.unwrap(_days_since_midnight(reader, track), period=1)
+        days = np.unwrap(_seconds_since_midnight(reader, track) / SECONDS_PER_DAY, period=1)
         if np.sum(np.diff(days) < 0) <= _MOST_STEPS_BACK * len(days):
             reader.note(f"{roles[role]!r} has no date, and is put on the day of --epoch.")
             return np.floor(days_from_year(epoch)) + days
@@ -145,7 +151,8 @@ def _whole_times(reader: ColumnReader, role: str, track: Track | None) -> Array 
     column = table.columns[name]
     if pd.api.types.is_datetime64_any_dtype(column):
         reader.used[role] = name
-        return days_from_datetime(pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy())
+        in_utc = column if column.dt.tz is None else column.dt.tz_convert(None)
+        return _plausible(table, name, in_passes(days_from_datetime, in_utc.to_numpy()))
     if role == "time" and pd.api.types.is_numeric_dtype(column):
         if not np.any(column.between(1.8e6, 2.1e7) | (column > 1e13)):
             return _from_numbers(reader, role, track)
@@ -153,12 +160,12 @@ def _whole_times(reader: ColumnReader, role: str, track: Track | None) -> Array 
         reader.used[role] = name
         return _plausible(table, name, days)
     # A survey's rows share a few dates, so each distinct cell is parsed only once.
-    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    codes, cells = table.distinct(name)
 
     def locate(cell: int) -> str:
         return table.locate(int(np.argmax(codes == cell)))
 
-    distinct = Table(table.source, {name: pd.Series(cells)}, locate)
+    distinct = Table(table.source, {name: cells}, locate)
     text = distinct.texts(name)
     text = text.where(~text.str.lower().isin(BLANKS), "")
     if role == "date" and text.str.fullmatch(r"((19|20)\d\d[0-3]\d\d)?(\.0)?").all():
@@ -176,7 +183,7 @@ def _whole_times(reader: ColumnReader, role: str, track: Track | None) -> Array 
     reader.used[role] = name
     text = with_offsets(text, _longitude(track))
     days = days_from_text(distinct, name, text, short_dates.stated_order(reader, role))
-    return _plausible(distinct, name, days)[codes]
+    return in_passes(_plausible(distinct, name, days).take, codes)
 
 
 def _are_six_digits(reader: ColumnReader, text: pd.Series) -> bool:
@@ -191,7 +198,7 @@ def _are_six_digits(reader: ColumnReader, text: pd.Series) -> bool:
 
 
 def _plausible(table: Table, name: str, days: Array) -> Array:
-    if np.any(wrong := np.abs(days) > 183_000):
+    if np.any(wrong := (days > _FARTHEST_DAYS) | (days < -_FARTHEST_DAYS)):
         raise table.fault(name, wrong, "{value} is not a time between the years 1500 and 2500.")
     return days
 
@@ -233,7 +240,7 @@ def _from_numbers(reader: ColumnReader, role: str, track: Track | None) -> Array
 
 def _moves_by_seconds(values: Array, track: Track) -> bool:
     """Whether the positions move at a vehicle's speed if `values` are taken as seconds."""
-    steps = np.diff(values[:100_000])
+    steps = np.diff(values[:JUDGED_ROWS])
     if (
         not (steps > 0).any()
         or np.nanmin(values) < 0

@@ -1,4 +1,4 @@
-"""A table's field vectors in the geocentric frame (r, theta, phi), from whichever axes they are on."""
+"""A table's field vectors in the geocentric frame (r, theta, phi), from any other axes."""
 
 from typing import Any
 

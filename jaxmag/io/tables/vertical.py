@@ -117,7 +117,7 @@ def _unit_of_bare_height(reader: ColumnReader, role: str, track: Track) -> str:
             f"{reader.table.source}: column {name!r} has no unit, and barometric heights are as "
             f"often in feet as in metres. Say which with {in_feet} or {in_metres}."
         )
-    is_too_high = np.any(reader.table.rough_numbers(name) > _HIGHEST_SURVEY_KM)
+    is_too_high = np.any(reader.values(role) > _HIGHEST_SURVEY_KM)
     if split_name(name)[0] in SURVEY_HEIGHTS or checks and is_too_high and track.is_of_a_survey:
         reader.note(f"{name!r} is taken to be in metres. If it is in feet, use {in_feet}.")
         return "m"

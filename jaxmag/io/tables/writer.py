@@ -77,11 +77,13 @@ def _write_netcdf(path: Path, batches: Iterable[pd.DataFrame], notes: Sequence[s
         for batch in batches:
             start = len(records)
             for column, series in batch.items():
-                name, values = "time" if column == "mjd2000" else str(column), series.to_numpy()
+                name = "time" if column == "mjd2000" else str(column)
                 if name in LABELS:
                     labels, known = pd.Categorical(series), names.setdefault(name, {})
                     codes = [known.setdefault(str(text), len(known)) for text in labels.categories]
                     values = np.array(codes, np.int32)[labels.codes]
+                else:
+                    values = series.to_numpy()
                 if name not in dataset.variables:
                     variable = dataset.createVariable(
                         name, values.dtype, "record", chunksizes=[_ROWS_PER_CHUNK]

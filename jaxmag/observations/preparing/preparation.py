@@ -20,6 +20,7 @@ from jaxmag.observations.preparing.indices import ActivityIndex
 from jaxmag.observations.preparing.quality import SCALARS, VECTOR, blank
 from jaxmag.observations.preparing.selection import Selection, apply_rules, latitudes_of, times_of
 from jaxmag.observations.quasi_dipole import quasi_dipole_latitude
+from jaxmag.passes import in_passes
 
 EXTERNAL = ["external_r", "external_theta", "external_phi"]
 SIGMAS = ["sigma", *(f"sigma_{name}" for name in COMPONENTS)]
@@ -31,6 +32,10 @@ _ELECTROJET_LATITUDE = 10.0
 def _field(core: CoreModel, samples: pd.DataFrame) -> Array:
     days = np.nan if isinstance(core, GaussCoefficients) else times_of(samples, "the core field")
     return core_field(core, positions_of(samples), days)
+
+
+def _lengths(vectors: Array) -> Array:
+    return in_passes(lambda part: np.linalg.norm(part, axis=1), vectors)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,13 +72,17 @@ class Preparation:
             pairs["along-track"] = along_track(chosen, samples, self.lag_s)
         if "east-west" in self.kinds:
             pairs["east-west"] = east_west(chosen, samples, self.pair)
-        needed = np.unique(
-            np.concatenate([chosen.index, *(second for _, second in pairs.values())])
-        )
+        needed = chosen.index
+        for _, second in pairs.values():
+            needed = needed.union(pd.Index(second).unique())
         residuals = self._residuals(samples.loc[needed])
         chosen = chosen.assign(**residuals.loc[chosen.index])
 
-        parts = [self._trimmed(chosen.copy(), "field", counts)] if "field" in self.kinds else []
+        parts = (
+            [self._trimmed(chosen.copy(deep=False), "field", counts)]
+            if "field" in self.kinds
+            else []
+        )
         for kind, (first, second) in pairs.items():
             eligible = (
                 len(chosen)
@@ -107,17 +116,20 @@ class Preparation:
 
     def _residuals(self, samples: pd.DataFrame) -> pd.DataFrame:
         """The four components, less the core and external fields."""
+        is_full, has_external = (samples[n].to_numpy() for n in ("is_full_field", "has_external"))
+        if not (is_full.any() or has_external.any() or self.external is not None):
+            return samples.reindex(columns=list(COMPONENTS))
         values = samples.reindex(columns=[*COMPONENTS, "total_field"]).to_numpy(
             dtype=float, copy=True
         )
-        is_full = samples["is_full_field"].to_numpy()
-        # A sample from a file with no such column has NaN there.
-        columns = samples.reindex(columns=EXTERNAL).to_numpy()
-        model = np.where(samples["has_external"].to_numpy()[:, None], columns, 0.0)
+        model = np.zeros((len(samples), 3))
+        if has_external.any():
+            # A sample from a file with no such column has NaN there.
+            model[has_external] = samples.reindex(columns=EXTERNAL).to_numpy()[has_external]
         if self.external is not None and len(samples):
             model += self.external(positions_of(samples), times_of(samples, "the external field"))
         # A given anomaly is without the core field, which the columns may hold too.
-        size = np.linalg.norm(model, axis=1)
+        size = _lengths(model)
         if (
             needs_correction := np.isfinite(values[:, 3])
             & (size != 0)
@@ -132,7 +144,7 @@ class Preparation:
         if is_full.any() and self.core is not None:
             model[is_full] += _field(self.core, samples[is_full])
         values[:, :3] -= model
-        anomaly = np.where(is_full, values[:, 4] - np.linalg.norm(model, axis=1), np.nan)
+        anomaly = np.where(is_full, values[:, 4] - _lengths(model), np.nan)
         values[:, 3] = np.where(np.isnan(values[:, 3]), anomaly, values[:, 3])
         return pd.DataFrame(values[:, :4], samples.index, list(COMPONENTS))
 

@@ -31,7 +31,7 @@ def without_marks(role: str, values: Array) -> Array:
 
 
 def merging_rate(by: Array, bz: Array, speed: Array) -> Array:
-    """The merging field of each moment in mV/m, from the field in GSM and nT and the speed in km/s."""
+    """The merging field of each moment in mV/m. The field is in GSM and nT, the speed in km/s."""
     by, bz, speed = map(without_marks, WIND, (by, bz, speed))
     turned = np.abs(np.sin(np.arctan2(by, bz) / 2))
     coupling = np.abs(speed) ** (4 / 3) * np.hypot(by, bz) ** (2 / 3) * turned ** (8 / 3)

@@ -22,8 +22,8 @@ from jaxmag.workflows.settings.magnetization import MagnetizationSettings
 
 _Job = Job[MagnetizationSettings]
 _UNPLACED = (
-    "No --crs or --origin ties the file's metres to a place, so the survey is put at latitude 0 and longitude "
-    "0. The mesh keeps those metres, and so do sample, predict, grid and export."
+    "No --crs or --origin ties the file's metres to a place, so the survey is put at latitude 0 "
+    "and longitude 0. The mesh keeps those metres, and so do sample, predict, grid and export."
 )
 
 
