@@ -22,6 +22,8 @@ _LEAST_LENGTH = 5
 _FEWEST_PLACES = 4
 # Two pieces whose headings differ by less than this many degrees may be of one line.
 _STRAIGHT_ON_DEGREES = 20
+# A step is a jump if it is this many times as long as most are.
+_STEPS_IN_A_JUMP = 8
 # A track is no survey's unless its lines hold this share of its places.
 _LEAST_ON_LINES = 0.5
 
@@ -50,8 +52,25 @@ def find_lines(places: Array) -> Array | None:
         return None
     whole = [(stride * first, stride * last) for first, last in pieces]
     starts = [_start_of_second(places, *pair, wander) for pair in pairwise(whole)]
+    # A line that is too short to be a long piece still shows by the jumps on either side of it.
+    for jump in _jumps(some):
+        first = stride * jump
+        start = first + 1 + int(np.argmax(np.abs(np.diff(places[first : first + stride + 1]))))
+        starts = [other for other in starts if abs(other - start) >= _FEWEST_PLACES * stride]
+        starts.append(start)
     lengths = np.diff([0, *np.unique(starts), len(places)])
     return np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+
+
+def _jumps(places: Array) -> Array:
+    """The places after which the track goes on somewhere else, and not just after a gap ahead."""
+    steps, reach = np.diff(places), _FEWEST_PLACES
+    long = np.flatnonzero(np.abs(steps) > _STEPS_IN_A_JUMP * np.percentile(np.abs(steps), 75))
+    # A stray position makes two long steps close together.
+    apart = np.diff([-1, *long, len(steps)]) > reach
+    long = long[apart[:-1] & apart[1:]]
+    turns = np.angle(steps[long] * np.conj(places[long] - places[long - reach]), deg=True)
+    return long[np.abs(turns) > _STRAIGHT_ON_DEGREES]
 
 
 def _long_pieces(places: Array, wander: float) -> list[tuple[int, int]]:

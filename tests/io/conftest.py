@@ -10,7 +10,9 @@ def written(run, tmp_path):
 
     def command(words, *more, status=0):
         out = tmp_path / "out.csv"
-        said = run(*shlex.split(words), *more, "--out", out, "--overwrite", status=status, stderr=True)
+        said = run(
+            *shlex.split(words), *more, "--out", out, "--overwrite", status=status, stderr=True
+        )
         if status:
             return " ".join(said.split())
         result = pd.read_csv(out, dtype={"line": str})

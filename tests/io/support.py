@@ -3,6 +3,8 @@
 import datetime
 import re
 import shlex
+import struct
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +45,9 @@ def flown(seed=0, lines=4, per_line=25, place=(52.1, 11.3), step_s=0.2):
     )  # fmt: skip
     core = core_vector(longitude, latitude, table["height"].to_numpy())
     table["total"] = np.linalg.norm(core, axis=0) + table["anomaly"]
-    table[["north", "east", "down"]] = (core * table["total"].to_numpy() / np.linalg.norm(core, axis=0)).T
+    table[["north", "east", "down"]] = (
+        core * table["total"].to_numpy() / np.linalg.norm(core, axis=0)
+    ).T
     return table
 
 
@@ -55,12 +59,16 @@ def log_of(survey, **columns):
         "Latitude": survey["lat"], "Longitude": survey["lon"], "Altitude (m)": survey["height"],
         "Mag": survey["total"],
     }  # fmt: skip
-    return pd.DataFrame({n: values for n, values in (plain | columns).items() if values is not None})
+    return pd.DataFrame(
+        {n: values for n, values in (plain | columns).items() if values is not None}
+    )
 
 
 def geodetic(records):
     """Longitudes, latitudes and heights in metres of prepared records, through pyproj."""
-    points = jm.Positions(**{n: records[n].to_numpy() for n in ("latitude", "longitude", "radius_km")})
+    points = jm.Positions(
+        **{n: records[n].to_numpy() for n in ("latitude", "longitude", "radius_km")}
+    )
     to_degrees = pyproj.Transformer.from_crs(4978, 4979, always_xy=True)
     return np.array(to_degrees.transform(*(1000 * points.cartesian().T)))
 
@@ -76,5 +84,23 @@ def assert_is(records, survey, metres=0.02, nanotesla=0.15):
 
 def advised(message):
     """The flags that a message offers, each as its words on the command line."""
-    flags = re.findall(r"--(?:columns|ignore|base-level|date-order|frame|height)[ =](?:'[^']*'|[^\s)]+)", message)
+    flags = re.findall(
+        r"--(?:columns|ignore|base-level|date-order|frame|height)[ =](?:'[^']*'|[^\s)]+)", message
+    )
     return [shlex.split(flag.rstrip(".,")) for flag in flags]
+
+
+def geosoft_grid(stored, order=1, rotation=0, is_packed=False):
+    """The bytes of a .grd whose vectors are the rows of `stored`, scaled by 4 about 100."""
+    kind, size = "uif".index(stored.dtype.kind), stored.itemsize + 1024 * is_packed
+    numbers = (size, kind, *stored.shape[::-1], order, 50, 80, 600_000, 7_230_000, rotation, 100, 4)
+    header = struct.pack("<5i7d", *numbers).ljust(512, b"\0")
+    if not is_packed:
+        return header + stored.tobytes()
+    blocks = [
+        bytes(16) + zlib.compress(stored[i : i + 3].tobytes()) for i in range(0, len(stored), 3)
+    ]
+    sizes = np.array([len(block) for block in blocks], "<i4")
+    starts = 528 + 12 * len(blocks) + np.cumsum(sizes, dtype="<i8") - sizes
+    table = struct.pack("<4i", 0, 2, len(blocks), 3) + starts.tobytes() + sizes.tobytes()
+    return header + table + b"".join(blocks)

@@ -27,7 +27,9 @@ NO_HEIGHT = {"Altitude (m)": None}
     ids=lambda columns: " ".join(columns),
 )
 def test_the_altitude_is_found_whatever_it_is_called(prepared, columns):
-    assert_is(prepared(log_of(SURVEY, **NO_HEIGHT | {n: SURVEY[c] for n, c in columns.items()})), SURVEY)
+    assert_is(
+        prepared(log_of(SURVEY, **NO_HEIGHT | {n: SURVEY[c] for n, c in columns.items()})), SURVEY
+    )
 
 
 @pytest.mark.parametrize(
@@ -128,7 +130,9 @@ def test_longitudes_that_count_westward(prepared):
 
 
 def test_a_full_field_under_the_name_of_an_anomaly(prepared):
-    assert_is(prepared(log_of(SURVEY, Mag=None, **{"Total field anomaly [nT]": SURVEY["total"]})), SURVEY)
+    assert_is(
+        prepared(log_of(SURVEY, Mag=None, **{"Total field anomaly [nT]": SURVEY["total"]})), SURVEY
+    )
 
 
 def test_a_strong_anomaly_is_only_noted_and_the_user_may_insist(prepared):

@@ -21,7 +21,9 @@ def _among_the_files(monkeypatch):
 
 
 def on_map(records, crs):
-    return np.array(pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*geodetic(records)[:2]))
+    return np.array(
+        pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*geodetic(records)[:2])
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,7 +83,10 @@ def test_refusals_name_the_cause(written, command, words):
 
 
 def test_rows_are_counted_by_their_cause(tmp_path):
-    for name, cause in (("no_fix_zero", "no position (no GPS fix)"), ("invalid_flag", "marked invalid")):
+    for name, cause in (
+        ("no_fix_zero", "no position (no GPS fix)"),
+        ("invalid_flag", "marked invalid"),
+    ):
         counts = jm.prepare(f"drone_{name}.csv", tmp_path / f"{name}.csv")
         assert counts.query("samples > 0").to_numpy().tolist() == [
             ["read", 4], [cause, 1], ["records written", 3]
@@ -129,7 +134,9 @@ def test_local_metres(written, command, count, last):
     records = written(f"prepare {command} --origin 51,-9")
     azimuth, _, metres = GLOBE.inv(-9, 51, *geodetic(records)[:2, -1])
     assert len(records) == count and records[["x_m", "y_m"]].iloc[-1].tolist() == list(last)
-    assert (azimuth, metres) == pytest.approx((np.degrees(np.arctan2(*last)), np.hypot(*last)), abs=1e-3)
+    assert (azimuth, metres) == pytest.approx(
+        (np.degrees(np.arctan2(*last)), np.hypot(*last)), abs=1e-3
+    )
 
 
 def test_the_merging_field_reaches_back_into_the_file_before(written, monkeypatch):
@@ -145,7 +152,10 @@ def test_the_merging_field_never_reaches_into_the_future(tmp_path):
     halves = [tmp_path / "late.dat", tmp_path / "early.dat"]
     for path, part in zip(halves, (rows[6:], rows[:6]), strict=True):
         path.write_text("".join(part))
-    southward, minutes = 0.33e-3 * 400 ** (4 / 3) * 5 ** (2 / 3), np.array([299, 301, 390, 421, 481])
+    southward, minutes = (
+        0.33e-3 * 400 ** (4 / 3) * 5 ** (2 / 3),
+        np.array([299, 301, 390, 421, 481]),
+    )
     for files in ("omni_hourly.dat", halves):
         means = read_solar_wind(files)["merging_field"].at(5479 + minutes / 1440)
         assert means == pytest.approx(southward * np.array([0, 1, 60, 59, 0]) / 120, abs=1e-6)
@@ -195,7 +205,9 @@ def test_an_old_datum_is_converted(written, flag):
 
 
 def test_an_aircraft_in_mgd77t(written):
-    records, raw = (written(f"prepare aero.m77t {f}") for f in ("", "--columns total_field=MAG_TOT"))
+    records, raw = (
+        written(f"prepare aero.m77t {f}") for f in ("", "--columns total_field=MAG_TOT")
+    )
     assert geodetic(records)[2] == pytest.approx(3000)
     assert (records[SCALAR] - raw[SCALAR]).tolist() == pytest.approx([50] * 3)
     assert "MAG_TOT2, the corrected field of an aircraft" in records.attrs["said"]

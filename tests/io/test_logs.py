@@ -18,8 +18,12 @@ SURVEY = flown()
 @pytest.mark.parametrize("between", ["blank", "zero", "repeated"])
 def test_positions_between_fixes_are_interpolated(prepared, between):
     columns = {name: LINE[column].where(IS_FIX) for name, column in PLACE.items()}
-    fill = {"blank": lambda c: c, "zero": lambda c: c.fillna(0), "repeated": pd.Series.ffill}[between]
-    assert_is(prepared(log_of(LINE, **{name: fill(column) for name, column in columns.items()})), LINE)
+    fill = {"blank": lambda c: c, "zero": lambda c: c.fillna(0), "repeated": pd.Series.ffill}[
+        between
+    ]
+    assert_is(
+        prepared(log_of(LINE, **{name: fill(column) for name, column in columns.items()})), LINE
+    )
 
 
 def test_a_lost_signal_is_not_bridged(tmp_path):
@@ -39,7 +43,9 @@ def test_stations_and_twin_sensors_keep_their_places(prepared):
 
 def test_flags_in_words_and_a_count_of_satellites(prepared):
     is_valid, satellites = LINE.index % 7 > 0, np.where(LINE.index % 9, 11, 0)
-    log = log_of(LINE, Mag=LINE["total"].where(is_valid, 9_999_999), Valid=is_valid, Sats=satellites)
+    log = log_of(
+        LINE, Mag=LINE["total"].where(is_valid, 9_999_999), Valid=is_valid, Sats=satellites
+    )
     assert_is(prepared(log), LINE[is_valid & (satellites > 0)])
     assert "--missing 9999999" in prepared(log, "--no-flags", status=2)
 
@@ -83,7 +89,10 @@ def test_a_local_time_is_noted_with_a_flag_that_works(prepared):
 def test_a_clock_without_a_date_runs_past_midnight(prepared):
     late = LINE.assign(when=LINE["when"] + pd.Timedelta("14:44:55"))
     records = prepared(log_of(late, Date=None), "--epoch", "2021.462")
-    assert records["time"].str[:19].iloc[[0, -1]].tolist() == ["2021-06-18T23:59:55", "2021-06-19T00:00:05"]
+    assert records["time"].str[:19].iloc[[0, -1]].tolist() == [
+        "2021-06-18T23:59:55",
+        "2021-06-19T00:00:05",
+    ]
     assert "--epoch" in prepared(log_of(late, Date=None), status=2)
 
 
@@ -180,7 +189,9 @@ def test_results_come_back_in_local_metres(run, written, tmp_path, monkeypatch, 
     assert points[["x_m", "y_m"]].to_numpy() == pytest.approx(np.c_[x, y], abs=1e-3)
     assert np.std(points["total_field_anomaly"] - anomaly) < 0.1 * anomaly.std()
     mapped = ["grid", "fit/model.nc", "--total-field", "--epoch", 2020, "--spacing-m", 1]
-    run(*mapped, "--drape", "ground.asc", "--clearance", 2, "--window", "0:60:0:80", "--out", "m.nc")
+    run(
+        *mapped, "--drape", "ground.asc", "--clearance", 2, "--window", "0:60:0:80", "--out", "m.nc"
+    )
     with xr.open_dataset("m.nc") as grid:
         peak = grid["total_field_anomaly"].stack(node=("x", "y")).idxmax().item()
     assert peak == pytest.approx((20, 50), abs=1.01)

@@ -11,10 +11,10 @@ from jaxmag.geometry.heights import is_near_surface
 from jaxmag.harmonics.time_varying import CoreModel
 from jaxmag.io.checks.main_field import main_field
 from jaxmag.io.tables.column_reader import ColumnReader
-from jaxmag.io.tables.columns import LATITUDES, LOCAL_FIELD
+from jaxmag.io.tables.columns import LATITUDES, LOCAL_FIELD, SENSOR_FIELD
 from jaxmag.io.tables.layout import columns_flag
 from jaxmag.io.tables.table import sampled_rows
-from jaxmag.io.tables.units import NANOTESLA
+from jaxmag.io.tables.units import NANOTESLA, unit_from
 from jaxmag.observations.preparing.quality import VECTOR
 
 # Data that typically differ from the core field by this share get a note. Only iron ores do that.
@@ -23,6 +23,8 @@ _UNUSUAL = 0.04
 _IMPOSSIBLE = 0.3
 # Another reading explains the data if it leaves them within this share of the core field.
 _MATCHES = 0.02
+# The core field is at most this many times as strong in one place as in another.
+_POLE_OVER_EQUATOR = 3.5
 # A slope of the core field shows only if it varies by this many nT (rms) across the survey.
 _TELLING_SLOPE_NT = 50
 # The crust would have to cancel that slope to a third, all across the survey, for the data to vary
@@ -55,10 +57,12 @@ def check_full_field(
         total = _TotalField(reader, core, places, some["total_field"].to_numpy())
         if len(total.measured):
             total.check_against_core() if is_full else total.check_as_anomaly()
-    if is_full and all(name in some for name in VECTOR):
-        _check_vector(
-            reader, some[VECTOR].to_numpy(), main_field(core, places, reader.layout._epoch)
-        )
+    if all(name in some for name in VECTOR):
+        vector = some[VECTOR].to_numpy()
+        # A satellite's residuals scatter, and so are spared the core field's evaluation.
+        if is_full or _is_steady(np.linalg.norm(vector, axis=1)):
+            check = _check_vector if is_full else _check_small_vector
+            check(reader, vector, main_field(core, places, reader.layout._epoch))
 
 
 class _TotalField:
@@ -155,16 +159,13 @@ class _TotalField:
     def check_as_anomaly(self) -> None:
         """Small values may be a full field in a larger unit, or anomalies on a base level."""
         reader, middle = self.reader, np.median(self.measured)
-        if self.name and not reader.unit("total_field") and np.ptp(self.measured) > 0:
-            for unit, spelled in (("uT", "uT"), ("mG", "mG"), ("G", "gauss"), ("T", "T")):
-                shares = NANOTESLA[unit] * self.measured / self.strength - 1
-                if np.percentile(np.abs(shares), 90) < _MATCHES:
-                    in_unit = reader.advice(f"total_field[{spelled}]", self.name)
-                    as_anomaly = reader.advice("total_field_anomaly", self.name)
-                    raise InputError(
-                        f"{reader.table.source}: {self.name!r} matches the core field if it is in "
-                        f"{spelled}. If so, use {in_unit}. For anomalies in nT, use {as_anomaly}."
-                    )
+        is_open = self.name and not reader.unit("total_field")
+        if is_open and (unit := _larger_unit(self.measured, self.strength)):
+            raise InputError(
+                f"{reader.table.source}: {self.name!r} matches the core field if it is in {unit}. "
+                f"If so, use {reader.advice(f'total_field[{unit}]', str(self.name))}. For "
+                f"anomalies in nT, use {reader.advice('total_field_anomaly', str(self.name))}."
+            )
         if middle > max(
             _LEAST_LEVEL_NT, _FAR_FROM_ZERO * np.median(np.abs(self.measured - middle))
         ):
@@ -172,6 +173,45 @@ class _TotalField:
                 f"The anomalies lie around {middle:,.0f} nT. If a constant was added to them, "
                 "remove it with --base-level."
             )
+
+
+def _larger_unit(sizes: Array, strength: Array) -> str | None:
+    """The unit in which nearly all of these sizes would be the core field's strength, or None."""
+    is_known = np.isfinite(sizes + strength)
+    # One value, or the same one throughout, may match by chance.
+    if not is_known.any() or not np.ptp(sizes[is_known]):
+        return None
+    for unit in ("uT", "mG", "gauss", "T"):
+        shares = NANOTESLA[unit_from(unit)] * sizes[is_known] / strength[is_known] - 1
+        if np.percentile(np.abs(shares), 90) < _MATCHES:
+            return unit
+    return None
+
+
+def _is_steady(sizes: Array) -> bool:
+    """Whether they vary no more than the core field does from the equator to the poles."""
+    known = sizes[np.isfinite(sizes)]
+    return bool(len(known)) and bool(
+        np.divide(*np.percentile(known + 1e-30, [95, 5])) < _POLE_OVER_EQUATOR
+    )
+
+
+def _check_small_vector(reader: ColumnReader, vector: Array, core: Array) -> None:
+    """What looks like a residual may be the full field in a larger unit."""
+    roles = [role for role in LOCAL_FIELD if role in reader.used]
+    if len(roles) != 3 or any(reader.unit(role) for role in roles):
+        return
+    if unit := _larger_unit(*np.linalg.norm([vector, core], axis=2)):
+        names = [reader.roles[role] for role in roles]
+        as_sensor, as_is, in_nanotesla = (
+            columns_flag(reader.layout, {f"{r}[{u}]": n for r, n in zip(given, names, strict=True)})
+            for given, u in ((SENSOR_FIELD, unit), (roles, unit), (roles, "nT"))
+        )
+        raise InputError(
+            f"{reader.table.source}: the vector is as long as the core field if it is in {unit}. "
+            f"On a sensor's axes, use {as_sensor}. On those named, use {as_is}. For residuals in "
+            f"nT, use {in_nanotesla}."
+        )
 
 
 def _check_vector(reader: ColumnReader, vector: Array, core: Array) -> None:
@@ -186,7 +226,7 @@ def _check_vector(reader: ColumnReader, vector: Array, core: Array) -> None:
         return reader.note(f"Take care: {text} Check its axes, their signs and the positions.")
     as_sensor, as_is = (
         columns_flag(reader.layout, dict(zip(given, names, strict=True)))
-        for given in (("sensor_x", "sensor_y", "sensor_z"), roles)
+        for given in (SENSOR_FIELD, roles)
     )
     raise InputError(
         f"{reader.table.source}: {text} Check the positions and the signs. If it is on a sensor's "

@@ -67,6 +67,9 @@ def _defined_table(definition_path: PathLike, definition: str, path: PathLike, t
     numbers = [n for n, line in enumerate(lines, 1) if line.strip() and not line.startswith(others)]
     if not (rows := [lines[number - 1] for number in numbers]):
         raise InputError(f"{path}: there are no data.")
+    while len(rows) > 1 and len(rows[0]) != len(rows[-1]) and _is_prose(rows[0]):
+        note(path, "Words above the data are passed over.")
+        del rows[0], numbers[0]
     # Geosoft ends each record with a star, which the definition does not count as a field.
     if rows[0].rstrip().endswith("*") and len(rows[0].rstrip()) > sum(f.width for f in fields):
         rows = [row.rstrip().removesuffix("*") for row in rows]
@@ -114,6 +117,10 @@ def _defined_table(definition_path: PathLike, definition: str, path: PathLike, t
         {field.name: field.unit for field in fields}, format="text, ASEG-GDF2",
         descriptions={field.name: field.description for field in fields},
     )  # fmt: skip
+
+
+def _is_prose(row: str) -> bool:
+    return sum(map(str.isalpha, row)) > sum(map(str.isdigit, row))
 
 
 def _column(field: _Field, cells: list[str]) -> pd.Series:

@@ -66,7 +66,10 @@ def mgd77_table(path: PathLike, text: str) -> Table:
 
 
 def _with_century(record: str) -> str:
-    """A record of type 3 as one of type 5. Its time zone is in hundredths of an hour."""
-    if record[0] == "5" or not record[14:16].isdigit():
+    """A record of type 3 as one of type 5. Its time zone has two more digits, and its year fewer."""
+    if record[0] == "5" or not (old := re.fullmatch(r" *([-+]? *\d+)(\d\d)", record[9:16])):
         return record
-    return f"5{record[1:12]}{20 if int(record[14:16]) < _FIRST_YEAR else 19}{record[14:]}"
+    zone, century = int(old[1].replace(" ", "")), 20 if int(old[2]) < _FIRST_YEAR else 19
+    # Some files have hundredths of an hour there and some whole hours, and no zone is under one.
+    hours = 99 if abs(zone) >= 9999 else round(zone / 100) if abs(zone) >= 100 else zone
+    return f"5{record[1:9]}{hours:+03}{century}{record[14:]}"

@@ -6,14 +6,14 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
-from jaxmag.io.files import PathLike, is_packed, read_bytes, unpacked_name
+from jaxmag.io.files import PathLike, is_packed, read_bytes, read_text, unpacked_name
 from jaxmag.io.kinds import GEOSOFT, grid_format, header_of_ers
 from jaxmag.io.rasters.geosoft import read_geosoft_grid
 from jaxmag.io.rasters.raster import Raster, require_room
@@ -24,7 +24,7 @@ _FORMATS = {
     "GTiff": "GeoTIFF", "GSAG": "Surfer grid", "GSBG": "Surfer grid", "GS7BG": "Surfer grid",
     "GXF": "GXF grid", "ERS": "ER Mapper grid", "AAIGrid": "ESRI ASCII grid",
 }  # fmt: skip
-_IN_TEXT = ("GSAG", "GXF", "AAIGrid")
+_IN_TEXT = ("GSAG", "GXF", "AAIGrid", "ERS")
 # The endings of the files that hold a grid's system, its place and its mark for gaps.
 _SIDECARS = (".prj", ".tfw", ".tifw", ".wld", ".aux.xml")
 
@@ -46,29 +46,42 @@ def read_raster(path: PathLike) -> Raster:
                 _check(path, image)
                 return _raster(path, image, local)
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError):
-        more = (
-            " Its values must lie beside it, in a file with no ending." if driver == "ERS" else ""
-        )
-        raise InputError(f"{path}: the {_FORMATS[driver]} is cut short or damaged.{more}") from None
+        raise InputError(f"{path}: the {_FORMATS[driver]} is cut short or damaged.") from None
 
 
 @contextmanager
 def _as_gdal_needs_it(path: PathLike, driver: str) -> Iterator[Path]:
     """The file itself or, if it is packed or text, a plain copy with its sidecars."""
     if driver not in _IN_TEXT and not is_packed(path):
-        yield Path(driver == "ERS" and header_of_ers(path) or path).absolute()
+        yield Path(path).absolute()
         return
     if driver == "ERS":
-        raise InputError(f"{path}: an ER Mapper grid is two files. Unpack both.")
-    content = checked_text(path, driver).encode() if driver in _IN_TEXT else read_bytes(path)
+        path = header_of_ers(path) or path
+        content = read_text(path).encode()
+    else:
+        content = checked_text(path, driver).encode() if driver in _IN_TEXT else read_bytes(path)
     name = unpacked_name(path)
     with tempfile.TemporaryDirectory() as folder:
         for stem in {name.name, name.stem}:
             for ending in (*_SIDECARS, *map(str.upper, _SIDECARS)):
                 if (sidecar := name.with_name(stem + ending)).is_file():
                     shutil.copyfile(sidecar, Path(folder, sidecar.name))
+        if driver == "ERS":
+            (Path(folder) / name.stem).write_bytes(read_bytes(_values_of_ers(name, content)))
+            content = re.sub(rb"(?im)^\s*DataFile\s*=.*", b"", content)
         (copy := Path(folder, name.name)).write_bytes(content)
         yield copy
+
+
+def _values_of_ers(path: Path, header: bytes) -> Path:
+    """The file beside an ER Mapper header that it names, or else the one with no ending."""
+    named = re.search(rb'(?im)^\s*DataFile\s*=\s*"?([^"\n]+)', header)
+    values = path.parent / (PureWindowsPath(named[1].decode()).name if named else path.stem)
+    if re.search(rb"(?i)DataSetType\s*=\s*Translated", header):
+        raise InputError(f"{path}: this header only points to {values.name}. Read that file.")
+    if not values.is_file():
+        raise InputError(f"{path}: an ER Mapper grid needs its values beside it, in {values.name}.")
+    return values
 
 
 def _check(path: PathLike, image: Any) -> None:

@@ -51,9 +51,12 @@ def checked_text(path: PathLike, driver: str) -> str:
     if not body[-1:].isspace():
         *above, last = body[-1000:].split()[-20:]
         check_last_value(path, first_line + body.count("\n"), last, above)
-    # GDAL knows Surfer's keyword only in capitals, and its header only with no empty lines.
-    head = re.sub(r"\n\s*\n", "\n", text[: header.end()]).replace("dsaa", "DSAA")
-    return (head if driver != "GXF" else text[: header.end()]) + body + "\n"
+    # GDAL knows Surfer's keyword only in capitals.
+    return _without_empty_lines(text[: header.end()].replace("dsaa", "DSAA") + body + "\n")
+
+
+def _without_empty_lines(text: str) -> str:
+    return re.sub(r"\n(?:[ \t]*\n)+", "\n", text)
 
 
 def _count_numbers(path: PathLike, body: str, first_line: int) -> int:

@@ -29,6 +29,7 @@ from jaxmag.passes import each_pass
 _LOWEST_OF_EARTH = 0.97
 # The same for other bodies, whose shapes may depart further from their reference spheres.
 _LOWEST_OF_OTHERS = 0.9
+_OF_SURVEYS = {"line", "clearance_m", "sensor_x", "fix"}
 OTHER_PLANET = "For another planet, give --body or --reference-radius."
 
 
@@ -141,7 +142,7 @@ class Coordinates:
         name = reader.roles[self.horizontal.across + self.suffix]
         is_named = up and split_name(reader.roles[up + self.suffix])[0] in SURVEY_HEIGHTS
         # Surveys of the Earth are positioned on the ellipsoid.
-        is_survey = "line" in reader.roles or not up.startswith("height")
+        is_survey = bool(_OF_SURVEYS & set(reader.roles)) or not up.startswith("height")
         is_survey = is_survey or self.horizontal.track.is_of_a_survey
         is_low = not np.any(self.vertical.kilometres > HIGHEST_FLIGHT_KM)
         if is_named or has_datum(name) or is_low and is_survey:

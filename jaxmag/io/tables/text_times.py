@@ -50,6 +50,7 @@ def with_offsets(text: pd.Series, longitude: float) -> pd.Series:
 
 def days_from_text(table: Table, name: str, text: pd.Series, date_order: str | None) -> Array:
     """Read dates in any of their usual spellings. `text` is the trimmed column `name`."""
+    text = text.str.upper()
     if re.match(_ORDINAL, first := next(filter(None, text), "")):
         dates = pd.to_datetime(text.str[:8], format="%Y-%j", errors="coerce")
         text = (dates.dt.strftime("%Y-%m-%d") + text.str[8:]).where(dates.notna(), text)
