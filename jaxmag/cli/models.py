@@ -125,7 +125,7 @@ def grid(
     ] = None,
     spacing_m: Annotated[float | None, typer.Option(help="Of a map, in metres.")] = None,
     window: Annotated[
-        str | None, typer.Option(metavar="W:E:S:N", help="In the units of --crs; else degrees.")
+        str | None, typer.Option(metavar="W:E:S:N", help="In the map's units; else degrees.")
     ] = None,
     crs: Annotated[
         str | None, typer.Option(help="The map's system, such as EPSG:32754; else a local one.")

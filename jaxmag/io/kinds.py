@@ -24,9 +24,9 @@ _BINARY_GRIDS = {
 }
 #: The first line of each grid in text.
 TEXT_GRIDS = {
-    "GSAG": r"(?im)^DSAA\b",
+    "GSAG": r"(?im)^DSAA[ \t;,]*\n\s*\d",
     "AAIGrid": r"(?im)^[ \t]*n(cols|rows)[ \t;,]+\d+[\s;,]+n(cols|rows)\b",
-    "GXF": r"(?im)^#(POINTS|ROWS)\s+\d",
+    "GXF": r"(?ims)^#(POINTS|ROWS)[ \t]*\n\s*\d.*^#(?!\1)(POINTS|ROWS)\b",
     "ERS": r"(?im)^\s*DatasetHeader\s+Begin",
 }
 #: The name of the one grid that GDAL cannot read.

@@ -13,14 +13,14 @@ from jaxmag.io.kinds import file_kind
 from jaxmag.io.rasters.reading import read_raster
 from jaxmag.io.rasters.table import raster_table
 from jaxmag.io.tables.array_tables import cdf_table, dataset_table, frame_table, netcdf_tables
-from jaxmag.io.tables.layout import Layout, given_system
+from jaxmag.io.tables.layout import Layout, overrules
 from jaxmag.io.tables.table import WHOLE, Share, Table
 from jaxmag.io.text_formats import read_text_file
 
 
 def read_tables(sources: Any, layout: Layout, share: Share = WHOLE) -> Iterator[Table]:
     """The tables of one source or several: paths, xarray Datasets and pandas DataFrames."""
-    is_mapped = given_system(layout) is not None and layout.checks
+    is_mapped = overrules(layout, "crs") or overrules(layout, "origin")
     for source in sources if isinstance(sources, list | tuple) else [sources]:
         if isinstance(source, xr.Dataset):
             yield share.of(dataset_table(source, is_mapped=is_mapped))

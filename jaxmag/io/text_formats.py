@@ -56,7 +56,7 @@ def _format_of(
     ):
         if is_format(head):
             return read
-    if re.search(_CONSOLE_DUMP, head):
+    if len(re.findall(_CONSOLE_DUMP, head)) > 1:
         raise InputError(
             f"{path}: this is a console's raw dump, with GPS sentences on lines between the "
             "readings. Export it from the maker's program as a table with a position in each row, "

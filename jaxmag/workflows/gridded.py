@@ -66,7 +66,8 @@ def grid(
         drape: A grid of ground heights in metres, for a map that follows the ground.
         clearance: That map's height above the ground, in metres.
         spacing_m: In metres. The default suits the model.
-        window: West, east, south and north, in the units of `crs` or else in degrees.
+        window: West, east, south and north, in the units of `crs`, in local metres, or else in
+            degrees.
         crs: Whatever pyproj takes, such as "EPSG:32754". The default for a region is its UTM zone
             or, if it is wide, an azimuthal map. For a survey in local metres, it is those.
         origin: In place of `crs`, for a map in local metres: as for `Layout`.

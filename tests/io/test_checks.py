@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxmag as jm
+from jaxmag.workflows.settings.commands import GlobalSettings
 from tests.io.support import SCALAR, VECTOR, advised, assert_is, flown, geodetic, log_of
 
 SURVEY = flown()
@@ -163,3 +164,19 @@ def test_inspect_gives_reasons_and_counts():
         "looks like a field: --columns total_field=MagRaw", "10  marked invalid",
     ):  # fmt: skip
         assert words in said
+
+
+@pytest.mark.parametrize(
+    "more",
+    [{"local_time": [3.5, 3.6]}, {"terrain": ["hilly, wet", "flat"]}, {"GPSTime": [4e5, 4.1e5]}],
+    ids=lambda more: " ".join(more),
+)
+def test_columns_that_only_look_like_roles_change_nothing(prepared, more):
+    table = pd.DataFrame({"year": 2020.5, "lat": [1, 2], "lon": 3, "radius_km": 6800, "b_r": 1})
+    pd.testing.assert_frame_equal(prepared(table.assign(**more)), prepared(table))
+
+
+def test_an_earlier_run_file_reads_its_table_as_it_did(tmp_path):
+    (tmp_path / "run.toml").write_text('format_version = 3\ndata = ["a.csv"]\nheight = ["100"]\n')
+    assert GlobalSettings.gather({"config": tmp_path / "run.toml"}).checks is False
+    assert GlobalSettings.gather({"data": "a.csv"}).checks is True

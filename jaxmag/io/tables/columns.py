@@ -39,7 +39,7 @@ _POSITION = {
     "height": f"{_GPS_HEIGHTS} {' '.join(BAROMETRIC_HEIGHTS)} altitude alt elevation elev",
 }
 _TIMES = {
-    "time": "timestamp datetime date_time utc epoch utc_time time_utc utctime gps_time gpstime",
+    "time": "timestamp datetime date_time utc epoch utc_time time_utc utctime gps_time",
     "date": "yyyymmdd flight_date date_utc utc_date datecode gps_date gpsdate",
     "mjd2000": "md2000 t_md2000",
     "year": "decimal_year decimalyear yyyy yr",
@@ -71,7 +71,7 @@ _ALIASES = {
     "terrain_m": " ".join(f"{name} {name}_m" for name in _TERRAINS.split()),
     "depth_m": " ".join(f"{name} {name}_m" for name in _DEPTHS.split()),
     "valid": "mag_valid magvalid is_valid mag_lock lock",
-    "fix": "gps_fix fix_quality gps_quality fix_type satellites sats nsat nsats num_sats",
+    "fix": "gps_fix fix_quality fixquality gps_quality fix_type satellites sats nsat num_sats",
     "b_r": "br b_radial radial",
     "b_theta": "btheta bt",
     "b_phi": "bphi bp",
@@ -163,7 +163,9 @@ _ON_MAP = {
 # A column may be headed with the form of its cells, or with their zone.
 _TIME_FORMS = {
     "date": re.compile(r"(mm_?dd_?|dd_?mm_?)(yy){1,2}|(yy){1,2}_?mm_?dd"),
-    "time": re.compile(r"hh_mm_ss(_s+)?|time_(local|lt|gmt|[a-z]{1,2}[sd]t|cet)|local_time"),
+    "time": re.compile(
+        r"hh_mm_ss(_s+)?|time_(local|lt|gmt|[a-z]{1,2}[sd]t|cet)|local_time|gpstime"
+    ),
 }
 # The datums that lie so far from WGS84, at 100 to 200 m, that they are converted to it.
 _OLD_DATUMS = {"agd66": "EPSG:4202", "agd84": "EPSG:4203", "nad27": "EPSG:4267"}

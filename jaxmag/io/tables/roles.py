@@ -38,7 +38,7 @@ _METRES_PER_DEGREE = 111_200
 def column_reader(table: Table, layout: Layout) -> ColumnReader:
     """Make a reader for the table, after finding its columns' roles and its decimal mark."""
     roles = assign_roles(table, layout)
-    is_text = ("time", "date", "valid", "fix", *LABELS)
+    is_text = ("time", "date", *_CHECKED_ROLES, *LABELS)
     table.settle_decimal_mark([name for role, name in roles.items() if role not in is_text])
     return ColumnReader(table, roles, layout)
 
@@ -135,7 +135,9 @@ def _by_spelling(
             roles[role] = _only(table, role, matches, layout)
     for plain, matches in by_plain.items():
         if (late := role_of(plain)) and late not in roles | taken and plain not in ROLES[late]:
-            roles[late] = matches[0]
+            # A local time in hours, or a GPS time in seconds of the week, is no time of the row.
+            is_of_use = late != "time" or has_clock_cells(table, matches[0])
+            roles |= {late: matches[0]} if is_of_use else {}
     return roles
 
 

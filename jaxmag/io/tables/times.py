@@ -218,7 +218,7 @@ def _from_numbers(reader: ColumnReader, role: str, track: Track | None) -> Array
         doubt = f"is in {unit} from an unknown start"
     elif track is not None and not is_year and _moves_by_seconds(values, track):
         doubt = "counts seconds or the like, since the positions move with it as a vehicle's do"
-    elif is_days and layout._epoch is not None and layout.checks:
+    elif is_days and role == "date" and layout._epoch is not None and layout.checks:
         is_near = short_dates.agrees_with_epoch(known, layout._epoch)
         doubt = None if is_near else "would contradict --epoch if it counted days since 2000"
     if doubt:
