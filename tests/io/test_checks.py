@@ -1,4 +1,4 @@
-"""Guesses from names, checked against physics. The surveys are simulated with ppigrf's core field."""
+"""Guesses from names, checked against physics. The surveys are simulated with ppigrf."""
 
 import numpy as np
 import pandas as pd
@@ -180,3 +180,12 @@ def test_an_earlier_run_file_reads_its_table_as_it_did(tmp_path):
     (tmp_path / "run.toml").write_text('format_version = 3\ndata = ["a.csv"]\nheight = ["100"]\n')
     assert GlobalSettings.gather({"config": tmp_path / "run.toml"}).checks is False
     assert GlobalSettings.gather({"data": "a.csv"}).checks is True
+
+
+def test_the_checks_see_through_tabs_and_thousands_separators(written, tmp_path):
+    high = SURVEY.assign(height=SURVEY["height"] + 2000, terrain=SURVEY["terrain"] + 2000)
+    columns = {"Height (m)": "clearance", "Altitude (m)": "height", "DEM (m)": "terrain"}
+    log = log_of(high, **{n: high[c].map("{:,.2f}".format) for n, c in columns.items()})
+    log.assign(**{"Altitude rate": 0}).to_csv(tmp_path / "log.tsv", sep="\t", index=False)
+    heights = geodetic(written("prepare", tmp_path / "log.tsv"))[2]
+    assert heights == pytest.approx(high["height"].to_numpy(), abs=0.01)

@@ -66,7 +66,7 @@ def mgd77_table(path: PathLike, text: str) -> Table:
 
 
 def _with_century(record: str) -> str:
-    """A record of type 3 as one of type 5. Its time zone has two more digits, and its year fewer."""
+    """A record of type 3 as one of type 5. Its zone has two more digits, and its year fewer."""
     if record[0] == "5" or not (old := re.fullmatch(r" *([-+]? *\d+)(\d\d)", record[9:16])):
         return record
     zone, century = int(old[1].replace(" ", "")), 20 if int(old[2]) < _FIRST_YEAR else 19

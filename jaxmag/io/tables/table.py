@@ -88,9 +88,12 @@ class Table:
             filled = np.flatnonzero(self.columns[where].notna())
             rows = filled[sampled_rows(len(filled))]
         column = self.columns[name].iloc[rows]
-        if not pd.api.types.is_numeric_dtype(column):
+        try:
+            values = replace(self, columns={name: column}, locate=str).numbers(name)
+        except InputError:
+            # A cell is no number, or the decimal mark has not been settled yet.
             column = pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce")
-        values = column.to_numpy(dtype=float, na_value=np.nan)
+            values = column.to_numpy(dtype=float, na_value=np.nan)
         return np.where(np.abs(values) < 1e30, values, np.nan)
 
     def only_rows(self, keep: Array) -> "Table":

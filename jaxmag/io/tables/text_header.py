@@ -16,6 +16,8 @@ COMMENTS = ("#", "%", "/")
 # The header is sought in this many lines. Each is tried with every separator, so a much larger
 # number would make a file with no header slow to refuse.
 _LONGEST_PREAMBLE = 1000
+# The first row lies within this many lines of its header, after any units, rules and headings.
+_NEAR_LINES = 10
 NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?|\*")
 _BRACKETED = re.compile(r"\s{0,20}[(\[][^()\[\]]{0,80}[)\]]")
 DATE_THEN_TIME = re.compile(r"(\d{1,4}[-./]\d{1,2}[-./]\d{1,4}) +(\d{1,2}:\d\d)")
@@ -105,6 +107,11 @@ def _header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str,
             score = sum(is_known(name) or split_name(name)[0] in told for name in names[:500])
             if score > best[0] or score == best[0] > 1 and number > best[1]:
                 best = (score, number, separator, names)
+            # Names may hold spaces, so those part them only if no other separator fits the rows.
+            if score > 1 and _fits_next_row(
+                lines[number : number + _NEAR_LINES], separator, len(names)
+            ):
+                break
     if not best[1]:
         raise InputError(
             f"{path}: found no header with columns such as latitude, longitude and radius_km. "
@@ -112,6 +119,11 @@ def _header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str,
             "total_field. An ASEG-GDF2 file needs its .dfn beside it."
         )
     return best[1:]
+
+
+def _fits_next_row(below: list[str], separator: str, count: int) -> bool:
+    row = next((line for line in below if _numeric_fields(line, separator) > 1), "")
+    return len(split_fields(row, separator)) == count
 
 
 def _joined_to_name(unit: re.Match[str]) -> str:
