@@ -133,6 +133,7 @@ ON_MAP, ON_MARS = {"height_m": 400, "crs": "EPSG:32752"}, {"reference_radius_km"
 TEXTS = {
     "gem_drone.csv": {}, "fluxgate_log.csv": {}, "unit_in_words.csv": {"height_m": 1700},
     "champ_vires.csv": {}, "aero.m77t": {}, "old.mgd77": {}, "mars.sts": ON_MARS,
+    "mars_cartesian.csv": ON_MARS, "drone_sensor_axes.csv": {}, "clearance_and_altitude.csv": {},
     "trailing_star.dat": {}, "fltline.dfn": {}, "grid.gxf": ON_MAP, "grid_esri.asc": ON_MAP,
     "grid_surfer_text.grd": ON_MAP, "grid_ermapper.ers": ON_MAP, "moon.gfc": None,
     "moon_one_value_a_row.dov": None, "moon_tesla.sh": None, "h_without_minus.shc": None,
@@ -166,6 +167,7 @@ SAVINGS = {
     "lower case": lambda text: text.lower().encode(),
     "upper case": lambda text: text.upper().encode(),
     "empty rows": lambda text: text.replace("\n", "\n\n").encode(),
+    "trailing spaces": lambda text: text.replace("\n", "  \n").encode(),
     "title": lambda text: f"Levé du mois de juin\n\n{text}".encode("cp1252"),
     "semicolons": lambda text: with_other_separators(text).encode(),
 }

@@ -56,7 +56,7 @@ def checked_text(path: PathLike, driver: str) -> str:
 
 
 def _without_empty_lines(text: str) -> str:
-    return re.sub(r"\n(?:[ \t]*\n)+", "\n", text)
+    return "".join(f"{kept}\n" for line in text.split("\n") if (kept := line.rstrip()))
 
 
 def _count_numbers(path: PathLike, body: str, first_line: int) -> int:

@@ -19,6 +19,7 @@ from jaxmag.io.tables.columns import (
     SCALAR_ROLES,
     SENSOR_FIELD,
     TIME_ROLES,
+    is_known,
     role_of,
     split_name,
 )
@@ -37,8 +38,12 @@ _METRES_PER_DEGREE = 111_200
 
 def column_reader(table: Table, layout: Layout) -> ColumnReader:
     """Make a reader for the table, after finding its columns' roles and its decimal mark."""
-    roles = assign_roles(table, layout)
     is_text = ("time", "date", *_CHECKED_ROLES, *LABELS)
+    # Some roles rest on the values, so these must be readable before the roles are known.
+    table.guess_decimal_mark(
+        [n for n in table.columns if is_known(n) and role_of(n) not in is_text]
+    )
+    roles = assign_roles(table, layout)
     table.settle_decimal_mark([name for role, name in roles.items() if role not in is_text])
     return ColumnReader(table, roles, layout)
 

@@ -131,6 +131,14 @@ class Table:
             return column.fillna("").str.strip()
         return column.astype(object).where(column.notna(), "").astype(str).str.strip()
 
+    def guess_decimal_mark(self, names: list[str]) -> None:
+        """Take the mark that a sample of these columns shows, if it shows one."""
+        rows = sampled_rows(self.rows)
+        sample = replace(self, columns={name: self.columns[name].iloc[rows] for name in names})
+        with suppress(InputError):
+            sample.settle_decimal_mark(names)
+        self.decimal_mark = sample.decimal_mark
+
     def settle_decimal_mark(self, names: list[str]) -> None:
         """Decide between 1.5 and 1,5 from these numeric columns."""
         texts = {
