@@ -36,6 +36,9 @@ _LEAST_LEVELLING = 0.5
 # Near the target, the solver's mismatch must be under this share of the residuals. It then adds
 # less than that tolerance to the misfit.
 _CLOSE_MISMATCH = 0.1
+# A step that changes the model by more than this share may meet the target by chance, so the next
+# step must confirm it.
+_SETTLED_CHANGE = 0.1
 # A misfit this share from the target is on that side of it, however rough its model was.
 _CLEARLY_OFF = 0.05
 # A target is out of reach if it would take the strength further than this factor, at the rate at
@@ -125,7 +128,7 @@ class TargetMisfit(_Search):
         if not step.state.solved or mismatch > max(abs(excess) ** 0.5, _CLOSE_MISMATCH):
             return False
         if abs(excess) < _MISFIT_TOLERANCE:
-            return True
+            return bool(step.entry["change"] < _SETTLED_CHANGE)
         trials = [trial for trial in self.known(run)["trials"] if trial[0] != strength]
         self.keep(run, trials=[*trials, [strength, misfit]])
         if trials and self._is_out_of_reach(trials[-1], strength, misfit):
