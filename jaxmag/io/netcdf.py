@@ -27,7 +27,11 @@ def read_groups(
     engine = "scipy" if start in (b"CDF\x01", b"CDF\x02") else "netcdf4"
     source: Any = read_bytes(path) if is_packed(path) or engine == "scipy" else path
     try:
-        groups = xr.open_groups(source, engine=engine, decode_timedelta=False)
+        # A classic file has no groups, and SciPy's reader cannot be asked for them.
+        if engine == "scipy":
+            groups = {"/": xr.open_dataset(source, engine=engine, decode_timedelta=False)}
+        else:
+            groups = xr.open_groups(source, engine=engine, decode_timedelta=False)
         try:
             kept = {name: narrow(group) for name, group in groups.items() if group.variables}
             require_memory(sum(g.nbytes for g in kept.values()), f"{path}", "Split the file.")

@@ -146,7 +146,8 @@ def _measured(table: Table, layout: Layout) -> pd.DataFrame:
             f"{table.source}: there is no measurement. One of the columns {', '.join(COMPONENTS)} "
             f"must have values. It has {', '.join(table.columns)}: see --columns."
         )
-    if frame["total_field"].abs().median() > LEAST_CORE_FIELD_NT:
+    sizes = frame["total_field"].abs()
+    if sizes[sizes > 0].median() > LEAST_CORE_FIELD_NT:
         raise InputError(
             f"{table.source}: there is no measurement of the crustal field. Total intensities need "
             "jaxmag prepare first. For anomalies to which a constant was added, use --base-level."

@@ -14,11 +14,11 @@ from jaxmag.io.files import PathLike, read_text
 from jaxmag.io.kinds import file_kind
 from jaxmag.io.notes import note
 from jaxmag.io.sources import read_tables
+from jaxmag.io.tables.dates.times import read_times
 from jaxmag.io.tables.layout import Layout
 from jaxmag.io.tables.roles import column_reader
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.text_table import text_table
-from jaxmag.io.tables.times import read_times
 from jaxmag.observations.preparing.indices import ActivityIndex
 from jaxmag.observations.preparing.solar_wind import WIND, TrailingMean, merging_rate, without_marks
 

@@ -17,11 +17,11 @@ from jaxmag.io.logs.between_fixes import filled_between_fixes
 from jaxmag.io.tables.account import note_columns
 from jaxmag.io.tables.column_reader import ColumnReader
 from jaxmag.io.tables.columns import AXES, LABELS, TIME_ROLES, split_name
+from jaxmag.io.tables.dates.times import read_times
 from jaxmag.io.tables.layout import Layout
 from jaxmag.io.tables.positions import Coordinates
 from jaxmag.io.tables.roles import column_reader
 from jaxmag.io.tables.table import Table
-from jaxmag.io.tables.times import read_times
 from jaxmag.io.tables.vectors import EXTERNAL_AXES, read_field, read_local_vector
 from jaxmag.io.tables.vertical import METRES_BY_DEFAULT
 from jaxmag.observations.data import COMPONENTS

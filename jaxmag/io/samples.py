@@ -124,7 +124,9 @@ def _drop_dropouts(samples: pd.DataFrame, radius_km: float, counts: Counter[str]
     """Blank total fields that are far too small. Return whether the rest hold a core field."""
     fields = samples[[name for name in (*VECTOR, "total_field") if name in samples]]
     sizes = fields[:: 1 + len(fields) // _TYPICAL_OF_ROWS].abs().max(axis=1)
-    typical = (sizes if sizes.notna().any() else fields.abs().max(axis=1)).median()
+    sizes = sizes if (sizes > 0).any() else fields.abs().max(axis=1)
+    # A sensor that has lost its lock writes 0, and may do so for most of a log.
+    typical = sizes[sizes > 0].median()
     is_full = bool(typical > LEAST_CORE_FIELD_NT)
     if is_full and "total_field" in samples and is_earth(radius_km):
         is_dropout = samples["total_field"] < _LEAST_OF_TYPICAL * typical

@@ -79,7 +79,7 @@ def sample(
         height: Of every point, in metres, or as "-2km".
         crs: Of the table's eastings and northings. The default is the mesh's own map.
         origin: As for `Layout`. The results then have x_m and y_m too, as do those of a model that
-            was fitted with an origin.
+            was fitted with an origin or is tied to no place.
         frame: As for `Layout`. The default is "geodetic".
         out: A .csv or .nc file to write as well.
         overwrite: Whether to replace it.

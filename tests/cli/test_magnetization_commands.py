@@ -31,7 +31,9 @@ def numbered(request, tmp_path):
     jm.write_model(tmp_path / "model.nc", model)
     mesh = discretize.TensorMesh.read_UBC(str(tmp_path / "in.msh"))
     found = jm.sample(tmp_path / "model.nc", pd.DataFrame(mesh.cell_centers, columns=PLACE))
-    return rows, mesh, found.iloc[:, 3:].to_numpy()
+    # This mesh is tied to no place, so its own metres come back beside the degrees.
+    np.testing.assert_allclose(found[["x_m", "y_m"]], mesh.cell_centers[:, :2])
+    return rows, mesh, found.iloc[:, 5:].to_numpy()
 
 
 def test_ubc_files_are_read_and_written_as_discretize_has_them(numbered, run, tmp_path):

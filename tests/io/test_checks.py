@@ -189,3 +189,85 @@ def test_the_checks_see_through_tabs_and_thousands_separators(written, tmp_path)
     log.assign(**{"Altitude rate": 0}).to_csv(tmp_path / "log.tsv", sep="\t", index=False)
     heights = geodetic(written("prepare", tmp_path / "log.tsv"))[2]
     assert heights == pytest.approx(high["height"].to_numpy(), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Altitude (m)": SURVEY["clearance"], "ALT_MSL": SURVEY["height"]},
+        {"F": 3},
+        {
+            "Latitude": SURVEY["lat"].map("{:.9f}N".format),
+            "Longitude": SURVEY["lon"].map("E {:.9f}".format),
+        },
+        {"Heading": np.where(SURVEY["line"] % 2, "E", "W")},
+    ],
+    ids=lambda columns: " ".join(columns),
+)
+def test_other_habits_of_loggers(prepared, columns):
+    assert_is(prepared(log_of(SURVEY, **columns)), SURVEY)
+
+
+@pytest.mark.parametrize("style", ["cells", "columns", "header"])
+def test_hemispheres_in_letters(prepared, style):
+    survey = flown(place=(-1.2, -1.5))
+    south, west = -survey["lat"], -survey["lon"]
+    columns = {
+        "cells": {"Lat": south.map("{:.9f}S".format), "Lon": west.map("{:.9f}°W".format)},
+        "columns": {"Lat": south, "NS": "S", "Lon": west, "Dir": "W"},
+        "header": {"Lat (S)": south, "Lon (W)": west},
+    }[style]
+    assert_is(prepared(log_of(survey, Latitude=None, Longitude=None, **columns)), survey)
+
+
+@pytest.mark.parametrize(
+    ("columns", "right"),
+    [
+        ({"RADALT": SURVEY["clearance"], "ELEVATION": SURVEY["terrain"]}, 1),
+        ({"RADALT": SURVEY["clearance"], "ELEVATION": SURVEY["height"]}, 0),
+        ({"ALT": SURVEY["clearance"], "Z": SURVEY["height"]}, 0),
+    ],
+)
+def test_one_of_the_two_flags_is_right(prepared, columns, right):
+    log = log_of(SURVEY, **NO_HEIGHT | columns)
+    assert_is(prepared(log, *advised(prepared(log, status=2))[right]), SURVEY)
+
+
+def test_the_descriptions_of_a_definition_are_heeded(written, tmp_path):
+    names = {
+        "LON": "",
+        "LAT": "",
+        "ALTITUDE": "Radar altimeter",
+        "ELEVATION": "Ground elevation",
+        "TMI": "",
+    }
+    fields = [f"DEFN ST=RECD,RT=;{name}:F18.9:NAME={words}" for name, words in names.items()]
+    (tmp_path / "a.dfn").write_text("\n".join(fields) + "\n")
+    np.savetxt(
+        tmp_path / "a.dat", SURVEY[["lon", "lat", "clearance", "terrain", "total"]], "%18.9f", ""
+    )
+    assert_is(written("prepare --epoch 2021.4614", tmp_path / "a.dat"), SURVEY)
+
+
+def test_a_radar_in_feet(prepared):
+    records = prepared(log_of(SURVEY, DEM=SURVEY["terrain"], RADALT=SURVEY["clearance"] / 0.3048))
+    assert records["clearance_m"].to_numpy() == pytest.approx(SURVEY["clearance"].to_numpy())
+
+
+def test_a_low_drone_is_in_metres(prepared):
+    log = log_of(SURVEY, **NO_HEIGHT, Altitude=12.0)
+    assert geodetic(prepared(log))[2] == pytest.approx(12)
+
+
+def test_a_log_that_is_mostly_dropouts(prepared):
+    is_locked = SURVEY.index % 4 == 0
+    assert_is(prepared(log_of(SURVEY, Mag=SURVEY["total"] * is_locked)), SURVEY[is_locked])
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "mark"), [("Altitude (m)", "height", 9999.9), ("Mag", "anomaly", -32768)]
+)
+def test_more_marks_of_gaps(prepared, name, column, mark):
+    log = log_of(SURVEY, **{name: SURVEY[column].mask(SURVEY.index == 7, mark)})
+    assert f"--missing {mark}" in prepared(log, status=2)
+    assert len(prepared(log, f"--missing={mark}")) == 99

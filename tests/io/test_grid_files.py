@@ -182,3 +182,12 @@ def test_real_esri_grids(real):
         theirs = np.loadtxt(real / "near_surface" / name, skiprows=6)
         ours = read_raster(real / "near_surface" / name).bands["band_1"]
         np.testing.assert_array_equal(ours, np.where(theirs > 1e19, np.nan, theirs))
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT"])
+def test_classic_netcdf(written, tmp_path, kind):
+    xr.load_dataset(FILES / "cf_plain.nc").to_netcdf(path := tmp_path / "classic.nc", format=kind)
+    assert written("prepare --height 100", path)[SCALAR].tolist() == list(range(12))
+    assert np.nanmax(jm.read_grid(path).values) == 11
+    path.write_bytes(path.read_bytes()[:-20])
+    assert "cut short" in written("prepare --height 100", path, status=2)

@@ -13,9 +13,10 @@ import numpy as np
 from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.io.tables.column_reader import ColumnReader
-from jaxmag.io.tables.columns import SURVEY_HEIGHTS, VERTICALS, role_of, split_name
+from jaxmag.io.tables.columns import VERTICALS, is_survey_height, role_of, split_name
 from jaxmag.io.tables.layout import columns_flag, overrules
 from jaxmag.io.tables.roles import usable_columns
+from jaxmag.io.tables.units import METRES
 from jaxmag.io.tables.vertical import METRES_BY_DEFAULT
 
 # The geoid lies up to this many metres from the ellipsoid, so two altitudes may differ as much.
@@ -25,11 +26,14 @@ _GEOID_M = 110
 _SUM_ERROR_M = 3.0
 # A towed sensor's altimeter reaches at most this many metres to the sea floor.
 _SONAR_RANGE_M = 300
+# A clearance in feet matches the other columns to this share. In metres it would be far off.
+_FEET_MATCH = 0.1
 # The names that files use for either an altitude or a clearance.
-_VAGUE = ("height", "altitude", "alt", "elevation", "elev")
+_VAGUE = ("height", "altitude", "alt", "elevation", "elev", "z")
 _ABOVE_GROUND = re.compile(
     r"(?i)clearance|radar|\bm?agl\b|above (the )?(ground|terrain|sea ?(bed|floor))"
 )
+_OF_SENSOR = re.compile(r"(?i)gps|gnss|sensor|aircraft|antenna|bird")
 _OF_GROUND = re.compile(
     r"(?i)^\W*(digital )?(terrain|dem|dtm|topograph|(ground|surface) elevation)"
 )
@@ -43,10 +47,33 @@ def check_heights(reader: ColumnReader) -> None:
     if role is None or not role.startswith("height") or overrules(layout, "height_m"):
         return
     if not reader.is_named(role) and role not in reader.table.hints:
-        names = usable_columns(reader.table, layout)
         taken = {name for other, name in roles.items() if other not in VERTICALS}
-        rivals = [n for n in names if n not in taken and role_of(n) in ("height", "height_m")]
+        rivals = [
+            name
+            for name in usable_columns(reader.table, layout)
+            if name not in taken and (role_of(name) in ("height", "height_m") or _is_vague(name))
+        ]
         _Heights(reader, list(dict.fromkeys([roles[role], *rivals]))).settle()
+    _check_unit_of_clearance(reader)
+
+
+def _check_unit_of_clearance(reader: ColumnReader) -> None:
+    """A radar with no unit is in feet if the height less the terrain shows that."""
+    roles, table = reader.roles, reader.table
+    height = roles.get("height_m", roles.get("height"))
+    if (
+        height is None
+        or not {"clearance_m", "terrain_m"} <= set(roles)
+        or reader.unit("clearance_m")
+    ):
+        return
+    whole, ground, radar = (
+        _metres(reader, name, height) for name in (height, roles["terrain_m"], roles["clearance_m"])
+    )
+    in_feet = whole - ground - METRES["ft"] * radar
+    if abs(_middle(in_feet)) < _FEET_MATCH * METRES["ft"] * _middle(radar):
+        table.units[roles["clearance_m"]] = "ft"
+        reader.note(f"{roles['clearance_m']!r} is in feet, as the height less the terrain shows.")
 
 
 def _metres(reader: ColumnReader, name: str, where: str | None = None) -> Array:
@@ -75,7 +102,8 @@ def _check_depth(reader: ColumnReader) -> None:
     if "depth_m" not in roles or reader.is_named("depth_m"):
         return
     name, verticals = roles.pop("depth_m"), [role for role in VERTICALS if role in roles]
-    if not _middle(_metres(reader, name)) > 0:
+    depth = _middle(_metres(reader, name))
+    if not (depth > 0 or depth < 0 and verticals and reader.layout.height_m is None):
         return
     is_bare = split_name(name)[0] in ("depth", "depth_m")
     if not verticals:
@@ -92,6 +120,12 @@ def _check_depth(reader: ColumnReader) -> None:
         return
     is_altimeter = re.fullmatch("alt(itude)?(_m)?", split_name(altitude)[0])
     if is_altimeter and 0 <= _middle(_metres(reader, altitude)) < _SONAR_RANGE_M:
+        if depth < 0:
+            raise InputError(
+                f"{table.source}: the negative {name!r} could be a towed sensor's height, or the "
+                f"sea floor's. For the first, use {reader.advice('height_m', name)}. For the "
+                f"second, use {reader.advice('height_m', altitude)}."
+            )
         del roles[verticals[0]]
         roles |= {"depth_m": name, "clearance_m": roles.get("clearance_m", altitude)}
         table.reasons[name] = table.reasons[altitude] = "the custom of towed sensors"
@@ -116,6 +150,18 @@ class _Heights:
             self._choose()
         if "terrain_m" in self.reader.roles and _is_vague(self.names[0]):
             self._compare_with_terrain(self.names[0], self.reader.roles["terrain_m"])
+        elif "clearance_m" in self.reader.roles and split_name(self.names[0])[0].startswith("elev"):
+            self._refuse_elevation(self.names[0])
+
+    def _refuse_elevation(self, name: str) -> None:
+        """Beside a clearance, an elevation is as often the ground's as the sensor's."""
+        reader = self.reader
+        if not _OF_SENSOR.search(reader.table.descriptions.get(name, "")):
+            raise InputError(
+                f"{reader.table.source}: beside the clearance {reader.roles['clearance_m']!r}, "
+                f"{name!r} could be that of the sensor or of the ground. Say which with "
+                f"{reader.advice('height_m', name)} or {reader.advice('terrain_m', name)}."
+            )
 
     def _give(self, role: str, name: str, reason: str) -> None:
         """Give a column a role, which is "height" for the altitude. Any other of that role wins."""
@@ -123,7 +169,7 @@ class _Heights:
         for other in VERTICALS:
             if role == "height" or roles.get(other) == name:
                 roles.pop(other, None)
-        role = (role_of(name) or role) if role == "height" else role
+        role = "height_m" if role == "height" and role_of(name) == "height_m" else role
         if roles.setdefault(role, name) == name:
             self.reader.table.reasons[name] = reason
 
@@ -176,7 +222,7 @@ class _Heights:
             # A clearance or a terrain is less than the altitude, so the larger may stand.
             if not _middle(gap) > _SUM_ERROR_M / 10 or is_other_datum:
                 continue
-            if split_name(other)[0] in SURVEY_HEIGHTS:
+            if is_survey_height(other):
                 self.names = [other]
                 return self._give("height", other, f"its name, which is plainer than {first}")
             flags = (self.reader.advice("height_m", name) for name in (other, first))

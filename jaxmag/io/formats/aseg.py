@@ -161,9 +161,12 @@ def _fields(path: PathLike, definition: str) -> tuple[list[_Field], tuple[str, .
             if len(record_fields) + count > MOST_FIELDS:
                 raise InputError(f"{path} defines more than the limit of {MOST_FIELDS:,} fields.")
             names = [name] if count == 1 else [f"{name}_{i + 1}" for i in range(count)]
+            words = re.search(r"(?i)\b(?:NAME|DESC\w*|COMMENT)\s*[=:](.*)", rest)
+            description = f"{words[1] if words else ''} {unit}"
             is_text = letter.upper() in "AL"
             record_fields += [
-                _Field(n, int(width or 1), is_text, unit_from(unit), null, rest) for n in names
+                _Field(n, int(width or 1), is_text, unit_from(unit), null, description)
+                for n in names
             ]
     kind = "" if by_type.get("") else max(by_type, key=lambda k: len(by_type[k]) * (k != "COMM"))
     if len(by_type[kind]) < 3:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.geometry.motion import JUDGED_ROWS
+from jaxmag.io.tables.angles import strip_letters
 from jaxmag.io.tables.column_reader import ColumnReader
 from jaxmag.io.tables.columns import LATITUDES, VERTICALS, split_name
 from jaxmag.io.tables.layout import ignore_flag
@@ -31,7 +32,9 @@ def has_no_fix(reader: ColumnReader) -> Array:
     pair = (across, "longitude") if across and "longitude" in roles else ("northing", "easting")
     is_lost: Array = np.zeros(reader.table.rows, bool)
     if set(pair) <= set(roles) and not reader.table.is_grid:
-        north, east = (reader.table.numbers(roles[role]) for role in pair)
+        north, east = (
+            strip_letters(reader, roles[role], role)[0].table.numbers(roles[role]) for role in pair
+        )
         is_zero = (north == 0) & (east == 0)
         if is_zero.any() and _lies_apart(east, north, is_zero, _LEAST_DISTANCES[pair[1]]):
             is_lost = is_zero

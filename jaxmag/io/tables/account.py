@@ -13,12 +13,12 @@ _LIKENESSES = {
     r"(^|_)(agl|radar|laser|lidar|clearance)": ("a clearance", "clearance_m"),
     r"alt|height|elev|(^|_)(ht|z|z_m)$": ("a height", "height_m"),
     r"depth": ("a depth", "depth_m"),
-    r"valid|lock": ("a flag", "valid"),
-    r"mag|tmi|rmi|field|reading|anom": ("a field", "total_field"),
-    r"line|track": ("a line", "line"),
+    r"valid|(^|_)lock": ("a flag", "valid"),
     r"date": ("a date", "date"),
-    r"day": ("a day of the year", "day_of_year"),
     r"time|clock|seconds": ("a time", "time"),
+    r"day": ("a day of the year", "day_of_year"),
+    r"mag|tmi|rmi|field|reading|rdg|anom": ("a field", "total_field"),
+    r"line": ("a line", "line"),
 }
 
 
@@ -30,6 +30,11 @@ def likeness(reader: ColumnReader, name: str) -> tuple[str, str] | None:
         found = ("a field", "total_field")
     if found is None or role in TIME_ROLES and role != found[1]:
         return None
+    # A note has said why such a column gives no time, and naming it would change nothing.
+    if found[1] == "time" and (
+        name in reader.roles.values() or reader.table.units.get(name) == "ms"
+    ):
+        return None
     return found[0], reader.advice(found[1], name)
 
 
@@ -39,7 +44,8 @@ def note_columns(reader: ColumnReader, positions_only: bool) -> None:
     by_reason: dict[str, list[str]] = {}
     for role, name in reader.used.items():
         if role not in table.assumed and role != name:
-            is_told = role not in TIME_ROLES and not role.endswith(f"_{reader.unit(role)}")
+            has_unit = role in reader.roles and role not in TIME_ROLES
+            is_told = has_unit and not role.endswith(f"_{reader.unit(role)}")
             unit = f" in {unit}" if is_told and (unit := reader.unit(role)) else ""
             pairs = by_reason.setdefault(table.reasons.get(name, "its name"), [])
             pairs.append(f"{name} as {role}{unit}")

@@ -24,7 +24,11 @@ _LEAST_MARK = 999
 # From here up, a run of eights or nines is hardly ever a real value, so it counts as a mark even
 # with some other values near it.
 _SURE_MARK = 88_888
-_MARK = re.compile(r"9{3,}(\.9+|\.0)?|8{5,}(\.8+|\.0)?")
+_MARK = re.compile(r"9{3,}(\.9+|\.0)?|8{5,}(\.8+|\.0)?|3276[78]")
+# The ends of the range of 16-bit integers, with which many grids mark their gaps.
+_ENDS_OF_INT16 = (32_767, 32_768)
+# Hardly any anomaly is larger than this, and no full field is smaller.
+_LARGEST_ANOMALY_NT = 15_000
 
 
 @dataclass(frozen=True)
@@ -135,8 +139,9 @@ def _marks(values: Array) -> list[float]:
         sizes = np.abs(values[rows])
         # Full fields lie between the marks of four digits and those of five, and need no search.
         large = values[rows][(sizes >= _LEAST_MARK) & ((sizes <= 10_000) | (sizes >= _SURE_MARK))]
+        of_int16 = values[rows][(sizes == _ENDS_OF_INT16[0]) | (sizes == _ENDS_OF_INT16[1])]
         digits = np.abs(large) / 10 ** np.floor(np.log10(np.abs(large)))
-        return large[(digits >= 9.99) | (np.abs(digits - 8.8888) < 1e-4)]
+        return np.append(large[(digits >= 9.99) | (np.abs(digits - 8.8888) < 1e-4)], of_int16)
 
     large = np.concatenate(each_pass(suspects, len(values)))
     marks = []
@@ -145,6 +150,11 @@ def _marks(values: Array) -> list[float]:
             continue
         count, near = np.sum(large == value), np.sum(np.abs(values - value) < 0.02 * abs(value))
         is_alone = near < 2 * count
+        if abs(value) in _ENDS_OF_INT16:
+            # A full field passes through these values, but no anomaly leaps to them.
+            is_alone &= not np.any(
+                np.abs(values[values != value]) > _LARGEST_ANOMALY_NT
+            ) and count < len(values)
         if abs(value) < 1000:
             is_alone &= count > 2 or np.sum(np.abs(values) > 0.5 * abs(value)) == count < len(
                 values

@@ -21,15 +21,15 @@ _CLEARANCES = (
 # Heights of the ground itself.
 _TERRAINS = "terrain dem dtm topo topography ground_elevation ground_height terrain_elevation srtm"
 # Depths of a towed sensor. A bare depth may be the sea floor's, so it comes last.
-_DEPTHS = "sensor_depth towfish_depth fish_depth mag_depth depth"
+_DEPTHS = "sensor_depth towfish_depth fish_depth mag_depth depth1 depth"
 # The roles whose cells are text.
 LABELS = ("platform", "line")
 _POSITION = {
-    "latitude": "lat",
+    "latitude": "lat gps_lat gps_latitude",
     "geocentric_latitude": "geo_lat latitude_geocentric lat_geocentric",
     "geodetic_latitude": "latitude_geodetic lat_geodetic gdlat",
     "colatitude": "colat theta",
-    "longitude": "lon long lng geo_lon phi",
+    "longitude": "lon long lng geo_lon phi gps_lon gps_long gps_longitude",
     "radius_km": "r_km",
     "radius_m": "r_m",
     "radius": "r",
@@ -144,7 +144,7 @@ FALLBACKS = {
         "(mag|tmi)_?(comp|cmp|compensated)",
         "mag",
         # Some loggers head the field with nothing but its unit.
-        "nt|magnetic_?total|b_?tot(al)?",
+        "nt|magnetic_?(total|field)|b_?tot(al)?|mag_?1|top_rdg",
     ],
     **{
         f"sensor_{axis}": [f"b1_?{axis}|b_?{axis}_?1", f"(mag|magnetic|flux)_?{axis}"]
@@ -167,6 +167,8 @@ _TIME_FORMS = {
         r"hh_mm_ss(_s+)?|time_(local|lt|gmt|[a-z]{1,2}[sd]t|cet)|local_time|gpstime"
     ),
 }
+# A height whose name says that it is above the sea or the ellipsoid.
+_ABOVE_SEA = re.compile(r"(alt|altitude|height|ht)_(a?msl|asl|rtk|gnss|wgs_?84)(_m)?")
 # The datums that lie so far from WGS84, at 100 to 200 m, that they are converted to it.
 _OLD_DATUMS = {"agd66": "EPSG:4202", "agd84": "EPSG:4203", "nad27": "EPSG:4267"}
 
@@ -194,7 +196,7 @@ _SQUEEZED = {role.replace("_", ""): role for role in ROLES}
 def role_of(name: str) -> str | None:
     """Return the role that a column's name implies without help from the user, or None."""
     plain = split_name(name)[0]
-    forms = _WITH_DATUM | _ON_MAP | _TIME_FORMS
+    forms = _WITH_DATUM | _ON_MAP | _TIME_FORMS | {"height": _ABOVE_SEA}
     return _ROLE_OF.get(plain) or next(
         (r for r, form in forms.items() if form.fullmatch(plain)), None
     )
@@ -218,6 +220,12 @@ def cartesian_axis(name: str) -> tuple[str, str] | None:
         r"((?:sc_)?(?:pos|posn|position|ecef)_?)?([xyz])(_ecef|_pc)?(_km|_m)?", split_name(name)[0]
     )
     return (match[2], "".join(match.groups("")[i] for i in (0, 2, 3))) if match else None
+
+
+def is_survey_height(name: str) -> bool:
+    """Whether a name is plainly that of a survey's height above the sea or the ellipsoid."""
+    plain = split_name(name)[0]
+    return plain in SURVEY_HEIGHTS or bool(_ABOVE_SEA.fullmatch(plain))
 
 
 def has_datum(name: str) -> bool:

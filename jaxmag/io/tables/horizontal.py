@@ -8,13 +8,13 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.bodies import Body
 from jaxmag.geometry.motion import Track
+from jaxmag.io.tables.angles import read_degrees
 from jaxmag.io.tables.column_reader import ColumnReader
 from jaxmag.io.tables.columns import LATITUDES, old_datum
 from jaxmag.io.tables.layout import columns_flag, given_system, overrules
 from jaxmag.io.tables.table import sampled_rows
 from jaxmag.io.tables.units import DEGREES, METRES
 
-_REVERSED = {"longitude": "deg west", "latitude": "deg south"}
 # The feet in use differ by two parts in a million, which is metres at a state plane's northings.
 _ANY_FOOT = 1e-4
 # In degrees. Surveys often keep to one zone's map a little way into the next zone.
@@ -52,28 +52,11 @@ def read_horizontal(reader: ColumnReader, suffix: str) -> Horizontal:
         return Horizontal(_from_map(reader, _system_of_map(reader)), "northing", "easting", True)
     if across is None or not has_degrees:
         raise missing_column(reader, ("latitude" if across is None else "longitude") + suffix)
-    latitude, longitude = (_degrees(reader, role, suffix) for role in (across, "longitude"))
+    latitude, longitude = (read_degrees(reader, role, suffix) for role in (across, "longitude"))
     track = Track(90 - latitude if across == "colatitude" else latitude, longitude)
     if (datum := _datum(reader, across + suffix)) is not None:
         track = _on_the_globe(reader, datum, track.longitude, track.latitude, f"longitude{suffix}")
     return Horizontal(track, across, "longitude", across == "geodetic_latitude" or bool(datum))
-
-
-def _degrees(reader: ColumnReader, role: str, suffix: str) -> Array:
-    unit, axis = reader.unit(role + suffix), role.rpartition("_")[2]
-    if unit == "ddmm":
-        written = reader.values(role + suffix)
-        return np.copysign(np.abs(written) // 100 + np.abs(written) % 100 / 60, written)
-    if unit != _REVERSED.get(axis):
-        return reader.values(role + suffix, {"": 1.0} | DEGREES)
-    values, name = reader.values(role + suffix), reader.roles[role + suffix]
-    if np.any(wrong := values < 0) and not np.any(values > 0):
-        cause = (
-            f"{{value}} is negative under a header that says {unit}. If the sign says that too, "
-            f"use {reader.advice(f'{role}{suffix}[deg]', name)}. Otherwise drop the header's word."
-        )
-        raise reader.table.fault(name, wrong, cause)
-    return -values
 
 
 def _datum(reader: ColumnReader, role: str) -> Any:

@@ -12,7 +12,7 @@ from pandas.api.types import is_numeric_dtype, is_string_dtype
 
 from jaxmag.io.files import Content
 from jaxmag.io.tables.columns import LABELS
-from jaxmag.io.tables.text_times import has_zone, written_times
+from jaxmag.io.tables.dates.text_times import has_zone, written_times
 
 # Shorter tables skip these readers, since the general one is quick enough for them.
 LEAST_BYTES = 100_000

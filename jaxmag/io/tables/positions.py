@@ -14,9 +14,8 @@ from jaxmag.io.tables.column_reader import ColumnReader
 from jaxmag.io.tables.columns import (
     LATITUDES,
     PLANET_POSITION,
-    SURVEY_HEIGHTS,
     has_datum,
-    split_name,
+    is_survey_height,
 )
 from jaxmag.io.tables.horizontal import Horizontal, first_role, missing_column, read_horizontal
 from jaxmag.io.tables.layout import columns_flag
@@ -140,7 +139,7 @@ class Coordinates:
         if self.vertical.is_radius or layout.frame is not None:
             return layout.frame == "geodetic" and not self.vertical.is_radius
         name = reader.roles[self.horizontal.across + self.suffix]
-        is_named = up and split_name(reader.roles[up + self.suffix])[0] in SURVEY_HEIGHTS
+        is_named = up and is_survey_height(reader.roles[up + self.suffix])
         # Surveys of the Earth are positioned on the ellipsoid.
         is_survey = bool(_OF_SURVEYS & set(reader.roles)) or not up.startswith("height")
         is_survey = is_survey or self.horizontal.track.is_of_a_survey

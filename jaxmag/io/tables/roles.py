@@ -7,7 +7,6 @@ import numpy as np
 from jaxmag.errors import InputError
 from jaxmag.io.notes import note
 from jaxmag.io.tables.cartesian import planet_position
-from jaxmag.io.tables.clocks import has_clock_cells
 from jaxmag.io.tables.column_reader import ColumnReader
 from jaxmag.io.tables.columns import (
     FALLBACKS,
@@ -23,9 +22,11 @@ from jaxmag.io.tables.columns import (
     role_of,
     split_name,
 )
+from jaxmag.io.tables.dates.clocks import has_clock_cells
 from jaxmag.io.tables.layout import Layout, SharedLayout, columns_flag
 from jaxmag.io.tables.table import Table
 from jaxmag.io.tables.units import METRES
+from jaxmag.observations.core_field import LEAST_CORE_FIELD_NT
 
 # Earlier releases guessed none of these roles, so neither does a layout without checks.
 _CHECKED_ROLES = ("terrain_m", "depth_m", "valid", "fix")
@@ -65,7 +66,7 @@ def assign_roles(table: Table, layout: Layout) -> dict[str, str]:
     rest = [name for name in free if name not in found.values()]
     found = _by_spelling(table, rest, named | found, layout) | found
     if not table.is_ordered:
-        _sort_out_letters(table, found, named)
+        _sort_out_letters(table, found, named, layout.checks and _has_spare_scalar(rest))
     if not layout.checks:
         found = {role: name for role, name in found.items() if role not in _CHECKED_ROLES}
     roles = _undisplaced(found, named) | named
@@ -142,6 +143,7 @@ def _by_spelling(
         if (late := role_of(plain)) and late not in roles | taken and plain not in ROLES[late]:
             # A local time in hours, or a GPS time in seconds of the week, is no time of the row.
             is_of_use = late != "time" or has_clock_cells(table, matches[0])
+            is_of_use |= plain == "gpstime" and "gpsdate" in by_plain
             roles |= {late: matches[0]} if is_of_use else {}
     return roles
 
@@ -179,10 +181,20 @@ def _only(table: Table, role: str, matches: list[str], layout: Layout) -> str:
     return matches[0]
 
 
-def _sort_out_letters(table: Table, found: dict[str, str], named: dict[str, str]) -> None:
+def _has_spare_scalar(names: list[str]) -> bool:
+    """Whether a column has a name such as TMI, which counts if there is no other measurement."""
+    patterns = [form for role in SCALAR_ROLES for form in FALLBACKS[role]]
+    plain = [split_name(name)[0] for name in names]
+    return any(re.fullmatch(form, name) for form in patterns for name in plain)
+
+
+def _sort_out_letters(
+    table: Table, found: dict[str, str], named: dict[str, str], has_spare_scalar: bool
+) -> None:
     """Correct the roles in `found` that rest on an ambiguous name.
 
     X, Y and Z may be field components or map coordinates, and Bt may be B_theta or the total field.
+    F may be the total field or the number of the flight.
     """
     plain = {role: split_name(name)[0] for role, name in found.items()}
     if plain.get("b_theta") == "bt" and {"north", "east"} & {*found, *named}:
@@ -195,8 +207,13 @@ def _sort_out_letters(table: Table, found: dict[str, str], named: dict[str, str]
         found.setdefault("northing", north)
     is_lone = {"north", "east"}.isdisjoint(found | named)
     has_scalar = any(role.startswith("total_field") for role in found | named)
+    has_scalar |= has_spare_scalar and not any(role.startswith("radius") for role in found | named)
     if plain.get("down") == "z" and is_lone and ("easting" in found | named or has_scalar):
         del found["down"]
+    if plain.get("total_field") == "f" and has_spare_scalar:
+        values = table.rough_numbers(found["total_field"])
+        if not np.any((values > LEAST_CORE_FIELD_NT) | (values % 1 > 0)):
+            del found["total_field"]
 
 
 def _are_places(table: Table, roles: dict[str, str]) -> bool:

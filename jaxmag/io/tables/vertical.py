@@ -10,7 +10,7 @@ from jaxmag.geometry.bodies import is_earth
 from jaxmag.geometry.motion import Track
 from jaxmag.geometry.positions import LARGEST_RADIUS_KM
 from jaxmag.io.tables.column_reader import ColumnReader
-from jaxmag.io.tables.columns import BAROMETRIC_HEIGHTS, SURVEY_HEIGHTS, VERTICALS, split_name
+from jaxmag.io.tables.columns import BAROMETRIC_HEIGHTS, VERTICALS, is_survey_height, split_name
 from jaxmag.io.tables.horizontal import first_role, missing_column
 from jaxmag.io.tables.layout import overrules
 from jaxmag.io.tables.units import METRES
@@ -23,6 +23,12 @@ _KILOMETRES = {unit: metres / 1000 for unit, metres in METRES.items()}
 _DEEPEST_KM = 20
 # No survey is flown higher than this many km, so a survey's larger heights are not in km.
 _HIGHEST_SURVEY_KM = 15
+# Nor is any flown this many times higher than it is wide, where it would see nothing but a slope.
+_HEIGHT_OVER_WIDTH = 2
+# Fewer rows than this may be the first of a wide survey.
+_FEWEST_ROWS_OF_A_PLOT = 100
+# The least run of nines that marks a gap among heights, since an aircraft may well fly at 999 m.
+_LEAST_HIGH_MARK = 9999
 
 
 class Vertical(NamedTuple):
@@ -54,12 +60,23 @@ def read_vertical(reader: ColumnReader, suffix: str, track: Track, are_data: boo
         ground = _lengths_km(reader, "terrain_m")
         return Vertical(ground + _lengths_km(reader, "clearance_m"), "clearance_m")
     if role is None:
-        more = "" if suffix else " For one height, give --height in metres, or as 400km."
-        raise missing_column(reader, f"radius_km{suffix}", f" A height is height_m=NAME.{more}")
+        raise _no_height(reader, suffix)
     kilometres = reader.values(role + suffix, _KILOMETRES, _unit(reader, role, suffix, track))
     if are_data and role.startswith("height"):
         _refuse_marks(reader, role + suffix, kilometres)
     return Vertical(kilometres, role)
+
+
+def _no_height(reader: ColumnReader, suffix: str) -> InputError:
+    more = f" A radius is radius_km{suffix}=NAME."
+    if not suffix:
+        more += " For one height, give --height in metres, or as 400km."
+    if not suffix and "clearance_m" in reader.roles:
+        more += (
+            f" {reader.roles['clearance_m']!r} is a clearance above the ground, which gives the "
+            "height only with a column terrain_m=NAME."
+        )
+    return missing_column(reader, f"height_m{suffix}", more)
 
 
 def _is_overruled(reader: ColumnReader, role: str | None, suffix: str) -> bool:
@@ -82,8 +99,10 @@ def _lengths_km(reader: ColumnReader, role: str) -> Array:
 
 def _refuse_marks(reader: ColumnReader, role: str, kilometres: Array) -> None:
     values = reader.values(role)
-    # An aircraft may well fly at 999 m, so only negative or huge heights can be marks.
-    if (is_suspect := (values < 0) | (values > 50_000)).any():
+    is_suspect = (values < 0) | (values > 50_000)
+    if (is_high := values >= _LEAST_HIGH_MARK).any():
+        is_suspect |= is_high & (values > 2 * np.nanmedian(values))
+    if is_suspect.any():
         is_deep = (kilometres < -_DEEPEST_KM) & is_earth(reader.layout.reference_radius_km)
         suspects = np.where(is_suspect, values, 0)
         reader.refuse_marks(role, suspects, is_deep, "height of a measurement")
@@ -108,6 +127,19 @@ def _unit(reader: ColumnReader, role: str, suffix: str, track: Track) -> str:
     return unit
 
 
+def _is_too_high_for_km(heights: Array, track: Track) -> bool:
+    """Whether the rows are a survey's, which in km would lie too high for any or for its width."""
+    if not track.is_of_a_survey:
+        return False
+    if np.any(heights > _HIGHEST_SURVEY_KM):
+        return True
+    rows = np.flatnonzero(np.isfinite(track.latitude + track.longitude))
+    if len(rows) < _FEWEST_ROWS_OF_A_PLOT:
+        return False
+    width_m = np.abs(Track(track.latitude[rows], track.longitude[rows]).metres()).max()
+    return bool(np.any(1000 * heights > _HEIGHT_OVER_WIDTH * width_m))
+
+
 def _unit_of_bare_height(reader: ColumnReader, role: str, track: Track) -> str:
     """Metres, where the column's name or the rows' motion leaves no other likely unit."""
     name, checks, suffix = reader.roles[role], reader.layout.checks, role.removeprefix("height")
@@ -117,8 +149,7 @@ def _unit_of_bare_height(reader: ColumnReader, role: str, track: Track) -> str:
             f"{reader.table.source}: column {name!r} has no unit, and barometric heights are as "
             f"often in feet as in metres. Say which with {in_feet} or {in_metres}."
         )
-    is_too_high = np.any(reader.values(role) > _HIGHEST_SURVEY_KM)
-    if split_name(name)[0] in SURVEY_HEIGHTS or checks and is_too_high and track.is_of_a_survey:
+    if is_survey_height(name) or checks and _is_too_high_for_km(reader.values(role), track):
         reader.note(f"{name!r} is taken to be in metres. If it is in feet, use {in_feet}.")
         return "m"
     raise InputError(

@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxmag.arrays import Array
 from jaxmag.io.tables.column_reader import ColumnReader
+from jaxmag.io.tables.dates.text_times import with_offsets, written_times
+from jaxmag.io.tables.dates.zones import TRAILING_ZONE
 from jaxmag.io.tables.layout import ignore_flag
 from jaxmag.io.tables.table import BLANKS, Table
-from jaxmag.io.tables.text_times import with_offsets, written_times
-from jaxmag.io.tables.zones import TRAILING_ZONE
 from jaxmag.passes import in_passes
 
 _CLOCK = (

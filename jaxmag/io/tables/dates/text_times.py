@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from jaxmag.arrays import Array
 from jaxmag.geometry.time import days_from_datetime
+from jaxmag.io.tables.dates.zones import TRAILING_ZONE, hours_ahead
 from jaxmag.io.tables.table import Table
-from jaxmag.io.tables.zones import TRAILING_ZONE, hours_ahead
 
 _DAY_AND_MONTH = r"^(\d{1,2})[-./](\d{1,2})[-./](\d+)"
 # A year and a day of the year, as the Planetary Data System writes dates: 2004-123.

@@ -10,13 +10,13 @@ from jaxmag.arrays import Array
 from jaxmag.errors import InputError
 from jaxmag.geometry.motion import JUDGED_ROWS, Track
 from jaxmag.geometry.time import SECONDS_PER_DAY, days_from_datetime, days_from_year
-from jaxmag.io.tables import short_dates
-from jaxmag.io.tables.clocks import clock_seconds, has_clock_cells, is_clock
 from jaxmag.io.tables.column_reader import ColumnReader
+from jaxmag.io.tables.dates import short_dates
+from jaxmag.io.tables.dates.clocks import clock_seconds, has_clock_cells, is_clock
+from jaxmag.io.tables.dates.text_times import days_from_text, has_zone, with_offsets, written_times
+from jaxmag.io.tables.dates.zones import hours_ahead, is_local
 from jaxmag.io.tables.layout import ignore_flag
 from jaxmag.io.tables.table import BLANKS, Table, sampled_rows
-from jaxmag.io.tables.text_times import days_from_text, has_zone, with_offsets, written_times
-from jaxmag.io.tables.zones import hours_ahead, is_local
 from jaxmag.passes import in_passes
 
 _UNIX_DAYS_AT_2000 = 10_957
@@ -105,13 +105,16 @@ def _on_the_epochs_day(reader: ColumnReader, track: Track | None) -> Array | Non
     roles, epoch = reader.roles, reader.layout._epoch
     if (role := next((r for r in _CLOCKS if r in roles and r != "hour"), None)) is None:
         return None
-    if epoch is not None and reader.layout.checks and has_clock_cells(reader.table, roles[role]):
+    is_sure = role in ("hhmm", "hhmmss") or has_clock_cells(reader.table, roles[role])
+    if epoch is not None and reader.layout.checks and is_sure:
         days = np.unwrap(_seconds_since_midnight(reader, track) / SECONDS_PER_DAY, period=1)
         if np.sum(np.diff(days) < 0) <= _MOST_STEPS_BACK * len(days):
             reader.note(f"{roles[role]!r} has no date, and is put on the day of --epoch.")
             return np.floor(days_from_year(epoch)) + days
         del reader.used[role]
-    reader.note(f"{roles[role]!r} is a time of day, and no column gives the date: see --epoch.")
+    reader.note(
+        f"{roles[role]!r} is a time of day, and no column gives the date, so all rows take --epoch."
+    )
     return None
 
 

@@ -1,0 +1,1 @@
+"""Dates, clocks and time zones in a table's columns."""
