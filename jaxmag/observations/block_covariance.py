@@ -13,7 +13,7 @@ import numpy as np
 from jaxmag.arrays import Array, einsum, namespace, total
 from jaxmag.observations.classes import KINDS
 from jaxmag.observations.data import COMPONENTS
-from jaxmag.solvers.covariance.vecchia import factor_rows
+from jaxmag.solvers.covariance.vecchia import factor_rows, factor_rows_in_turn
 from jaxmag.solvers.covariance.whitening import TARGETS
 
 # Degrees of latitude between the knots of the amplitudes' splines. Wider ones would blur the
@@ -152,7 +152,7 @@ def _same(labels: Array) -> Array:
 def whitening_entries(errors: ErrorTables, sampling: Sampling, members: Array) -> Array:
     """The rows that whiten each block's targets, as [block, target, member]."""
     gathered = sampling.at(members)
-    return factor_rows(gathered.covariance(gathered.parts(errors)), members, TARGETS)
+    return factor_rows_in_turn(gathered.covariance(gathered.parts(errors)), members, TARGETS)
 
 
 def innovations(entries: Array, values: Array) -> tuple[Array, Array]:

@@ -1,8 +1,10 @@
 """Correlated errors, against a dense covariance and against the simulated truth."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -100,6 +102,20 @@ def test_likelihood_is_that_of_the_dense_covariance():
     data, _, covariance = dense_case()
     ours = replace(ERRORS, neighbours=900).log_likelihood(data, data.values)
     assert float(ours) == pytest.approx(multivariate_normal(cov=covariance).logpdf(data.values))
+
+
+def test_a_derivative_calls_no_batched_lapack():
+    """Two such calls at once can each wait for the other's thread, for ever."""
+    data = dense_case()[0]
+
+    def likelihood(white_nt):
+        errors = eqx.tree_at(lambda errors: errors.white_nt, ERRORS, white_nt)
+        return errors.log_likelihood(data, data.values)
+
+    for derivative in (jax.jacfwd, jax.grad):
+        program = jax.jit(derivative(likelihood)).lower(0.2).as_text()
+        batches = re.findall(r"@lapack_\w+\(.* : \(tensor<((?:\d+x)*)\d+x\d+xf64>", program)
+        assert batches and {size for batch in batches for size in batch.split("x")} <= {"", "1"}
 
 
 def test_gradients_reach_the_error_model():

@@ -25,6 +25,24 @@ def factor_rows(covariances: Array, members: Array, targets: int) -> Array:
     return jax.lax.linalg.triangular_solve(lower, last_rows, lower=True)
 
 
+def factor_rows_in_turn(covariances: Array, members: Array, targets: int) -> Array:
+    """`factor_rows` for a program that may run several at once, as a derivative does.
+
+    On a CPU, batched LAPACK holds one of XLA's threads while it waits for the others. With as many
+    such calls as threads, they wait for ever. So there it takes one block at a time.
+    """
+
+    def of_block(block: tuple[Array, Array]) -> Array:
+        return factor_rows(block[0][None], block[1][None], targets)[0]
+
+    return jax.lax.platform_dependent(
+        covariances,
+        members,
+        cpu=lambda *blocks: jax.lax.map(of_block, blocks),
+        default=lambda *blocks: factor_rows(*blocks, targets),
+    )
+
+
 def factor_operator(index: Array, entries: Array, size: int, kernels: str) -> SparseRows:
     """W from a vector of `size` to [block, target]. `index` is each member's place in it."""
     shapes = ((size,), entries.shape[:2])
