@@ -5,6 +5,8 @@ error of predicting one target from the members before it, over that error's sta
 `whitening.py` chooses the blocks along tracks, and `neighbours.py` among scattered places.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +41,7 @@ def factor_rows_in_turn(covariances: Array, members: Array, targets: int) -> Arr
         covariances,
         members,
         cpu=lambda *blocks: jax.lax.map(of_block, blocks),
-        default=lambda *blocks: factor_rows(*blocks, targets),
+        default=partial(factor_rows, targets=targets),
     )
 
 
