@@ -123,6 +123,6 @@ def _system(path: PathLike) -> str | None:
     if not (described := Path(f"{unpacked_name(path)}.xml")).is_file():
         return None
     # The history of the grid may list the systems of others before its own.
-    own = read_text(described).rpartition("<georeference")[2]
-    code = re.search(r'<projection\b[^>]*wellknown_epsg="(\d{4,6})"', own)
+    georeference_xml = read_text(described).rpartition("<georeference")[2]
+    code = re.search(r'<projection\b[^>]*wellknown_epsg="(\d{4,6})"', georeference_xml)
     return f"EPSG:{code[1]}" if code else None

@@ -153,8 +153,8 @@ def stated_system(dataset: xr.Dataset, values: xr.DataArray | None, source: str)
 def _in_metres(mapping: dict[Any, Any], dataset: xr.Dataset) -> dict[Any, Any]:
     """CF gives a false origin in the unit of the axes, and pyproj takes it for metres."""
     axes = grid_axes(dataset)
-    size = METRES.get(unit_from(dataset[axes[0]].attrs.get("units")), 1) if axes else 1
-    false = {key: float(value) for key, value in mapping.items() if key.startswith("false_")}
-    if size > 1 and max(map(abs, false.values()), default=0) > _LARGEST_FALSE_ORIGIN_KM:
-        size = 1
-    return dict(mapping) | {key: size * value for key, value in false.items()}
+    unit_m = METRES.get(unit_from(dataset[axes[0]].attrs.get("units")), 1) if axes else 1
+    false_origin = {key: float(value) for key, value in mapping.items() if key.startswith("false_")}
+    if unit_m > 1 and max(map(abs, false_origin.values()), default=0) > _LARGEST_FALSE_ORIGIN_KM:
+        unit_m = 1
+    return dict(mapping) | {key: unit_m * value for key, value in false_origin.items()}
